@@ -1,0 +1,61 @@
+"""Tune multi-stage pipelines by rerunning only the stages that are worth their cost."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from flowbo.errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
+
+if TYPE_CHECKING:
+    from flowbo.fingerprints.values import Versioned
+    from flowbo.pipeline.nodes import node
+    from flowbo.pipeline.parameters import Choice, Float, Int
+    from flowbo.pipeline.returns import Output
+    from flowbo.report.decisions import Decision
+    from flowbo.runners.execution import run_folder
+    from flowbo.search.strategies import PKGFN
+    from flowbo.storage.records import Run
+    from flowbo.study import Study
+    from flowbo.tuning.advice import Recommendation
+    from flowbo.tuning.jobs import Job
+    from flowbo.views import Best, SavedStudy, load
+
+# Each name is imported on first use, so that the command line and workers start quickly.
+_HOMES = {
+    "Best": "views",
+    "Choice": "pipeline.parameters",
+    "Decision": "report.decisions",
+    "Float": "pipeline.parameters",
+    "Int": "pipeline.parameters",
+    "Job": "tuning.jobs",
+    "Output": "pipeline.returns",
+    "PKGFN": "search.strategies",
+    "Recommendation": "tuning.advice",
+    "Run": "storage.records",
+    "SavedStudy": "views",
+    "Study": "study",
+    "Versioned": "fingerprints.values",
+    "load": "views",
+    "node": "pipeline.nodes",
+    "run_folder": "runners.execution",
+}
+
+__all__ = [
+    "PKGFN", "Best", "Choice", "Decision", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output",
+    "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study", "UsageError",
+    "Versioned", "load", "node", "run_folder",
+]  # fmt: skip
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version(__name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module 'flowbo' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"flowbo.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""What the user declared: nodes, parameters and the graph they form."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from flowbo.pipeline.returns import Reading
-from flowbo.storage.outputs import Receipt
+from flowbo.storage.pickling import Classes, Parcel
+from flowbo.storage.records import Receipt
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Stage:
     function: Callable[..., object]
     inputs: Mapping[str, object] = field(default_factory=dict)
     choices: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
+    classes: Classes = field(default_factory=dict)
     is_objective: bool = False
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
@@ -25,25 +27,31 @@ class Stage:
 
 @dataclass(frozen=True)
 class Task:
-    """One call of a stage, with every argument passed by name."""
+    """One call of a stage.
 
-    id: int
+    `values` has the numbers that it takes, an option's index for each of the stage's `choices`, and None for
+    an inactive parameter with no default. `parents` are checked outputs to load. The stage's own output is to
+    be written to `destination`, under `name`, which is also the task's identity.
+    """
+
+    name: str
     node: str
-    values: Mapping[str, object]
-    parents: Mapping[str, Receipt]
+    values: Mapping[str, float | None]
+    parents: Mapping[str, Parcel]
+    destination: Parcel
 
 
 @dataclass(frozen=True)
 class Outcome:
     """How a task ended.
 
-    "ok" comes with a receipt for an output that is already safe in the store. "unstorable" means that the
-    stage finished but its output cannot be pickled. "unreadable" means that the stage never started, because
-    the output of the parent named in `parent` would not load.
+    "ok" comes with the receipt of a synced output. "unstorable" means that the stage finished but its output
+    cannot be kept, and "unwritable" that the disk refused it. "unreadable" means that the stage never started,
+    because the output of `parent` would not load. `exception` is set only in the process that raised it.
     """
 
-    task_id: int
-    status: Literal["ok", "failed", "timeout", "unstorable", "unreadable"]
+    task: str
+    status: Literal["ok", "failed", "timeout", "unstorable", "unwritable", "unreadable"]
     seconds: float = 0.0
     handling_seconds: float = 0.0
     reading: Reading = field(default_factory=Reading)
@@ -54,13 +62,13 @@ class Outcome:
 
 
 class Runner(Protocol):
-    """Runs tasks, `slots` at a time."""
+    """Runs tasks, `slots` at a time. Building one raises PipelineError for a stage that it cannot run."""
 
     @property
     def slots(self) -> int: ...
 
     def submit(self, task: Task) -> None:
-        """Start a task. Raises `LostOutput`, and starts nothing, if a parent's output fails its check."""
+        """Start a task in a free slot."""
 
     def wait(self, timeout: float | None = None) -> list[Outcome]:
         """Block until a task has ended or `timeout` seconds have passed, and return all that have ended."""

@@ -1,0 +1,1 @@
+"""Chooses what to run next. A strategy sees records and returns a plan: it touches no disk and runs no stage."""

@@ -1,0 +1,98 @@
+"""Arrays, tensors, frames and sparse matrices, reduced to what makes two of them equal."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import xxhash
+
+from flowbo.fingerprints.digests import CHUNK_BYTES
+
+
+def is_bulk(value: object) -> bool:
+    """Whether the value is a large-data type. A library that was never imported cannot have made it."""
+    return _splitter(value) is not None
+
+
+def split_bulk(value: object) -> tuple[object, ...]:
+    """Plainer values that together determine this one. Memory layout and build history are left out."""
+    return _splitter(value)(value)
+
+
+def _splitter(value: object) -> Any:
+    if (numpy := sys.modules.get("numpy")) and isinstance(value, numpy.ndarray | numpy.generic):
+        return _split_array
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        return _split_tensor
+    if (pandas := sys.modules.get("pandas")) and isinstance(
+        value, pandas.DataFrame | pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray
+    ):
+        return _split_pandas
+    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(value):
+        return _split_sparse
+    return None
+
+
+def _split_array(value: Any) -> tuple[object, ...]:
+    import numpy as np
+
+    if isinstance(value, np.ma.MaskedArray):
+        return "masked", np.ma.getmaskarray(value), value.filled()
+    kind = "ndarray" if isinstance(value, np.memmap) else type(value).__name__
+    array = np.asarray(value)
+    extras = None if isinstance(value, np.memmap) else getattr(value, "__dict__", None)
+    head = (kind, str(array.dtype), array.shape, extras or None)
+    if array.dtype.names:
+        return *head, [array[name] for name in array.dtype.names]
+    if array.dtype.hasobject:
+        return *head, array.ravel().tolist()
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return *head, array.astype(str)  # Their padding bytes hold garbage.
+    hasher = xxhash.xxh3_128()
+    if array.size and array.itemsize:
+        flags: Any = ["external_loop", "buffered"]
+        size = max(CHUNK_BYTES // array.itemsize, 1)
+        for chunk in np.nditer(array, flags, order="C", buffersize=min(size, array.size)):
+            hasher.update(np.ascontiguousarray(chunk).view(np.uint8).data)
+    return *head, hasher.hexdigest()
+
+
+def _split_tensor(value: Any) -> tuple[object, ...]:
+    torch = sys.modules["torch"]
+    tensor = value.detach().cpu()
+    head = ("tensor", str(tensor.dtype), tuple(tensor.shape), str(tensor.layout))
+    if tensor.layout != torch.strided:
+        entries = tensor.to_sparse_coo().coalesce()
+        return *head, entries.indices(), entries.values()
+    if tensor.is_quantized:
+        return *head, tensor.dequantize()
+    flat = tensor.resolve_conj().resolve_neg().reshape(-1)
+    if flat.stride(0) != 1:
+        flat = flat.clone(memory_format=torch.contiguous_format)
+    return *head, flat.view(torch.uint8).numpy()
+
+
+def _split_pandas(value: Any) -> tuple[object, ...]:
+    pandas = sys.modules["pandas"]
+    if isinstance(value, pandas.DataFrame):
+        return "frame", value.columns, value.index, [column.array for _, column in value.items()], value.attrs
+    if isinstance(value, pandas.Series):
+        return "series", value.name, value.index, value.array, value.attrs
+    if isinstance(value, pandas.MultiIndex):
+        return "levels", [value.get_level_values(level) for level in range(value.nlevels)]
+    if isinstance(value, pandas.Index):
+        return "index", value.name, value.array
+    if isinstance(value, pandas.Categorical):
+        return "categories", value.categories, value.ordered, value.codes
+    if hasattr(value, "asi8"):
+        return "times", str(value.dtype), value.asi8
+    missing = value.isna()
+    return "column", str(value.dtype), missing, value[~missing].to_numpy()
+
+
+def _split_sparse(value: Any) -> tuple[object, ...]:
+    entries = value.tocoo(copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    return type(value).__name__, value.shape, [axis.astype("int64") for axis in entries.coords], entries.data

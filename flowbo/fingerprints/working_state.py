@@ -1,0 +1,122 @@
+"""The globals and captured values that the stages' own code changes, which are kept out of keys."""
+
+from __future__ import annotations
+
+import inspect
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import FunctionType, MethodType
+
+from flowbo.fingerprints.listing import argument_names
+from flowbo.fingerprints.lookup import MISSING, Found, holder_of, look_up
+from flowbo.fingerprints.usage import Call, Step, usage_of
+
+_WHOLE = object()
+_CONTAINERS = (list, dict, set, deque, bytearray)
+_CHANGING_METHODS = frozenset(
+    {"add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "insert", "move_to_end"}
+    | {"pop", "popitem", "popleft", "remove", "setdefault", "subtract", "update"}
+)
+
+
+class WorkingState:
+    """Holds single keys and attributes where it can, so that settings stored beside a counter still count."""
+
+    def __init__(self, is_own: Callable[[str | None], bool]) -> None:
+        self._is_own = is_own
+        self._places: dict[tuple[int, object], object] = {}
+        self._seen: set[tuple[object, ...]] = set()
+
+    def holds(self, holder: object, key: object = _WHOLE) -> bool:
+        return (id(holder), _WHOLE) in self._places or (
+            (key is None or type(key) in (str, int)) and (id(holder), key) in self._places
+        )
+
+    def note_call(
+        self, callee: object, positional: Sequence[object] = (), keywords: Mapping[str, object] | None = None
+    ) -> None:
+        """Record what a call would change. Arguments that are not known are MISSING."""
+        keywords = keywords or {}
+        if isinstance(callee, partial):
+            self.note_call(callee.func, (*callee.args, *positional), {**callee.keywords, **keywords})
+        elif isinstance(callee, MethodType):
+            self.note_call(callee.__func__, (callee.__self__, *positional), keywords)
+        elif isinstance(callee, FunctionType):
+            if self._is_own(callee.__globals__.get("__name__")):
+                self._note_function(callee, _bind(callee, positional, keywords))
+            if hasattr(callee, "__wrapped__"):
+                self.note_call(callee.__wrapped__, positional, keywords)
+        elif callable(callee) and not isinstance(callee, type):
+            method = _method(callee, "__call__")
+            if method is not MISSING:
+                self.note_call(method, positional, keywords)
+
+    def _note_function(self, function: FunctionType, bound: dict[str, object]) -> None:
+        visit = (function, *[(name, id(value)) for name, value in bound.items()])
+        if visit in self._seen:
+            return
+        self._seen.add(visit)
+        usage = usage_of(function.__code__)
+        for access in usage.writes:
+            self._note_write(look_up(access, function, bound, self._is_own))
+        for call in usage.calls:
+            self._note_inner_call(call, function, bound)
+
+    def _note_write(self, found: Found) -> None:
+        if not found.rest:
+            if found.places:
+                self._mark(*found.places[-1])
+        elif found.value is MISSING:
+            return
+        elif len(found.rest) == 1:
+            step = found.rest[0]
+            is_named = step.kind == "attribute" or (step.kind == "item" and isinstance(found.value, dict))
+            self._mark(holder_of(found.value), step.key if is_named else _WHOLE)
+        else:
+            self._mark_container(found.value, found.rest[:-1])
+
+    def _note_inner_call(self, call: Call, function: FunctionType, bound: dict[str, object]) -> None:
+        found = look_up(call.callee, function, bound, self._is_own)
+        callee = found.value
+        if found.rest:
+            *way, last = found.rest
+            if last.kind == "attribute" and last.key in _CHANGING_METHODS:
+                self._mark_container(found.value, way)
+            callee = _method(callee, str(last.key)) if last.kind == "attribute" and not way else MISSING
+
+        def value_of(access: object) -> object:
+            argument = look_up(access, function, bound, self._is_own) if access else None  # type: ignore[arg-type]
+            return MISSING if argument is None or argument.rest else argument.value
+
+        keywords = {str(name): value_of(access) for name, access in call.keywords.items()}
+        self.note_call(callee, [value_of(access) for access in call.positional], keywords)
+
+    def _mark_container(self, value: object, way: Sequence[Step]) -> None:
+        # Indexing an array or a frame may make a copy, so only plain containers pass a change on.
+        if way and way[0].kind == "attribute":
+            self._mark_container(inspect.getattr_static(value, str(way[0].key), MISSING), way[1:])
+        elif isinstance(value, _CONTAINERS):
+            self._mark(value, _WHOLE)
+
+    def _mark(self, holder: object, key: object) -> None:
+        self._places[id(holder), key] = holder
+
+
+def _method(owner: object, name: str) -> object:
+    """The bound form of a method written in Python."""
+    declared = inspect.getattr_static(owner, name, MISSING)
+    if isinstance(declared, FunctionType | classmethod | staticmethod):
+        return declared.__get__(*((None, owner) if isinstance(owner, type) else (owner, type(owner))))
+    return MISSING
+
+
+def _bind(
+    function: FunctionType, positional: Sequence[object], keywords: Mapping[str, object]
+) -> dict[str, object]:
+    names = argument_names(function.__code__)[: function.__code__.co_argcount]
+    bound = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    bound.update(function.__kwdefaults__ or {})
+    bound.update(zip(names, positional, strict=False))
+    bound.update(keywords)
+    return bound

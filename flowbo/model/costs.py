@@ -1,0 +1,151 @@
+"""What a run of each stage will cost: as declared, or learned from the seconds that runs took."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from flowbo.errors import PipelineError
+from flowbo.model.features import Features
+from flowbo.model.observations import Observations, Signal, value_signals
+from flowbo.pipeline.graph import Node
+from flowbo.pipeline.space import Array
+
+_SHORTEST_SECONDS = 1e-4
+_RECENT_RUNS = 300
+_RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
+
+
+class CostModel:
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
+        self._space = observations.space
+        self._learned: dict[str, tuple[int, _LearnedCost]] = {}
+
+    def costs(self, name: str, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
+        """`signals` has the parents' values. Where one is absent or NaN, its typical value stands in."""
+        node = self._observations.pipeline.nodes[name]
+        if not node.is_measured and not callable(node.declared.cost):
+            return np.full(len(designs), node.declared_cost({}))
+
+        def value_of(signal: Signal) -> Array:
+            seen = [
+                run.signals[signal] for run in self._observations.of(signal.node) if signal in run.signals
+            ]
+            values = (signals or {}).get(signal, np.full(len(designs), np.nan))
+            return np.where(np.isnan(values), np.median(seen) if seen else np.nan, values)
+
+        return (
+            self._measured(node)(designs, value_of)
+            if node.is_measured
+            else self._declared(node, designs, value_of)
+        )
+
+    def _declared(self, node: Node, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
+        parents: dict[str, dict[Any, list[float]]] = {}
+        for parent in set(node.cost_arguments) & set(node.parents):
+            runs = self._observations.successes(parent)
+            if not runs:
+                return np.zeros(len(designs))  # Unknown until the parent has run, and checked again then.
+            signals = value_signals(parent, runs[-1].record.numbers)
+            if not signals:
+                raise PipelineError(
+                    f"The cost of {node.name}() takes {parent!r}, which does not return numbers. "
+                    "Make the cost a function of parameters, or use cost=None."
+                )
+            parents[parent] = {signal.part: value_of(signal).tolist() for signal in signals}
+        costs = np.empty(len(designs))
+        for row, design in enumerate(designs):
+            arguments = self._space.arguments(node, design)
+            arguments.update({parent: _numbers(parts, row) for parent, parts in parents.items()})
+            try:
+                costs[row] = node.declared_cost(arguments)
+            except PipelineError:
+                # A parent's predicted value may be one that it never returns.
+                if not parents or len(designs) == 1:
+                    raise
+                costs[row] = np.inf
+        return costs
+
+    def _measured(self, node: Node) -> _LearnedCost:
+        count = len(self._observations.of(node.name))
+        if self._learned.get(node.name, (None,))[0] != count:
+            self._learned[node.name] = count, _LearnedCost(node, self._observations)
+        return self._learned[node.name][1]
+
+
+class _LearnedCost:
+    """A ridge regression of log seconds, plus the usual time to decide on, load and store a run."""
+
+    def __init__(self, node: Node, observations: Observations) -> None:
+        runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
+        # A run that raised early says little about how long a whole one takes.
+        runs = ([run for run in runs if run.record.status != "failed"] or runs)[-_RECENT_RUNS:]
+        self._weights: Array | None = None
+        if not runs:
+            return
+        self._features = Features(observations.space)
+        self._indices = self._features.indices(observations.pipeline.columns(node.name))
+        own = set(self._features.indices(node.tuned.values()))
+        self._signals = [
+            s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)
+        ]
+        self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
+        # A stage's own parameters set its time more often than its ancestors' do.
+        self._emphasis = np.array(
+            [1.0 if index in own else 0.5 for index in self._indices] + [1.0] * len(self._signals)
+        )
+        told = [run.record.source == "told" for run in runs]
+        seconds = np.array(
+            [
+                run.record.cost if by_hand else run.record.seconds
+                for run, by_hand in zip(runs, told, strict=True)
+            ]
+        )
+        self._overhead = float(np.median([run.record.cost for run in runs] - seconds))
+        self._logs = np.log(np.maximum(seconds, _SHORTEST_SECONDS))
+        terms = self._terms(
+            observations.designs(runs), lambda signal: np.array([run.signals[signal] for run in runs])
+        )
+        self._centre = terms.mean(0)
+        self._weights = _ridge(terms - self._centre, self._logs - self._logs.mean())
+
+    def __call__(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
+        if self._weights is None:
+            return np.zeros(len(designs))
+        logs = self._logs.mean() + (self._terms(designs, value_of) - self._centre) @ self._weights
+        return np.exp(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2)) + self._overhead
+
+    def _terms(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
+        ranks = [
+            np.interp(value_of(signal), seen, np.linspace(0, 1, len(seen)))
+            for signal, seen in zip(self._signals, self._seen, strict=True)
+        ]
+        units = np.clip(np.column_stack([self._features(designs)[:, self._indices], *ranks]), 0, 1)
+        # Time is often proportional to a size, which the logarithm captures.
+        return np.hstack([units * self._emphasis, np.log(units + 0.05) * self._emphasis / 3])
+
+
+def _ridge(terms: Array, targets: Array) -> Array:
+    """The weights under the penalty that predicts left-out runs best."""
+    left, singular, right = np.linalg.svd(terms, full_matrices=False)
+    projected = left.T @ targets
+
+    def left_out_error(ridge: float) -> float:
+        shrink = singular**2 / (singular**2 + ridge)
+        leverage = left**2 @ shrink + 1 / len(targets)
+        return float(
+            np.square((targets - left @ (shrink * projected)) / np.maximum(1 - leverage, 1e-9)).sum()
+        )
+
+    ridge = min(_RIDGES, key=left_out_error) if len(targets) > 3 else 1.0
+    return np.asarray(right.T @ (singular / (singular**2 + ridge) * projected))
+
+
+def _numbers(parts: Mapping[Any, list[float]], row: int) -> object:
+    if None in parts:
+        return parts[None][row]
+    values = {part: column[row] for part, column in parts.items()}
+    return tuple(values.values()) if 0 in parts else values

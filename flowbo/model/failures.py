@@ -1,0 +1,60 @@
+"""The chance that a stage succeeds, learned from where it has failed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from flowbo.model.features import Features
+from flowbo.model.fitting import Priors
+from flowbo.model.kernel import Structure
+from flowbo.model.observations import Observations
+from flowbo.model.process import Process
+from flowbo.pipeline.space import Array
+
+
+class FailureModel:
+    """For each node that has failed, a process fitted to +1 and -1 over the parameters of its lineage."""
+
+    def __init__(self, observations: Observations, memory: Mapping[str, Any]) -> None:
+        self._features = Features(observations.space)
+        self._models: dict[str, tuple[list[int], Process, float]] = {}
+        for name in observations.pipeline.nodes:
+            runs = [run for run in observations.of(name) if run.placed and run.record.source != "placeholder"]
+            labels = np.array([1.0 if run.record.status == "ok" else -1.0 for run in runs])
+            if not (labels < 0).any() or not (
+                indices := self._features.indices(observations.pipeline.columns(name))
+            ):
+                continue
+            inputs = self._features(observations.designs(runs))[:, indices]
+            size = len(indices)
+            structure = Structure(
+                torch.ones(1, size, dtype=torch.float64), torch.zeros(size, dtype=torch.float64)
+            )
+            process = Process(
+                inputs, labels, size, structure, Priors(is_noisy=True), memory.get(name), -labels
+            )
+            # Failures that strike at random lower the chance everywhere, which is no reason to avoid anything.
+            usual = float(np.median(_chance(process, inputs[labels > 0]))) if (labels > 0).any() else 1.0
+            self._models[name] = indices, process, max(usual, 1e-3)
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        return {name: process.memory for name, (_, process, _) in self._models.items()}
+
+    def chance(self, designs: Array, nodes: Iterable[str] | None = None) -> Array:
+        """The chance that all the nodes succeed, relative to a setting where they usually do."""
+        chance = np.ones(len(designs))
+        for name in self._models if nodes is None else nodes:
+            if name in self._models:
+                indices, process, usual = self._models[name]
+                chance *= np.minimum(_chance(process, self._features(designs)[:, indices]) / usual, 1)
+        return chance
+
+
+def _chance(process: Process, inputs: Array) -> Array:
+    mean, deviation = process.predict(torch.from_numpy(inputs))
+    return torch.special.ndtr(mean / (deviation.square() + process.noise**2).sqrt()).numpy()

@@ -1,0 +1,111 @@
+"""Defines each process as a BoTorch model, and finds its most probable hyperparameters."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import GammaPrior, NormalPrior
+from torch import Tensor
+
+from flowbo.model.kernel import StageKernel, Structure
+
+logger = logging.getLogger(__name__)
+
+NOISE_FLOOR = 1e-6
+K = dict(joint=0.0, stage=-1.0, wsd=1.0, slope=0.0, ssd=1.5, ls=0.5, lsd=1.0, nz=-6.0, nzsd=3.0)
+_BOUNDS = {
+    "likelihood.noise_covar.raw_noise": (-18.0, 1.0),
+    "model.mean_module.raw_constant": (-5.0, 5.0),
+    "model.covar_module.log_lengthscales": (-4.0, 4.0),
+    "model.covar_module.log_weights": (-8.0, 5.0),
+    "model.covar_module.log_slopes": (-8.0, 6.0),
+}
+
+
+@dataclass(frozen=True)
+class Priors:
+    """With `gamma`, the shape and rate of the lengthscales' prior, the model is the paper's."""
+
+    is_noisy: bool = False
+    gamma: tuple[float, float] | None = None
+
+
+def define(
+    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, hyperparameters: list[float] | None
+) -> SingleTaskGP:
+    """The model of scaled inputs (n, d) and standardised targets (n,), by default at its priors' centres."""
+    kernel = StageKernel(structure)
+    likelihood = GaussianLikelihood(
+        noise_constraint=GreaterThan(NOISE_FLOOR, transform=torch.exp, inv_transform=torch.log)
+    )
+    model = SingleTaskGP(
+        inputs, targets[:, None], likelihood=likelihood, covar_module=kernel, outcome_transform=None
+    )
+    terms, size = structure.members.shape
+
+    def normal(module: torch.nn.Module, name: str, centre: Tensor | float, spread: float) -> None:
+        parameter = getattr(module, name)
+        parameter.data[...] = centre
+        prior = NormalPrior(
+            parameter.detach().clone(), torch.full_like(parameter, spread), validate_args=False
+        )
+        module.register_prior(f"{name}_prior", prior, lambda owner: getattr(owner, name))  # type: ignore[operator]
+
+    if priors.gamma:
+        kernel.log_lengthscales.data[...] = math.log(priors.gamma[0] / priors.gamma[1])
+        kernel.register_prior(
+            "lengthscale_prior", GammaPrior(*priors.gamma), lambda k: k.log_lengthscales.exp()
+        )
+        kernel.register_prior("outputscale_prior", GammaPrior(2.0, 0.15), lambda k: k.log_weights.exp())
+    else:
+        weights = torch.full((terms,), K["stage"], dtype=torch.float64)
+        weights[0] = K["joint"] if terms > 1 else 0.0
+        normal(kernel, "log_lengthscales", math.log(K["ls"] * max(size / 3, 1) ** 0.5), K["lsd"])
+        normal(kernel, "log_weights", weights, K["wsd"])
+    if structure.trend.any():
+        normal(kernel, "log_slopes", K["slope"], K["ssd"])
+    if priors.gamma and not priors.is_noisy:
+        likelihood.raw_noise.data[...] = _BOUNDS["likelihood.noise_covar.raw_noise"][0]
+        likelihood.raw_noise.requires_grad_(False)
+    else:
+        normal(
+            likelihood.noise_covar, "raw_noise", *((-2.5, 1.5) if priors.is_noisy else (K["nz"], K["nzsd"]))
+        )
+    if hyperparameters is not None:
+        torch.nn.utils.vector_to_parameters(
+            torch.tensor(hyperparameters, dtype=torch.float64), model.parameters()
+        )
+    return model
+
+
+def fit(
+    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, starts: list[list[float] | None]
+) -> list[float]:
+    """The best hyperparameters found from the starts, of which None is the priors' centres."""
+    best, lowest = _hyperparameters(define(inputs, targets, structure, priors, starts[0])), math.inf
+    for start in starts if len(targets) > 1 else ():
+        model = define(inputs, targets, structure, priors, start)
+        try:
+            with torch.enable_grad():
+                likelihood = ExactMarginalLogLikelihood(model.likelihood, model).train()
+                result = fit_gpytorch_mll_scipy(
+                    likelihood, bounds=_BOUNDS, options={"maxiter": 40, "ftol": 1e-4}
+                )
+        except Exception as error:
+            logger.debug("A fit failed, so the earlier hyperparameters are kept: %r", error)
+            continue
+        if result.fval < lowest and all(map(math.isfinite, _hyperparameters(model))):
+            best, lowest = _hyperparameters(model), result.fval
+    return best
+
+
+def _hyperparameters(model: SingleTaskGP) -> list[float]:
+    return torch.nn.utils.parameters_to_vector(model.parameters()).tolist()

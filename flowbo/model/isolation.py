@@ -1,0 +1,40 @@
+"""Keeps the optimiser's use of torch apart from the user's."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+
+@cache
+def load_libraries() -> Any:
+    """Import BoTorch, which takes seconds and warns, and return the controller of native thread pools."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import botorch.models  # noqa: F401
+        from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def isolated(seed: int) -> Iterator[None]:
+    """One thread, which is fastest on small matrices, and a generator of our own. Both are put back."""
+    controller = load_libraries()
+    import torch
+
+    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    with warnings.catch_warnings(), controller.limit(limits=1), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore")
+        torch.set_num_threads(1)
+        torch.set_default_dtype(torch.float64)
+        torch.default_generator.manual_seed(seed)
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                yield
+        finally:
+            torch.set_default_dtype(dtype)
+            torch.set_num_threads(threads)

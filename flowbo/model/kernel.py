@@ -1,0 +1,85 @@
+"""The covariance function: Matérn 5/2 terms over groups of inputs, plus a linear trend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`members` (terms, inputs) marks each Matérn term's inputs, and `trend` (inputs,) the linear ones."""
+
+    members: Tensor
+    trend: Tensor
+
+
+class StageKernel(Kernel):
+    """A sum of a term over all inputs and a term for each stage, which share one lengthscale per input.
+
+    The stages of a pipeline often act almost independently. The terms let what was learned about one stage's
+    parameters carry over to every setting of the others.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__()
+        self.structure = structure
+        terms, inputs = structure.members.shape
+        self.log_lengthscales = torch.nn.Parameter(torch.zeros(inputs, dtype=torch.float64))
+        self.log_weights = torch.nn.Parameter(torch.zeros(terms, dtype=torch.float64))
+        self.log_slopes = torch.nn.Parameter(torch.zeros(inputs, dtype=torch.float64))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        covariance = self.covariance()
+        if diag:
+            return covariance(x1.unsqueeze(-2), covariance.prepare(x2.unsqueeze(-2)))[..., 0, 0]
+        return covariance(x1, covariance.prepare(x2))
+
+    def covariance(self) -> Covariance:
+        return Covariance(
+            self.structure.members * (5**0.5 * torch.exp(-self.log_lengthscales)),
+            self.log_weights.exp(),
+            self.structure.trend * self.log_slopes.exp() if self.structure.trend.any() else None,
+        )
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The kernel at fixed hyperparameters, on plain tensors. `scales` is (terms, inputs)."""
+
+    scales: Tensor
+    weights: Tensor
+    slopes: Tensor | None
+
+    def prepare(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The part of the work that depends only on the second argument, points (..., m, inputs)."""
+        squares = self.scales.square()
+        columns = points.unsqueeze(-3).mT
+        weighted = squares.unsqueeze(-1) * columns
+        norms = (weighted * columns).sum(-2, keepdim=True)
+        # A squared distance is then one product with [x, x², 1].
+        factors = torch.cat([-2 * weighted, squares.unsqueeze(-1).expand_as(weighted), norms], -2)
+        return factors, None if self.slopes is None else (self.slopes * (points - 0.5)).mT
+
+    def __call__(self, points: Tensor, prepared: tuple[Tensor, Tensor | None]) -> Tensor:
+        """The covariance (..., n, m) of points (..., n, inputs) with the prepared ones."""
+        factors, trend = prepared
+        powers = torch.cat([points, points.square(), points.new_ones(*points.shape[:-1], 1)], -1)
+        squared = powers.unsqueeze(-3) @ factors
+        weights = self.weights[:, None, None]
+        if squared.requires_grad:
+            distance = squared.clamp_min(1e-20).sqrt()
+            terms = (1 + distance + squared / 3) * torch.exp(-distance) * weights
+        else:
+            distance = squared.clamp_min_(0).sqrt()
+            terms = squared.div_(3).add_(distance).add_(1).mul_(distance.neg_().exp_()).mul_(weights)
+        total = terms.squeeze(-3) if len(weights) == 1 else terms.sum(-3)
+        return total if trend is None else total + (points - 0.5) @ trend
+
+    def variance(self, points: Tensor) -> Tensor:
+        total = self.weights.sum()
+        return total if self.slopes is None else total + (points - 0.5).square() @ self.slopes

@@ -1,0 +1,241 @@
+"""The posterior over the whole pipeline: each node's processes, joined as the graph joins the nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from scipy.stats import qmc
+from torch import Tensor
+
+from flowbo.model.features import Features
+from flowbo.model.fitting import Priors
+from flowbo.model.formulas import Formula
+from flowbo.model.kernel import Structure
+from flowbo.model.layout import NodeLayout, lay_out
+from flowbo.model.observations import Observation, Observations, Signal
+from flowbo.model.process import Process
+from flowbo.model.scaling import Fence, objective_fence, signal_fence
+from flowbo.pipeline.space import Array
+
+Values: TypeAlias = dict[Signal, Tensor]
+# Gives a signal's value from its process and that process's inputs.
+Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
+
+SAMPLES = 16
+_MAX_STAGE_TERMS = 6
+N = dict(additive=True, trend=True, sigadd=True, metric_joint=False, metric_term=True)
+
+
+class Batch(NamedTuple):
+    """Designs (..., parameters) and their features (..., features)."""
+
+    designs: Tensor
+    features: Tensor
+
+
+class Network:
+    """The objective is signed here so that more is always better.
+
+    Sampled values have the shape (designs, samples, points), where an axis that does not matter has size 1.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        memory: Mapping[str, Any],
+        rng: np.random.Generator,
+        *,
+        samples: int = SAMPLES,
+        gamma: tuple[float, float] | None = None,
+    ) -> None:
+        self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline
+        self.features = Features(self.space)
+        self.layouts = lay_out(observations)
+        self.sign = observations.history.outline.sign
+        self.objective = Signal(self.pipeline.objective)
+        self.processes: dict[Signal, Process] = {}
+        self.formulas: dict[str, Formula] = {}
+        self.fences: dict[Signal, Fence] = {}
+        self._indices = {name: self.features.indices(layout.columns) for name, layout in self.layouts.items()}
+        self._worst = min(
+            self.sign * run.signals[self.objective] for run in observations.successes(self.objective.node)
+        )
+        for name, layout in self.layouts.items():
+            if layout.is_formula:
+                self.formulas[name] = Formula(self.pipeline.nodes[name], self.layouts, self.space)
+            elif layout.signals:
+                self._fit(name, memory, Priors(bool(layout.noisy), gamma))
+        noise = normal_samples(samples, len(self.processes), rng)
+        self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        return {repr(tuple(signal)): process.memory for signal, process in self.processes.items()}
+
+    def batch(self, designs: Array) -> Batch:
+        """Designs (count, parameters), shaped to broadcast against sampled values."""
+        return Batch(
+            torch.from_numpy(designs)[:, None, None], torch.from_numpy(self.features(designs))[:, None, None]
+        )
+
+    def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
+        """What a node's processes take: its features, then the upstream signals."""
+        return _join(
+            batch.features[..., self._indices[name]],
+            [values[signal] for signal in self.layouts[name].upstream],
+        )
+
+    def propagate(
+        self, batch: Batch, draw: Draw, nodes: Iterable[str] | None = None, given: Values | None = None
+    ) -> Values:
+        """Push values through `nodes`, by default all of them, starting from those `given`."""
+        values = dict(given or {})
+        for name in self.layouts if nodes is None else nodes:
+            layout = self.layouts[name]
+            if layout.is_formula:
+                values.update(zip(layout.values, self._apply(name, batch, values).unbind(-1), strict=True))
+            elif layout.signals:
+                inputs = self.inputs(name, batch, values)
+                values.update(
+                    {signal: draw(signal, self.processes[signal], inputs) for signal in layout.signals}
+                )
+        return values
+
+    def sample(self, signal: Signal, process: Process, inputs: Tensor) -> Tensor:
+        """Algorithm 3 of Buathong et al. (2024). The objective's own noise averages out, so it is left out."""
+        if signal == self.objective:
+            return process.mean(inputs)
+        mean, deviation = process.predict(inputs)
+        return torch.addcmul(mean, deviation, self.noise[signal])
+
+    def expected(self, designs: Array) -> Array:
+        """The posterior mean of the objective."""
+        return self.propagate(self.batch(designs), self.sample)[self.objective].mean((1, 2)).numpy()
+
+    def belief(self, designs: Array) -> tuple[Tensor, Tensor]:
+        """The objective as a mixture of normals: their means and deviations, (designs, samples)."""
+        batch, name = self.batch(designs), self.objective.node
+        if name in self.formulas:
+            means = self.propagate(batch, self.sample)[self.objective]
+            return means[..., 0], torch.zeros_like(means[..., 0])
+        values = self.propagate(batch, self.sample, list(self.layouts)[:-1])
+        means, deviations = self.processes[self.objective].predict(self.inputs(name, batch, values))
+        return means[..., 0], deviations[..., 0]
+
+    def likely_values(
+        self, name: str, designs: Array, known: Callable[[Signal], Array | None]
+    ) -> tuple[Batch, Values]:
+        """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
+        batch = self.batch(designs)
+        values: Values = {}
+
+        def fill(signal: Signal) -> None:
+            if signal in values:
+                return
+            seen = known(signal)
+            seen = np.full(len(designs), np.nan) if seen is None else seen
+            actual = torch.from_numpy(self.fences.get(signal, Fence())(seen))[:, None, None]
+            if np.isnan(seen).any():
+                for upstream in self.layouts[signal.node].upstream:
+                    fill(upstream)
+                guesses = self.propagate(
+                    batch, lambda _, process, inputs: process.mean(inputs), [signal.node], values
+                )
+                actual = torch.where(actual.isnan(), guesses[signal], actual)
+            values[signal] = actual
+
+        for signal in self.layouts[name].upstream:
+            fill(signal)
+        return batch, values
+
+    def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
+        formula = self.formulas[name]
+        result = formula(
+            _join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream])
+        )
+        if name == self.objective.node:
+            return torch.nan_to_num(self.sign * result, nan=self._worst)
+        last = self.observations.successes(name)[-1].signals
+        return torch.where(
+            result.isnan(), result.new_tensor([last[signal] for signal in self.layouts[name].values]), result
+        )
+
+    def _fit(self, name: str, memory: Mapping[str, Any], priors: Priors) -> None:
+        layout, runs = self.layouts[name], self.observations.successes(name)
+
+        def seen(signal: Signal) -> Array:
+            return np.array([run.signals.get(signal, np.nan) for run in runs])
+
+        inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[
+            :, 0, 0
+        ].numpy()
+        structure = self._structure(layout, is_plain=priors.gamma is not None)
+        for signal in layout.signals:
+            targets = seen(signal) * (self.sign if signal == self.objective else 1)
+            present = ~np.isnan(targets)
+            fence = (objective_fence if signal == self.objective else signal_fence)(targets[present])
+            self.fences[signal] = fence
+            self.processes[signal] = Process(
+                inputs[present],
+                fence(targets[present]),
+                len(self._indices[name]),
+                structure,
+                priors,
+                memory.get(repr(tuple(signal))),
+                self._merit(runs)[present],
+            )
+
+    def _merit(self, runs: Sequence[Observation]) -> Array:
+        """The best objective that each run led to."""
+        history, name = self.observations.history, runs[0].record.node
+        if name == self.objective.node:
+            return self.sign * np.array([run.signals[self.objective] for run in runs])
+        ranked = sorted(
+            self.observations.measured(), key=lambda run: -self.sign * run.signals[self.objective]
+        )
+        ranks = (
+            {history.lineage(run.record)[name].key: -rank for rank, run in list(enumerate(ranked[:64]))[::-1]}
+            if len(runs) > 256
+            else {}
+        )
+        return np.array([ranks.get(run.record.key, -np.inf) for run in runs])
+
+    def _structure(self, layout: NodeLayout, *, is_plain: bool) -> Structure:
+        owners = [column.node for column in layout.columns for _ in self.features.indices([column])]
+        groups = [*owners, *[f"{signal.node}:" for signal in layout.upstream]] or [""]
+        is_signal = np.array([False] * len(owners) + [True] * len(layout.upstream) or [False])
+        is_metric = np.array(
+            [False] * len(owners) + [signal.is_metric for signal in layout.upstream] or [False]
+        )
+        members = [np.ones(len(groups), bool)]
+        if not is_plain:
+            if not N["metric_joint"] and not is_metric.all():
+                members = [~is_metric]
+            names = list(dict.fromkeys(groups))
+            for part in np.array_split(names, min(len(names), _MAX_STAGE_TERMS)) if N["additive"] else ():
+                member = np.isin(groups, part)
+                if (member & is_metric).any() and not N["metric_term"]:
+                    continue
+                if (member != members[0]).any() and (N["sigadd"] or not (is_signal & ~is_metric).any()):
+                    members.append(member)
+        trend = (is_signal if N["trend"] else is_metric) & (not is_plain)
+        return Structure(torch.from_numpy(np.array(members, float)), torch.from_numpy(trend.astype(float)))
+
+
+def normal_samples(count: int, size: int, rng: np.random.Generator) -> Tensor:
+    """Antithetic Sobol samples (count, size), rescaled to unit variance."""
+    half = ndtri(np.clip(qmc.Sobol(max(size, 1), rng=rng).random(count // 2), 1e-6, 1 - 1e-6))[:, :size]
+    samples = np.concatenate([half, -half])
+    return torch.from_numpy(samples / samples.std(0))
+
+
+def _join(coordinates: Tensor, signals: Sequence[Tensor]) -> Tensor:
+    if not signals:
+        # A node with no inputs at all is a constant, which a process learns over a dummy input.
+        return coordinates if coordinates.shape[-1] else coordinates.new_zeros(*coordinates.shape[:-1], 1)
+    first, *others = torch.broadcast_tensors(*signals, coordinates.new_empty(coordinates.shape[:-1]))
+    return torch.cat([coordinates.expand(*first.shape, -1), torch.stack([first, *others[:-1]], -1)], -1)

@@ -1,0 +1,196 @@
+"""One Gaussian process. BoTorch defines and fits it, and the search reads it through plain tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+import xxhash
+from botorch.models import SingleTaskGP
+from torch import Tensor
+
+from flowbo.model import fitting
+from flowbo.model.fitting import Priors
+from flowbo.model.kernel import Structure
+from flowbo.model.scaling import Scaling
+from flowbo.pipeline.space import Array
+
+MAX_POINTS = 256
+_REFIT_GROWTH = 1.1
+_RESTART_GROWTH = 1.6
+_CHUNK_ELEMENTS = 1 << 16
+
+
+class Process:
+    """Takes and gives values in their own units. `memory` is what the next fit starts from, as JSON."""
+
+    def __init__(
+        self,
+        inputs: Array,
+        targets: Array,
+        features: int,
+        structure: Structure,
+        priors: Priors,
+        memory: Mapping[str, Any] | None = None,
+        merit: Array | None = None,
+    ) -> None:
+        """`merit` ranks the observations, for when there are too many to keep."""
+        self.structure, self.priors = structure, priors
+        kept = _subset(len(targets), merit)
+        if memory is None or not self._still_holds(memory, inputs, targets):
+            memory = self._refit(inputs, targets, kept, features, memory)
+        self.memory = memory
+        self._use(Scaling(**memory["scaling"]))
+        self._inputs, self._targets = self._scaled(inputs[kept], targets[kept])
+        model = self.to_botorch()
+        with torch.no_grad():
+            self._covariance = model.covar_module.covariance()
+            self._constant = float(model.mean_module.constant)
+            self._noise = float(model.likelihood.noise)
+        self._factorise()
+
+    def to_botorch(self) -> SingleTaskGP:
+        """The same posterior, over `scale(inputs)` and in units of `spread` about `centre`."""
+        model = fitting.define(
+            self._inputs, self._targets, self.structure, self.priors, self.memory["hyperparameters"]
+        )
+        return model.eval().requires_grad_(False)
+
+    def scale(self, inputs: Tensor) -> Tensor:
+        return ((inputs - self._offsets) / self._widths).clamp(-1e3, 1e3)
+
+    def expect(self, inputs: Tensor) -> None:
+        """Allow for runs under way at inputs (n, d), as if each had given its posterior mean."""
+        targets = (self.mean(inputs) - self.centre) / self.spread
+        self._inputs = torch.cat([self._inputs, self.scale(inputs)])
+        self._targets = torch.cat([self._targets, targets])
+        self._factorise()
+
+    def mean(self, inputs: Tensor) -> Tensor:
+        """Inputs (..., d) to means (...)."""
+        means = [self._covariance(chunk, self._prepared) @ self._weights for chunk in self._chunks(inputs)]
+        return self._unscale(torch.cat(means)).view(inputs.shape[:-1])
+
+    def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Inputs (..., d) to the means and standard deviations (...) of the noise-free function."""
+        means, variances = [], []
+        for chunk in self._chunks(inputs):
+            cross = self._covariance(chunk, self._prepared)
+            means.append(cross @ self._weights)
+            variances.append(self._variance(chunk, cross @ self._whitener))
+        shape = inputs.shape[:-1]
+        return self._unscale(torch.cat(means)).view(shape), (self.spread * torch.cat(variances).sqrt()).view(
+            shape
+        )
+
+    def joint(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Inputs (..., q, d) to means (..., q) and covariances (..., q, q)."""
+        points = self.scale(inputs)
+        cross = self._covariance(points, self._prepared)
+        whitened = cross @ self._whitener
+        covariance = self._covariance(points, self._covariance.prepare(points)) - whitened @ whitened.mT
+        return self._unscale(cross @ self._weights), self.spread**2 * covariance
+
+    def correlation_with(self, inputs: Tensor) -> Callable[[Tensor], Tensor]:
+        """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p)."""
+        points = self.scale(inputs)
+        whitened = self._covariance(points, self._prepared) @ self._whitener
+        deviation = self._variance(points, whitened).sqrt()
+        prepared = self._covariance.prepare(points)
+
+        def correlation(candidates: Tensor) -> Tensor:
+            observed = self.scale(candidates)
+            own = self._covariance(observed, self._prepared) @ self._whitener
+            covariance = torch.addmm(self._covariance(observed, prepared), own, whitened.mT, alpha=-1)
+            own_deviation = (self._variance(observed, own) + self._noise).sqrt()
+            return (covariance / own_deviation[:, None] / deviation).clamp(-1, 1)
+
+        return correlation
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of an observation about the function."""
+        return self.spread * math.sqrt(self._noise)
+
+    def _variance(self, points: Tensor, whitened: Tensor) -> Tensor:
+        return (self._covariance.variance(points) - whitened.square().sum(-1)).clamp_min(1e-12)
+
+    def _unscale(self, means: Tensor) -> Tensor:
+        return means * self.spread + (self.centre + self.spread * self._constant)
+
+    def _chunks(self, inputs: Tensor) -> tuple[Tensor, ...]:
+        """Pieces small enough to stay in the processor's cache."""
+        rows = max(_CHUNK_ELEMENTS // (len(self._targets) * len(self.structure.members)), 128)
+        return self.scale(inputs).reshape(-1, inputs.shape[-1]).split(rows)
+
+    def _use(self, scaling: Scaling) -> None:
+        self.centre, self.spread = scaling.centre, scaling.spread
+        self._offsets = torch.tensor(scaling.offsets, dtype=torch.float64)
+        self._widths = torch.tensor(scaling.widths, dtype=torch.float64)
+
+    def _scaled(self, inputs: Array, targets: Array) -> tuple[Tensor, Tensor]:
+        return self.scale(torch.from_numpy(inputs)), torch.from_numpy((targets - self.centre) / self.spread)
+
+    def _factorise(self) -> None:
+        self._prepared = self._covariance.prepare(self._inputs)
+        covariance = self._covariance(self._inputs, self._prepared)
+        identity = torch.eye(len(covariance), dtype=torch.float64)
+        for jitter in (0, 1e-5, 1e-3, 1e-1, 1e3):
+            factor, failed = torch.linalg.cholesky_ex(covariance + (self._noise + jitter) * identity)
+            if not failed:
+                break
+        self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
+        self._weights = self._whitener @ (self._whitener.mT @ (self._targets - self._constant))
+
+    def _signature(self, inputs: Array, count: int) -> str:
+        shape = f"{self.structure.members.tolist()} {self.structure.trend.tolist()} {self.priors}"
+        return xxhash.xxh3_64_hexdigest(shape.encode() + np.ascontiguousarray(inputs[:count]).tobytes())
+
+    def _still_holds(self, memory: Mapping[str, Any], inputs: Array, targets: Array) -> bool:
+        """Hyperparameters are kept until the data has grown by a tenth, or no longer fits their scale."""
+        count, scaling = memory["count"], memory["scaling"]
+        return bool(
+            count <= len(targets) < count * _REFIT_GROWTH
+            and memory["signature"] == self._signature(inputs, count)
+            and abs(targets[:count].mean() - memory["mean"]) <= 0.2 * scaling["spread"]
+            and np.abs(targets[count:] - scaling["centre"]).max(initial=0) <= 6 * scaling["spread"]
+        )
+
+    def _refit(
+        self, inputs: Array, targets: Array, kept: Array, features: int, memory: Mapping[str, Any] | None
+    ) -> dict[str, Any]:
+        scaling = Scaling.of(inputs[kept], targets[kept], features)
+        self._use(scaling)
+        starts: list[list[float] | None] = [None]
+        restarted = len(targets)
+        if memory is not None and memory["kind"] == self._signature(inputs, 0):
+            # A warm start can stay in a poor mode for good, so now and then a cold one competes with it.
+            if not memory["restarted"] <= len(targets) < memory["restarted"] * _RESTART_GROWTH:
+                starts.insert(0, memory["hyperparameters"])
+            else:
+                starts, restarted = [memory["hyperparameters"]], memory["restarted"]
+        return {
+            "kind": self._signature(inputs, 0),
+            "signature": self._signature(inputs, len(targets)),
+            "count": len(targets),
+            "mean": float(targets.mean()),
+            "restarted": restarted,
+            "scaling": asdict(scaling),
+            "hyperparameters": fitting.fit(
+                *self._scaled(inputs[kept], targets[kept]), self.structure, self.priors, starts
+            ),
+        }
+
+
+def _subset(count: int, merit: Array | None) -> Array:
+    """At most MAX_POINTS indices: the best, the most recent, and an even spread of the rest."""
+    if count <= MAX_POINTS:
+        return np.arange(count)
+    best = np.argsort(-merit, kind="stable")[: MAX_POINTS // 4] if merit is not None else np.arange(0)
+    chosen = np.union1d(best, np.arange(count - MAX_POINTS // 4, count))
+    rest = np.setdiff1d(np.arange(count), chosen)
+    return np.union1d(chosen, rest[np.linspace(0, len(rest) - 1, MAX_POINTS - len(chosen)).astype(int)])

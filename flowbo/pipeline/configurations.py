@@ -1,0 +1,98 @@
+"""Converts between the configurations that users see and the points that the study works with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from flowbo.errors import UsageError
+from flowbo.pipeline.graph import Column, Configuration, Point
+from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.returns import as_real
+from flowbo.pipeline.space import Axis, Space
+from flowbo.pipeline.wiring import suggestion
+
+
+def to_configuration(space: Space, point: Point) -> Configuration:
+    configuration: Configuration = {}
+    for column, axis in zip(space.columns, space.axes, strict=True):
+        if column in point:
+            configuration.setdefault(column.node, {})[column.name] = axis.native(point[column])
+    return configuration
+
+
+def to_point(space: Space, configuration: object, *, partial: bool = False) -> dict[Column, float]:
+    """Check a configuration and drop its inactive parameters. Raises UsageError with every problem."""
+    given, problems = _flatten(space, configuration)
+    point = {}
+    for column, value in given.items():
+        number = to_number(space.axes[space.index[column]], value)
+        if number is not None:
+            point[column] = number
+    if partial:
+        _activate(space, point)
+    design = space.deactivate(np.nan_to_num(space.design(point), nan=-1)[None])[0]
+    active = space.point(design)
+    for column in space.columns:
+        is_open = partial and any(
+            other not in point for other in space.pipeline.parameters[column].conditions
+        )
+        if column in given and column not in point and (column in active or is_open):
+            problems.append(
+                f"{column}={given[column]!r} is outside {space.pipeline.parameters[column].range}."
+            )
+        elif column in active and column not in given and not partial:
+            problems.append(f"{column} is missing. Give it a value.")
+        elif column not in active and not is_open:
+            point.pop(column, None)
+    if not problems and not len(space.sample(1, np.random.default_rng(0), space.design(point))):
+        names = [f"{name}()" for name, node in space.pipeline.nodes.items() if node.declared.where]
+        problems.append(f"{configuration} fails the where of {' or '.join(names)}.")
+    if problems:
+        raise UsageError(" ".join(problems))
+    return point
+
+
+def to_number(axis: Axis, value: object) -> float | None:
+    """A value's entry in a design, or None if the parameter cannot take it."""
+    if isinstance(axis.range, Choice):
+        return axis.range.index(value)
+    number = None if isinstance(value, bool) else as_real(value)
+    if number is None or not math.isfinite(number):
+        return None
+    nearest = float(axis.snap(np.array(number)))
+    return nearest if abs(nearest - number) <= 1e-9 * (axis.step or abs(nearest)) else None
+
+
+def _activate(space: Space, point: dict[Column, float]) -> None:
+    """A conditional parameter that is asked for brings along a choice that makes it apply."""
+    waiting = list(point)
+    while waiting:
+        for controller, options in space.pipeline.parameters[waiting.pop()].conditions.items():
+            if controller not in point:
+                point[controller] = min(options)
+                waiting.append(controller)
+
+
+def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object], list[str]]:
+    if not isinstance(configuration, Mapping):
+        raise UsageError(
+            f"A configuration is a dict of dicts, such as {{'train': {{'rate': 0.1}}}}, not {configuration!r}."
+        )
+    pipeline = space.pipeline
+    given, problems = {}, []
+    for node, values in configuration.items():
+        if node not in pipeline.nodes and node not in pipeline.unused:
+            problems.append(f"{node!r} is no node.{suggestion(node, pipeline.nodes)}")
+        elif not isinstance(values, Mapping):
+            problems.append(f"{node!r} needs a dict of its parameters, not {values!r}.")
+        else:
+            for name, value in values.items():
+                if Column(node, name) in space.index:
+                    given[Column(node, name)] = value
+                elif node not in pipeline.unused:
+                    near = suggestion(f"{node}.{name}", map(str, space.columns))
+                    problems.append(f"{node}() declares no parameter {name!r}.{near}")
+    return given, problems

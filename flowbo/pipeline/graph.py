@@ -1,0 +1,125 @@
+"""A checked pipeline: its nodes in running order, and its parameters."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+from flowbo.errors import PipelineError
+from flowbo.pipeline.nodes import Declaration
+from flowbo.pipeline.parameters import Range
+from flowbo.pipeline.returns import as_real
+
+Configuration: TypeAlias = dict[str, dict[str, Any]]
+
+
+class Column(NamedTuple):
+    """A parameter's full name: the node that declares it, and its argument."""
+
+    node: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.node}.{self.name}"
+
+
+# The active parameters by column. A number stands for itself, and an option for its index.
+Point: TypeAlias = Mapping[Column, float]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`conditions` has, for each Choice that this one depends on, the option indices that make it active."""
+
+    range: Range
+    conditions: Mapping[Column, frozenset[int]]
+
+
+@dataclass(frozen=True)
+class Node:
+    """A decorated function with every argument resolved."""
+
+    function: Callable[..., Any]
+    declared: Declaration
+    parents: tuple[str, ...]
+    tuned: Mapping[str, Column]
+    inputs: tuple[str, ...]
+    defaults: Mapping[str, object]
+
+    @property
+    def name(self) -> str:
+        return self.declared.name
+
+    @property
+    def is_measured(self) -> bool:
+        return self.declared.cost is None and not self.declared.known
+
+    @cached_property
+    def cost_arguments(self) -> tuple[str, ...]:
+        return self._arguments_of(self.declared.cost)
+
+    @cached_property
+    def where_arguments(self) -> tuple[str, ...]:
+        return self._arguments_of(self.declared.where)
+
+    def declared_cost(self, arguments: Mapping[str, object]) -> float:
+        """The cost of one run. An argument that is absent is inactive, and has its default."""
+        cost = self.declared.cost
+        if not callable(cost):
+            return float(cost or 0)
+        given = {name: arguments.get(name, self.defaults.get(name)) for name in self.cost_arguments}
+        try:
+            amount = as_real(cost(**given))
+        except Exception as error:
+            raise PipelineError(f"The cost of {self.name}() raised {error!r} at {given}. Mend it.") from error
+        if amount is None or not 0 <= amount < math.inf:
+            raise PipelineError(f"The cost of {self.name}() must be a finite number of 0 or more at {given}.")
+        return amount
+
+    def allows(self, arguments: Mapping[str, object]) -> bool:
+        """Whether `where` holds. It is waived if it cannot be judged for want of an inactive parameter."""
+        if self.declared.where is None:
+            return True
+        given = {name: arguments.get(name, self.defaults.get(name)) for name in self.where_arguments}
+        try:
+            return bool(self.declared.where(**given))
+        except Exception as error:
+            if any(name in self.tuned and name not in arguments for name in given):
+                return True
+            raise PipelineError(
+                f"The where of {self.name}() raised {error!r} at {given}. Mend it."
+            ) from error
+
+    def _arguments_of(self, function: object) -> tuple[str, ...]:
+        if not callable(function):
+            return ()
+        offered = (*self.tuned, *self.parents, *self.defaults)
+        taken = inspect.signature(function).parameters
+        if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
+            return tuple(dict.fromkeys([*self.tuned, *[name for name in taken if name in offered]]))
+        return tuple(name for name in taken if name in offered)
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """`nodes` holds the objective and its ancestors, parents first. `lineage` lists each with its ancestors."""
+
+    nodes: Mapping[str, Node]
+    parameters: Mapping[Column, Parameter]
+    lineage: Mapping[str, tuple[str, ...]]
+    inputs: Mapping[str, object]
+    objective: str
+    unused: frozenset[str]
+
+    @property
+    def is_noisy(self) -> bool:
+        return any(node.declared.noisy for node in self.nodes.values())
+
+    def columns(self, name: str) -> list[Column]:
+        """The parameters that a node's output depends on."""
+        used = {column for member in self.lineage[name] for column in self.nodes[member].tuned.values()}
+        return [column for column in self.parameters if column in used]

@@ -1,0 +1,238 @@
+"""The search space, as arrays.
+
+A design is one row with a column for each parameter. It holds the number itself, or an option's index, or NaN
+where the parameter is inactive. Designs copied from a run therefore match that run exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from graphlib import TopologicalSorter
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flowbo.errors import PipelineError
+from flowbo.pipeline.graph import Column, Node, Pipeline, Point
+from flowbo.pipeline.parameters import Choice, Float, Int, Range, decimals, step_count
+
+Array: TypeAlias = NDArray[Any]
+
+_CONSTRAINT_TRIES = 100_000
+
+
+class Axis:
+    """One parameter's values, laid on the unit interval."""
+
+    def __init__(self, values: Range) -> None:
+        self.range = values
+        self.is_choice = isinstance(values, Choice)
+        numbers = Int(0, len(values.options) - 1) if isinstance(values, Choice) else values
+        self.low, self.high, self.log = float(numbers.low), float(numbers.high), numbers.log
+        self.step = None if numbers.step is None else float(numbers.step)
+        self.count: float = 1 if self.low == self.high else math.inf
+        self._start, self._end = self.low, self.high
+        if self.step:
+            self.count, self._decimals = step_count(numbers) + 1, decimals(numbers)
+            self.high = float(self._nth(np.array(self.count - 1)))
+            # Half a step beyond each end gives the ends as much room as the other values.
+            self._start = (
+                max(self.low - self.step / 2, self.low / 2) if self.log else self.low - self.step / 2
+            )
+            self._end = self.high + self.step / 2
+        if self.log:
+            self._start, self._end = math.log(self._start), math.log(self._end)
+
+    def to_unit(self, values: Array) -> Array:
+        if self.log:
+            values = np.log(np.maximum(values, self.low * 1e-6))
+        return (values - self._start) / (self._end - self._start or 1.0)
+
+    def from_unit(self, units: Array) -> Array:
+        values = self._start + np.clip(units, 0, 1) * (self._end - self._start)
+        values = np.where(units <= 0, self.low, np.exp(values) if self.log else values)
+        return self.snap(np.where(units >= 1, self.high, values))
+
+    def snap(self, values: Array) -> Array:
+        """The nearest values that the parameter can take."""
+        if self.step:
+            values = self._nth(np.clip(np.rint((values - self.low) / self.step), 0, self.count - 1))
+        return np.clip(values, self.low, self.high) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    def values(self) -> Array:
+        return self.snap(self.low + np.arange(self.count) * (self.step or 0))
+
+    def native(self, number: float) -> Any:
+        """What the stage receives."""
+        if isinstance(self.range, Float | Int):
+            return self.range.native(number)
+        return self.range.options[int(number)]
+
+    def _nth(self, index: Array) -> Array:
+        values = self.low + index * self.step
+        return np.round(values, self._decimals) if self._decimals < 16 else values
+
+
+class Space:
+    """Draws, moves and checks designs of shape (count, parameters)."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.pipeline = pipeline
+        self.columns = list(pipeline.parameters)
+        self.index = {column: index for index, column in enumerate(self.columns)}
+        self.axes = [Axis(parameter.range) for parameter in pipeline.parameters.values()]
+        self.size = len(self.columns)
+        depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
+        self._conditions = [
+            (self.index[column], self.index[controller], sorted(options))
+            for column in TopologicalSorter(depends).static_order()
+            for controller, options in depends[column].items()
+        ]
+        self._constrained = [node for node in pipeline.nodes.values() if node.declared.where]
+        self._stepped = [index for index, axis in enumerate(self.axes) if axis.step and axis.count > 1]
+
+    def mask(self, columns: Iterable[Column]) -> Array:
+        mask = np.zeros(self.size, bool)
+        mask[[self.index[column] for column in columns]] = True
+        return mask
+
+    def design(self, point: Point) -> Array:
+        return np.array([point.get(column, np.nan) for column in self.columns], float)
+
+    def point(self, design: Array) -> dict[Column, float]:
+        pairs = zip(self.columns, design.tolist(), strict=True)
+        return {column: number for column, number in pairs if not math.isnan(number)}
+
+    def arguments(self, node: Node, design: Array) -> dict[str, Any]:
+        """The node's active parameters as it would receive them."""
+        indices = {name: self.index[column] for name, column in node.tuned.items()}
+        return {
+            name: self.axes[index].native(design[index])
+            for name, index in indices.items()
+            if not math.isnan(design[index])
+        }
+
+    def to_unit(self, designs: Array) -> Array:
+        units = np.empty_like(designs)
+        for index, axis in enumerate(self.axes):
+            units[:, index] = axis.to_unit(designs[:, index])
+        return units
+
+    def from_unit(self, units: Array) -> Array:
+        return self.deactivate(self._values(units))
+
+    def deactivate(self, designs: Array) -> Array:
+        """Set the parameters whose conditions fail to NaN, in place."""
+        for index, controller, options in self._conditions:
+            designs[~np.isin(designs[:, controller], options), index] = np.nan
+        return designs
+
+    def complete(self, designs: Array, rng: np.random.Generator) -> Array:
+        """Draw the active parameters that are missing."""
+        missing = np.isnan(designs)
+        if missing.any():
+            designs = np.where(missing, self._values(rng.random(designs.shape)), designs)
+        return self.deactivate(designs.copy())
+
+    def confine(self, designs: Array) -> Array:
+        """Move values from before a range was edited to the nearest that it holds now."""
+        confined = np.empty_like(designs)
+        for index, axis in enumerate(self.axes):
+            confined[:, index] = axis.snap(designs[:, index])
+        return confined
+
+    def allowed(self, designs: Array) -> Array:
+        """Which designs pass every `where`."""
+        passed = np.ones(len(designs), bool)
+        for node in self._constrained:
+            passed[passed] = self._passes(node, designs[passed])
+        return passed
+
+    def sample(self, count: int, rng: np.random.Generator, fixed: Array | None = None) -> Array:
+        """Up to `count` random allowed designs that agree with `fixed` where it is not NaN."""
+        template = np.broadcast_to(np.nan if fixed is None else fixed, (count, self.size))
+        designs = self.complete(template, rng)
+        # Each node is redrawn alone, or several tight constraints would never hold together.
+        for node in self._constrained:
+            own = self.mask(column for column in self.columns if column in node.tuned.values())
+            failing = np.flatnonzero(~self._passes(node, designs))
+            tries = 0
+            while len(failing) and tries < (_CONSTRAINT_TRIES if len(failing) == count else 4 * count):
+                rows = np.resize(failing, max(len(failing), 256))
+                redrawn = self.complete(np.where(own, template[rows], designs[rows]), rng)
+                passed = self._passes(node, redrawn)
+                designs[rows[passed]] = redrawn[passed]
+                failing = np.setdiff1d(failing, rows[passed])
+                tries += len(rows)
+        return designs[self.allowed(designs)]
+
+    def perturb(
+        self, designs: Array, scales: Array | float, movable: Array, rng: np.random.Generator
+    ) -> Array:
+        """Neighbours of designs, moved by about `scales` of each range where `movable` is true."""
+        shape = designs.shape
+        movable = np.broadcast_to(movable, shape)
+        # Some neighbours differ in one or two parameters and some in most, which suits any dimension.
+        share = np.maximum(rng.random((shape[0], 1)), 1.5 / np.maximum(movable.sum(1, keepdims=True), 1))
+        moved = movable & (rng.random(shape) < share)
+        shifts = scales * rng.normal(size=shape)
+        values = self._values(self.to_unit(designs) + shifts)
+        for index in self._stepped:
+            axis, before = self.axes[index], designs[:, index]
+            if axis.is_choice:
+                other = rng.integers(int(axis.count), size=shape[0])
+            else:
+                other = axis.snap(before + np.sign(shifts[:, index]) * axis.step)
+            # A small shift would round back to where it began.
+            stays = axis.is_choice | (values[:, index] == before)
+            values[:, index] = np.where(
+                stays, np.where(rng.random(shape[0]) < 0.3, other, before), values[:, index]
+            )
+        return self.complete(np.where(moved, values, designs), rng)
+
+    def grid(self, limit: int) -> Array | None:
+        """Every allowed design, or None if there may be more than `limit`."""
+        if math.prod(min(axis.count, limit + 1) for axis in self.axes) > limit:
+            return None
+        rows = list(product(*[axis.values() for axis in self.axes]))
+        designs = distinct(self.deactivate(np.array(rows, float).reshape(len(rows), self.size)))
+        return designs[self.allowed(designs)]
+
+    def check_constraints(self) -> None:
+        """Refuse a pipeline whose `where` predicates leave nothing to run."""
+        if not self._constrained or len(self.sample(16, np.random.default_rng(0))):
+            return
+        designs = self.complete(np.full((4096, self.size), np.nan), np.random.default_rng(0))
+        blamed = [node for node in self._constrained if not self._passes(node, designs).any()]
+        names = " and ".join(f"{node.name}()" for node in blamed or self._constrained)
+        raise PipelineError(
+            f"Nothing satisfies the where of {names} in {_CONSTRAINT_TRIES:,} random tries. "
+            "Loosen it, or narrow the ranges to where it holds."
+        )
+
+    def _values(self, units: Array) -> Array:
+        values = np.empty(units.shape)
+        for index, axis in enumerate(self.axes):
+            values[:, index] = axis.from_unit(units[:, index])
+        return values
+
+    def _passes(self, node: Node, designs: Array) -> Array:
+        return np.array([node.allows(self.arguments(node, design)) for design in designs], bool)
+
+
+def row_hashes(designs: Array, masks: Array) -> Array:
+    """For designs (count, parameters) and masks (sets, parameters), a 64-bit hash of each masked row."""
+    bits = np.where(np.isnan(designs), np.inf, designs + 0.0).view(np.uint64)
+    bits = bits + np.arange(1, designs.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
+    return (bits ^ (bits >> np.uint64(31))) @ masks.T.astype(np.uint64)
+
+
+def distinct(designs: Array, mask: Array | None = None) -> Array:
+    """The designs without those that repeat an earlier one in the masked columns."""
+    mask = np.ones(designs.shape[1], bool) if mask is None else mask
+    return designs[np.sort(np.unique(row_hashes(designs, mask[None])[:, 0], return_index=True)[1])]

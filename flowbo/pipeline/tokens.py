@@ -1,0 +1,52 @@
+"""Argument values as JSON, so that history can be matched and read without the user's code.
+
+None, booleans, numbers and text are their own tokens. Any other value is a dict with its digest and a label,
+and with its source text if it is a literal.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from typing import Any, TypeAlias
+
+Token: TypeAlias = Any
+
+_PLAIN = (type(None), bool, int, float, str)
+_LABEL_LENGTH = 60
+
+
+def is_plain(value: object) -> bool:
+    return type(value) in _PLAIN
+
+
+def to_token(value: object, digest: str) -> Token:
+    """The token of a value that is not plain."""
+    name = getattr(value, "__name__", None)
+    text = name if isinstance(name, str) else " ".join(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).split())
+    token = {
+        "digest": digest,
+        "label": text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "...",
+    }
+    if type(value) in (tuple, list, dict, bytes, complex) and len(text) < 2000 and _is_literal(value):
+        token["literal"] = repr(value)
+    return token
+
+
+def identity(token: Token) -> str:
+    """Text that is equal for equal values of equal type."""
+    return "#" + token["digest"] if type(token) is dict else ascii(token)
+
+
+def readable(token: Token) -> object:
+    """The value, or its label where the value cannot be rebuilt."""
+    if type(token) is not dict:
+        return token
+    return ast.literal_eval(token["literal"]) if "literal" in token else token["label"]
+
+
+def _is_literal(value: object) -> bool:
+    try:
+        return bool(ast.literal_eval(repr(value)) == value)
+    except (ValueError, SyntaxError):
+        return False

@@ -1,0 +1,213 @@
+"""Turns decorated functions into a pipeline, or says everything that is wrong with them at once."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
+from types import ModuleType
+from typing import Any
+
+import networkx as nx
+
+from flowbo.errors import FlowboWarning, PipelineError
+from flowbo.pipeline.declarations import declaration_problems, read_parameters, reference_problems
+from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
+from flowbo.pipeline.nodes import Declaration, declaration_of
+
+MAX_NODES = 200
+MAX_PARAMETERS = 500
+
+
+def build_pipeline(
+    functions: Iterable[Callable[..., object]] | ModuleType, inputs: Mapping[str, object], objective: object
+) -> Pipeline:
+    problems: list[str] = []
+    declared = _collect(functions, problems)
+    wiring = _Wiring(declared, inputs, problems)
+    nodes = {name: wiring.resolve(*pair) for name, pair in declared.items()}
+    wiring.check_inputs(nodes)
+
+    graph = nx.DiGraph()
+    graph.add_nodes_from(nodes)
+    graph.add_edges_from((parent, node.name) for node in nodes.values() for parent in node.parents)
+    for cycle in islice(nx.simple_cycles(graph), 5):
+        way = " -> ".join([*cycle, cycle[0]])
+        problems.append(f"The nodes form a cycle: {way}. Remove or rename one of these arguments.")
+    goal = _objective(graph, objective, problems)
+    refuse(problems)
+    for message in wiring.doubts:
+        warnings.warn(message, FlowboWarning, stacklevel=3)
+
+    needed = nx.ancestors(graph, goal) | {goal}
+    order = list(nx.lexicographical_topological_sort(graph.subgraph(needed)))
+    ancestors = {name: nx.ancestors(graph, name) | {name} for name in order}
+    used = {column for name in order for column in nodes[name].tuned.values()}
+    used |= {controller for column in used for controller in wiring.parameters[column].conditions}
+    rank = {name: index for index, name in enumerate(order)}
+    columns = sorted(used, key=lambda column: (rank.get(column.node, -1), column))
+    return Pipeline(
+        nodes={name: nodes[name] for name in order},
+        parameters={column: wiring.parameters[column] for column in columns},
+        lineage={name: tuple(member for member in order if member in ancestors[name]) for name in order},
+        inputs=inputs,
+        objective=goal,
+        unused=frozenset(nodes) - needed,
+    )
+
+
+def refuse(problems: list[str]) -> None:
+    if len(problems) == 1:
+        raise PipelineError(problems[0])
+    if problems:
+        listed = "".join(f"\n  - {problem}" for problem in problems)
+        raise PipelineError(f"The pipeline has {len(problems)} problems:{listed}")
+
+
+def suggestion(name: object, candidates: Iterable[str], cutoff: float = 0.6) -> str:
+    """A sentence that offers the nearest candidate, or nothing."""
+    near = difflib.get_close_matches(str(name), [str(item) for item in candidates], n=1, cutoff=cutoff)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..., object], Declaration]]:
+    if isinstance(functions, ModuleType):
+        functions = {id(item): item for item in vars(functions).values() if declaration_of(item)}.values()
+    elif not isinstance(functions, Iterable) or isinstance(functions, str):
+        raise PipelineError(f"nodes must be a list of @node functions or a module, not {functions!r}.")
+    found = []
+    for function in islice(functions, MAX_NODES + 1):
+        if (declaration := declaration_of(function)) is None:
+            problems.append(f"{getattr(function, '__name__', function)!r} is no node. Put @node above it.")
+        elif not isinstance(declaration.name, str) or not declaration.name:
+            problems.append(f"A node's name must be some text, not {declaration.name!r}.")
+        else:
+            found.append((function, declaration))
+    if len(found) > MAX_NODES:
+        raise PipelineError(f"The pipeline has more than {MAX_NODES} nodes, which is the limit. Merge some.")
+    count = sum(len(item.params) for _, item in found if isinstance(item.params, Mapping))
+    if count > MAX_PARAMETERS:
+        raise PipelineError(
+            f"The pipeline has {count} parameters, and the limit is {MAX_PARAMETERS}. Fix the value of some."
+        )
+    if not found:
+        refuse(problems or ["A study needs at least one function decorated with @node."])
+    for name, times in Counter(declaration.name for _, declaration in found).items():
+        if times > 1:
+            problems.append(f"Duplicate name: {times} nodes are called {name!r}. Use @node(name=...).")
+    return {declaration.name: (function, declaration) for function, declaration in found}
+
+
+def _objective(graph: nx.DiGraph, objective: object, problems: list[str]) -> str:
+    if objective is not None:
+        declaration = declaration_of(objective)
+        name = declaration.name if declaration else str(objective)
+        if name not in graph:
+            problems.append(f"The objective {name!r} is no node.{suggestion(name, graph)}")
+        return name
+    ends = sorted(name for name in graph if graph.out_degree(name) == 0)
+    if len(ends) > 1:
+        problems.append(
+            f"More than one node could be the objective, since nothing consumes {', '.join(map(repr, ends))}. "
+            "Name one with objective=."
+        )
+    return ends[0] if ends else ""
+
+
+class _Wiring:
+    """Resolves each argument to a parameter, a node, an input, a default or a shared parameter."""
+
+    def __init__(
+        self,
+        declared: Mapping[str, tuple[Callable[..., object], Declaration]],
+        inputs: Mapping[str, object],
+        problems: list[str],
+    ) -> None:
+        self.names, self.inputs, self.problems = list(declared), inputs, problems
+        self.doubts: list[str] = []
+        self.parameters: dict[Column, Parameter] = {}
+        self.owners: dict[str, list[str]] = {}
+        for function, declaration in declared.values():
+            problems += declaration_problems(function, declaration)
+            self.parameters.update(read_parameters(function, declaration, problems))
+            for name in declaration.params if isinstance(declaration.params, Mapping) else ():
+                self.owners.setdefault(name, []).append(declaration.name)
+
+    def resolve(self, function: Callable[..., object], declaration: Declaration) -> Node:
+        own = declaration.name
+        arguments = inspect.signature(function).parameters
+        named = {
+            name: argument
+            for name, argument in arguments.items()
+            if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        }
+        tuned = {name: Column(own, name) for name, owners in self.owners.items() if own in owners}
+        if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
+            self.problems += [
+                f"{own}() declares the parameter {name!r} but takes no such argument."
+                + (suggestion(name, named) or " Add it to the signature.")
+                for name in tuned
+                if name not in named
+            ]
+        parents, inputs, defaults = [], [], {}
+        for name, argument in named.items():
+            has_default = argument.default is not argument.empty
+            if argument.kind is argument.POSITIONAL_ONLY:
+                self.problems.append(f"{own}() takes {name!r} by position only. Remove the '/'.")
+            if name in tuned:
+                if has_default:
+                    defaults[name] = argument.default
+            elif name in self.names and not (name == own and (has_default or name in self.inputs)):
+                parents.append(name)
+            elif name in self.inputs:
+                inputs.append(name)
+            elif has_default:
+                defaults[name] = argument.default
+                self._doubt_default(own, name, named)
+            elif len(self.owners.get(name, ())) == 1:
+                tuned[name] = Column(self.owners[name][0], name)
+            else:
+                self._refuse_argument(own, name)
+        node = Node(function, declaration, tuple(sorted(parents)), tuned, tuple(inputs), defaults)
+        self.problems += reference_problems(node)
+        return node
+
+    def check_inputs(self, nodes: Mapping[str, Node]) -> None:
+        taken = {name for node in nodes.values() for name in node.inputs}
+        for name in self.inputs:
+            if name in self.names:
+                self.problems.append(f"{name!r} is ambiguous: it names a node and an input. Rename one.")
+            elif name not in taken:
+                arguments = [
+                    key for node in nodes.values() for key in inspect.signature(node.function).parameters
+                ]
+                near = suggestion(name, [key for key in arguments if key != name])
+                self.problems.append(
+                    f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}"
+                )
+
+    def _refuse_argument(self, own: str, name: str) -> None:
+        if owners := self.owners.get(name):
+            self.problems.append(
+                f"{own}() takes {name!r}, which is ambiguous: {' and '.join(owners)} each declare it. "
+                "Rename one of them."
+            )
+        else:
+            near = suggestion(name, [*self.names, *self.inputs, *self.owners])
+            self.problems.append(
+                f"{own}() takes {name!r}, which is no node, input or parameter."
+                + (near or " Add it to params or inputs, or give it a default.")
+            )
+
+    def _doubt_default(self, own: str, name: str, named: Mapping[str, object]) -> None:
+        others = [other for other in (*self.names, *self.inputs, *self.owners) if other not in (*named, own)]
+        if owners := self.owners.get(name):
+            self.doubts.append(
+                f"{own}() keeps its default for {name!r}, although {owners[0]}() tunes a parameter of that "
+                "name. Remove the default to share it."
+            )
+        elif near := suggestion(name, others, cutoff=0.8):
+            self.doubts.append(f"{own}() keeps its default for {name!r}.{near}")

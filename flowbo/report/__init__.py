@@ -1,0 +1,1 @@
+"""Shows what a study did. Everything here reads records only."""

@@ -1,0 +1,71 @@
+"""A study in a few words: for `repr`, for notebooks and for error messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from html import escape
+
+from flowbo.report.archive import Archive
+from flowbo.report.text import counted, last_line, printable, short
+
+STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
+
+
+def one_line(archive: Archive) -> str:
+    outline, best = archive.outline, archive.best()
+    result = f"best {short(best.value)}" if best else "no result yet"
+    runs = counted(len(archive.history.runs), "run")
+    return f"{outline.direction} {printable(outline.objective)}: {result}, {runs}, spent {short(archive.history.spent)}"
+
+
+def savings(archive: Archive) -> str:
+    totals = archive.totals.values()
+    reuses, saved = sum(stage.reuses for stage in totals), sum((stage.saved for stage in totals), 0.0)
+    return f"The cache saved {counted(reuses, 'stage run')}, which would have cost {short(saved)}."
+
+
+def stage_rows(archive: Archive) -> list[tuple[str, ...]]:
+    return [
+        (printable(name), f"{stage.runs:,}", f"{stage.reuses:,}", f"{stage.failures:,}", short(stage.spent))
+        for name, stage in archive.totals.items()
+    ]
+
+
+def parameter_rows(configuration: Mapping[str, Mapping[str, object]]) -> list[tuple[str, str]]:
+    return [
+        (printable(f"{node}.{name}"), short(value))
+        for node, values in configuration.items()
+        for name, value in values.items()
+    ]
+
+
+def why_no_best(archive: Archive) -> str:
+    history, objective = archive.history, printable(archive.outline.objective)
+    failures = [record for record in history.records if record.status != "ok"]
+    if archive.scores():
+        return "There is no best configuration: every measured one lies outside the current ranges. Call optimize."
+    if failures:
+        return (
+            f"There is no best configuration: {objective} has never succeeded. {counted(len(failures), 'run')} "
+            f"failed, the last in {printable(failures[-1].node)} with: {last_line(failures[-1].error)}"
+        )
+    edited = (
+        f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
+    )
+    return f"There is no best configuration yet, because {objective} has not been measured.{edited} Call optimize."
+
+
+def best_html(value: float, configuration: Mapping[str, Mapping[str, object]]) -> str:
+    return f"<p>Best value <b>{short(value)}</b></p>{_table(('Parameter', 'Value'), parameter_rows(configuration))}"
+
+
+def study_html(archive: Archive) -> str:
+    best = archive.best()
+    parts = [f"<p><b>Study</b> {escape(one_line(archive))}</p>", _table(STAGE_HEADERS, stage_rows(archive))]
+    return "".join([*parts, best_html(best.value, archive.configuration(best.tokens)) if best else ""])
+
+
+def _table(headers: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    head = "".join(f"<th>{escape(header)}</th>" for header in headers)
+    body = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

@@ -1,0 +1,146 @@
+"""The side of a Dask worker: keep what was sent, and run each stage in a process of its own.
+
+That process is what lets a timeout end a stage, and keeps a segfault from taking the Dask worker down.
+"""
+
+from __future__ import annotations
+
+import io
+import multiprocessing
+import os
+import pickle
+import shutil
+import tarfile
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from distributed import Event, get_worker
+
+from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.slot import Slot
+from flowbo.storage.pickling import Parcel
+
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Reply:
+    """Either the names of parcels that the worker lacks, or how the work ended."""
+
+    address: str
+    lacking: list[str] = field(default_factory=list)
+    problem: str | None = None
+    outcome: Outcome | None = None
+    archive: bytes | None = None
+
+
+@dataclass
+class _Depot:
+    """What one Dask worker holds for one call of `optimize`. Each of its threads has a slot."""
+
+    folder: Path
+    slots: dict[int, Slot] = field(default_factory=dict)
+    is_closed: bool = False
+
+
+_depots: dict[tuple[str, str], _Depot] = {}
+
+
+def name_of(parcel: Parcel) -> str:
+    return parcel.payload.stem
+
+
+def to_archive(parcel: Parcel) -> bytes:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w", dereference=True) as archive:
+        archive.add(parcel.payload, "payload")
+        if parcel.folder.exists():
+            archive.add(parcel.folder, f"files/{parcel.folder.name}")
+    return buffer.getvalue()
+
+
+@contextmanager
+def unpacked(data: bytes, beside: Path) -> Iterator[Path]:
+    """A scratch folder with an archive's "payload" and "files"."""
+    with tempfile.TemporaryDirectory(dir=beside) as scratch:
+        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+            archive.extractall(scratch, filter="data")
+        yield Path(scratch)
+
+
+def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
+    """`order` is a pickled shipment and task. With no task, only check that the stage loads.
+
+    `sent` has archives under labels that end in the parcel's name.
+    """
+    shipment, task = pickle.loads(order)
+    address, depot = get_worker().address, _depot(session)
+    for label, data in sent.items():
+        name = label.rpartition(" ")[2]
+        with unpacked(data, depot.folder) as scratch, _lock:
+            if not (depot.folder / name).exists():
+                scratch.rename(depot.folder / name)
+    parcels = [*shipment.parcels, *(task.parents.values() if task else ())]
+    if lacking := [name_of(parcel) for parcel in parcels if not (depot.folder / name_of(parcel)).exists()]:
+        return Reply(address, lacking)
+
+    def here(parcel: Parcel) -> Parcel:
+        place = depot.folder / name_of(parcel)
+        return Parcel(place / "payload", place / "files" / parcel.folder.name)
+
+    inputs = {name: here(parcel) for name, parcel in shipment.inputs.items()}
+    shipment = replace(shipment, code=here(shipment.code), inputs=inputs)
+    with _lock:
+        if depot.is_closed:
+            raise RuntimeError("The study has stopped.")
+        slot = depot.slots.setdefault(threading.get_ident(), Slot({}))
+    if task is None:
+        return Reply(address, problem=slot.check(shipment))
+
+    # Dask runs a task again when its worker dies. The scheduler remembers that this one has started.
+    started = Event(claim_name(task.name))
+    if started.is_set():
+        return Reply(address, outcome=lost_outcome(task))
+    started.set()
+    destination = here(task.destination)
+    destination.payload.parent.mkdir()
+    parents = {name: here(parcel) for name, parcel in task.parents.items()}
+    outcome = slot.run(shipment, replace(task, parents=parents, destination=destination))
+    has_file = outcome.receipt is not None and outcome.receipt.name
+    return Reply(address, outcome=outcome, archive=to_archive(destination) if has_file else None)
+
+
+def claim_name(task: str) -> str:
+    return f"flowbo-started-{task}"
+
+
+def lost_outcome(task: Task) -> Outcome:
+    return Outcome(task.name, "failed", error=f"The Dask worker was lost while running {task.node}().")
+
+
+def release(session: str, dask_worker: object) -> None:
+    """End the session's processes on this worker and delete its files."""
+    with _lock:
+        depot = _depots.get((session, dask_worker.address))  # type: ignore[attr-defined]
+        if depot is None:
+            return
+        depot.is_closed = True
+    for slot in depot.slots.values():
+        slot.close()
+    shutil.rmtree(depot.folder, ignore_errors=True)
+
+
+def _depot(session: str) -> _Depot:
+    dask_worker = get_worker()
+    with _lock:
+        if (session, dask_worker.address) not in _depots:
+            # A daemon may not start processes because they could outlive it. A slot's process cannot.
+            multiprocessing.current_process().daemon = False
+            os.makedirs(dask_worker.local_directory, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="flowbo-", dir=dask_worker.local_directory))
+            _depots[session, dask_worker.address] = _Depot(folder)
+        return _depots[session, dask_worker.address]

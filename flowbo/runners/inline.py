@@ -1,0 +1,50 @@
+"""Runs stages in this process, one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+
+from flowbo.errors import PipelineError
+from flowbo.fingerprints.values import Versioned
+from flowbo.runners.execution import execute
+from flowbo.runners.protocol import Outcome, Stage, Task
+
+
+class InlineRunner:
+    """The stage runs inside `wait`. `on_return` is called between its return and the storing of its output."""
+
+    slots = 1
+
+    def __init__(self, stages: Mapping[str, Stage], on_return: Callable[[], None]) -> None:
+        self._stages, self._on_return = stages, on_return
+        self._waiting: list[Task] = []
+
+    def submit(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def wait(self, timeout: float | None = None) -> list[Outcome]:
+        if not self._waiting:
+            return []
+        task = self._waiting.pop(0)
+        stage = self._stages[task.node]
+        return [execute(stage, task, own_inputs(stage.inputs), on_return=self._on_return)]
+
+    def close(self) -> None:
+        self._waiting.clear()
+
+
+def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:
+    """Copies that a stage may change. A versioned input that cannot be copied is shared."""
+    copies = {}
+    for name, value in inputs.items():
+        try:
+            copies[name] = deepcopy(value.value if isinstance(value, Versioned) else value)
+        except Exception as error:
+            if not isinstance(value, Versioned):
+                raise PipelineError(
+                    f"The input {name!r} cannot be copied ({error}). To share it between runs, give it a "
+                    "version: flowbo.Versioned(value, version='1')."
+                ) from error
+            copies[name] = value.value
+    return copies

@@ -1,0 +1,44 @@
+"""Runs stages in worker processes on this machine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+
+from flowbo.pipeline.wiring import refuse
+from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.shipping import Shipment
+from flowbo.runners.slot import Slot, thread_limits
+
+
+class LocalRunner:
+    """A thread watches each busy slot, so a timeout is kept even while the coordinator is deciding."""
+
+    def __init__(self, shipments: Mapping[str, Shipment], workers: int) -> None:
+        self.slots = workers
+        self._shipments = shipments
+        self._all = [Slot(thread_limits(workers)) for _ in range(workers)]
+        self._idle = list(self._all)
+        self._busy: dict[Future[Outcome], Slot] = {}
+        self._threads = ThreadPoolExecutor(workers, "flowbo-slot")
+        try:
+            checks = self._threads.submit(lambda: [self._all[-1].check(item) for item in shipments.values()])
+            refuse(list(dict.fromkeys(filter(None, checks.result()))))
+        except BaseException:
+            self.close()
+            raise
+
+    def submit(self, task: Task) -> None:
+        slot = self._idle.pop()
+        self._busy[self._threads.submit(slot.run, self._shipments[task.node], task)] = slot
+
+    def wait(self, timeout: float | None = None) -> list[Outcome]:
+        done = wait(self._busy, timeout, FIRST_COMPLETED).done
+        ended = [future for future in self._busy if future in done]
+        self._idle += [self._busy.pop(future) for future in ended]
+        return [future.result() for future in ended]
+
+    def close(self) -> None:
+        with ThreadPoolExecutor(self.slots) as closers:
+            list(closers.map(Slot.close, self._all))
+        self._threads.shutdown(cancel_futures=True)

@@ -1,0 +1,112 @@
+"""Packs stages and inputs into files that another process can load."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cloudpickle
+
+from flowbo.fingerprints.values import Versioned
+from flowbo.pipeline.wiring import refuse
+from flowbo.runners.protocol import Stage
+from flowbo.storage.pickling import Parcel, ValuePickler, write_pickle
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A stage as a worker gets it. Each input is a parcel of its own, shared by the stages that take it."""
+
+    node: str
+    code: Parcel
+    inputs: Mapping[str, Parcel]
+    timeout: float | None
+
+    @property
+    def parcels(self) -> list[Parcel]:
+        return [self.code, *self.inputs.values()]
+
+
+def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -> dict[str, Shipment]:
+    """Raises PipelineError with every stage and input that cannot be sent."""
+    problems: list[str] = []
+    inputs: dict[str, Parcel] = {}
+    shipments = {}
+    own_modules = list(own_modules)
+    for stage in stages.values():
+        code = _new_parcel(spool)
+        try:
+            _pack_code(replace(stage, inputs={}), own_modules, code.payload)
+        except OSError:
+            raise
+        except Exception as error:
+            problems.append(
+                f"{stage.name}() cannot be sent to a worker ({error}). Create locks, connections and open "
+                "files inside the stage, not in a global or a closure."
+            )
+        for name in stage.inputs.keys() - inputs.keys():
+            inputs[name] = _new_parcel(spool)
+            try:
+                inputs[name] = _pack_input(stage.inputs[name], inputs[name], stage)
+            except OSError:
+                raise
+            except Exception as error:
+                problems.append(
+                    f"The input {name!r} cannot be sent to a worker ({error}). Pass what is needed to open "
+                    "it, such as a name, and open it inside the stage."
+                )
+        shipments[stage.name] = Shipment(
+            stage.name, code, {name: inputs[name] for name in stage.inputs}, stage.timeout
+        )
+    refuse(problems)
+    return shipments
+
+
+def _new_parcel(spool: Path) -> Parcel:
+    name = uuid.uuid4().hex
+    return Parcel(spool / name, spool / f"{name}.files")
+
+
+def _pack_input(value: object, parcel: Parcel, stage: Stage) -> Parcel:
+    if isinstance(value, Path):
+        # As the parcel's folder, a file or folder can travel to a worker that does not see this disk.
+        value = value.absolute()
+        parcel = Parcel(parcel.payload, value)
+    write_pickle(value.value if isinstance(value, Versioned) else value, parcel, stage.classes)
+    return parcel
+
+
+def _pack_code(stage: Stage, own_modules: list[str], file: Path) -> None:
+    """The user's modules go by value, so that a worker runs the code that was fingerprinted.
+
+    A worker that imported them would see edits made since, or would not find them. That is the last resort,
+    for a module that holds a lock or the like.
+    """
+    for modules in (own_modules, []):
+        try:
+            with _by_value(modules), file.open("wb") as stream:
+                ValuePickler(stream, protocol=5).dump(stage)
+            return
+        except (TypeError, pickle.PicklingError, RecursionError):
+            if not modules:
+                raise
+
+
+@contextmanager
+def _by_value(names: Iterable[str]) -> Iterator[None]:
+    already = cloudpickle.list_registry_pickle_by_value()
+    modules = [sys.modules[name] for name in names if name in sys.modules and name not in already]
+    modules = [module for module in modules if module.__name__ in sys.modules]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            with suppress(ValueError):
+                cloudpickle.unregister_pickle_by_value(module)

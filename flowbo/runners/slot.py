@@ -1,0 +1,106 @@
+"""One worker process, with its own executor so that a crash or a timeout harms no other run."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any
+
+from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
+
+from flowbo.runners import worker
+from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.shipping import Shipment
+
+_POLL_SECONDS = 0.02
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+# While loky starts a process it keeps notes in module globals.
+_starting = threading.Lock()
+
+
+def thread_limits(workers: int) -> dict[str, str]:
+    """Each worker's share of the cores, for the variables that the user has not set."""
+    share = str(max(cpu_count() // workers, 1))
+    if "OMP_NUM_THREADS" in os.environ:
+        return {}
+    return {name: share for name in _THREAD_VARIABLES if name not in os.environ}
+
+
+class Slot:
+    """Its methods block. The thread that calls them must outlive the process, which Linux ends with it."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
+        self._executor: ProcessPoolExecutor | None = None
+        self._closed = False
+
+    def check(self, shipment: Shipment) -> str | None:
+        try:
+            problem: str | None = self._submit(worker.check, shipment).result()
+        except BrokenProcessPool:
+            self._end()
+            return f"{shipment.node}() crashed the worker that loaded it. Check what it imports."
+        return problem
+
+    def run(self, shipment: Shipment, task: Task) -> Outcome:
+        running, started = worker.marker(task), None
+        try:
+            try:
+                future = self._submit(worker.run, shipment, task)
+            except BrokenProcessPool:  # It died while idle, which is no fault of this task.
+                self._end()
+                future = self._submit(worker.run, shipment, task)
+            while not wait([future], _POLL_SECONDS if started is None else 5 * _POLL_SECONDS).done:
+                if not running.exists():
+                    continue
+                started = started or time.monotonic()
+                if shipment.timeout is not None and time.monotonic() - started > shipment.timeout:
+                    message = f"{task.node}() was ended after its timeout of {shipment.timeout:g} s."
+                    return self._abandon(
+                        task, Outcome(task.name, "timeout", time.monotonic() - started, error=message)
+                    )
+            outcome: Outcome = future.result()
+        except BrokenProcessPool as error:
+            codes = str(error).partition("exit codes of the workers are ")[2].partition("\n")[0]
+            message = f"The worker process died while running {task.node}(). {codes}".strip()
+            seconds = time.monotonic() - started if started else 0.0
+            return self._abandon(task, Outcome(task.name, "failed", seconds, error=message))
+        return outcome
+
+    def close(self) -> None:
+        with _starting:
+            self._closed = True
+        self._end()
+
+    def _abandon(self, task: Task, outcome: Outcome) -> Outcome:
+        self._end()
+        worker.marker(task).unlink(missing_ok=True)
+        task.destination.payload.unlink(missing_ok=True)
+        shutil.rmtree(task.destination.folder, ignore_errors=True)
+        return outcome
+
+    def _submit(self, function: Callable[..., Any], *arguments: object) -> Future[Any]:
+        with _starting:
+            if self._closed:
+                raise RuntimeError("The worker was closed.")
+            if self._executor is None:
+                self._executor = ProcessPoolExecutor(
+                    1, initializer=worker.tie_to_parent, initargs=(os.getpid(),), env=self._environment
+                )
+            future: Future[Any] = self._executor.submit(function, *arguments)
+        return future
+
+    def _end(self) -> None:
+        executor, self._executor = self._executor, None
+        if executor is not None:
+            executor.shutdown(wait=True, kill_workers=True)

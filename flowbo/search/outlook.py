@@ -1,0 +1,177 @@
+"""The fitted models of one decision, and where they say that the optimum may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from flowbo.model.failures import FailureModel
+from flowbo.model.network import SAMPLES, Network
+from flowbo.model.observations import Observation, Observations
+from flowbo.pipeline.space import Array, distinct
+
+O = dict(size=96, rand=128, rounds=5, eirand=256, local=128)
+_RECENT = 64
+_CARRIED = 24
+_WORTH_TRYING = 0.7
+_SAFE = 0.9
+
+
+class Outlook:
+    def __init__(
+        self,
+        observations: Observations,
+        memory: Mapping[str, Any],
+        rng: np.random.Generator,
+        *,
+        samples: int = SAMPLES,
+        gamma: tuple[float, float] | None = None,
+    ) -> None:
+        self.observations, self.space, self.rng = observations, observations.space, rng
+        self.network = Network(observations, memory.get("processes", {}), rng, samples=samples, gamma=gamma)
+        self.failures = FailureModel(observations, memory.get("failures", {}))
+        self._everything = np.ones(self.space.size, bool)
+        carried = (
+            memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
+        )
+        self._carried = np.array(carried, float).reshape(len(carried), self.space.size)
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What the next decision starts from. Designs that this one did not need are not worked out for it."""
+        designs = vars(self).get("contenders", self._carried)[:_CARRIED]
+        return {
+            "processes": self.network.memory,
+            "failures": self.failures.memory,
+            "columns": list(map(str, self.space.columns)),
+            "designs": np.where(np.isnan(designs), None, designs).tolist(),  # type: ignore[call-overload]
+        }
+
+    @cached_property
+    def incumbent(self) -> tuple[Observation, float] | None:
+        """The best measured run and its signed value. Under noise, both are the model's."""
+        runs, network = self.observations.measured(), self.network
+        if not runs:
+            return None
+        values = network.sign * np.array([run.signals[network.objective] for run in runs])
+        if self.observations.pipeline.is_noisy:
+            values = network.expected(self.observations.designs(runs))
+        return runs[values.argmax()], float(values.max())
+
+    @cached_property
+    def maximiser(self) -> tuple[Array, float]:
+        """The design with the highest posterior mean among those likely to succeed, and that mean."""
+        designs, scores = self.climb(
+            self._safe_mean, self._seeds(), leaders=3, rounds=O["rounds"], children=16, shrink=0.42
+        )
+        best = designs[scores.argmax()]
+        return best, float(self.network.expected(best[None])[0])
+
+    def polished_maximiser(self) -> Array:
+        """A longer search, for an answer that the user will see or that is about to be run."""
+        seeds = np.concatenate([self.maximiser[0][None], self.space.sample(1024, self.rng)])
+        designs, scores = self.climb(self._safe_mean, seeds, leaders=6, rounds=8, children=24, shrink=0.75)
+        designs, scores = self.climb(
+            self._safe_mean, designs[[scores.argmax()]], leaders=2, rounds=24, children=32, shrink=0.8
+        )
+        return designs[scores.argmax()]
+
+    @cached_property
+    def contenders(self) -> Array:
+        """The designs that might turn out best: the maximiser, a spread of promising ones, and its neighbours."""
+        best, top = self.maximiser
+        scales = np.exp(self.rng.uniform(-4.5, -1, (O["local"], 1)))
+        nearby = self.space.perturb(np.tile(best, (O["local"], 1)), scales, self._everything, self.rng)
+        nearby = nearby[self.space.allowed(nearby)]
+        seeds = np.concatenate(
+            [best[None], self.space.sample(O["eirand"], self.rng), nearby, self._usable(self._carried)]
+        )
+
+        def promise(designs: Array) -> Array:
+            chance = self.failures.chance(designs)
+            return self.improvement(designs, top) * chance * (chance >= _WORTH_TRYING)
+
+        designs, scores = self.climb(promise, seeds, leaders=10, rounds=3, children=8)
+        spread = self._spread(designs, scores, O["size"] * 3 // 4)
+        nearby = nearby[self.failures.chance(nearby) >= _WORTH_TRYING]
+        return distinct(np.concatenate([best[None], spread, nearby[: O["size"] // 4 - 1]]))
+
+    def improvement(self, designs: Array, level: float) -> Array:
+        """The expected improvement of the objective over a signed level."""
+        means, deviations = self.network.belief(designs)
+        scatter = means.var(1, correction=0, keepdim=True)
+        if self.network.objective.node in self.network.formulas:
+            means, deviations = means.mean(1, keepdim=True), scatter.sqrt()
+        else:
+            # Widening each normal a little smooths over the gaps between a few samples.
+            deviations = (deviations.square() + 0.1 * scatter).sqrt()
+        deviations = deviations.clamp_min(1e-100)
+        z = (means - level) / deviations
+        density = torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
+        return (deviations * (z * torch.special.ndtr(z) + density)).clamp_min(0).mean(1).numpy()
+
+    def climb(
+        self,
+        score: Callable[[Array], Array],
+        designs: Array,
+        *,
+        leaders: int,
+        rounds: int,
+        children: int,
+        shrink: float = 0.5,
+    ) -> tuple[Array, Array]:
+        """Score the designs, then ever closer neighbours of the best. Returns all that were scored."""
+        scores = score(designs)
+        for turn in range(rounds):
+            parents = np.repeat(designs[np.argsort(-scores, kind="stable")[:leaders]], children, 0)
+            moved = self.space.perturb(parents, 0.15 * shrink**turn, self._everything, self.rng)
+            if len(moved := moved[self.space.allowed(moved)]):
+                designs, scores = np.concatenate([designs, moved]), np.concatenate([scores, score(moved)])
+        return designs, scores
+
+    def _seeds(self) -> Array:
+        observations = self.observations
+        recent = [
+            run
+            for name in observations.pipeline.nodes
+            for run in observations.of(name)[-_RECENT:]
+            if run.placed
+        ]
+        recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:] + (
+            [self.incumbent[0]] if self.incumbent else []
+        )
+        known = np.concatenate([self._carried, observations.designs(recent)])
+        # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
+        known = np.where(np.isnan(known), known[0], known) if len(known) else known
+        return distinct(np.concatenate([self._usable(known), self.space.sample(O["rand"], self.rng)]))
+
+    def _usable(self, designs: Array) -> Array:
+        designs = self.space.complete(self.space.confine(designs), self.rng)
+        return designs[self.space.allowed(designs)]
+
+    def _safe_mean(self, designs: Array) -> Array:
+        means, shortfall = (
+            self.network.expected(designs),
+            np.maximum(_SAFE - self.failures.chance(designs), 0),
+        )
+        return np.where(shortfall > 0, -1e300 * (1 + shortfall), means)
+
+    def _spread(self, designs: Array, scores: Array, count: int) -> Array:
+        """Pick greedily by score, with a penalty for nearness to those already picked."""
+        leading = np.argsort(-scores, kind="stable")[: 4 * count]
+        leading = leading[scores[leading] > 0]
+        features, scores = self.network.features(designs[leading]), scores[leading]
+        norms = (features**2).sum(1)
+        distances = np.maximum(norms[:, None] + norms - 2 * features @ features.T, 0)
+        penalties = -np.expm1(-distances / (0.01 * max(self.space.size, 1) / 3))
+        np.fill_diagonal(penalties, 0)
+        picked = []
+        for _ in range(min(count, len(leading))):
+            picked.append(scores.argmax())
+            scores = scores * penalties[picked[-1]]
+        return designs[leading[picked]]

@@ -1,0 +1,190 @@
+"""p-KGFN on the fast path: for each node, find the plan with the most gain for its cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flowbo.model.observations import Signal
+from flowbo.pipeline.space import Array, distinct
+from flowbo.search.context import Context
+from flowbo.search.gain import Gain
+from flowbo.search.plans import Plan
+from flowbo.storage.records import Reason
+
+P = dict(ei=0.0, power=1.0, screen=False, extra=32, rounds=3, keep=128, mix="sum")
+_CHECKED = 12
+
+
+@dataclass(frozen=True)
+class Offer:
+    plan: Plan
+    gain: float
+    cost: float
+    score: float
+
+
+@dataclass(frozen=True)
+class _Scored:
+    """Candidates as rows: a design, then the values of the free parents."""
+
+    rows: Array
+    scores: Array
+    gains: Array
+    costs: Array
+    movable: Array
+    is_repeat: Array
+
+    def __add__(self, other: _Scored) -> _Scored:
+        return _Scored(
+            *[np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)]
+        )
+
+
+def choose(context: Context) -> Plan | None:
+    offers = []
+    network = context.outlook.network
+    for name, layout in network.layouts.items():
+        if layout.is_modelled or name == context.pipeline.objective:
+            offers += _TargetSearch(context, name).offers()
+    return best_offer(offers)
+
+
+def best_offer(offers: list[Offer]) -> Plan | None:
+    """The plan with the highest score, its reason completed with the runner-up."""
+    if not offers:
+        return None
+    first, *others = sorted(offers, key=lambda offer: -offer.score)
+    alternative = (
+        {"target": others[0].plan.target, "gain": others[0].gain, "cost": others[0].cost} if others else None
+    )
+    return replace(first.plan, reason=replace(first.plan.reason, gain=first.gain, alternative=alternative))
+
+
+class _TargetSearch:
+    def __init__(self, context: Context, name: str) -> None:
+        self._context, self._name = context, name
+        self._outlook, self._space, self._rng = context.outlook, context.space, context.rng
+        self._layout = self._outlook.network.layouts[name]
+        self._node = context.pipeline.nodes[name]
+        self._gain: Callable[[Any], Any] | None = None
+
+    def offers(self) -> list[Offer]:
+        """The best plan on real outputs, the best that pays for new ones, and the best on free inputs."""
+        context, name, contenders = self._context, self._name, self._outlook.contenders
+        own_costs = context.situation.costs.costs(name, contenders)
+        if not callable(self._node.declared.cost) and own_costs.min() > 2 * context.allowance:
+            return []
+        designs = np.concatenate([contenders, self._space.sample(32, self._rng)])
+        if self._node.parents:
+            spliced = context.inventory.splice(
+                name, np.concatenate([designs, contenders, np.tile(contenders[0], (32, 1))]), self._rng
+            )
+            designs = np.concatenate([contenders[:1], spliced[self._space.allowed(spliced)]])
+        designs = distinct(designs, context.inventory.masks[name])
+        if self._layout.is_modelled:
+            self._gain = Gain(self._outlook.network, name, self._with_reuse(designs))
+        offers = self._search(designs, {})
+        layouts = self._outlook.network.layouts
+        free = {
+            parent: ends
+            for parent, ends in self._node.declared.free.items()
+            if layouts[parent].values == [Signal(parent)]
+        }
+        if free and self._gain is not None:
+            signals = context.node_inputs(name, designs, context.inventory.quote(name, designs), {})[1]
+            lows, highs = np.array(list(free.values()), float).T
+            likely = np.clip(np.column_stack([signals[Signal(parent)] for parent in free]), lows, highs)
+            values = np.where(
+                self._rng.random((len(designs), 1)) < 0.6,
+                likely,
+                self._rng.uniform(lows, highs, likely.shape),
+            )
+            offers += self._search(np.hstack([designs, values]), free)
+        return offers
+
+    def _with_reuse(self, designs: Array) -> Array:
+        """The contenders, and the most promising designs on cached outputs, whose gain is otherwise missed."""
+        outlook = self._outlook
+        if not self._node.parents:
+            return outlook.contenders
+        chance = outlook.failures.chance(designs)
+        promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
+        leading = np.argsort(-promise, kind="stable")[: P["extra"]]
+        return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= 0.7]]]))
+
+    def _search(self, rows: Array, free: dict[str, Any]) -> list[Offer]:
+        size = self._space.size
+        scored = self._score(rows, free)
+        for turn in range(P["rounds"]):
+            leaders = np.argsort(-scored.scores, kind="stable")[:4]
+            leaders = np.repeat(
+                leaders[(scored.scores[leaders] >= 0) & (scored.movable[leaders].any(1) | bool(free))], 10
+            )
+            if not len(leaders):
+                break
+            scale = 0.12 * 0.4**turn
+            moved = self._space.perturb(
+                scored.rows[leaders, :size], scale, scored.movable[leaders], self._rng
+            )
+            lows, highs = np.array(list(free.values()), float).reshape(-1, 2).T
+            values = scored.rows[leaders, size:] + scale * (highs - lows) * self._rng.normal(
+                size=(len(leaders), len(free))
+            )
+            rows = np.hstack([moved, np.clip(values, lows, highs)])[self._space.allowed(moved)]
+            if len(rows):
+                scored += self._score(rows, free)
+        offers: list[Offer] = []
+        for index in self._finalists(scored):
+            row = scored.rows[index]
+            plan = Plan(
+                self._space.point(row[:size]),
+                Reason("gain", self._name),
+                dict(zip(free, row[size:].tolist(), strict=True)),
+                self._layout.noisy if scored.is_repeat[index] else frozenset(),
+            )
+            is_new_kind = not offers or abs(scored.costs[index] - offers[0].cost) > 0.2 * offers[0].cost
+            if is_new_kind and len(offers) < 2 and self._context.situation.accepts(plan):
+                offers.append(
+                    Offer(plan, *[float(part[index]) for part in (scored.gains, scored.costs, scored.scores)])
+                )
+        return offers
+
+    def _finalists(self, scored: _Scored) -> list[int]:
+        """The best few, and the best at another price, which is shown as the alternative."""
+        order = np.argsort(-scored.scores, kind="stable")
+        order = order[scored.scores[order] >= 0]
+        if not len(order):
+            return []
+        other = order[np.abs(scored.costs[order] - scored.costs[order[0]]) > 0.2 * scored.costs[order[0]]]
+        return [*order[:_CHECKED], *other[:1]]
+
+    def _score(self, rows: Array, free: dict[str, Any]) -> _Scored:
+        context, outlook, name = self._context, self._outlook, self._name
+        designs, values = rows[:, : self._space.size], rows[:, self._space.size :]
+        quote = context.inventory.quote(name, designs, self._layout.noisy, free)
+        inputs, signals = context.node_inputs(name, designs, quote, dict(zip(free, values.T, strict=True)))
+        costs = context.inventory.price(quote, designs, signals)
+        is_open = quote.is_open & context.affordable(costs)
+        gains = np.zeros(len(rows))
+        if is_open.any():
+            if self._gain is not None:
+                gains[is_open] = self._gain(inputs[is_open]).numpy()
+            if name == context.pipeline.objective and not free and outlook.incumbent and P["ei"]:
+                if P["mix"] == "sum" or self._gain is None:
+                    gains[is_open] += P["ei"] * outlook.improvement(designs[is_open], outlook.incumbent[1])
+                else:
+                    gains[is_open] = outlook.improvement(designs[is_open], outlook.incumbent[1])
+        chance = outlook.failures.chance(designs, context.pipeline.lineage[name])
+        scores = np.nan_to_num(gains) * chance**3 / np.maximum(costs, context.least_cost) ** P["power"]
+        return _Scored(
+            rows,
+            np.where(is_open, scores, -1),
+            gains,
+            costs,
+            context.inventory.movable(quote),
+            quote.is_repeat,
+        )

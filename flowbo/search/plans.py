@@ -1,0 +1,120 @@
+"""A plan, and the route of stages that it still needs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from flowbo.pipeline.graph import Pipeline, Point
+from flowbo.pipeline.outline import call_key
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.storage.history import History
+from flowbo.storage.records import Call, Reason, Record
+
+# The user asked for these by name, so they may try a setting that has failed before.
+ASKED_FOR = ("evaluate", "enqueued", "restore")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Observe `reason.target` at a point.
+
+    `free` has values that stand in for the target's parents, and `redraw` names noisy nodes to run again.
+    """
+
+    point: Point
+    reason: Reason
+    free: Mapping[str, float] = field(default_factory=dict)
+    redraw: frozenset[str] = frozenset()
+    id: int | None = None
+
+    @property
+    def target(self) -> str:
+        return self.reason.target
+
+
+@dataclass(frozen=True)
+class Route:
+    """`missing` stages must still run, and `ready` are those that can start now. `failure` blocks the plan."""
+
+    records: dict[str, Record]
+    missing: list[str]
+    ready: dict[str, Call]
+    cached: list[str]
+    failure: Record | None
+
+
+def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | None = None) -> Route:
+    """Lineage is resolved from the roots down, so a node never gets parents that disagree on an ancestor."""
+    pipeline, target = snapshot.pipeline, target or plan.target
+    calls: dict[str, Call] = {}
+    records: dict[str, Record] = {}
+    failures: dict[str, Record] = {}
+    members = needed_nodes(pipeline, target, plan.free)
+    for name in members:
+        free = plan.free if name == target else {}
+        if not all(parent in records or parent in free for parent in pipeline.nodes[name].parents):
+            continue
+        call = calls[name] = make_call(snapshot, name, plan.point, records, free)
+        attempts = history.attempts(call.key)
+        own = [record for record in attempts if plan.id is not None and record.plan == plan.id]
+        is_fresh = name in plan.redraw
+        candidates = own if own or is_fresh else attempts
+        if successes := [record for record in candidates if record.status == "ok"]:
+            records[name] = successes[-1]
+        if candidates and candidates[-1].status != "ok" and (own or plan.reason.kind not in ASKED_FOR):
+            failures[name] = candidates[-1]
+
+    missing: list[str] = []
+    cached: list[str] = []
+    wanted = {target}
+    for name in reversed(members):
+        if name in wanted:
+            needs_output = name != target or plan.reason.kind == "restore"
+            if name not in records or (needs_output and records[name].key not in history.receipts):
+                missing.insert(0, name)
+                wanted.update(
+                    parent
+                    for parent in pipeline.nodes[name].parents
+                    if name != target or parent not in plan.free
+                )
+            elif name != target:
+                cached.insert(0, name)
+    ready = {
+        name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)
+    }
+    return Route(
+        records, missing, ready, cached, next((failures[name] for name in missing if name in failures), None)
+    )
+
+
+def needed_nodes(pipeline: Pipeline, target: str, free: Collection[str]) -> list[str]:
+    """The target and its ancestors, less those that only its free parents need."""
+    parents = [parent for parent in pipeline.nodes[target].parents if parent not in free]
+    members = {target}.union(*[pipeline.lineage[parent] for parent in parents])
+    return [name for name in pipeline.lineage[target] if name in members]
+
+
+def make_call(
+    snapshot: Snapshot, name: str, point: Point, records: Mapping[str, Record], free: Mapping[str, float]
+) -> Call:
+    node, outline = snapshot.pipeline.nodes[name], snapshot.outline.nodes[name]
+    tuned = {
+        argument: snapshot.token(column, point[column])
+        for argument, column in node.tuned.items()
+        if column in point
+    }
+    arguments = {**outline.fixed, **tuned, **free}
+    parents = {parent: records[parent] for parent in node.parents if parent not in free}
+    return Call(
+        node=name,
+        key=call_key(
+            name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}
+        ),
+        code=outline.code,
+        arguments=arguments,
+        tuned=sorted(tuned),
+        inactive=sorted(node.tuned.keys() - tuned.keys()),
+        free=sorted(free),
+        parents={parent: record.id for parent, record in parents.items()},
+    )

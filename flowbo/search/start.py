@@ -1,0 +1,172 @@
+"""The plans that come before any model: scoring what is already cached, and a tree-shaped initial design."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import qmc
+
+from flowbo.pipeline.space import Array, distinct, row_hashes
+from flowbo.search.inventory import Inventory
+from flowbo.search.situation import Situation
+
+S = dict(share=1 / 3, power=0.5, most=100)
+_FEWEST_RUNS = 3
+_TRIES = 12
+
+
+class Start:
+    """A few settings of the dear stages, each with several settings of the cheap ones."""
+
+    def __init__(self, situation: Situation, inventory: Inventory, rng: np.random.Generator) -> None:
+        self._situation, self._inventory, self._rng = situation, inventory, rng
+        self._observations = situation.observations
+        self._space, self._pipeline = self._observations.space, self._observations.pipeline
+        typical = self._space.complete(np.full((16, self._space.size), np.nan), np.random.default_rng(0))
+        costs = {name: situation.costs.costs(name, typical) for name in self._pipeline.nodes}
+        self.costs = {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
+        self._quotas = self._shape()
+        objective = self._pipeline.objective
+        under_way = sum(objective in missing for _, missing in situation.pending)
+        self._scored = len(self._observations.successes(objective)) + under_way
+        self._attempts = len(self._observations.of(objective)) + under_way
+
+    @property
+    def is_over(self) -> bool:
+        """Where much fails, a model of the failures soon does better than more random tries."""
+        failures = sum(record.status != "ok" for record in self._observations.history.records)
+        return (
+            self._scored + (failures if self._scored >= _FEWEST_RUNS else 0)
+            >= self._quotas[self._pipeline.objective]
+        )
+
+    def designs(self) -> Iterator[Array]:
+        """Candidates for the next whole run, the preferred one first."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            sobol = qmc.Sobol(max(self._space.size, 1), rng=np.random.default_rng([self._situation.seed, 1]))
+            counts = {name: self._count(name) for name in self._pipeline.nodes}
+            points = sobol.random(max(counts.values()) + _TRIES)
+        # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
+        rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
+        for skip in range(_TRIES):
+            design = self._space.from_unit(points[rows + skip, np.arange(self._space.size)][None])[0]
+            if skip < _TRIES // 2:
+                design = self._graft(design, counts)
+            yield from self._allowed(design)
+
+    def rescorings(self) -> Iterator[Array]:
+        """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
+        history, objective = self._observations.history, self._pipeline.objective
+        old = [run for run in history.set_aside if run.node == objective and isinstance(run.numbers, float)]
+        if not old:
+            return
+        used = {history.by_id[id].key for record in history.records for id in record.call.parents.values()}
+        current = {record.id for record in history.records}
+        for run in sorted(old, key=lambda run: -history.outline.sign * run.numbers):  # type: ignore[operator]
+            kept = {name: record for name, record in history.lineage(run).items() if record.id in current}
+            inner = {id for record in kept.values() for id in record.call.parents.values()}
+            tips = [record.key for record in kept.values() if record.id not in inner]
+            if used.issuperset(tips) or not all(key in history.receipts for key in tips):
+                continue
+            saved = sum(self.costs[name] for name in kept)
+            if self.is_over and saved < sum(self.costs.values()) - saved:
+                continue
+            used.update(tips)
+            fixed = self._space.design(self._observations.snapshot.from_tokens(history.tokens(run)))
+            if all(self._observations.get(record).inside for record in kept.values()):
+                yield from self._space.sample(1, self._rng, fixed)
+
+    def _shape(self) -> dict[str, int]:
+        """How many settings each node gets: more for a cheap node, and never more than its children."""
+        pipeline = self._pipeline
+        most = max(2 * self._space.size + 1, _FEWEST_RUNS)
+        floor = 1e-3 * sum(self.costs.values()) or 1.0
+        appetite = {
+            name: (max(len(node.tuned), 1) / max(self.costs[name], floor)) ** S["power"]
+            for name, node in pipeline.nodes.items()
+        }
+
+        def quotas(level: float) -> dict[str, int]:
+            counts = {name: min(max(round(level * appetite[name]), 2), most) for name in pipeline.nodes}
+            for name, node in pipeline.nodes.items():
+                inherited = max([counts[parent] for parent in node.parents], default=1)
+                # A node with no parameters runs once for each input.
+                counts[name] = counts[name] if node.tuned else inherited
+            counts[pipeline.objective] = max(counts[pipeline.objective], _FEWEST_RUNS)
+            for name, node in reversed(list(pipeline.nodes.items())):
+                for parent in node.parents:
+                    counts[parent] = min(counts[parent], counts[name])
+            return counts
+
+        levels = np.geomspace(1 / max(appetite.values()), most / min(appetite.values()), 64)
+        shapes = [quotas(level) for level in levels]
+        if math.isinf(self._situation.budget):
+            return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
+        allowance = S["share"] * self._situation.budget
+        fitting = [
+            shape
+            for shape in shapes
+            if sum(self.costs[name] * count for name, count in shape.items()) <= allowance
+        ]
+        return fitting[-1] if fitting else shapes[0]
+
+    def _count(self, name: str) -> int:
+        settings = {run.record.call.key for run in self._observations.of(name) if not run.record.is_imported}
+        planned = [
+            self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing
+        ]
+        return len(settings) + (
+            len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0
+        )
+
+    def _graft(self, design: Array, counts: dict[str, int]) -> Array:
+        """Reuse the least used output of each node that is ahead of its share of the tree."""
+        objective = self._pipeline.objective
+        progress = (self._scored + 1) / self._quotas[objective]
+        runs = self._observations.of(objective)
+        tried = np.array(
+            [run.design for run in runs]
+            + [self._space.design(plan.point) for plan, _ in self._situation.pending]
+        )
+        failed = [
+            run
+            for name in self._pipeline.nodes
+            for run in self._observations.of(name)
+            if run.record.status != "ok"
+        ]
+        is_held = np.zeros(self._space.size, bool)
+        for name in reversed(self._pipeline.lineage[objective][:-1]):
+            pool, mask = self._inventory.pool(name), self._inventory.masks[name]
+            pool = pool[np.isclose(pool, design, rtol=0, atol=0, equal_nan=True)[:, mask & is_held].all(1)]
+            if not len(pool) or not (mask & ~is_held).any():
+                continue
+            uses = _matches(pool, tried, mask)
+            failures = _matches(pool, self._observations.designs(failed), mask)
+            successes = _matches(
+                pool, self._observations.designs(self._observations.successes(objective)), mask
+            )
+            # An output that has only led to failures may be their cause.
+            uses = np.where((failures >= 2) & (successes == 0), np.inf, uses + failures)
+            if uses.min() == 0 or (counts[name] >= self._quotas[name] * progress and np.isfinite(uses.min())):
+                design = np.where(mask, pool[uses.argmin()], design)
+                is_held |= mask
+        return design
+
+    def _allowed(self, design: Array) -> Iterator[Array]:
+        """The design, with the parameters of nodes whose `where` it fails drawn again."""
+        design = self._space.complete(design[None], self._rng)[0]
+        for node in self._pipeline.nodes.values():
+            if not node.allows(self._space.arguments(node, design)):
+                design = np.where(self._space.mask(node.tuned.values()), np.nan, design)
+        yield from self._space.sample(1, self._rng, design)
+
+
+def _matches(pool: Array, designs: Array, mask: Array) -> Array:
+    """How many of the designs share the masked part of each row of the pool."""
+    if not len(designs):
+        return np.zeros(len(pool))
+    return (row_hashes(pool, mask[None]) == row_hashes(designs, mask[None]).T).sum(1).astype(float)

@@ -1,0 +1,247 @@
+"""The study's history in SQLite, as plain SQL and JSON."""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from flowbo.errors import StorageError
+from flowbo.storage.folder import Folder
+from flowbo.storage.records import Call, PlanRecord, PlanState, Reason, Receipt, Record
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x464C4F57
+
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY, node TEXT NOT NULL, call TEXT NOT NULL, repeat INTEGER NOT NULL,
+    status TEXT NOT NULL, source TEXT NOT NULL, plan INTEGER, result TEXT NOT NULL, cost REAL NOT NULL,
+    seconds REAL NOT NULL, finished REAL NOT NULL, content TEXT, discarded INTEGER NOT NULL DEFAULT 0
+);
+CREATE TABLE outputs (key TEXT PRIMARY KEY, receipt TEXT NOT NULL);
+CREATE TABLE plans (id INTEGER PRIMARY KEY, state TEXT NOT NULL, body TEXT NOT NULL);
+CREATE TABLE requests (id INTEGER PRIMARY KEY, configuration TEXT NOT NULL, code TEXT NOT NULL, plan INTEGER);
+CREATE TABLE jobs (id INTEGER PRIMARY KEY, plan INTEGER NOT NULL, call TEXT NOT NULL, cost REAL NOT NULL,
+    asked REAL NOT NULL, told INTEGER NOT NULL DEFAULT 0);
+INSERT INTO facts VALUES ('revision', '0');
+COMMIT;
+"""
+
+
+class RequestRow(NamedTuple):
+    id: int
+    configuration: dict[str, dict[str, Any]]
+    code: str
+    state: PlanState | None
+
+
+class JobRow(NamedTuple):
+    id: int
+    plan: int
+    call: Call
+    cost: float
+    asked: float
+    told: bool
+
+
+class Journal:
+    """Connects only while it is in use, so it holds no file open and works from any thread."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self._connection: sqlite3.Connection | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
+
+    def create(self, python: str) -> None:
+        """Build the journal under another name first, so that a crash leaves a whole one or none."""
+        draft = self.folder.journal.with_name(self.folder.journal.name + ".new")
+        with self.folder.writing():
+            for leftover in self.folder.path.glob(draft.name + "*"):
+                leftover.unlink()
+            with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+                connection.executescript(_SCHEMA)
+                connection.execute("INSERT INTO facts VALUES ('python', ?)", [json.dumps(python)])
+            os.replace(draft, self.folder.journal)
+
+    def check_format(self) -> None:
+        if not self.folder.journal.is_file():
+            raise StorageError(
+                f"There is no flowbo study in {self.folder.path}. Give the path of its folder."
+            )
+        application, version = (
+            self._rows(f"PRAGMA {name}")[0][0] for name in ("application_id", "user_version")
+        )
+        if application != _APPLICATION_ID:
+            raise StorageError(f"{self.folder.journal} is no flowbo journal. Choose another folder.")
+        if version > FORMAT_VERSION:
+            raise StorageError(
+                f"The study in {self.folder.path} has the newer format {version}, and this flowbo reads up to "
+                f"format {FORMAT_VERSION}. Upgrade flowbo. Nothing was changed."
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """One consistent view, however many queries are made inside."""
+        with self._transaction("BEGIN") as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """All that is written inside is synced together, or not at all."""
+        is_outermost = not self.is_open
+        with self.folder.writing(), self._transaction("BEGIN IMMEDIATE") as connection:
+            yield connection
+            if is_outermost:
+                connection.execute("UPDATE facts SET value = value + 1 WHERE name = 'revision'")
+
+    def fact(self, name: str) -> Any:
+        rows = self._rows("SELECT value FROM facts WHERE name = ?", name)
+        return json.loads(rows[0][0]) if rows else None
+
+    def set_fact(self, name: str, value: object) -> None:
+        self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+
+    def records(self) -> list[Record]:
+        """Every run that was not discarded, oldest first, whatever code made it."""
+        rows = self._rows(
+            "SELECT id, repeat, status, source, plan, cost, seconds, finished, content, call, result "
+            "FROM runs WHERE NOT discarded ORDER BY id"
+        )
+        calls, results = (_parse_all(row[column] for row in rows) for column in (-2, -1))
+        return [
+            Record(
+                id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
+                cost, seconds, finished, result["error"], content,
+            )
+            for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
+                rows, calls, results, strict=True
+            )
+        ]  # fmt: skip
+
+    def next_record_id(self) -> int:
+        return int(self._rows("SELECT coalesce(max(id), 0) + 1 FROM runs")[0][0])
+
+    def add_record(self, record: Record) -> None:
+        result = {"numbers": record.numbers, "metrics": record.metrics, "error": record.error}
+        self._write(
+            "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
+            record.id, record.node, json.dumps(asdict(record.call)), record.repeat, record.status, record.source,
+            record.plan, json.dumps(result), record.cost, record.seconds, record.finished, record.content,
+        )  # fmt: skip
+
+    def discard_records(self, ids: Iterable[int]) -> None:
+        with self.writing() as connection:
+            connection.executemany("UPDATE runs SET discarded = 1 WHERE id = ?", [(id,) for id in ids])
+
+    def receipts(self) -> dict[str, Receipt]:
+        rows = self._rows("SELECT key, receipt FROM outputs ORDER BY rowid")
+        fields = _parse_all(row[1] for row in rows)
+        return {row[0]: Receipt(**receipt) for row, receipt in zip(rows, fields, strict=True)}
+
+    def set_receipt(self, key: str, receipt: Receipt | None) -> None:
+        if receipt is None:
+            self._write("DELETE FROM outputs WHERE key = ?", key)
+        else:
+            self._write("INSERT OR REPLACE INTO outputs VALUES (?, ?)", key, json.dumps(asdict(receipt)))
+
+    def plans(self, state: PlanState | None = None) -> list[PlanRecord]:
+        rows = self._rows(
+            "SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id", state
+        )
+        return [
+            PlanRecord(row[0], row[1], **{**body, "reason": Reason(**body["reason"])})
+            for row, body in zip(rows, _parse_all(row[2] for row in rows), strict=True)
+        ]
+
+    def next_plan_id(self) -> int:
+        return int(self._rows("SELECT coalesce(max(id), 0) + 1 FROM plans")[0][0])
+
+    def add_plan(self, plan: PlanRecord) -> None:
+        body = {name: value for name, value in asdict(plan).items() if name not in ("id", "state")}
+        self._write("INSERT INTO plans VALUES (?, ?, ?)", plan.id, plan.state, json.dumps(body))
+
+    def set_plan_state(self, plan: int, state: PlanState) -> None:
+        self._write("UPDATE plans SET state = ? WHERE id = ?", state, plan)
+
+    def requests(self) -> list[RequestRow]:
+        """Enqueued configurations, with the state of the plan made from each, or None while it waits."""
+        rows = self._rows(
+            "SELECT requests.id, configuration, code, state FROM requests "
+            "LEFT JOIN plans ON plans.id = requests.plan ORDER BY requests.id"
+        )
+        return [RequestRow(id, json.loads(tokens), code, state) for id, tokens, code, state in rows]
+
+    def add_request(self, configuration: object, code: str) -> int:
+        return self._write("INSERT INTO requests VALUES (NULL, ?, ?, NULL)", json.dumps(configuration), code)
+
+    def assign_request(self, request: int, plan: int, code: str) -> None:
+        self._write("UPDATE requests SET plan = ?, code = ? WHERE id = ?", plan, code, request)
+
+    def remove_request(self, request: int) -> None:
+        self._write("DELETE FROM requests WHERE id = ?", request)
+
+    def jobs(self, *, told: bool = False) -> list[JobRow]:
+        rows = self._rows("SELECT * FROM jobs WHERE told = ? ORDER BY id", told)
+        return [JobRow(id, plan, Call(**json.loads(call)), *rest) for id, plan, call, *rest in rows]
+
+    def add_job(self, plan: int, call: Call, cost: float, asked: float) -> JobRow:
+        id = self._write(
+            "INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, 0)", plan, json.dumps(asdict(call)), cost, asked
+        )
+        return JobRow(id, plan, call, cost, asked, False)
+
+    def close_job(self, job: int) -> None:
+        self._write("UPDATE jobs SET told = 1 WHERE id = ?", job)
+
+    def _rows(self, query: str, *values: object) -> list[Any]:
+        with self.reading() as connection:
+            return connection.execute(query, values).fetchall()
+
+    def _write(self, statement: str, *values: object) -> int:
+        with self.writing() as connection:
+            return connection.execute(statement, values).lastrowid or 0
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
+        if self._connection is not None:
+            yield self._connection
+            return
+        # A reader opens for writing too, because only then can SQLite undo a commit that a crash cut short.
+        address = self.folder.journal.absolute().as_uri() + "?mode=rw"
+        try:
+            with closing(sqlite3.connect(address, uri=True, timeout=60, isolation_level=None)) as connection:
+                connection.execute("PRAGMA synchronous = FULL")
+                connection.execute(begin)
+                self._connection = connection
+                yield connection
+                connection.execute("COMMIT")
+        except sqlite3.DatabaseError as error:
+            if begin != "BEGIN" and isinstance(error, sqlite3.OperationalError):
+                raise
+            raise StorageError(
+                f"{self.folder.journal} cannot be read as a flowbo journal: {error}. "
+                "Restore it from a backup, or choose another folder."
+            ) from error
+        finally:
+            self._connection = None
+
+
+def _parse_all(texts: Iterable[str]) -> list[Any]:
+    """One call to the parser is several times quicker than one for each row."""
+    return list(json.loads(f"[{','.join(texts)}]"))
+
+
+def _numbers(parsed: Any) -> Any:
+    return tuple(parsed) if type(parsed) is list else parsed

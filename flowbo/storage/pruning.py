@@ -1,0 +1,48 @@
+"""Deletes outputs and runs on the user's request. The caller holds the write lock."""
+
+from __future__ import annotations
+
+from flowbo.storage.history import History
+from flowbo.storage.journal import Journal
+from flowbo.storage.outputs import OutputStore
+
+
+def prune(journal: Journal, store: OutputStore) -> int:
+    """Keep the outputs of the best configuration, of pending jobs, and those told by hand. Returns bytes freed."""
+    records = {record.id: record for record in journal.records()}
+    best = journal.fact("best")
+    # Nothing but the user can make a told output again.
+    kept = {record.key for record in records.values() if record.source == "told"}
+    waiting = [id for job in journal.jobs() for id in job.call.parents.values()] + (
+        [best["run"]] if best else []
+    )
+    while waiting:
+        if (record := records.pop(waiting.pop(), None)) is not None:
+            kept.add(record.key)
+            waiting += record.call.parents.values()
+    return _delete(
+        journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept
+    )
+
+
+def discard(journal: Journal, store: OutputStore, history: History, node: str) -> int:
+    """Runs that an edit set aside go too, or undoing the edit would bring back what the user distrusts."""
+    doomed: set[int] = set()
+    for record in history.by_id.values():
+        if record.node == node or doomed.intersection(record.call.parents.values()):
+            doomed.add(record.id)
+    with journal.writing():
+        journal.discard_records(doomed)
+        if (journal.fact("best") or {}).get("run") in doomed:
+            journal.set_fact("best", None)
+    _delete(journal, store, {history.by_id[id].key for id in doomed})
+    return sum(record.id in doomed for record in history.runs)
+
+
+def _delete(journal: Journal, store: OutputStore, keys: set[str]) -> int:
+    receipts = journal.receipts()
+    with journal.writing():
+        for key in keys:
+            journal.set_receipt(key, None)
+    store.sweep(receipt for key, receipt in receipts.items() if key not in keys)
+    return sum(receipt.size for key, receipt in receipts.items() if key in keys)

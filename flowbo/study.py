@@ -1,0 +1,275 @@
+"""The object that users hold."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from numbers import Integral
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Literal
+
+from flowbo.errors import FlowboWarning, UsageError
+from flowbo.pipeline.configurations import to_point
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.space import Space
+from flowbo.pipeline.wiring import build_pipeline, suggestion
+from flowbo.report.archive import Archive
+from flowbo.report.progress import progress_display
+from flowbo.search.plans import Plan
+from flowbo.search.strategies import PKGFN, Strategy
+from flowbo.storage.folder import Folder
+from flowbo.storage.outputs import LostOutput
+from flowbo.storage.pruning import discard, prune
+from flowbo.storage.records import BestRecord, Reason, Record, Run
+from flowbo.tuning import additions, advice, jobs
+from flowbo.tuning.agenda import Agenda
+from flowbo.tuning.crew import check_executor
+from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.loop import Limits, Loop, amount, carry_out, check_budget, restore
+from flowbo.tuning.session import Session
+from flowbo.tuning.tables import read_results
+from flowbo.views import Best, StudyView
+
+if TYPE_CHECKING:
+    import distributed
+
+
+class Study(StudyView):
+    """A tuning job that can be stopped and resumed.
+
+    Args:
+        nodes: Functions decorated with `@node`, in any order, or a module that holds them.
+        direction: Whether to "minimize" or "maximize" the objective.
+        path: The study's folder, made if absent and resumed if present. With None it is temporary.
+        inputs: Fixed values that nodes take by name.
+        objective: The node to optimise, if several are not consumed by another.
+        strategy: "pkgfn", a baseline ("eifn", "kgfn", "tsfn", "ei", "kg" or "random"), or a `PKGFN`.
+        seed: With declared costs and one worker, the same seed gives the same runs.
+        cache_limit: The most bytes of outputs to keep. By default nothing is evicted.
+    """
+
+    def __init__(
+        self,
+        nodes: Iterable[Callable[..., Any]] | ModuleType,
+        *,
+        direction: Literal["minimize", "maximize"],
+        path: str | os.PathLike[str] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        objective: str | Callable[..., Any] | None = None,
+        strategy: str | PKGFN = "pkgfn",
+        seed: int = 0,
+        cache_limit: float | None = None,
+    ) -> None:
+        if direction not in ("minimize", "maximize"):
+            raise UsageError(f"direction must be 'minimize' or 'maximize', not {direction!r}.")
+        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+            raise UsageError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+        if not isinstance(inputs, Mapping | None):
+            raise UsageError(
+                f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}."
+            )
+        limit = None if cache_limit is None else int(min(amount("cache_limit", cache_limit), 2**63))
+        chosen = Strategy(strategy)
+        self._space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
+        self._space.check_constraints()
+        snapshot = Snapshot(self._space, direction)
+        if path is None:
+            path = tempfile.mkdtemp(prefix="flowbo-")
+            weakref.finalize(self, _remove_temporary, path, os.getpid())
+        self._session = Session(
+            Folder(Path(path).expanduser().absolute()), snapshot, chosen, int(seed), limit
+        )
+        self._loop: Loop | None = None
+        self._is_running = False
+        self._enqueued: set[str] = set()
+
+    def optimize(
+        self,
+        budget: float | timedelta | None = None,
+        *,
+        max_runs: int | None = None,
+        timeout: float | timedelta | None = None,
+        target: float | None = None,
+        confirm: bool = True,
+        workers: int = 1,
+        executor: distributed.Client | None = None,
+        callbacks: Iterable[Callable[[Study, Run], object]] = (),
+        progress: bool | None = None,
+    ) -> Best | None:
+        """Tune until a limit is reached. Returns `best`, or None if no configuration has been measured.
+
+        Args:
+            budget: The study's total cost, earlier calls included. Declared costs never exceed it.
+            max_runs: The most stage runs in this call.
+            timeout: Seconds after which this call starts no more stages.
+            target: Stop once the objective is at least this good.
+            confirm: Keep back enough of the budget to measure the recommendation.
+            workers: How many local processes run stages.
+            executor: A Dask `Client` to run stages on.
+            callbacks: Each is called with the study and the run after every run, and may call `stop`.
+            progress: False hides the progress display.
+        """
+        limits = Limits.checked(budget, max_runs, timeout, target)
+        check_executor(workers, executor)
+        listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+        if not all(map(callable, listeners)):
+            raise UsageError("callbacks must be a list of functions that take (study, run).")
+        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (
+            agenda,
+            dispatcher,
+        ):
+            ledger = self._session.ledger
+            check_budget(ledger, limits.budget)
+            ledger.note_stop(None, limits.budget)
+            with progress_display(self._archive, limits.budget, progress) as display:
+
+                def on_run(record: Record) -> None:
+                    display.finished(record)
+                    for listener in listeners:
+                        listener(self, self._archive().run(record))
+
+                self._loop = Loop(ledger, agenda, dispatcher, limits, display.running, on_run)
+                reason = self._loop.run()
+                ledger.note_stop(reason, limits.budget)
+                self._loop = None
+                display.stopped(reason)
+        return self.best if self._session.ledger.best() else None
+
+    def stop(self) -> None:
+        """End `optimize` once the stages now running have finished. Call it from a callback or a thread."""
+        if self._loop is not None:
+            self._loop.is_stopped = True
+
+    def recommend(self) -> advice.Recommendation:
+        """The configuration with the best posterior mean, whether or not it has been measured."""
+        session = self._session
+        with advice.consult(session.current(), session.strategy, session.seed) as outlook:
+            return advice.recommend(outlook)
+
+    def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
+        """Run one whole configuration now, reusing what is cached, and return the objective."""
+        pipeline = self._space.pipeline
+        noisy = frozenset(name for name, node in pipeline.nodes.items() if node.declared.noisy)
+        plan = Plan(to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=noisy)
+        with self._running() as (agenda, dispatcher):
+            value = carry_out(agenda, dispatcher, plan).numbers
+        assert isinstance(value, float)
+        return value
+
+    def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
+        """Try this configuration next. The study chooses the parameters that it leaves out."""
+        point = to_point(self._space, params, partial=True)
+        with self._session.writing() as ledger:
+            additions.enqueue(ledger, point, self._enqueued)
+
+    def add_results(self, rows: Any) -> int:
+        """Learn from results obtained elsewhere, and return how many were new.
+
+        Args:
+            rows: A DataFrame or a list of dicts, with a `node.param` column for each parameter and a column
+                for each measured node. An Optuna study's `trials_dataframe()` works too.
+        """
+        results, skipped = read_results(self._space, rows)
+        if skipped:
+            warnings.warn(f"add_results skipped {', '.join(skipped)}.", FlowboWarning, stacklevel=2)
+        with self._session.writing() as ledger:
+            return additions.add_results(ledger, results)
+
+    def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
+        """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
+        total = amount("budget", budget)
+        with self._running(total, confirm=True, known_only=True) as (agenda, dispatcher):
+            check_budget(self._session.ledger, total)
+            return jobs.hand_out(self._session.ledger, agenda, dispatcher)
+
+    def tell(
+        self,
+        job: jobs.Job | int,
+        value: Any = jobs.NOT_GIVEN,
+        *,
+        cost: float | timedelta | None = None,
+        error: str | None = None,
+    ) -> None:
+        """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost."""
+        self._check_idle()
+        with self._session.writing() as ledger:
+            jobs.take_back(ledger, job, value, cost, error)
+            with self._running(known_only=True) as (agenda, dispatcher):
+                jobs.run_known(ledger, agenda, dispatcher)
+
+    @property
+    def pending(self) -> list[jobs.Job]:
+        """The jobs that were handed out and not yet told, oldest first."""
+        return jobs.pending(self._session.current())
+
+    def discard(self, node: str) -> int:
+        """Forget a node's runs and all that were made from them, for good. Returns how many there were."""
+        nodes = self._space.pipeline.nodes
+        if node not in nodes:
+            raise UsageError(
+                f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}"
+            )
+        self._check_idle()
+        with self._session.writing() as ledger:
+            count = discard(ledger.journal, ledger.store, ledger.history, node)
+            ledger.reload()
+        return count
+
+    def prune(self) -> int:
+        """Delete the outputs that the best configuration does not need, and return the bytes freed."""
+        self._check_idle()
+        with self._session.writing() as ledger:
+            freed = prune(ledger.journal, ledger.store)
+            ledger.reload()
+        return freed
+
+    @contextmanager
+    def _running(
+        self, budget: float = float("inf"), *, confirm: bool = False, **crew: Any
+    ) -> Iterator[tuple[Agenda, Dispatcher]]:
+        self._check_idle()
+        session = self._session
+        with session.writing() as ledger:
+            self._is_running = True
+            try:
+                agenda = Agenda(ledger, session.strategy, session.seed, budget, confirm)
+                with Dispatcher(ledger, agenda, session.cache_limit, **crew) as dispatcher:
+                    yield agenda, dispatcher
+            finally:
+                self._is_running, self._loop = False, None
+
+    def _check_idle(self) -> None:
+        if self._is_running:
+            raise UsageError(
+                "The study is already running. A callback may read it, enqueue, add_results or stop."
+            )
+
+    def _archive(self) -> Archive:
+        session = self._session
+        ledger = session.current()
+
+        def best() -> BestRecord | None:
+            if self._loop is None:
+                session.judge_noisy_runs()
+            return ledger.best_record()
+
+        return Archive(ledger.folder, ledger.history, best, ledger.snapshot.value)
+
+    def _output(self, record: Record) -> Any:
+        try:
+            return self._session.current().load(record)
+        except LostOutput as problem:
+            with self._running() as (agenda, dispatcher):
+                return restore(self._session.ledger, agenda, dispatcher, record, str(problem))
+
+
+def _remove_temporary(path: str, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child must leave its parent's study alone.
+        shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,250 @@
+"""The open plans, the stages that can start now, and the budget that they have committed."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flowbo.model.isolation import isolated, load_libraries
+from flowbo.model.observations import Signal, value_signals
+from flowbo.pipeline.graph import Point
+from flowbo.search.plans import Plan, Route, find_route
+from flowbo.search.situation import Verdict, Situation
+from flowbo.search.strategies import Strategy
+from flowbo.storage.history import total
+from flowbo.storage.records import Call, PlanRecord, PlanState
+from flowbo.tuning.ledger import Ledger
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stage that can start. `cost` is exact if it is declared, and an estimate if it is measured."""
+
+    plan: Plan
+    call: Call
+    cost: float
+
+
+@dataclass
+class _Books:
+    """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish."""
+
+    committed: dict[object, float] = field(default_factory=dict)
+    admitted: list[tuple[Plan, Route]] = field(default_factory=list)
+
+
+class Agenda:
+    """`under_way` has the cost of each call that is running or was handed out, by its key."""
+
+    def __init__(
+        self, ledger: Ledger, strategy: Strategy, seed: int, budget: float = math.inf, confirm: bool = False
+    ) -> None:
+        self._ledger, self._strategy, self._seed = ledger, strategy, seed
+        self._budget, self._confirm = budget, confirm
+        self._snapshot, self._pipeline = ledger.snapshot, ledger.snapshot.pipeline
+        self._deciding_seconds: dict[int | None, float] = {}
+        self.stop_reason = "budget"
+        self.plans: list[Plan] = []
+        self.under_way = {
+            job.call.key: job.cost for job in ledger.journal.jobs() if ledger.history.is_current(job.call)
+        }
+        for stored in ledger.journal.plans("open"):
+            if (plan := self._revive(stored)) is None:
+                self._close(stored.id, "dropped")
+            else:
+                self.plans.append(plan)
+
+    def next_step(self, slots: int = 1) -> Step | None:
+        """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
+        while True:
+            books = self._books()
+            for plan, route in books.admitted:
+                for step in self._steps(plan, route):
+                    return step
+            # Plans may queue behind an output that is being computed, but not without end.
+            if not self._plan_more(books, may_wait=len(books.admitted) - len(self.under_way) < slots):
+                return None
+
+    def ready_steps(self) -> Iterator[Step]:
+        """The stages of open plans that can start."""
+        for plan, route in self._books().admitted:
+            yield from self._steps(plan, route)
+
+    def step_of(self, plan: Plan) -> Step | None:
+        """The next stage of one plan, whatever the budget."""
+        route = self.route(plan)
+        return None if route.failure else next(self._steps(plan, route), None)
+
+    def route(self, plan: Plan) -> Route:
+        """What a plan needs. Once its target has run, that is any known node that has its parents cached."""
+        snapshot, history = self._snapshot, self._ledger.history
+        route = find_route(snapshot, history, plan)
+        if route.missing or plan.free or plan.reason.kind == "restore":
+            return route
+        for name, node in self._pipeline.nodes.items():
+            if node.declared.known and plan.target in self._pipeline.lineage[name][:-1]:
+                onward = find_route(snapshot, history, plan, name)
+                if onward.missing == [name] and not onward.failure:
+                    return onward
+        return route
+
+    def open(self, plan: Plan, seconds: float = 0.0) -> Plan:
+        """Record a plan before any of it runs, so that a study that is cut short takes it up again."""
+        journal, route = self._ledger.journal, self.route(plan)
+        cost = total(self._stage_costs(plan, route).values())
+        reason = replace(plan.reason, cost=cost, stages=route.missing, cached=route.cached)
+        with self._ledger.writing():
+            id = journal.next_plan_id()
+            tokens = self._snapshot.to_tokens(plan.point)
+            journal.add_plan(PlanRecord(id, "open", reason, tokens, plan.free, sorted(plan.redraw), seconds))
+        self._deciding_seconds[id] = seconds
+        self.plans.append(replace(plan, reason=reason, id=id))
+        return self.plans[-1]
+
+    def settle(self) -> None:
+        """Close the plans that are finished or have failed."""
+        for plan in list(self.plans):
+            route = self.route(plan)
+            if route.failure or not route.missing:
+                self.withdraw(plan, "failed" if route.failure else "done")
+
+    def withdraw(self, plan: Plan, state: PlanState) -> None:
+        self.plans.remove(plan)
+        self._close(plan.id or 0, state)
+
+    def deciding_seconds(self, plan: Plan) -> float:
+        """The time that it took to choose a plan, given out once so that one run is charged for it."""
+        return self._deciding_seconds.pop(plan.id, 0.0)
+
+    def _steps(self, plan: Plan, route: Route) -> Iterator[Step]:
+        for name, call in route.ready.items():
+            if call.key not in self.under_way:
+                yield Step(plan, call, self._cost(plan, route, name))
+
+    def _books(self) -> _Books:
+        self.settle()
+        books = _Books(dict(self.under_way.items()))
+        for plan in self.plans:
+            route = self.route(plan)
+            committed = self._stage_costs(plan, route) | books.committed
+            if self._fits(committed) or all(call.key in self.under_way for call in route.ready.values()):
+                books.committed = committed
+                books.admitted.append((plan, route))
+        return books
+
+    def _fits(self, committed: Mapping[object, float]) -> bool:
+        return total([self._ledger.history.spent, *committed.values()]) <= self._budget
+
+    def _stage_costs(self, plan: Plan, route: Route) -> dict[object, float]:
+        """Keyed so that a stage which two plans share is counted once."""
+        costs: dict[object, float] = {}
+        for name in route.missing:
+            setting = (name, *[plan.point.get(column) for column in self._pipeline.columns(name)])
+            is_own = bool(plan.redraw) or (name == plan.target and bool(plan.free))
+            key = route.ready[name].key if name in route.ready else setting
+            costs[(key, plan.id) if is_own and key not in self.under_way else key] = self._cost(
+                plan, route, name
+            )
+        return costs
+
+    def _cost(self, plan: Plan, route: Route, name: str) -> float:
+        signals = {Signal(parent): value for parent, value in plan.free.items() if name == plan.target}
+        for parent in self._pipeline.nodes[name].parents:
+            if parent in route.records:
+                signals |= value_signals(parent, route.records[parent].numbers) | signals
+        arrays = {signal: np.array([value]) for signal, value in signals.items()}
+        return float(self._ledger.costs.costs(name, self._snapshot.space.design(plan.point)[None], arrays)[0])
+
+    def _plan_more(self, books: _Books, *, may_wait: bool) -> bool:
+        journal = self._ledger.journal
+        for request in journal.requests():
+            if request.state is None:
+                point = self._snapshot.from_tokens(request.configuration)
+                is_whole = len(point) == sum(map(len, request.configuration.values()))
+                decision, seconds = self._decide(books, may_wait, point) if is_whole else (None, 0.0)
+                with self._ledger.writing():
+                    if decision is None or decision.plan is None:
+                        logger.warning(
+                            "The enqueued %s is no longer in the space, so it is dropped.",
+                            request.configuration,
+                        )
+                        journal.remove_request(request.id)
+                    else:
+                        plan = self.open(decision.plan, seconds)
+                        journal.assign_request(request.id, plan.id or 0, self._snapshot.outline.code_digest())
+                return True
+        decision, seconds = self._decide(books, may_wait, None)
+        if decision.plan is None:
+            self.stop_reason = decision.stop
+            return False
+        with self._ledger.writing():
+            self.open(decision.plan, seconds)
+            journal.set_fact("memory", decision.memory)
+            if self._pipeline.is_noisy and decision.best is not None:
+                self._ledger.favourite = decision.best
+                self._ledger.note_best()
+        return True
+
+    def _decide(self, books: _Books, may_wait: bool, request: Point | None) -> tuple[Verdict, float]:
+        ledger = self._ledger
+
+        def accepts(plan: Plan) -> bool:
+            route = find_route(self._snapshot, ledger.history, plan)
+            costs = self._stage_costs(plan, route)
+            can_start = any(call.key not in self.under_way for call in route.ready.values())
+            is_new = bool(costs.keys() - books.committed.keys())
+            return (
+                is_new
+                and not route.failure
+                and (may_wait or can_start)
+                and self._fits(costs | books.committed)
+            )
+
+        load_libraries()
+        from flowbo.search.driver import decide
+
+        began = time.perf_counter()
+        with ledger.journal.reading():
+            step, memory = ledger.journal.next_plan_id(), ledger.journal.fact("memory") or {}
+        situation = Situation(
+            observations=ledger.observations,
+            costs=ledger.costs,
+            pending=[(plan, route.missing) for plan, route in books.admitted],
+            budget=self._budget,
+            left=self._budget - total([ledger.history.spent, *books.committed.values()]),
+            confirm=self._confirm,
+            may_wait=may_wait,
+            seed=self._seed,
+            step=step,
+            memory=memory,
+            request=request,
+            accepts=accepts,
+        )
+        with isolated(self._seed + step):
+            decision = decide(situation, self._strategy.choose, self._strategy.model_settings)
+        return decision, time.perf_counter() - began
+
+    def _revive(self, stored: PlanRecord) -> Plan | None:
+        """A plan from an earlier call, unless an edit has since put it outside the space."""
+        space, node = self._snapshot.space, self._pipeline.nodes.get(stored.reason.target)
+        point = self._snapshot.from_tokens(stored.configuration)
+        designs = space.sample(1, np.random.default_rng(0), space.design(point))
+        if (
+            node is None
+            or not len(designs)
+            or space.point(designs[0]) != point
+            or stored.free.keys() - node.declared.free.keys()
+        ):
+            return None
+        return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
+
+    def _close(self, plan: int, state: PlanState) -> None:
+        with self._ledger.writing():
+            self._ledger.journal.set_plan_state(plan, state)

@@ -1,0 +1,118 @@
+"""Chooses the runner for each stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from flowbo.errors import UsageError
+from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.runners.inline import InlineRunner
+from flowbo.runners.protocol import Outcome, Runner, Stage, Task
+from flowbo.storage.folder import Folder
+from flowbo.storage.pickling import classes_by_name
+
+
+class Crew:
+    """Known nodes run in this process. So do the others, unless there are workers or they have a timeout."""
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        folder: Folder,
+        on_return: Callable[[], None],
+        workers: int,
+        executor: Any,
+        *,
+        known_only: bool = False,
+    ) -> None:
+        pipeline = snapshot.pipeline
+        stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
+        self._inline, self._remote = InlineRunner(stages, on_return), None
+        self._has_inline_task = False
+        is_parallel = workers > 1 or executor is not None
+        self._sent = {
+            name: stages[name]
+            for name, node in pipeline.nodes.items()
+            if not node.declared.known and not known_only and (is_parallel or node.declared.timeout)
+        }
+        if self._sent:
+            with folder.writing():
+                from flowbo.runners.shipping import pack
+
+                shipments = pack(self._sent, snapshot.fingerprinter.modules(), folder.spool.absolute())
+            self._remote = self._start(shipments, workers, executor)
+
+    @property
+    def slots(self) -> int:
+        return self._remote.slots if self._remote else 1
+
+    @property
+    def is_blocked(self) -> bool:
+        """A stage is waiting to run in this process, so nothing more can be planned until it has."""
+        return self._has_inline_task
+
+    def is_inline(self, node: str) -> bool:
+        return node not in self._sent
+
+    def submit(self, task: Task) -> None:
+        if self._remote is None or self.is_inline(task.node):
+            self._inline.submit(task)
+            self._has_inline_task = True
+        else:
+            self._remote.submit(task)
+
+    def wait(self) -> list[Outcome]:
+        if self._remote is None or self._has_inline_task:
+            self._has_inline_task = False
+            return self._inline.wait()
+        return self._remote.wait()
+
+    def finished(self) -> list[Outcome]:
+        """What workers have finished already. Nothing is started or waited for."""
+        return self._remote.wait(0) if self._remote else []
+
+    def close(self) -> None:
+        if self._remote is not None:
+            self._remote.close()
+
+    def _start(self, shipments: Any, workers: int, executor: Any) -> Runner:
+        if executor is None:
+            from flowbo.runners.local import LocalRunner
+
+            return LocalRunner(shipments, workers)
+        from flowbo.runners.dask import DaskRunner
+
+        return DaskRunner(shipments, {name: stage.resources for name, stage in self._sent.items()}, executor)
+
+
+def check_executor(workers: object, executor: object) -> None:
+    if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= 1024:
+        raise UsageError(f"workers must be a whole number from 1 to 1024, not {workers!r}.")
+    if executor is not None and not (hasattr(executor, "scheduler_info") and hasattr(executor, "scatter")):
+        raise UsageError(
+            f"executor must be a Dask Client, not a {type(executor).__name__}. For local processes use workers=."
+        )
+    if executor is not None and workers != 1:
+        raise UsageError(
+            "Give workers= or executor=, not both. The Dask cluster's threads set how many stages run at once."
+        )
+
+
+def _stage(snapshot: Snapshot, name: str) -> Stage:
+    pipeline = snapshot.pipeline
+    node = pipeline.nodes[name]
+    ranges = {argument: pipeline.parameters[column].range for argument, column in node.tuned.items()}
+    return Stage(
+        name=name,
+        function=node.function,
+        inputs={argument: pipeline.inputs[argument] for argument in node.inputs},
+        choices={
+            argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)
+        },
+        classes=classes_by_name(snapshot.classes(name)),
+        is_objective=name == pipeline.objective,
+        timeout=node.declared.timeout,
+        resources=dict(node.declared.resources),
+    )

@@ -1,0 +1,196 @@
+"""Starts stages and records how they end."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+from flowbo.errors import StageError
+from flowbo.pipeline.parameters import Choice
+from flowbo.runners.protocol import Outcome, Task
+from flowbo.storage.outputs import LostOutput
+from flowbo.storage.records import Record
+from flowbo.tuning.agenda import Agenda, Step
+from flowbo.tuning.crew import Crew
+from flowbo.tuning.housekeeping import enforce_limit
+from flowbo.tuning.interrupts import MOST_CRASHES, CrashCount, Shield
+from flowbo.tuning.ledger import Ledger
+
+logger = logging.getLogger(__name__)
+
+_MOST_LOSSES = 3
+
+
+class Finished(NamedTuple):
+    record: Record
+    exception: BaseException | None
+
+
+class Dispatcher:
+    """A context manager. On the way out it keeps what has finished, and ends what has not."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        agenda: Agenda,
+        cache_limit: int | None,
+        workers: int = 1,
+        executor: Any = None,
+        *,
+        known_only: bool = False,
+    ) -> None:
+        self._ledger, self._agenda, self._cache_limit = ledger, agenda, cache_limit
+        self._shield, self._crashes = Shield(), CrashCount(ledger.folder.attempt)
+        self._crew = Crew(
+            ledger.snapshot, ledger.folder, self._shield.up, workers, executor, known_only=known_only
+        )
+        self._losses: Counter[object] = Counter()
+        self._checking_seconds: dict[str, float] = {}
+        self._ended: list[Outcome] = []
+        self._ran_inline = False
+        self.running: dict[str, Step] = {}
+
+    def __enter__(self) -> Dispatcher:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if self.running:
+                self._salvage(
+                    is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt)
+                )
+        finally:
+            self._crew.close()
+            if self._ran_inline:
+                self._ledger.snapshot.fingerprinter.note_side_effects()
+            self._shield.down()
+
+    @property
+    def slots(self) -> int:
+        return self._crew.slots
+
+    @property
+    def has_room(self) -> bool:
+        return len(self.running) < self.slots and not self._crew.is_blocked and not self._ended
+
+    def start(self, step: Step) -> None:
+        """Does nothing more than note the loss if a parent's output fails its check."""
+        began, call = time.perf_counter(), step.call
+        task = self._task(step)
+        if task is None:
+            return
+        self.running[task.name] = step
+        self._agenda.under_way[call.key] = step.cost
+        self._checking_seconds[task.name] = time.perf_counter() - began
+        if self._crew.is_inline(call.node):
+            if self._crashes.is_hopeless(call.key):
+                message = (
+                    f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
+                )
+                self._ended.append(Outcome(task.name, "failed", error=message))
+                return
+            with self._ledger.folder.writing():
+                self._crashes.begin(call.key)
+            self._ran_inline = True
+        self._crew.submit(task)
+
+    def collect(self) -> list[Finished]:
+        """Wait until something has ended, and record all that has."""
+        self._ended = self._ended or self._crew.wait()
+        self._shield.up()
+        finished = []
+        while self._ended:
+            outcome = self._ended.pop(0)
+            if (record := self._finish(outcome)) is not None:
+                finished.append(Finished(record, outcome.exception))
+        if finished and self._cache_limit is not None:
+            enforce_limit(self._ledger, self._cache_limit, self._agenda)
+        self._shield.down()
+        return finished
+
+    def _task(self, step: Step) -> Task | None:
+        ledger, call = self._ledger, step.call
+        pipeline = ledger.snapshot.pipeline
+        node = pipeline.nodes[call.node]
+        values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
+        values |= {name: None for name in call.inactive if name not in node.defaults}
+        for name in call.tuned:
+            if isinstance(pipeline.parameters[node.tuned[name]].range, Choice):
+                values[name] = int(step.plan.point[node.tuned[name]])
+        parents = {}
+        for name, id in call.parents.items():
+            receipt = ledger.history.receipts[ledger.history.by_id[id].key]
+            try:
+                if receipt.name:
+                    parents[name] = ledger.store.locate(receipt)
+                else:
+                    values[name] = receipt.number
+            except LostOutput as problem:
+                self.lose(step, name, str(problem))
+                return None
+        name, destination = ledger.store.reserve()
+        return Task(name, call.node, values, parents, destination)
+
+    def lose(self, step: Step, parent: str, problem: str) -> None:
+        """Note that a parent's output failed its check, so that the plan computes it again."""
+        self._ledger.lose_output(self._ledger.history.by_id[step.call.parents[parent]], problem)
+        self._losses[step.plan.id, parent] += 1
+        if self._losses[step.plan.id, parent] >= _MOST_LOSSES:
+            raise StageError(
+                f"The output of {parent}() {problem}, even when it has just been computed. Return data that "
+                "pickle can load, and write files to flowbo.run_folder()."
+            )
+
+    def _finish(self, outcome: Outcome) -> Record | None:
+        began, ledger = time.perf_counter(), self._ledger
+        step = self.running.pop(outcome.task)
+        del self._agenda.under_way[step.call.key]
+        try:
+            if outcome.status == "unwritable":
+                raise ledger.folder.write_error(outcome.error or "")
+            if outcome.status == "unreadable":
+                self.lose(step, outcome.parent or "", outcome.error or "")
+                return None
+            if outcome.receipt is not None:
+                ledger.store.adopt(outcome.receipt)
+            cost = step.cost
+            overhead = (
+                self._checking_seconds.pop(outcome.task)
+                + outcome.handling_seconds
+                + time.perf_counter()
+                - began
+            )
+            if ledger.snapshot.pipeline.nodes[step.call.node].is_measured:
+                cost = outcome.seconds + overhead + self._agenda.deciding_seconds(step.plan)
+            with ledger.writing():
+                record = ledger.record(
+                    step.call,
+                    "failed" if outcome.status == "unstorable" else outcome.status,
+                    plan=step.plan.id,
+                    reading=outcome.reading,
+                    receipt=outcome.receipt,
+                    cost=cost,
+                    seconds=outcome.seconds,
+                    error=outcome.error,
+                )
+                self._agenda.settle()
+        finally:
+            with contextlib.suppress(OSError):
+                self._crashes.end(step.call.key)
+        if outcome.status == "unstorable":
+            raise StageError(outcome.error)
+        logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
+        return record
+
+    def _salvage(self, *, is_crash: bool) -> None:
+        with contextlib.suppress(Exception):
+            self._ended += self._crew.finished()
+        for outcome in self._ended:
+            with contextlib.suppress(Exception):
+                self._finish(outcome)
+        for step in self.running.values() if not is_crash else ():
+            with contextlib.suppress(OSError):
+                self._crashes.end(step.call.key)

@@ -1,0 +1,162 @@
+"""Stages that are run by hand or by another system."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from flowbo.errors import FlowboError, UsageError
+from flowbo.pipeline.graph import Configuration
+from flowbo.pipeline.returns import read_result
+from flowbo.runners.execution import unstorable_message
+from flowbo.storage.journal import JobRow
+from flowbo.storage.outputs import LostOutput
+from flowbo.storage.records import Call
+from flowbo.tuning.agenda import Agenda
+from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.ledger import Ledger
+from flowbo.tuning.loop import amount
+
+logger = logging.getLogger(__name__)
+
+NOT_GIVEN: Any = object()
+
+
+@dataclass(frozen=True)
+class Job:
+    """One stage to run elsewhere.
+
+    Attributes:
+        id: Its number, which `tell` also accepts.
+        params: The node's and its ancestors' parameters, as a configuration.
+        inputs: Its parents' outputs by name.
+    """
+
+    id: int
+    node: str
+    params: Configuration
+    inputs: dict[str, Any] = field(compare=False, repr=False)
+
+
+def hand_out(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher) -> Job | None:
+    while True:
+        run_known(ledger, agenda, dispatcher)
+        step = agenda.next_step(slots=0)
+        if step is None:
+            return None
+        if not ledger.snapshot.pipeline.nodes[step.call.node].declared.known:
+            inputs, losses = _inputs(ledger, step.call)
+            for parent, problem in losses.items():
+                dispatcher.lose(step, parent, problem)
+            if not losses:
+                with ledger.writing():
+                    row = ledger.journal.add_job(step.plan.id or 0, step.call, step.cost, time.time())
+                return Job(row.id, step.call.node, _params(ledger, step.call), inputs)
+
+
+def run_known(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher) -> None:
+    """Known nodes are formulas, so they are run here and never handed out."""
+    known = [name for name, node in ledger.snapshot.pipeline.nodes.items() if node.declared.known]
+    while step := next((step for step in agenda.ready_steps() if step.call.node in known), None):
+        dispatcher.start(step)
+        while dispatcher.running:
+            dispatcher.collect()
+
+
+def pending(ledger: Ledger) -> list[Job]:
+    jobs = []
+    for row in ledger.journal.jobs():
+        if ledger.history.is_current(row.call):
+            inputs, losses = _inputs(ledger, row.call)
+            for parent, problem in losses.items():
+                logger.warning("Job %d lacks an input: the output of %s %s.", row.id, parent, problem)
+            jobs.append(Job(row.id, row.call.node, _params(ledger, row.call), inputs))
+    return jobs
+
+
+def take_back(ledger: Ledger, job: object, value: object, cost: object, error: object) -> None:
+    row, pipeline = _find(ledger, job), ledger.snapshot.pipeline
+    name = row.call.node
+    if (value is NOT_GIVEN or value is None) if error is not None else value is not NOT_GIVEN:
+        seconds = max(time.time() - row.asked, 0)
+    else:
+        raise UsageError("tell needs the stage's value, or error='...' for a failure, but not both.")
+    is_measured = name in pipeline.nodes and pipeline.nodes[name].is_measured
+    charge = (seconds if is_measured else row.cost) if cost is None else amount("cost", cost)
+    if math.isinf(charge):
+        raise UsageError("cost must be a finite number of 0 or more.")
+
+    reading, receipt = None, None
+    if error is None:
+        output, reading = read_result(value, name, is_objective=name == pipeline.objective)
+        if reading.problem and read_result(value, name, is_objective=False)[1].problem is None:
+            raise UsageError(f"{reading.problem} The job is still pending.")
+        error = reading.problem
+    if error is None:
+        try:
+            receipt = ledger.store.put(output, ledger.classes(name))
+        except FlowboError:
+            raise
+        except Exception as problem:
+            raise UsageError(unstorable_message(name, output, problem)) from problem
+    with ledger.writing():
+        ledger.journal.close_job(row.id)
+        ledger.record(
+            row.call,
+            "ok" if error is None else "failed",
+            source="told",
+            plan=row.plan,
+            reading=reading,
+            receipt=receipt,
+            cost=charge,
+            seconds=seconds,
+            error=None if error is None else str(error),
+        )
+        ledger.note_best()
+    if not ledger.history.is_current(row.call):
+        logger.warning(
+            "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.",
+            row.id,
+            name,
+        )
+
+
+def _find(ledger: Ledger, job: object) -> JobRow:
+    id = job.id if isinstance(job, Job) else job
+    if isinstance(id, bool) or not hasattr(id, "__index__"):
+        raise UsageError(f"tell takes a job from ask() or pending, or its id, not {job!r}.")
+    for row in ledger.journal.jobs():
+        is_foreign = (
+            isinstance(job, Job)
+            and ledger.history.is_current(row.call)
+            and (job.node, repr(job.params)) != (row.call.node, repr(_params(ledger, row.call)))
+            and job.params != _params(ledger, row.call)
+        )
+        if row.id == id and not is_foreign:
+            return row
+    if any(row.id == id for row in ledger.journal.jobs(told=True)):
+        raise UsageError(
+            f"Job {id} was already told, and its first result stands. See study.pending for the others."
+        )
+    raise UsageError(f"Job {id} was not handed out by this study. See study.pending.")
+
+
+def _inputs(ledger: Ledger, call: Call) -> tuple[dict[str, Any], dict[str, str]]:
+    """The parents' outputs, and what is wrong with those that cannot be had."""
+    inputs, losses = {name: call.arguments[name] for name in call.free}, {}
+    for name, id in call.parents.items():
+        try:
+            inputs[name] = ledger.load(ledger.history.by_id[id])
+        except LostOutput as problem:
+            losses[name] = str(problem)
+    return inputs, losses
+
+
+def _params(ledger: Ledger, call: Call) -> Configuration:
+    return {
+        owner: {name: ledger.snapshot.value(owner, name, token) for name, token in values.items()}
+        for owner, values in ledger.history.call_tokens(call).items()
+    }

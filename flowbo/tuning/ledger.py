@@ -1,0 +1,168 @@
+"""A study's stored state, kept in step between the journal and memory."""
+
+from __future__ import annotations
+
+import logging
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from flowbo.model.costs import CostModel
+from flowbo.model.observations import Observation, Observations
+from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.space import row_hashes
+from flowbo.storage.folder import Folder
+from flowbo.storage.history import History
+from flowbo.storage.journal import Journal
+from flowbo.storage.outputs import OutputStore
+from flowbo.storage.pickling import Classes, classes_by_name
+from flowbo.storage.records import BestRecord, Call, Receipt, Record, Source, Status
+
+logger = logging.getLogger(__name__)
+
+
+class Ledger:
+    def __init__(self, folder: Folder, snapshot: Snapshot) -> None:
+        self.folder, self.journal, self.store = folder, Journal(folder), OutputStore(folder)
+        self.snapshot = snapshot
+        self.favourite: int | None = None
+        self._revision: int | None = None
+
+    def refresh(self, snapshot: Snapshot | None = None) -> None:
+        """Read the journal again if another process has written to it, or if the code has changed."""
+        if snapshot is not None:
+            if snapshot.outline != self.snapshot.outline:
+                self._revision = None
+            self.snapshot = snapshot
+        with self.journal.reading():
+            revision = self.journal.fact("revision")
+            if revision != self._revision:
+                self.history = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
+                self.observations = Observations(self.snapshot, self.history)
+                self.costs = CostModel(self.observations)
+                self.favourite = (self.journal.fact("best") or {}).get("run")
+                self._revision = revision
+
+    def reload(self) -> None:
+        self._revision = None
+        self.refresh()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """One commit. If it fails, memory is read back from the journal before it is next used."""
+        is_outermost, revision = not self.journal.is_open, self._revision
+        self._revision = None
+        with self.journal.writing():
+            yield
+        self._revision = revision if revision is None else revision + is_outermost
+
+    def record(
+        self,
+        call: Call,
+        status: Status,
+        *,
+        source: Source = "stage",
+        plan: int | None = None,
+        reading: Reading | None = None,
+        receipt: Receipt | None = None,
+        cost: float = 0.0,
+        seconds: float = 0.0,
+        error: str | None = None,
+    ) -> Record:
+        """Add a run whose output, if it has one, is already in the store."""
+        reading, content = reading or Reading(), receipt.content if receipt else None
+        is_noisy = call.node in self.snapshot.outline.nodes and self.snapshot.outline.nodes[call.node].noisy
+        with self.writing():
+            record = Record(
+                id=self.journal.next_record_id(),
+                call=call,
+                repeat=self.history.repeat_number(call.key, content, is_noisy=is_noisy),
+                status=status,
+                source=source,
+                plan=plan,
+                numbers=reading.numbers,
+                metrics=reading.metrics,
+                cost=cost,
+                seconds=seconds,
+                finished=time.time(),
+                error=error,
+                content=content,
+            )
+            self.journal.add_record(record)
+            self.history.add(record)
+            if receipt is not None:
+                self.journal.set_receipt(record.key, receipt)
+                self.history.receipts[record.key] = receipt
+            if call.node == self.snapshot.pipeline.objective and source == "stage":
+                self.note_best()
+        return record
+
+    def load(self, record: Record) -> Any:
+        """A run's output. Raises LostOutput."""
+        return self.store.load(self.history.receipts.get(record.key), self.classes(record.node))
+
+    def classes(self, node: str) -> Classes:
+        return classes_by_name(self.snapshot.classes(node) if node in self.snapshot.pipeline.nodes else [])
+
+    def drop_outputs(self, keys: list[str]) -> int:
+        """Forget outputs, then delete them, and return the bytes freed. Their runs stay in the history."""
+        if not keys:
+            return 0
+        with self.writing():
+            receipts = [self.history.receipts.pop(key) for key in keys]
+            for key in keys:
+                self.journal.set_receipt(key, None)
+        for receipt in receipts:
+            self.store.remove(receipt.name)
+        return sum(receipt.size for receipt in receipts)
+
+    def lose_output(self, record: Record, problem: str) -> None:
+        if record.key in self.history.receipts:
+            logger.warning(
+                "The output of %s (run %d) %s. It will be computed again.", record.node, record.id, problem
+            )
+            self.drop_outputs([record.key])
+
+    def best(self) -> tuple[Observation, float] | None:
+        """The best measured run and its value. Under noise: the model's favourite, and its mean measurement."""
+        runs, sign = self.observations.measured(), self.snapshot.outline.sign
+        if not runs:
+            return None
+        values = np.array([run.record.numbers for run in runs], float)
+        if not self.snapshot.pipeline.is_noisy:
+            # Of equal results, one that was run here has outputs to load.
+            index = np.lexsort(([run.record.is_imported for run in runs], -sign * values))[0]
+            return runs[index], float(values[index])
+        hashes = row_hashes(self.observations.designs(runs), np.ones((1, self.snapshot.space.size), bool))[
+            :, 0
+        ]
+        favoured = [index for index, run in enumerate(runs) if run.record.id == self.favourite]
+        same = np.flatnonzero(hashes == hashes[favoured[0] if favoured else (sign * values).argmax()])
+        return runs[same[-1]], statistics.fmean(values[same])
+
+    def best_record(self) -> BestRecord | None:
+        if (best := self.best()) is None:
+            return None
+        return BestRecord(
+            best[0].record, best[1], self.snapshot.to_tokens(self.snapshot.space.point(best[0].design))
+        )
+
+    def note_best(self) -> None:
+        """Record the best for readers, which have neither the model nor the user's `where`."""
+        best = self.best_record()
+        self._note(
+            "best", best and {"run": best.record.id, "value": best.value, "configuration": best.tokens}
+        )
+
+    def note_stop(self, reason: str | None, budget: float) -> None:
+        self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})
+
+    def _note(self, name: str, fact: object) -> None:
+        if fact != self.journal.fact(name):
+            with self.writing():
+                self.journal.set_fact(name, fact)

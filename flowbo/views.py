@@ -1,0 +1,182 @@
+"""Reading a study: what a live `Study` and one opened with `load` have in common."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from flowbo.errors import FlowboError, StorageError, UsageError
+from flowbo.pipeline.outline import Outline
+from flowbo.pipeline.tokens import readable
+from flowbo.report import summary
+from flowbo.report.archive import Archive, require
+from flowbo.report.decisions import Decision, decisions
+from flowbo.storage.folder import Folder
+from flowbo.storage.history import History
+from flowbo.storage.journal import Journal
+from flowbo.storage.records import BestRecord, Record, Run
+
+if TYPE_CHECKING:
+    import pandas
+    import plotly.graph_objects
+
+
+@dataclass(frozen=True)
+class Best:
+    """The best measured configuration.
+
+    Attributes:
+        value: The objective there. Under noise it is the mean of the measurements.
+        stop_reason: Why the last `optimize` stopped: "budget", "exhausted", "target", "timeout", "max_runs"
+            or "stopped".
+    """
+
+    params: dict[str, dict[str, Any]]
+    value: float
+    stop_reason: str | None = field(compare=False)
+    _load: Callable[[str], Any] = field(repr=False, compare=False)
+
+    def output(self, name: str) -> Any:
+        """Load what a stage returned for this configuration."""
+        return self._load(name)
+
+    def _repr_html_(self) -> str:
+        return summary.best_html(self.value, self.params)
+
+
+class StudyView:
+    """A study's history, as it stands whenever it is asked for."""
+
+    @property
+    def path(self) -> Path:
+        """The study's folder."""
+        return self._archive().folder.path
+
+    @property
+    def runs(self) -> list[Run]:
+        """One record for each execution of a stage, oldest first."""
+        return self._archive().runs()
+
+    @property
+    def spent(self) -> float:
+        """The sum of the runs' costs."""
+        return self._archive().history.spent
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the last `optimize` stopped, or None if it has not."""
+        return self._archive().stop_reason
+
+    @property
+    def decisions(self) -> list[Decision]:
+        """Every choice of what to run, oldest first. Printing one gives its reason in plain words."""
+        return decisions(self._archive())
+
+    @property
+    def best(self) -> Best:
+        """The best measured configuration. Raises a FlowboError that says why if there is none."""
+        archive = self._archive()
+        best = archive.best()
+        if best is None:
+            raise FlowboError(summary.why_no_best(archive))
+        lineage = archive.history.lineage(best.record)
+
+        def load(name: str) -> Any:
+            if name not in lineage:
+                raise UsageError(
+                    f"{name!r} is no stage of the best configuration. Choose from {sorted(lineage)}."
+                )
+            if lineage[name].is_imported:
+                raise FlowboError(
+                    "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
+                )
+            return self._output(lineage[name])
+
+        return Best(archive.configuration(best.tokens), best.value, archive.stop_reason, load)
+
+    def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
+        """One row for each run, or for each whole configuration that reached the objective."""
+        from flowbo.report import tables
+
+        builders = {"runs": tables.run_rows, "configurations": tables.configuration_rows}
+        if view not in builders:
+            raise UsageError(f"view must be 'runs' or 'configurations', not {view!r}.")
+        table = builders[view](self._archive())
+        frame: pandas.DataFrame = require("pandas").DataFrame(table.rows, columns=table.columns)
+        return frame
+
+    def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
+        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "parameters" or "importance"."""
+        require("plotly")
+        from flowbo.report.figures import draw
+
+        return draw(self._archive(), kind)
+
+    def report(self, file: str | os.PathLike[str]) -> Path:
+        """Write one HTML page that works offline, and return its path."""
+        require("plotly"), require("jinja2")
+        from flowbo.report.page import write_report
+
+        return write_report(self._archive(), Path(file))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {summary.one_line(self._archive())}>"
+
+    def _repr_html_(self) -> str:
+        return summary.study_html(self._archive())
+
+    def _archive(self) -> Archive:
+        raise NotImplementedError
+
+    def _output(self, record: Record) -> Any:
+        raise NotImplementedError
+
+
+class SavedStudy(StudyView):
+    """A study opened with `load`. It never writes, and needs neither the user's code nor torch."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._journal = Journal(Folder(Path(path).expanduser().absolute()))
+        self._journal.check_format()
+        self._latest: tuple[int, Archive] | None = None
+        self._archive()
+
+    def _archive(self) -> Archive:
+        journal = self._journal
+        with journal.reading():
+            revision = journal.fact("revision")
+            if self._latest is None or self._latest[0] != revision:
+                if (outline := journal.fact("outline")) is None:
+                    raise StorageError(
+                        f"The study in {journal.folder.path} has not started yet. Run its script first."
+                    )
+                history = History(Outline.from_json(outline), journal.records(), {})
+                fact = journal.fact("best")
+                best = fact and BestRecord(history.by_id[fact["run"]], fact["value"], fact["configuration"])
+                self._latest = (
+                    revision,
+                    Archive(journal.folder, history, lambda: best, lambda _, __, token: readable(token)),
+                )
+        return self._latest[1]
+
+    def _output(self, record: Record) -> Any:
+        from flowbo.storage.outputs import LostOutput, OutputStore, check_python
+
+        folder, receipt = self._journal.folder, self._journal.receipts().get(record.key)
+        if receipt is None or receipt.name:
+            check_python(folder, self._journal.fact("python"))
+        try:
+            return OutputStore(folder).load(receipt, {})
+        except LostOutput as problem:
+            raise StorageError(
+                f"The output of {record.node} {problem}. Build the Study with its code, and best.output will "
+                "load it or compute it again."
+            ) from None
+
+
+def load(path: str | os.PathLike[str]) -> SavedStudy:
+    """Open a study read-only, also while another process is tuning it."""
+    return SavedStudy(path)
