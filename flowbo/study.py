@@ -156,8 +156,9 @@ class Study(StudyView):
     def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
         """Run one whole configuration now, reusing what is cached, and return the objective."""
         pipeline = self._space.pipeline
-        noisy = frozenset(name for name, node in pipeline.nodes.items() if node.declared.noisy)
-        plan = Plan(to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=noisy)
+        plan = Plan(
+            to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy
+        )
         with self._running() as (agenda, dispatcher):
             value = carry_out(agenda, dispatcher, plan).numbers
         assert isinstance(value, float)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import torch
 from botorch.models import SingleTaskGP
@@ -15,9 +16,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
-from flowbo.model.kernel import StageKernel, Structure
+from flowbo.model.kernel import Covariance, StageKernel, Structure
 
 logger = logging.getLogger(__name__)
+
+Hyperparameters: TypeAlias = dict[str, Any]
 
 NOISE_FLOOR = 1e-6
 K = dict(joint=0.0, stage=-1.0, wsd=1.0, slope=0.0, ssd=1.5, ls=0.5, lsd=1.0, nz=-6.0, nzsd=3.0)
@@ -39,7 +42,11 @@ class Priors:
 
 
 def define(
-    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, hyperparameters: list[float] | None
+    inputs: Tensor,
+    targets: Tensor,
+    structure: Structure,
+    priors: Priors,
+    hyperparameters: Hyperparameters | None,
 ) -> SingleTaskGP:
     """The model of scaled inputs (n, d) and standardised targets (n,), by default at its priors' centres."""
     kernel = StageKernel(structure)
@@ -79,16 +86,20 @@ def define(
         normal(
             likelihood.noise_covar, "raw_noise", *((-2.5, 1.5) if priors.is_noisy else (K["nz"], K["nzsd"]))
         )
-    if hyperparameters is not None:
-        torch.nn.utils.vector_to_parameters(
-            torch.tensor(hyperparameters, dtype=torch.float64), model.parameters()
+    for name, parameter in model.named_parameters() if hyperparameters else ():
+        parameter.data[...] = torch.tensor(
+            (hyperparameters or {})[name.rpartition(".")[2]], dtype=torch.float64
         )
     return model
 
 
 def fit(
-    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, starts: list[list[float] | None]
-) -> list[float]:
+    inputs: Tensor,
+    targets: Tensor,
+    structure: Structure,
+    priors: Priors,
+    starts: list[Hyperparameters | None],
+) -> Hyperparameters:
     """The best hyperparameters found from the starts, of which None is the priors' centres."""
     best, lowest = _hyperparameters(define(inputs, targets, structure, priors, starts[0])), math.inf
     for start in starts if len(targets) > 1 else ():
@@ -102,10 +113,23 @@ def fit(
         except Exception as error:
             logger.debug("A fit failed, so the earlier hyperparameters are kept: %r", error)
             continue
-        if result.fval < lowest and all(map(math.isfinite, _hyperparameters(model))):
+        if result.fval < lowest and all(parameter.isfinite().all() for parameter in model.parameters()):
             best, lowest = _hyperparameters(model), result.fval
     return best
 
 
-def _hyperparameters(model: SingleTaskGP) -> list[float]:
-    return torch.nn.utils.parameters_to_vector(model.parameters()).tolist()
+def _hyperparameters(model: SingleTaskGP) -> Hyperparameters:
+    return {name.rpartition(".")[2]: parameter.tolist() for name, parameter in model.named_parameters()}
+
+
+def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Covariance, float, float]:
+    """The covariance, the constant mean and the noise variance, for use without the model."""
+    logs = (
+        torch.tensor(hyperparameters[f"log_{name}"], dtype=torch.float64)
+        for name in ("lengthscales", "weights", "slopes")
+    )
+    return (
+        Covariance.of(structure, *logs),
+        hyperparameters["raw_constant"],
+        NOISE_FLOOR + math.exp(hyperparameters["raw_noise"][0]),
+    )

@@ -34,17 +34,10 @@ class StageKernel(Kernel):
         self.log_slopes = torch.nn.Parameter(torch.zeros(inputs, dtype=torch.float64))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        covariance = self.covariance()
+        covariance = Covariance.of(self.structure, self.log_lengthscales, self.log_weights, self.log_slopes)
         if diag:
             return covariance(x1.unsqueeze(-2), covariance.prepare(x2.unsqueeze(-2)))[..., 0, 0]
         return covariance(x1, covariance.prepare(x2))
-
-    def covariance(self) -> Covariance:
-        return Covariance(
-            self.structure.members * (5**0.5 * torch.exp(-self.log_lengthscales)),
-            self.log_weights.exp(),
-            self.structure.trend * self.log_slopes.exp() if self.structure.trend.any() else None,
-        )
 
 
 @dataclass(frozen=True)
@@ -54,6 +47,13 @@ class Covariance:
     scales: Tensor
     weights: Tensor
     slopes: Tensor | None
+
+    @classmethod
+    def of(
+        cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor
+    ) -> Covariance:
+        slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
+        return cls(structure.members * (5**0.5 * torch.exp(-log_lengthscales)), log_weights.exp(), slopes)
 
     def prepare(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The part of the work that depends only on the second argument, points (..., m, inputs)."""

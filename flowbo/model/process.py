@@ -46,11 +46,7 @@ class Process:
         self.memory = memory
         self._use(Scaling(**memory["scaling"]))
         self._inputs, self._targets = self._scaled(inputs[kept], targets[kept])
-        model = self.to_botorch()
-        with torch.no_grad():
-            self._covariance = model.covar_module.covariance()
-            self._constant = float(model.mean_module.constant)
-            self._noise = float(model.likelihood.noise)
+        self.covariance, self._constant, self._noise = fitting.read_out(structure, memory["hyperparameters"])
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:
@@ -72,14 +68,14 @@ class Process:
 
     def mean(self, inputs: Tensor) -> Tensor:
         """Inputs (..., d) to means (...)."""
-        means = [self._covariance(chunk, self._prepared) @ self._weights for chunk in self._chunks(inputs)]
+        means = [self.covariance(chunk, self._prepared) @ self._weights for chunk in self._chunks(inputs)]
         return self._unscale(torch.cat(means)).view(inputs.shape[:-1])
 
     def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Inputs (..., d) to the means and standard deviations (...) of the noise-free function."""
         means, variances = [], []
         for chunk in self._chunks(inputs):
-            cross = self._covariance(chunk, self._prepared)
+            cross = self.covariance(chunk, self._prepared)
             means.append(cross @ self._weights)
             variances.append(self._variance(chunk, cross @ self._whitener))
         shape = inputs.shape[:-1]
@@ -90,26 +86,59 @@ class Process:
     def joint(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Inputs (..., q, d) to means (..., q) and covariances (..., q, q)."""
         points = self.scale(inputs)
-        cross = self._covariance(points, self._prepared)
+        cross = self.covariance(points, self._prepared)
         whitened = cross @ self._whitener
-        covariance = self._covariance(points, self._covariance.prepare(points)) - whitened @ whitened.mT
+        covariance = self.covariance(points, self.covariance.prepare(points)) - whitened @ whitened.mT
         return self._unscale(cross @ self._weights), self.spread**2 * covariance
 
     def correlation_with(self, inputs: Tensor) -> Callable[[Tensor], Tensor]:
         """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p)."""
         points = self.scale(inputs)
-        whitened = self._covariance(points, self._prepared) @ self._whitener
+        whitened = self.covariance(points, self._prepared) @ self._whitener
         deviation = self._variance(points, whitened).sqrt()
-        prepared = self._covariance.prepare(points)
+        prepared = self.covariance.prepare(points)
 
         def correlation(candidates: Tensor) -> Tensor:
             observed = self.scale(candidates)
-            own = self._covariance(observed, self._prepared) @ self._whitener
-            covariance = torch.addmm(self._covariance(observed, prepared), own, whitened.mT, alpha=-1)
+            own = self.covariance(observed, self._prepared) @ self._whitener
+            covariance = torch.addmm(self.covariance(observed, prepared), own, whitened.mT, alpha=-1)
             own_deviation = (self._variance(observed, own) + self._noise).sqrt()
             return (covariance / own_deviation[:, None] / deviation).clamp(-1, 1)
 
         return correlation
+
+    def after(self, observed: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior at inputs (..., m, d) once there is an observation at `observed` (..., d).
+
+        Returns the mean before it, the deviation after it, and the mean's change for each of its deviations.
+        """
+        points, own = self.scale(inputs), self.scale(observed).unsqueeze(-2)
+        cross = self.covariance(points, self._prepared)
+        whitened, own_whitened = cross @ self._whitener, self.covariance(own, self._prepared) @ self._whitener
+        covariance = (self.covariance(points, self.covariance.prepare(own)) - whitened @ own_whitened.mT)[
+            ..., 0
+        ]
+        slope = covariance / (self._variance(own, own_whitened) + self._noise).sqrt()
+        deviation = (self._variance(points, whitened) - slope.square()).clamp_min(1e-12).sqrt()
+        return self._unscale(cross @ self._weights), self.spread * deviation, self.spread * slope
+
+    def path(self, prior: Callable[[Tensor], Tensor], rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
+        """Turn a function drawn from the prior into one drawn from the posterior, by Matheron's rule."""
+        noise = torch.from_numpy(rng.normal(size=len(self._targets))) * math.sqrt(self._noise)
+        weights = self._weights - self._whitener @ (self._whitener.mT @ (prior(self._inputs) + noise))
+
+        def path(inputs: Tensor) -> Tensor:
+            points = self.scale(inputs).reshape(-1, inputs.shape[-1])
+            return self._unscale(prior(points) + self.covariance(points, self._prepared) @ weights).view(
+                inputs.shape[:-1]
+            )
+
+        return path
+
+    @property
+    def bounds(self) -> Tensor:
+        """(2, d): the inputs that scale to 0 and to 1."""
+        return torch.stack([self._offsets, self._offsets + self._widths])
 
     @property
     def noise(self) -> float:
@@ -117,7 +146,7 @@ class Process:
         return self.spread * math.sqrt(self._noise)
 
     def _variance(self, points: Tensor, whitened: Tensor) -> Tensor:
-        return (self._covariance.variance(points) - whitened.square().sum(-1)).clamp_min(1e-12)
+        return (self.covariance.variance(points) - whitened.square().sum(-1)).clamp_min(1e-12)
 
     def _unscale(self, means: Tensor) -> Tensor:
         return means * self.spread + (self.centre + self.spread * self._constant)
@@ -136,8 +165,8 @@ class Process:
         return self.scale(torch.from_numpy(inputs)), torch.from_numpy((targets - self.centre) / self.spread)
 
     def _factorise(self) -> None:
-        self._prepared = self._covariance.prepare(self._inputs)
-        covariance = self._covariance(self._inputs, self._prepared)
+        self._prepared = self.covariance.prepare(self._inputs)
+        covariance = self.covariance(self._inputs, self._prepared)
         identity = torch.eye(len(covariance), dtype=torch.float64)
         for jitter in (0, 1e-5, 1e-3, 1e-1, 1e3):
             factor, failed = torch.linalg.cholesky_ex(covariance + (self._noise + jitter) * identity)
@@ -165,7 +194,7 @@ class Process:
     ) -> dict[str, Any]:
         scaling = Scaling.of(inputs[kept], targets[kept], features)
         self._use(scaling)
-        starts: list[list[float] | None] = [None]
+        starts: list[fitting.Hyperparameters | None] = [None]
         restarted = len(targets)
         if memory is not None and memory["kind"] == self._signature(inputs, 0):
             # A warm start can stay in a poor mode for good, so now and then a cold one competes with it.

@@ -116,8 +116,8 @@ class Pipeline:
     unused: frozenset[str]
 
     @property
-    def is_noisy(self) -> bool:
-        return any(node.declared.noisy for node in self.nodes.values())
+    def noisy(self) -> frozenset[str]:
+        return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
 
     def columns(self, name: str) -> list[Column]:
         """The parameters that a node's output depends on."""

@@ -53,10 +53,6 @@ class Outline:
         """What to multiply the objective by so that more is better."""
         return 1 if self.direction == "maximize" else -1
 
-    @property
-    def is_noisy(self) -> bool:
-        return any(node.noisy for node in self.nodes.values())
-
     def code_digest(self) -> str:
         """Changes with any edit that sets runs aside."""
         return digest(*[call_key(name, node.code, node.fixed, {}) for name, node in self.nodes.items()])

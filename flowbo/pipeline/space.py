@@ -56,6 +56,10 @@ class Axis:
         values = np.where(units <= 0, self.low, np.exp(values) if self.log else values)
         return self.snap(np.where(units >= 1, self.high, values))
 
+    def slope(self, values: Array) -> Array:
+        """How fast the value grows with the unit coordinate."""
+        return (self._end - self._start) * (values if self.log else np.ones_like(values))
+
     def snap(self, values: Array) -> Array:
         """The nearest values that the parameter can take."""
         if self.step:

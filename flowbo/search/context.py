@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array
 from flowbo.search.inventory import Inventory, Quote
 from flowbo.search.plans import Plan
@@ -24,13 +25,14 @@ _FREE_RUNS_PER_PARAMETER = 15
 
 
 class Context:
-    def __init__(self, situation: Situation, model_settings: Mapping[str, Any]) -> None:
-        self.situation, self._model_settings = situation, model_settings
+    def __init__(self, situation: Situation, model_settings: Mapping[str, Any], *, is_partial: bool) -> None:
+        """Only a strategy that `is_partial` builds its plans on cached outputs."""
+        self.situation, self._model_settings, self.is_partial = situation, model_settings, is_partial
         self.observations = situation.observations
         self.space, self.pipeline = self.observations.space, self.observations.pipeline
         self.rng = np.random.default_rng([situation.seed, 0, situation.step])
         self.inventory = Inventory(situation)
-        self.start = Start(situation, self.inventory, self.rng)
+        self.start = Start(situation, self.inventory, self.rng, is_tree=is_partial)
         self.whole_cost = sum(self.start.costs.values())
         self.least_cost = _NEARLY_FREE * self.whole_cost or 1e-9
         self.allowance = situation.left
@@ -68,11 +70,11 @@ class Context:
         quote: Quote,
         free: Mapping[str, Array],
         outlook: Outlook | None = None,
-    ) -> tuple[Any, dict[Any, Array]]:
+    ) -> tuple[Any, dict[Signal, Array]]:
         """A node's inputs (candidates, d) and upstream signals: free, else cached, else at their means."""
         network = (outlook or self.outlook).network
 
-        def known(signal: Any) -> Array | None:
+        def known(signal: Signal) -> Array | None:
             cached = self.inventory.signal(quote, signal)
             if signal.node in free and not signal.is_metric:
                 return np.where(
@@ -83,6 +85,15 @@ class Context:
         batch, values = network.likely_values(name, designs, known)
         signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
         return network.inputs(name, batch, values)[:, 0, 0], signals
+
+    def free_ranges(self, name: str) -> dict[str, tuple[float, float]]:
+        """The node's free inputs whose parents are known to return one number."""
+        layouts, declared = self.outlook.network.layouts, self.pipeline.nodes[name].declared
+        return {
+            parent: ends
+            for parent, ends in declared.free.items()
+            if layouts[parent].values == [Signal(parent)]
+        }
 
     def affordable(self, prices: Array) -> Array:
         return (prices <= self.allowance * (1 + 1e-12)) & ((prices >= self.least_cost) | self._may_run_free)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
 import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Verdict, Situation
+from flowbo.search.strategies import Strategy
 from flowbo.storage.records import Reason
 
 _GRID_LIMIT = 20_000
@@ -18,14 +16,12 @@ _CHECKED = 32
 D = dict(extra=0.0)
 
 
-def decide(
-    situation: Situation, choose: Callable[[Context], Plan | None], model_settings: Mapping[str, Any]
-) -> Verdict:
-    context = Context(situation, model_settings)
+def decide(situation: Situation, strategy: Strategy) -> Verdict:
+    context = Context(situation, strategy.model_settings, is_partial=strategy.is_partial)
     plan = _requested(context) if situation.request is not None else _started(context)
     if plan is None and situation.request is None and context.has_model:
         context.allowance = situation.left - _reserve(context)
-        plan = choose(context) if context.allowance >= 0 else None
+        plan = strategy.choose(context) if context.allowance >= 0 else None
         context.allowance = situation.left
     is_exhausted = False
     if plan is None and situation.request is None:
@@ -84,11 +80,11 @@ def _last_resort(context: Context) -> tuple[Plan | None, bool]:
         designs = space.sample(512, context.rng)
         if context.has_model:
             designs = np.concatenate([np.tile(context.outlook.contenders, (4, 1)), designs])
-        spliced = inventory.splice(objective, designs, context.rng)
+        spliced = inventory.splice(objective, designs, context.rng) if context.is_partial else designs
         designs = distinct(np.concatenate([designs, spliced[space.allowed(spliced)]]))
     else:
         designs = context.rng.permutation(designs)
-    noisy = frozenset(name for name, node in context.pipeline.nodes.items() if node.declared.noisy)
+    noisy = context.pipeline.noisy
     is_exhausted = not noisy and not inventory.quote(objective, designs).is_untried.any()
     if not context.has_model:
         return context.first_accepted(

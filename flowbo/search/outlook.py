@@ -59,7 +59,7 @@ class Outlook:
         if not runs:
             return None
         values = network.sign * np.array([run.signals[network.objective] for run in runs])
-        if self.observations.pipeline.is_noisy:
+        if self.observations.pipeline.noisy:
             values = network.expected(self.observations.designs(runs))
         return runs[values.argmax()], float(values.max())
 

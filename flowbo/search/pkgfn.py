@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,12 @@ from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
 from flowbo.search.gain import Gain
+from flowbo.search.offers import Offer, best_offer
 from flowbo.search.plans import Plan
 from flowbo.storage.records import Reason
 
 P = dict(ei=0.0, power=1.0, screen=False, extra=32, rounds=3, keep=128, mix="sum")
 _CHECKED = 12
-
-
-@dataclass(frozen=True)
-class Offer:
-    plan: Plan
-    gain: float
-    cost: float
-    score: float
 
 
 @dataclass(frozen=True)
@@ -53,17 +46,6 @@ def choose(context: Context) -> Plan | None:
     return best_offer(offers)
 
 
-def best_offer(offers: list[Offer]) -> Plan | None:
-    """The plan with the highest score, its reason completed with the runner-up."""
-    if not offers:
-        return None
-    first, *others = sorted(offers, key=lambda offer: -offer.score)
-    alternative = (
-        {"target": others[0].plan.target, "gain": others[0].gain, "cost": others[0].cost} if others else None
-    )
-    return replace(first.plan, reason=replace(first.plan.reason, gain=first.gain, alternative=alternative))
-
-
 class _TargetSearch:
     def __init__(self, context: Context, name: str) -> None:
         self._context, self._name = context, name
@@ -88,12 +70,7 @@ class _TargetSearch:
         if self._layout.is_modelled:
             self._gain = Gain(self._outlook.network, name, self._with_reuse(designs))
         offers = self._search(designs, {})
-        layouts = self._outlook.network.layouts
-        free = {
-            parent: ends
-            for parent, ends in self._node.declared.free.items()
-            if layouts[parent].values == [Signal(parent)]
-        }
+        free = context.free_ranges(name)
         if free and self._gain is not None:
             signals = context.node_inputs(name, designs, context.inventory.quote(name, designs), {})[1]
             lows, highs = np.array(list(free.values()), float).T

@@ -21,7 +21,10 @@ _TRIES = 12
 class Start:
     """A few settings of the dear stages, each with several settings of the cheap ones."""
 
-    def __init__(self, situation: Situation, inventory: Inventory, rng: np.random.Generator) -> None:
+    def __init__(
+        self, situation: Situation, inventory: Inventory, rng: np.random.Generator, *, is_tree: bool
+    ) -> None:
+        self._is_tree = is_tree
         self._situation, self._inventory, self._rng = situation, inventory, rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
@@ -54,7 +57,7 @@ class Start:
         rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
         for skip in range(_TRIES):
             design = self._space.from_unit(points[rows + skip, np.arange(self._space.size)][None])[0]
-            if skip < _TRIES // 2:
+            if self._is_tree and skip < _TRIES // 2:
                 design = self._graft(design, counts)
             yield from self._allowed(design)
 
@@ -89,6 +92,7 @@ class Start:
             name: (max(len(node.tuned), 1) / max(self.costs[name], floor)) ** S["power"]
             for name, node in pipeline.nodes.items()
         }
+        appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
 
         def quotas(level: float) -> dict[str, int]:
             counts = {name: min(max(round(level * appetite[name]), 2), most) for name in pipeline.nodes}

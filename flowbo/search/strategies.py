@@ -69,6 +69,10 @@ class Strategy:
             )
 
     @property
+    def is_partial(self) -> bool:
+        return isinstance(self._given, PKGFN)
+
+    @property
     def model_settings(self) -> dict[str, Any]:
         given = self._given
         if isinstance(given, PKGFN) and given.estimator != "closed-form":
@@ -81,7 +85,7 @@ class Strategy:
         if not isinstance(given, PKGFN):
             choose = import_module("flowbo.search.baselines").choose
         elif given.estimator != "closed-form":
-            choose = import_module("flowbo.search.fantasies").choose
+            choose = import_module("flowbo.search.paper").choose
         else:
             from flowbo.search import pkgfn
 

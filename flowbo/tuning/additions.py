@@ -50,7 +50,7 @@ def add_results(ledger: Ledger, results: list[Result]) -> int:
                     call.key,
                     json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True),
                 )
-                repeats[key] += pipeline.is_noisy and reading is not None
+                repeats[key] += bool(pipeline.noisy) and reading is not None
                 call = replace(call, key=digest(key, str(max(repeats[key], 1))))
                 source = "placeholder" if reading is None else "imported"
                 records[name] = ledger.history.head(call.key) or ledger.record(

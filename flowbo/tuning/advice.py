@@ -19,8 +19,6 @@ from flowbo.tuning.ledger import Ledger
 if TYPE_CHECKING:
     from flowbo.search.outlook import Outlook
 
-_SAMPLES = 64
-
 
 @dataclass(frozen=True)
 class Recommendation:
@@ -32,7 +30,7 @@ class Recommendation:
 
 
 @contextmanager
-def consult(ledger: Ledger, strategy: Strategy, seed: int) -> Iterator[Outlook]:
+def consult(ledger: Ledger, strategy: Strategy, seed: int, samples: int = 64) -> Iterator[Outlook]:
     if not ledger.observations.successes(ledger.snapshot.pipeline.objective):
         raise FlowboError(
             "There is no model yet, because the objective has not been measured. Call optimize first."
@@ -40,7 +38,7 @@ def consult(ledger: Ledger, strategy: Strategy, seed: int) -> Iterator[Outlook]:
     with isolated(seed):
         from flowbo.search.outlook import Outlook
 
-        settings = {"samples": _SAMPLES, **strategy.model_settings}
+        settings = {**strategy.model_settings, "samples": samples}
         yield Outlook(
             ledger.observations,
             ledger.journal.fact("memory") or {},

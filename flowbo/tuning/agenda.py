@@ -187,7 +187,7 @@ class Agenda:
         with self._ledger.writing():
             self.open(decision.plan, seconds)
             journal.set_fact("memory", decision.memory)
-            if self._pipeline.is_noisy and decision.best is not None:
+            if self._pipeline.noisy and decision.best is not None:
                 self._ledger.favourite = decision.best
                 self._ledger.note_best()
         return True
@@ -228,7 +228,7 @@ class Agenda:
             accepts=accepts,
         )
         with isolated(self._seed + step):
-            decision = decide(situation, self._strategy.choose, self._strategy.model_settings)
+            decision = decide(situation, self._strategy)
         return decision, time.perf_counter() - began
 
     def _revive(self, stored: PlanRecord) -> Plan | None:

@@ -134,7 +134,7 @@ class Ledger:
         if not runs:
             return None
         values = np.array([run.record.numbers for run in runs], float)
-        if not self.snapshot.pipeline.is_noisy:
+        if not self.snapshot.pipeline.noisy:
             # Of equal results, one that was run here has outputs to load.
             index = np.lexsort(([run.record.is_imported for run in runs], -sign * values))[0]
             return runs[index], float(values[index])

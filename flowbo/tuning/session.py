@@ -88,7 +88,7 @@ class Session:
         ledger = self.ledger
         state = (ledger.history, len(ledger.history.records))
         if (
-            ledger.snapshot.pipeline.is_noisy
+            ledger.snapshot.pipeline.noisy
             and self._judged != state
             and len(ledger.observations.measured()) > 1
         ):

@@ -1,0 +1,1 @@
+"""Benchmarks, run with `python -m flowbo.benchmarks`. Nothing here is public API."""

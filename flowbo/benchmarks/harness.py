@@ -1,0 +1,57 @@
+"""Runs seeds in parallel, keeps each result as it comes, and skips those that are already there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import as_completed
+from pathlib import Path
+
+from loky import ProcessPoolExecutor
+from rich.console import Console
+from rich.progress import Progress
+
+from flowbo.benchmarks.methods import run_method
+from flowbo.benchmarks.problems import PROBLEMS, freesolv
+from flowbo.benchmarks.problems.problem import Unavailable
+from flowbo.benchmarks.results import result_file
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def run_all(
+    problems: Sequence[str], methods: Sequence[str], seeds: int, jobs: int, folder: Path, table: Path | None
+) -> int:
+    """Returns how many failed."""
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    problems = [name for name in problems if _is_available(name, table, console)]
+    trials = [(name, method, seed) for seed in range(seeds) for name in problems for method in methods]
+    waiting = [trial for trial in trials if not result_file(folder, *trial).exists()]
+    console.print(f"{len(trials) - len(waiting)} of {len(trials)} results are already in {folder}.")
+    failures = 0
+    pool = ProcessPoolExecutor(jobs, env=_ONE_THREAD)
+    try:
+        futures = {pool.submit(run_method, *trial, table): trial for trial in waiting}
+        with Progress(console=console, disable=not console.is_terminal) as progress:
+            for future in progress.track(as_completed(futures), len(futures), description="Benchmarks"):
+                name, method, seed = futures[future]
+                if error := future.exception():
+                    failures += 1
+                    console.print(f"{name} {method} seed {seed} failed: {error!r} {error.__cause__ or ''}")
+                    continue
+                result = future.result()
+                result.save(result_file(folder, name, method, seed))
+                score = result.score_at(PROBLEMS[name].budget)
+                console.print(f"{name} {method} seed {seed}: {score:.4g} in {result.wall_seconds:.1f} s")
+    finally:
+        pool.shutdown(kill_workers=True)
+    return failures
+
+
+def _is_available(name: str, table: Path | None, console: Console) -> bool:
+    try:
+        if name.startswith("freesolv"):
+            freesolv.read_table(table)
+    except Unavailable as reason:
+        console.print(f"Skipping {name}: {reason}")
+        return False
+    return True

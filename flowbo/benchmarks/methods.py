@@ -1,0 +1,135 @@
+"""Runs one method on one seed of one problem."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowbo.benchmarks.peers import PEERS, run_peer
+from flowbo.benchmarks.problems import PROBLEMS, Instance, Problem
+from flowbo.benchmarks.results import Result
+from flowbo.model.isolation import isolated, load_libraries
+from flowbo.model.observations import Observations
+from flowbo.pipeline.configurations import to_configuration
+from flowbo.pipeline.nodes import node
+from flowbo.search.strategies import BASELINES, PKGFN
+from flowbo.storage.history import History
+from flowbo.study import Study
+from flowbo.tuning.advice import recommend
+
+STRATEGIES: dict[str, str | PKGFN] = {
+    **{name: name for name in ("pkgfn", *BASELINES)},
+    "pkgfn-fantasies": PKGFN(estimator="fantasies"),
+    "pkgfn-one-shot": PKGFN(estimator="one-shot"),
+}
+# These stages sleep for this many seconds for each unit of their cost.
+_SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
+METHODS = (*STRATEGIES, *_SLEEPING, *PEERS)
+_CHECKPOINTS = 8
+
+
+def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Result:
+    problem = PROBLEMS[name]
+    instance = problem.instance(seed, freesolv)
+    if method in PEERS:
+        return run_peer(problem, instance, method, seed)
+    is_measured, unit = method == "pkgfn-measured", _SLEEPING.get(method, 0.0)
+    nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
+    scale = unit if is_measured else 1.0
+    study = Study(
+        nodes,
+        direction="maximize",
+        inputs=instance.inputs,
+        strategy=STRATEGIES.get(method, "pkgfn"),
+        seed=seed,
+    )
+    if problem.has_paper_protocol:
+        space = instance.space
+        for design in space.sample(2 * space.size + 1, np.random.default_rng([seed, 3])):
+            study.evaluate(to_configuration(space, space.point(design)))
+    start, given = len(study.runs), study.spent
+    load_libraries()
+    cpu, wall = time.process_time(), time.perf_counter()
+    workers = 4 if method == "pkgfn-4-workers" else 1
+    study.optimize(
+        given + problem.budget * scale,
+        confirm=not problem.has_paper_protocol,
+        workers=workers,
+        progress=False,
+    )
+    cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+
+    runs = study.runs[start:]
+    spent = np.cumsum([run.cost / scale for run in runs])
+    if problem.has_paper_protocol:
+        curve = _recommendations(study, problem, instance, start, spent)
+    else:
+        values = [run.value if run.node == instance.pipeline.objective else None for run in runs]
+        best = np.fmax.accumulate(np.array(values, float)) - instance.optimum
+        curve = [
+            (float(cost), float(score)) for cost, score in zip(spent, best, strict=True) if np.isfinite(score)
+        ]
+    counts = Counter(run.node for run in runs)
+    seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]
+    names = [name for name, member in instance.pipeline.nodes.items() if not member.declared.known]
+    return Result(
+        curve, len(runs), cpu, wall, {name: counts[name] for name in names}, float(np.median(seconds or [0]))
+    )
+
+
+def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False) -> list[Callable[..., Any]]:
+    """The same stages, each made to take `unit` seconds for each unit of its cost."""
+
+    def slowed(function: Callable[..., Any], seconds: float) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def stage(**arguments: Any) -> Any:
+            deadline = time.perf_counter() + seconds
+            result = function(**arguments)
+            time.sleep(max(deadline - time.perf_counter(), 0))
+            return result
+
+        return stage
+
+    nodes = []
+    for member in instance.pipeline.nodes.values():
+        declared = member.declared
+        decorate = node(
+            None if is_measured else declared.cost,
+            declared.params,
+            name=declared.name,
+            noisy=declared.noisy,
+            free=declared.free,
+        )
+        nodes.append(
+            member.function
+            if declared.known
+            else decorate(slowed(member.function, unit * member.declared_cost({})))
+        )
+    return nodes
+
+
+def _recommendations(
+    study: Study, problem: Problem, instance: Instance, start: int, spent: Any
+) -> list[tuple[float, float]]:
+    """The true score of the recommendation at even steps of the budget, from the runs made by then."""
+    from flowbo.search.outlook import Outlook
+
+    session, curve = study._session, []
+    snapshot, records = session.ledger.snapshot, session.ledger.history.records
+    for cost in np.linspace(0, problem.budget, _CHECKPOINTS + 1)[:-1].tolist():
+        history = History(snapshot.outline, records[: start + int((spent <= cost).sum())], {})
+        with isolated(0):
+            outlook = Outlook(
+                Observations(snapshot, history),
+                {},
+                np.random.default_rng(0),
+                **session.strategy.model_settings,
+            )
+            curve.append((cost, instance.true_score(recommend(outlook).params)))
+    return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

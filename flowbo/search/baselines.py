@@ -1,0 +1,135 @@
+"""The six baselines of Buathong et al. (2024). Each chooses a whole configuration and ignores cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import (
+    AcquisitionFunction,
+    LogExpectedImprovement,
+    qKnowledgeGradient,
+    qLogExpectedImprovement,
+)
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_matern_kernel_with_gamma_prior
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from flowbo.model.paths import draw_objective
+from flowbo.model.posterior import NetworkModel, relaxed_batch
+from flowbo.model.scaling import Scaling, objective_fence
+from flowbo.pipeline.space import Array
+from flowbo.search.context import Context
+from flowbo.search.fantasies import Fantasies, as_fantasy_batch, discrete_set
+from flowbo.search.plans import Plan
+
+_EIFN_SAMPLES = 128
+_FANTASIES = 8
+_LIKELY = 0.5
+
+
+class _Pointwise(AcquisitionFunction):
+    """A function of single points (candidates, d) as an acquisition function."""
+
+    def __init__(self, model: NetworkModel, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(model)
+        self._function = function
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self._function(X.reshape(-1, X.shape[-1])).view(X.shape[:-2])
+
+
+def choose(context: Context, name: str) -> Plan | None:
+    space = context.space
+    if context.allowance < 0.5 * context.whole_cost:
+        return None
+    designs = space.sample(64, context.rng)
+    if name != "random" and space.size:
+        designs = np.concatenate([_maximisers(context, _ACQUISITIONS[name](context)), designs])
+        is_doubtful = context.outlook.failures.chance(designs) < _LIKELY
+        designs = designs[np.argsort(is_doubtful, kind="stable")]
+    return context.first_accepted(designs, name, context.pipeline.noisy)
+
+
+def _maximisers(context: Context, acquisition: AcquisitionFunction) -> Array:
+    """The results of several restarts, best first, rounded to designs that are allowed."""
+    space = context.space
+    with torch.enable_grad():
+        points, values = optimize_acqf(
+            acquisition,
+            NetworkModel(context.outlook.network).bounds,
+            q=1,
+            num_restarts=10,
+            raw_samples=256,
+            options={"maxiter": 60, "init_batch_limit": 32},
+            return_best_only=False,
+            retry_on_optimization_warning=False,
+        )
+    designs = space.from_unit(points[values.argsort(descending=True), 0].detach().numpy())
+    return designs[space.allowed(designs)]
+
+
+def _black_box(context: Context) -> SingleTaskGP:
+    """One process over whole configurations, blind to the network. A choice is one ordered coordinate."""
+    observations, network = context.observations, context.outlook.network
+    runs = [run for run in observations.successes(context.pipeline.objective) if not run.record.call.free]
+    inputs = np.nan_to_num(context.space.to_unit(observations.designs(runs)), nan=0.5)
+    values = network.sign * np.array([run.signals[network.objective] for run in runs])
+    values = objective_fence(values)(values)
+    scaling = Scaling.of(inputs, values, 0)
+    targets = torch.from_numpy((values - scaling.centre) / scaling.spread)[:, None]
+    kernel = get_matern_kernel_with_gamma_prior(context.space.size)
+    model = SingleTaskGP(torch.from_numpy(inputs), targets, covar_module=kernel, outcome_transform=None)
+    with torch.enable_grad():
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def _expected_improvement(context: Context) -> AcquisitionFunction:
+    model: Any = _black_box(context)
+    return LogExpectedImprovement(model, model.posterior(model.train_inputs[0]).mean.max())
+
+
+def _knowledge_gradient(context: Context) -> AcquisitionFunction:
+    return qKnowledgeGradient(_black_box(context), num_fantasies=_FANTASIES)
+
+
+def _network_improvement(context: Context) -> AcquisitionFunction:
+    outlook = context.outlook
+    level = (outlook.incumbent or outlook.maximiser)[1]
+    return qLogExpectedImprovement(
+        NetworkModel(outlook.network), level, SobolQMCNormalSampler(torch.Size([_EIFN_SAMPLES]))
+    )
+
+
+def _network_knowledge_gradient(context: Context) -> AcquisitionFunction:
+    network = context.outlook.network
+    batch = as_fantasy_batch(network, discrete_set(context.outlook, thompson_points=10, local_points=10))
+    fantasies = Fantasies(network, _FANTASIES, context.rng)
+
+    def value(points: Tensor) -> Tensor:
+        observed = fantasies.whole_run(relaxed_batch(network, points[:, None]))
+        return fantasies.means(observed, batch).amax(-1).mean(-1) + 0 * points.sum(-1)
+
+    return _Pointwise(NetworkModel(network), value)
+
+
+def _thompson_sample(context: Context) -> AcquisitionFunction:
+    network = context.outlook.network
+    draw = draw_objective(network, context.rng)
+    return _Pointwise(NetworkModel(network), lambda points: draw(relaxed_batch(network, points)))
+
+
+_ACQUISITIONS = {
+    "ei": _expected_improvement,
+    "kg": _knowledge_gradient,
+    "eifn": _network_improvement,
+    "kgfn": _network_knowledge_gradient,
+    "tsfn": _thompson_sample,
+}

@@ -1,0 +1,208 @@
+"""p-KGFN as published: a gradient search of the sampled gain on every combination of cached parents."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.optim.core import scipy_minimize
+from torch import Tensor
+
+from flowbo.model.network import Batch
+from flowbo.model.observations import Signal
+from flowbo.model.posterior import relaxed_batch
+from flowbo.pipeline.space import Array, distinct
+from flowbo.search.context import Context
+from flowbo.search.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
+from flowbo.search.offers import Offer, best_offer
+from flowbo.search.plans import Plan
+from flowbo.search.strategies import PKGFN
+from flowbo.storage.records import Reason
+
+_RAW_SAMPLES = 128
+_RESTARTS = 6
+_ITERATIONS = 25
+_CHUNK = 8
+
+
+def choose(context: Context, settings: PKGFN) -> Plan | None:
+    network = context.outlook.network
+    designs = discrete_set(context.outlook, settings.thompson_points, settings.local_points)
+    fantasies = Fantasies(network, settings.fantasies, context.rng)
+    searches = [
+        _NodeSearch(context, name, fantasies, designs)
+        for name, layout in network.layouts.items()
+        if layout.is_modelled
+    ]
+    offers = [search.offer(is_one_shot=settings.estimator == "one-shot") for search in searches]
+    return best_offer([offer for offer in offers if offer is not None])
+
+
+class _NodeSearch:
+    """A candidate is a row of unit coordinates: the parameters, then the node's free inputs."""
+
+    def __init__(self, context: Context, name: str, fantasies: Fantasies, designs: Array) -> None:
+        self._context, self._name, self._fantasies, self._designs = context, name, fantasies, designs
+        self._space, self._network = context.space, context.outlook.network
+        self._batch = as_fantasy_batch(self._network, designs)
+        self._before = no_observation(fantasies, self._batch)
+        self._free = context.free_ranges(name)
+        self._lows, self._highs = np.array(list(self._free.values()), float).reshape(-1, 2).T
+        self._redraw = self._network.layouts[name].noisy
+
+    def offer(self, *, is_one_shot: bool) -> Offer | None:
+        designs, combination = self._starts()
+        quote = self._context.inventory.quote(self._name, designs, self._redraw, self._free)
+        movable = np.hstack(
+            [self._context.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)]
+        )
+        rows = np.hstack(
+            [
+                np.nan_to_num(self._space.to_unit(designs), nan=0.5),
+                self._context.rng.random((len(designs), len(self._free))),
+            ]
+        )
+        rows_offers = self._offers(designs, rows)
+        if not rows_offers:
+            return None
+        restarts = max(_RESTARTS // (combination.max() + 1), 1)
+        ranked = sorted(rows_offers, key=lambda index: -rows_offers[index].score)
+        chosen = [
+            index
+            for group in np.unique(combination)
+            for index in [i for i in ranked if combination[i] == group][:restarts]
+        ]
+        offers = [] if is_one_shot else list(rows_offers.values())
+        for part in np.array_split(chosen, -(-len(chosen) // _CHUNK)):
+            moved, gains = self._refine(designs[part], rows[part], movable[part], is_one_shot)
+            own = self._space.from_unit(moved[:, : self._space.size])
+            refined = self._space.complete(
+                np.where(movable[part, : self._space.size], own, designs[part]), self._context.rng
+            )
+            offers += self._offers(refined, moved, gains if is_one_shot else None).values()
+        offers = sorted(offers, key=lambda offer: -offer.score) + [rows_offers[index] for index in ranked]
+        return next((offer for offer in offers if self._context.situation.accepts(offer.plan)), None)
+
+    def _starts(self) -> tuple[Array, Array]:
+        """Raw samples for each combination of cached parents, and the index of each one's combination."""
+        context, inventory, space = self._context, self._context.inventory, self._space
+        parents = [
+            parent for parent in context.pipeline.nodes[self._name].parents if parent not in self._free
+        ]
+        combinations = [np.full(space.size, np.nan)]
+        for parent in parents:
+            combinations = [
+                np.where(np.isnan(row), np.where(inventory.masks[parent], cached, np.nan), row)
+                for row in combinations
+                for cached in inventory.pool(parent)
+                if not (np.abs(row - cached)[inventory.masks[parent]] > 0).any()
+            ]
+        # A stage that returns an object is never a target, so it can only be rerun on the way to one.
+        if any(not self._network.layouts[parent].is_modelled for parent in parents):
+            combinations.append(np.full(space.size, np.nan))
+        count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
+        mask = None if self._free else inventory.masks[self._name]
+        groups = [space.sample(count, context.rng, row) for row in combinations]
+        groups = [group if self._free else distinct(group, mask) for group in groups] or [
+            np.empty((0, space.size))
+        ]
+        return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+
+    def _offers(self, designs: Array, rows: Array, gains: Array | None = None) -> dict[int, Offer]:
+        """An offer for each row that can be run, by its index."""
+        context, name = self._context, self._name
+        if not len(designs):
+            return {}
+        values = self._lows + rows[:, self._space.size :] * (self._highs - self._lows)
+        quote = context.inventory.quote(name, designs, self._redraw, self._free)
+        inputs, signals = context.node_inputs(
+            name, designs, quote, dict(zip(self._free, values.T, strict=True))
+        )
+        costs = context.inventory.price(quote, designs, signals)
+        is_open = np.flatnonzero(quote.is_open & context.affordable(costs) & self._space.allowed(designs))
+        if not len(is_open):
+            return {}
+        gains = (
+            torch.cat([self._gain(chunk) for chunk in inputs[is_open].split(_CHUNK)]).numpy()
+            if gains is None
+            else gains[is_open]
+        )
+        chances = context.outlook.failures.chance(designs[is_open], context.pipeline.lineage[name])
+        offers = {}
+        for index, gain, chance in zip(is_open.tolist(), gains.tolist(), chances.tolist(), strict=True):
+            free = dict(zip(self._free, values[index].tolist(), strict=True))
+            plan = Plan(
+                self._space.point(designs[index]),
+                Reason("gain", name),
+                free,
+                self._redraw if quote.is_repeat[index] else frozenset(),
+            )
+            offers[index] = Offer(
+                plan, gain, float(costs[index]), gain * chance / max(costs[index], context.least_cost)
+            )
+        return offers
+
+    def _gain(self, inputs: Tensor, batch: Batch | None = None) -> Tensor:
+        return (
+            self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch).amax(-1).mean(-1)
+            - self._before
+        )
+
+    def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
+        context, network, name, size = self._context, self._network, self._name, self._space.size
+        signals = context.node_inputs(
+            name, designs, context.inventory.quote(name, designs, (), self._free), {}
+        )[1]
+        cached = {signal: torch.from_numpy(values) for signal, values in signals.items()}
+        lows, widths = torch.from_numpy(self._lows), torch.from_numpy(self._highs - self._lows)
+        width = rows.shape[1]
+
+        def inputs_of(points: Tensor) -> Tensor:
+            free = (lows + widths * points[:, size:width]).unbind(-1)
+            values = cached | dict(zip(map(Signal, self._free), free, strict=True))
+            return network.inputs(name, relaxed_batch(network, points[:, :size]), values)
+
+        def gain(points: Tensor) -> Tensor:
+            own = (
+                relaxed_batch(
+                    network, points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size)
+                )
+                if is_one_shot
+                else None
+            )
+            return self._gain(inputs_of(points), own)
+
+        if is_one_shot:
+            # Each fantasy's own maximiser becomes a variable, and starts at the best of the discrete set.
+            best = (
+                self._fantasies.means({name: inputs_of(torch.from_numpy(rows))[:, None]}, self._batch)
+                .argmax(-1)
+                .numpy()
+            )
+            maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best].reshape(
+                len(rows), -1
+            )
+            rows, movable = (
+                np.hstack([rows, maximisers]),
+                np.hstack([movable, np.ones(maximisers.shape, bool)]),
+            )
+        points = _ascend(gain, torch.from_numpy(rows), torch.from_numpy(movable))
+        return points[:, :width].numpy(), gain(points).numpy()
+
+
+def _ascend(function: Callable[[Tensor], Tensor], starts: Tensor, movable: Tensor) -> Tensor:
+    """L-BFGS-B within the unit cube, on the movable coordinates of all rows at once."""
+    if not movable.any():
+        return starts
+    points = starts.clone().requires_grad_()
+    scale = float(function(starts).abs().max()) or 1.0
+
+    def closure() -> tuple[Tensor, tuple[Tensor, ...]]:
+        with torch.enable_grad():
+            loss = -function(points).sum() / scale
+            return loss.detach(), torch.autograd.grad(loss, points)
+
+    bounds = {"points": (torch.where(movable, 0.0, starts), torch.where(movable, 1.0, starts))}
+    scipy_minimize(closure, {"points": points}, bounds=bounds, options={"maxiter": _ITERATIONS})
+    return points.detach()
