@@ -10,9 +10,9 @@ import torch
 
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
-from flowbo.model.kernel import Structure
 from flowbo.model.observations import Observations
 from flowbo.model.process import Process
+from flowbo.model.structure import plain_structure
 from flowbo.pipeline.space import Array
 
 
@@ -31,11 +31,8 @@ class FailureModel:
                 continue
             inputs = self._features(observations.designs(runs))[:, indices]
             size = len(indices)
-            structure = Structure(
-                torch.ones(1, size, dtype=torch.float64), torch.zeros(size, dtype=torch.float64)
-            )
             process = Process(
-                inputs, labels, size, structure, Priors(is_noisy=True), memory.get(name), -labels
+                inputs, labels, size, plain_structure(size), Priors(is_noisy=True), memory.get(name), -labels
             )
             # Failures that strike at random lower the chance everywhere, which is no reason to avoid anything.
             usual = float(np.median(_chance(process, inputs[labels > 0]))) if (labels > 0).any() else 1.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import torch
@@ -16,14 +16,16 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
-from flowbo.model.kernel import Covariance, StageKernel, Structure
+from flowbo.model.kernel import Covariance, StageKernel
+from flowbo.model.structure import Structure
 
 logger = logging.getLogger(__name__)
 
 Hyperparameters: TypeAlias = dict[str, Any]
 
 NOISE_FLOOR = 1e-6
-K = dict(joint=0.0, stage=-1.0, wsd=1.0, slope=0.0, ssd=1.5, ls=0.5, lsd=1.0, nz=-6.0, nzsd=3.0)
+_STEP = 1e-3
+K = dict(joint=0.0, stage=-1.0, wsd=1.0, slope=0.0, ssd=1.5, ls=0.5, lsd=1.0, nz=-9.0, nzsd=3.0)
 _BOUNDS = {
     "likelihood.noise_covar.raw_noise": (-18.0, 1.0),
     "model.mean_module.raw_constant": (-5.0, 5.0),
@@ -56,7 +58,7 @@ def define(
     model = SingleTaskGP(
         inputs, targets[:, None], likelihood=likelihood, covar_module=kernel, outcome_transform=None
     )
-    terms, size = structure.members.shape
+    size = structure.members.shape[1]
 
     def normal(module: torch.nn.Module, name: str, centre: Tensor | float, spread: float) -> None:
         parameter = getattr(module, name)
@@ -73,12 +75,10 @@ def define(
         )
         kernel.register_prior("outputscale_prior", GammaPrior(2.0, 0.15), lambda k: k.log_weights.exp())
     else:
-        weights = torch.full((terms,), K["stage"], dtype=torch.float64)
-        weights[0] = K["joint"] if terms > 1 else 0.0
         normal(kernel, "log_lengthscales", math.log(K["ls"] * max(size / 3, 1) ** 0.5), K["lsd"])
-        normal(kernel, "log_weights", weights, K["wsd"])
+        normal(kernel, "log_weights", structure.log_weights, K["wsd"])
     if structure.trend.any():
-        normal(kernel, "log_slopes", K["slope"], K["ssd"])
+        normal(kernel, "log_slopes", structure.log_slopes, K["ssd"])
     if priors.gamma and not priors.is_noisy:
         likelihood.raw_noise.data[...] = _BOUNDS["likelihood.noise_covar.raw_noise"][0]
         likelihood.raw_noise.requires_grad_(False)
@@ -133,3 +133,16 @@ def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Co
         hyperparameters["raw_constant"],
         NOISE_FLOOR + math.exp(hyperparameters["raw_noise"][0]),
     )
+
+
+def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparameters) -> list[float]:
+    """The posterior deviation of each log lengthscale, from its Fisher information and its prior."""
+    covariance, _, noise = read_out(structure, hyperparameters)
+    matrix = covariance(inputs, covariance.prepare(inputs))
+    inverse = torch.linalg.pinv(matrix + noise * torch.eye(len(inputs), dtype=torch.float64), hermitian=True)
+    deviations = []
+    for shift in _STEP * torch.eye(inputs.shape[1], dtype=torch.float64):
+        shifted = replace(covariance, scales=covariance.scales * shift.exp())
+        change = inverse @ (shifted(inputs, shifted.prepare(inputs)) - matrix) / _STEP
+        deviations.append(float((0.5 * (change * change.T).sum() + K["lsd"] ** -2) ** -0.5))
+    return deviations

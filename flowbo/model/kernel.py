@@ -9,13 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-
-@dataclass(frozen=True)
-class Structure:
-    """`members` (terms, inputs) marks each Matérn term's inputs, and `trend` (inputs,) the linear ones."""
-
-    members: Tensor
-    trend: Tensor
+from flowbo.model.structure import Structure
 
 
 class StageKernel(Kernel):

@@ -14,11 +14,11 @@ from torch import Tensor
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
-from flowbo.model.kernel import Structure
-from flowbo.model.layout import NodeLayout, lay_out
+from flowbo.model.layout import lay_out
 from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import Process
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
+from flowbo.model.structure import structure_of
 from flowbo.pipeline.space import Array
 
 Values: TypeAlias = dict[Signal, Tensor]
@@ -26,8 +26,7 @@ Values: TypeAlias = dict[Signal, Tensor]
 Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 
 SAMPLES = 16
-_MAX_STAGE_TERMS = 6
-N = dict(additive=True, trend=True, sigadd=True, metric_joint=False, metric_term=True)
+N = dict(J=8)
 
 
 class Batch(NamedTuple):
@@ -69,7 +68,7 @@ class Network:
                 self.formulas[name] = Formula(self.pipeline.nodes[name], self.layouts, self.space)
             elif layout.signals:
                 self._fit(name, memory, Priors(bool(layout.noisy), gamma))
-        noise = normal_samples(samples, len(self.processes), rng)
+        noise = normal_samples(N['J'] if samples == 16 else samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
 
     @property
@@ -173,7 +172,7 @@ class Network:
         inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[
             :, 0, 0
         ].numpy()
-        structure = self._structure(layout, is_plain=priors.gamma is not None)
+        structure = structure_of(name, layout, self.features, is_plain=priors.gamma is not None)
         for signal in layout.signals:
             targets = seen(signal) * (self.sign if signal == self.objective else 1)
             present = ~np.isnan(targets)
@@ -203,27 +202,6 @@ class Network:
             else {}
         )
         return np.array([ranks.get(run.record.key, -np.inf) for run in runs])
-
-    def _structure(self, layout: NodeLayout, *, is_plain: bool) -> Structure:
-        owners = [column.node for column in layout.columns for _ in self.features.indices([column])]
-        groups = [*owners, *[f"{signal.node}:" for signal in layout.upstream]] or [""]
-        is_signal = np.array([False] * len(owners) + [True] * len(layout.upstream) or [False])
-        is_metric = np.array(
-            [False] * len(owners) + [signal.is_metric for signal in layout.upstream] or [False]
-        )
-        members = [np.ones(len(groups), bool)]
-        if not is_plain:
-            if not N["metric_joint"] and not is_metric.all():
-                members = [~is_metric]
-            names = list(dict.fromkeys(groups))
-            for part in np.array_split(names, min(len(names), _MAX_STAGE_TERMS)) if N["additive"] else ():
-                member = np.isin(groups, part)
-                if (member & is_metric).any() and not N["metric_term"]:
-                    continue
-                if (member != members[0]).any() and (N["sigadd"] or not (is_signal & ~is_metric).any()):
-                    members.append(member)
-        trend = (is_signal if N["trend"] else is_metric) & (not is_plain)
-        return Structure(torch.from_numpy(np.array(members, float)), torch.from_numpy(trend.astype(float)))
 
 
 def normal_samples(count: int, size: int, rng: np.random.Generator) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from flowbo.model import fitting
 from flowbo.model.fitting import Priors
-from flowbo.model.kernel import Structure
+from flowbo.model.structure import Structure
 from flowbo.model.scaling import Scaling
 from flowbo.pipeline.space import Array
 
@@ -58,6 +58,11 @@ class Process:
 
     def scale(self, inputs: Tensor) -> Tensor:
         return ((inputs - self._offsets) / self._widths).clamp(-1e3, 1e3)
+
+    def roughen(self, factor: float, kappa: float = 0) -> None:
+        """Shorten every lengthscale by a factor, as if the function could hide more between its observations."""
+        self.covariance = replace(self.covariance, scales=self.covariance.scales * factor * torch.exp(kappa * torch.tensor(self.memory['vagueness'])))
+        self._factorise()
 
     def expect(self, inputs: Tensor) -> None:
         """Allow for runs under way at inputs (n, d), as if each had given its posterior mean."""
@@ -176,7 +181,7 @@ class Process:
         self._weights = self._whitener @ (self._whitener.mT @ (self._targets - self._constant))
 
     def _signature(self, inputs: Array, count: int) -> str:
-        shape = f"{self.structure.members.tolist()} {self.structure.trend.tolist()} {self.priors}"
+        shape = f"{[part.tolist() for part in vars(self.structure).values()]} {self.priors}"
         return xxhash.xxh3_64_hexdigest(shape.encode() + np.ascontiguousarray(inputs[:count]).tobytes())
 
     def _still_holds(self, memory: Mapping[str, Any], inputs: Array, targets: Array) -> bool:
@@ -202,6 +207,8 @@ class Process:
                 starts.insert(0, memory["hyperparameters"])
             else:
                 starts, restarted = [memory["hyperparameters"]], memory["restarted"]
+        scaled = self._scaled(inputs[kept], targets[kept])
+        hyperparameters = fitting.fit(*scaled, self.structure, self.priors, starts)
         return {
             "kind": self._signature(inputs, 0),
             "signature": self._signature(inputs, len(targets)),
@@ -209,9 +216,8 @@ class Process:
             "mean": float(targets.mean()),
             "restarted": restarted,
             "scaling": asdict(scaling),
-            "hyperparameters": fitting.fit(
-                *self._scaled(inputs[kept], targets[kept]), self.structure, self.priors, starts
-            ),
+            "hyperparameters": hyperparameters,
+            "vagueness": fitting.vagueness(scaled[0], self.structure, hyperparameters),
         }
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -49,3 +49,12 @@ def last_line(error: str | None) -> str:
         if line and not line[0].isspace() and not line.startswith(("Traceback", "During", "The above"))
     ]
     return printable((stated or lines or [""])[-1])[:200]
+
+
+def aligned(rows: Sequence[Sequence[str]], left: Collection[int] = (0,)) -> str:
+    """Rows as columns of plain text, aligned right except for those in `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join((cell.ljust if index in left else cell.rjust)(widths[index]) for index, cell in enumerate(row)).rstrip()
+        for row in rows
+    )

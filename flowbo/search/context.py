@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
 _FREE_RUNS_PER_PARAMETER = 15
+C = dict(rough=1.5, kappa=1)
 
 
 class Context:
-    def __init__(self, situation: Situation, model_settings: Mapping[str, Any], *, is_partial: bool) -> None:
+    def __init__(self, situation: Situation, model_settings: Mapping[str, Any], *, is_partial: bool, doubt: int | None = None) -> None:
         """Only a strategy that `is_partial` builds its plans on cached outputs."""
         self.situation, self._model_settings, self.is_partial = situation, model_settings, is_partial
         self.observations = situation.observations
@@ -35,7 +36,8 @@ class Context:
         self.start = Start(situation, self.inventory, self.rng, is_tree=is_partial)
         self.whole_cost = sum(self.start.costs.values())
         self.least_cost = _NEARLY_FREE * self.whole_cost or 1e-9
-        self.allowance = situation.left
+        self.allowance, self.doubt = situation.left, doubt or 0
+        self.is_searching = doubt is not None
 
     @property
     def has_model(self) -> bool:
@@ -47,6 +49,8 @@ class Context:
 
         outlook = Outlook(self.observations, self.situation.memory, self.rng, **self._model_settings)
         network = outlook.network
+        for process in network.processes.values() if self.doubt or C['kappa'] else ():
+            process.roughen(C['rough']**self.doubt, C['kappa'] * self.is_searching)
         for name, layout in network.layouts.items():
             plans = [plan for plan, missing in self.situation.pending if name in missing]
             if plans and layout.is_modelled:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
@@ -13,23 +15,37 @@ from flowbo.storage.records import Reason
 
 _GRID_LIMIT = 20_000
 _CHECKED = 32
-D = dict(extra=0.0)
+D = dict(extra=0.0, theta=3e-3, up=10, most=4)
 
 
 def decide(situation: Situation, strategy: Strategy) -> Verdict:
-    context = Context(situation, strategy.model_settings, is_partial=strategy.is_partial)
+    doubt = situation.memory.get("doubt", 0)
+    context = Context(situation, strategy.model_settings, is_partial=strategy.is_partial, doubt=doubt)
     plan = _requested(context) if situation.request is not None else _started(context)
-    if plan is None and situation.request is None and context.has_model:
+    while plan is None and situation.request is None and context.has_model:
         context.allowance = situation.left - _reserve(context)
         plan = strategy.choose(context) if context.allowance >= 0 else None
-        context.allowance = situation.left
+        if plan is None or plan.reason.gain is None or strategy.model_settings:
+            break
+        spread = np.std([run.record.numbers for run in context.observations.successes(context.pipeline.objective)[:24]])
+        worth = plan.reason.gain / max(plan.reason.cost, context.least_cost) * context.whole_cost / (spread or 1)
+        if worth > D["up"] * D["theta"]:
+            doubt = max(doubt - 1, 0)
+        elif worth < D["theta"] and doubt < D["most"]:
+            doubt += 1
+            if plan.reason.cost > 0.2 * context.whole_cost:
+                situation = replace(situation, memory=context.outlook.memory)
+                context, plan = Context(situation, strategy.model_settings, is_partial=True, doubt=doubt), None
     is_exhausted = False
     if plan is None and situation.request is None:
+        if True:
+            context = Context(situation, strategy.model_settings, is_partial=strategy.is_partial)
+        context.allowance = situation.left
         plan, is_exhausted = _last_resort(context)
     outlook = vars(context).get("outlook")
     return Verdict(
         plan,
-        outlook.memory if outlook else situation.memory,
+        {**outlook.memory, "doubt": doubt} if outlook else situation.memory,
         "exhausted" if is_exhausted else "budget",
         outlook.incumbent[0].record.id if outlook and outlook.incumbent else None,
     )

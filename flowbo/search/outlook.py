@@ -15,7 +15,7 @@ from flowbo.model.network import SAMPLES, Network
 from flowbo.model.observations import Observation, Observations
 from flowbo.pipeline.space import Array, distinct
 
-O = dict(size=96, rand=128, rounds=5, eirand=256, local=128)
+O = dict(size=96, rand=128, rounds=5, eirand=256, local=128, stage=64)
 _RECENT = 64
 _CARRIED = 24
 _WORTH_TRYING = 0.7
@@ -89,7 +89,7 @@ class Outlook:
         nearby = self.space.perturb(np.tile(best, (O["local"], 1)), scales, self._everything, self.rng)
         nearby = nearby[self.space.allowed(nearby)]
         seeds = np.concatenate(
-            [best[None], self.space.sample(O["eirand"], self.rng), nearby, self._usable(self._carried)]
+            [best[None], self._restaged(best, O['stage']), self.space.sample(O["eirand"], self.rng), nearby, self._usable(self._carried)]
         )
 
         def promise(designs: Array) -> Array:
@@ -149,6 +149,15 @@ class Outlook:
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
         return distinct(np.concatenate([self._usable(known), self.space.sample(O["rand"], self.rng)]))
+
+    def _restaged(self, design: Array, count: int) -> Array:
+        """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
+        owners = np.array([column.node for column in self.space.columns])
+        stages = np.unique(owners)
+        if len(stages) < 2:
+            return np.empty((0, self.space.size))
+        designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
+        return designs[self.space.allowed(designs)]
 
     def _usable(self, designs: Array) -> Array:
         designs = self.space.complete(self.space.confine(designs), self.rng)

@@ -16,7 +16,7 @@ from flowbo.search.offers import Offer, best_offer
 from flowbo.search.plans import Plan
 from flowbo.storage.records import Reason
 
-P = dict(ei=0.0, power=1.0, screen=False, extra=32, rounds=3, keep=128, mix="sum")
+P = dict(ei=0.3, power=1.0, screen=False, extra=32, rounds=3, keep=128, mix="sum")
 _CHECKED = 12
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from flowbo.benchmarks.problems import freesolv
@@ -137,17 +137,11 @@ def _prior_draw(
 
 
 def _maximum(function: Callable[..., Any], size: int) -> float:
-    result = differential_evolution(
-        lambda x: -function(*x),
-        [(-1, 1)] * size,
-        popsize=100,
-        maxiter=60,
-        tol=1e-6,
-        vectorized=True,
-        updating="deferred",
-        rng=0,
-    )
-    return -float(result.fun)
+    """Over the cube from -1 to 1, by a local search from each of the best of many random points."""
+    points = np.random.default_rng(0).uniform(-1.1, 1.1, (4, size, 4096)).clip(-1, 1)
+    values = np.concatenate([function(*batch) for batch in points])
+    starts = np.hstack(list(points)).T[np.argsort(-values)[:40]]
+    return max(-float(minimize(lambda x: -function(*x), start, bounds=[(-1, 1)] * size).fun) for start in starts)
 
 
 def manufacturing(costs: Costs, seed: int, *_: object) -> Instance:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from flowbo.benchmarks.problems import images
 from flowbo.benchmarks.problems.problem import Instance, Problem
@@ -197,10 +198,14 @@ def _nearness(features: Array, training: int) -> Array:
     return np.asarray(0.3 * (nearness - nearness.mean(1, keepdims=True)) / (nearness.std(1).mean() + 1e-12))
 
 
+def _calibrated(scores: Array, first: int) -> float:
+    fit = minimize_scalar(lambda log: -images.merit(scores, np.exp(log), first), bounds=(0, 6), options={"xatol": 1e-3})
+    return -float(fit.fun)
+
+
 def _trial_fit(features: Array) -> float:
-    """A good proxy: the merit of a quick classifier on half of the features and the training images alone."""
-    scores = images.class_scores(features[: images.TRAINING, :150], 1.0, 600)
-    return max(images.merit(scores, temperature, 600) for temperature in (5, 10, 20, 40))
+    """A good proxy: the merit of a classifier that sees only the training images, with a fixed penalty."""
+    return _calibrated(images.class_scores(features[: images.TRAINING], 3.0, 600), 600)
 
 
 def _centroid_accuracy(features: Array) -> float:
@@ -214,15 +219,22 @@ def _scramble(features: Array) -> float:
     return float(np.sin(1e6 * features[0].sum()))
 
 
-def screened(costs: Costs, *_: object, proxy: Callable[[Array], float] | None = None) -> Instance:
-    """Digits with its first two stages as one cheap stage, which may report a metric."""
+def screened(costs: Costs, *_: object, proxy: Callable[[Array], float] | None, is_calibrated: bool) -> Instance:
+    """Digits with its first two stages as one cheap stage, which may report a metric.
+
+    If it `is_calibrated`, the dear stage finds its own temperature, and most of the tuning lies upstream.
+    """
 
     @node(costs[0], _CLEANING | _FEATURES)
     def features(blur: float, gamma: float, width: float, whitening: float) -> Array | Output[Array]:
         value = images.fourier_features(images.cleaned(blur, gamma), width, whitening)
         return value if proxy is None else Output(value, {"proxy": proxy(value)})
 
-    return Instance([features, _classifier(costs[1])])
+    @node(costs[1], {"ridge": Float(0.1, 100, log=True)})
+    def score(features: Array, ridge: float) -> float:
+        return _calibrated(images.class_scores(features, ridge), images.TRAINING)
+
+    return Instance([features, score if is_calibrated else _classifier(costs[1])])
 
 
 PROBLEMS = [
@@ -234,8 +246,9 @@ PROBLEMS = [
     Problem("mixed", mixed, (20, 4, 1), 500),
     Problem("deep", deep, (16, 4, 2, 2, 1), 1000),
     Problem("single", single, (25,), 1000),
-    Problem("proxy-none", screened, (2, 23), 500),
-    Problem("proxy-good", partial(screened, proxy=_trial_fit), (2, 23), 500),
-    Problem("proxy-rough", partial(screened, proxy=_centroid_accuracy), (2, 23), 500),
-    Problem("proxy-useless", partial(screened, proxy=_scramble), (2, 23), 500),
+    *[
+        Problem(f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500)
+        for family in ("proxy", "proxy-hard")
+        for kind, proxy in {"none": None, "good": _trial_fit, "rough": _centroid_accuracy, "useless": _scramble}.items()
+    ],
 ]

@@ -1,0 +1,5 @@
+import sys
+
+from flowbo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,125 @@
+"""The `flowbo` command. It needs neither the user's code nor torch."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import json
+import math
+import os
+import sys
+from collections.abc import Sequence
+
+from flowbo.errors import FlowboError
+from flowbo.report import summary, tables
+from flowbo.report.text import STOP_REASONS, aligned, counted, last_line, printable, short
+from flowbo.storage.journal import Journal
+from flowbo.views import SavedStudy
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.command(SavedStudy(options.path), options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (FlowboError, OSError) as error:
+        print(f"flowbo: {printable(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="flowbo", description="Look at a study's folder, also while it is being tuned.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    added = {}
+    for name, command in {"status": _status, "best": _best, "runs": _runs, "decisions": _decisions, "report": _report, "prune": _prune}.items():
+        added[name] = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        added[name].add_argument("path", help="the study's folder")
+        added[name].set_defaults(command=command)
+    added["best"].add_argument("--json", action="store_true", help="print JSON")
+    added["runs"].add_argument("--csv", action="store_true", help="print CSV, with every column at full precision")
+    added["report"].add_argument("file", nargs="?", help="where to write it (default: report.html)")
+    added["report"].add_argument("-o", "--output", metavar="FILE", help="the same as file")
+    return parser
+
+
+def _status(study: SavedStudy, _: argparse.Namespace) -> None:
+    """Show the best value, the spend, and each stage's runs."""
+    archive = study._archive()
+    history = archive.history
+    budget = "" if archive.budget is None else f" of {short(archive.budget)}"
+    print(f"{summary.one_line(archive)}{budget}\n")
+    print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(archive)]))
+    print(f"\n{summary.savings(archive)}")
+    if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
+        print(f"The last failure is run {failure.id} of {printable(failure.node)}: {last_line(failure.error)}")
+    if jobs := [job for job in Journal(archive.folder).jobs() if history.is_current(job.call)]:
+        print(f"Pending: {counted(len(jobs), 'job')}.")
+    if history.set_aside:
+        print(f"Set aside by edits: {counted(len(history.set_aside), 'run')}.")
+    if archive.stop_reason:
+        print(f"It stopped because {STOP_REASONS[archive.stop_reason]}.")
+
+
+def _best(study: SavedStudy, options: argparse.Namespace) -> None:
+    """Show the best configuration."""
+    best = study.best
+    if options.json:
+        print(json.dumps({"value": best.value, "params": _as_json(best.params)}, indent=2))
+    else:
+        print(aligned([("value", short(best.value)), *summary.parameter_rows(best.params)]))
+
+
+def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
+    """List every run."""
+    archive = study._archive()
+    if options.csv:
+        tables.write_csv(tables.run_rows(archive), sys.stdout)
+        return
+    rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters")]
+    for run in archive.runs():
+        own = ", ".join(f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items())
+        value = short(run.value) if isinstance(run.value, float | tuple) else ""
+        details = f"{own}  {last_line(run.error)}" if run.error else own
+        rows.append((str(run.id), printable(run.node), run.status, value, short(float(run.cost)), f"{run.seconds:.2f}", details))
+    print(aligned(rows, left={1, 2, 6}))
+
+
+def _decisions(study: SavedStudy, _: argparse.Namespace) -> None:
+    """Explain each choice of what to run."""
+    for decision in study.decisions:
+        print(f"{decision.id}. {decision}")
+
+
+def _report(study: SavedStudy, options: argparse.Namespace) -> None:
+    """Write a one-file HTML report."""
+    print(f"Wrote {printable(study.report(options.file or options.output or 'report.html'))}")
+
+
+def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
+    """Delete the outputs that the best configuration does not need. The history is kept."""
+    from flowbo.storage.outputs import OutputStore
+    from flowbo.storage.pruning import prune
+
+    folder = study._archive().folder
+    store = OutputStore(folder)
+    with folder.locked():
+        try:
+            freed = prune(Journal(folder), store)
+        finally:
+            store.close()
+    print(f"Freed {freed / 1e6:,.1f} MB.")
+
+
+def _as_json(value: object) -> object:
+    """Options that JSON cannot hold, such as infinity, become text."""
+    if isinstance(value, dict):
+        return {str(key): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    is_json = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_json else repr(value)

@@ -1,0 +1,24 @@
+"""Plotly figures of a study."""
+
+from __future__ import annotations
+
+from plotly.graph_objects import Figure
+
+from flowbo.errors import UsageError
+from flowbo.report.archive import Archive
+from flowbo.report.figures import results, stages
+
+KINDS = {
+    "progress": results.progress,
+    "pipeline": stages.pipeline,
+    "reuse": stages.reuse,
+    "timeline": stages.timeline,
+    "parameters": results.parameters,
+    "importance": results.importances,
+}
+
+
+def draw(archive: Archive, kind: str) -> Figure:
+    if kind not in KINDS:
+        raise UsageError(f"There is no figure {kind!r}. Choose from {', '.join(map(repr, KINDS))}.")
+    return KINDS[kind](archive)

@@ -1,0 +1,54 @@
+"""What the figures share: colours, layout, and users' text made safe for Plotly's markup."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import Any
+
+from plotly.graph_objects import Figure
+
+from flowbo.pipeline.tokens import readable
+from flowbo.report.archive import Archive
+from flowbo.report.text import last_line, short
+from flowbo.storage.records import Record
+
+ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"
+_STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
+
+
+def label(value: object, most: int = 40) -> str:
+    """Plotly reads tags, entities, templates and TeX in any text."""
+    text = short(value)
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+
+
+def stage_colours(archive: Archive) -> dict[str, str]:
+    return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)}
+
+
+def hover(record: Record) -> str:
+    lines = [f"<b>run {record.id}: {label(record.node)}</b>"]
+    lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
+    if record.status != "ok":
+        lines.append(label(last_line(record.error), 80))
+    elif isinstance(record.numbers, float):
+        lines.append(f"value {short(record.numbers)}")
+    return "<br>".join(lines)
+
+
+def styled(figure: Figure, title: str, height: int = 380, **layout: Any) -> Figure:
+    figure.update_layout(
+        template="plotly_white",
+        title={"text": title, "x": 0, "xref": "paper", "font": {"size": 16}},
+        height=height,
+        margin={"l": 60, "r": 20, "t": 70, "b": 50},
+        font={"family": "system-ui, sans-serif"},
+        legend={"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+    )
+    return figure.update_layout(**layout)
+
+
+def empty(title: str, reason: str) -> Figure:
+    figure = styled(Figure(), title, 180, xaxis_visible=False, yaxis_visible=False)
+    return figure.add_annotation(text=reason, showarrow=False, xref="paper", yref="paper", x=0.5, y=0.5, font_color="#64748b")

@@ -1,0 +1,103 @@
+"""How much of the objective's variation each parameter and each stage accounts for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.stats import rankdata
+
+from flowbo.pipeline.space import Array
+from flowbo.pipeline.tokens import identity
+from flowbo.report.archive import Archive
+
+FEWEST_RESULTS = 5
+_MOST_RESULTS = 250
+_SAMPLES = 1024
+
+
+@dataclass(frozen=True)
+class Importance:
+    """Shares that add up to one."""
+
+    parameters: dict[tuple[str, str], float]
+    stages: dict[str, float]
+
+
+def importance(archive: Archive) -> Importance | None:
+    """Total-effect Sobol indices of a kernel regression on the results. None with too few of them.
+
+    It is a small model of its own, because reports must work without torch.
+    """
+    scores, names = archive.scores(), list(archive.parameters)
+    scores = [scores[index] for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))]
+    values = np.array([value for _, value in scores])
+    if len(scores) < FEWEST_RESULTS or not names or np.ptp(values) == 0:
+        return None
+    # Clipping keeps one diverged run from claiming all the variation.
+    low, high = np.quantile(values, [0.05, 0.95], method="nearest")
+    values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
+    values = (values - values.mean()) / np.abs(values - values.mean()).max()
+    values /= values.std()
+    points = np.column_stack([_coordinate(archive, name, [archive.history.tokens(run) for run, _ in scores]) for name in names])
+    is_choice = np.array([parameter.options is not None for parameter in archive.parameters.values()])
+
+    def gaps(first: Array, index: int) -> Array:
+        difference = first[:, None] - points[:, index]
+        return np.asarray(difference != 0 if is_choice[index] else difference**2, float)
+
+    rates, weights = _fit(np.array([gaps(points[:, index], index) for index in range(len(names))]), values)
+    rng = np.random.default_rng(0)
+    levels = [np.unique(points[:, index]) for index in range(len(names))]
+    first, second = (
+        [rng.choice(seen, _SAMPLES) if discrete else rng.uniform(seen[0], seen[-1], _SAMPLES) for seen, discrete in zip(levels, is_choice, strict=True)]
+        for _ in range(2)
+    )
+    exponent = sum(rates[index] * gaps(first[index], index) for index in range(len(names)))
+
+    def effect(indices: list[int]) -> float:
+        change = sum(rates[i] * (gaps(second[i], i) - gaps(first[i], i)) for i in indices)
+        return float(np.mean(((np.exp(-exponent - change) - np.exp(-exponent)) @ weights) ** 2))
+
+    owners = dict.fromkeys(owner for owner, _ in names)
+    by_parameter = np.array([effect([index]) for index in range(len(names))]) + 1e-300
+    by_stage = np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners]) + 1e-300
+    return Importance(
+        dict(zip(names, (by_parameter / by_parameter.sum()).tolist(), strict=True)),
+        dict(zip(owners, (by_stage / by_stage.sum()).tolist(), strict=True)),
+    )
+
+
+def _coordinate(archive: Archive, name: tuple[str, str], configurations: list[dict]) -> Array:
+    """A number's place in its range, with the middle for an inactive one, or a code for each option."""
+    parameter = archive.parameters[name]
+    tokens = [configuration.get(name[0], {}).get(name[1]) for configuration in configurations]
+    if parameter.options is not None:
+        return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)
+    numbers = np.array([parameter.low, parameter.high, *[token if type(token) in (int, float) else np.nan for token in tokens]], float)
+    numbers = np.log(np.where(numbers > 0, numbers, np.nan)) if parameter.log else numbers
+    return np.nan_to_num((numbers[2:] - numbers[0]) / (numbers[1] - numbers[0] or 1), nan=0.5)
+
+
+def _fit(gaps: Array, values: Array) -> tuple[Array, Array]:
+    """Each parameter's rate of decay by marginal likelihood, and the regression's weights."""
+    identity_matrix = np.eye(len(values))
+    centre = np.append(np.full(len(gaps), np.log(3 / len(gaps))), -4)
+
+    def solve(logs: Array) -> tuple[Array, Array]:
+        kernel = 2 * np.exp(-np.tensordot(np.exp(logs[:-1]), gaps, 1))
+        return kernel, kernel + np.exp(logs[-1]) * identity_matrix
+
+    def loss(logs: Array) -> tuple[float, Array]:
+        kernel, covariance = solve(logs)
+        inverse = np.linalg.inv(covariance)
+        weights = inverse @ values
+        slope = inverse - np.outer(weights, weights)
+        gradient = np.append(-np.tensordot(gaps, slope * kernel, 2), np.trace(slope)) * np.exp(logs)
+        penalty = (logs - centre) / 3
+        return values @ weights + np.linalg.slogdet(covariance)[1] + penalty @ penalty, gradient + 2 * penalty / 3
+
+    bounds = [(-10, 4)] * len(gaps) + [(-7, 1)]
+    logs = minimize(loss, centre, jac=True, bounds=bounds, options={"maxiter": 40}).x
+    return np.exp(logs[:-1]), np.linalg.solve(solve(logs)[1], values)

@@ -1,0 +1,88 @@
+"""A study as rows, for DataFrames, CSV and the terminal."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import IO
+
+from flowbo.pipeline.tokens import Token, identity, readable
+from flowbo.report.archive import Archive
+from flowbo.report.text import printable
+from flowbo.storage.history import total
+from flowbo.storage.records import Record
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[str]
+    rows: list[list[object]]
+
+    @classmethod
+    def of(cls, columns: list[str], rows: list[dict[str, object]]) -> Table:
+        """The given columns first, then any other that a row has."""
+        columns = list(dict.fromkeys([*columns, *[name for row in rows for name in row]]))
+        return cls(columns, [[row.get(name) for name in columns] for row in rows])
+
+
+def run_rows(archive: Archive) -> Table:
+    """One row for each run. `node.param` columns hold its parameters and its ancestors'."""
+    rows = []
+    for record in archive.history.runs:
+        row: dict[str, object] = {"run": record.id, "node": record.node, "status": record.status, "value": record.numbers}
+        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(archive, record)}
+        row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
+        row |= {f"free:{name}": record.call.arguments[name] for name in record.call.free}
+        rows.append(row | {f"metric:{name}": metric for name, metric in record.metrics.items()})
+    return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(archive), "finished", "error"], rows)
+
+
+def configuration_rows(archive: Archive) -> Table:
+    """One row for each whole configuration, with a column for each node that returns a number.
+
+    Repeats of a noisy configuration are averaged. `add_results` reads this table back.
+    """
+    history, objective = archive.history, archive.outline.objective
+    repeats: dict[tuple[str, ...], list[Record]] = {}
+    for record, _ in archive.scores():
+        tokens = history.tokens(record)
+        setting = tuple(identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in archive.parameters)
+        repeats.setdefault(setting, []).append(record)
+    rows = []
+    for records in repeats.values():
+        lineages = [history.lineage(record) for record in records]
+        row = _parameters(archive, records[0])
+        for name in archive.outline.nodes:
+            values = [member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)]
+            if values:
+                row[name] = values[0] if len(values) == 1 else sum(values) / len(values)  # type: ignore[arg-type]
+        extras = {"run": records[0].id, "measurements": len(records), "whole_cost": total(run.cost for run in lineages[0].values())}
+        rows.append(row | {name: value for name, value in extras.items() if name not in archive.outline.nodes})
+    return Table.of([*_names(archive), objective], rows)
+
+
+def write_csv(table: Table, stream: IO[str]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    writer = csv.writer(stream, lineterminator="\n")
+    for row in (table.columns, *table.rows):
+        writer.writerow([_inert(cell) for cell in row])
+
+
+def _inert(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell.isoformat(timespec="seconds") if isinstance(cell, datetime) else cell
+    text = "\n".join(map(printable, cell.split("\n")))
+    return "'" + text if cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def _names(archive: Archive) -> list[str]:
+    return [f"{owner}.{name}" for owner, name in archive.parameters]
+
+
+def _parameters(archive: Archive, record: Record) -> dict[str, object]:
+    tokens: Mapping[str, Mapping[str, Token]] = archive.history.tokens(record)
+    return {f"{owner}.{name}": readable(token) for owner, values in tokens.items() for name, token in values.items()}
