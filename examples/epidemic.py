@@ -14,7 +14,11 @@ DAYS = np.arange(120)
 POPULATION = 100_000
 
 
-@node(cost=50, params={"transmission": (0.15, 0.6), "recovery": (0.05, 0.3)}, where=lambda transmission, recovery: transmission > recovery)
+@node(
+    cost=50,
+    params={"transmission": (0.15, 0.6), "recovery": (0.05, 0.3)},
+    where=lambda transmission, recovery: transmission > recovery,
+)
 def infections(transmission, recovery):
     """New infections on each day of an SIR epidemic."""
 
@@ -40,7 +44,9 @@ def misfit(cases, observed):
 
 if __name__ == "__main__":
     observed = np.random.default_rng(0).poisson(cases(infections(0.32, 0.12), reported=0.3, delay=6))
-    study = Study([infections, cases, misfit], direction="minimize", path="runs/epidemic", inputs={"observed": observed})
+    study = Study(
+        [infections, cases, misfit], direction="minimize", path="runs/epidemic", inputs={"observed": observed}
+    )
     best = study.optimize(budget=float(sys.argv[1]) if len(sys.argv) > 1 else 1500)
     print(f"Best misfit: {best.value:.3f}")
     print(f"Best configuration: {best.params}")

@@ -101,7 +101,7 @@ class _Tracer:
             self.stack.append(_Entry(constant=(operand,), is_slice=isinstance(operand, slice)))
         elif name in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
             self._push(Access("global", operand), max(_effect(instruction), 1))
-        elif name.startswith("LOAD_FAST") or name.endswith("DEREF") and name.startswith("LOAD"):
+        elif name.startswith("LOAD_FAST") or (name.endswith("DEREF") and name.startswith("LOAD")):
             for variable in operand if isinstance(operand, tuple) else (operand,):
                 self._push(self.aliases.get(variable, self._variable(variable)))
         elif name == "IMPORT_NAME":

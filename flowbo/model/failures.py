@@ -15,6 +15,9 @@ from flowbo.model.process import Process
 from flowbo.model.structure import plain_structure
 from flowbo.pipeline.space import Array
 
+# Chances of success: below the first a design is no contender, and below the second it is not recommended.
+WORTH_TRYING, SAFE = 0.7, 0.9
+
 
 class FailureModel:
     """For each node that has failed, a process fitted to +1 and -1 over the parameters of its lineage."""
@@ -50,6 +53,10 @@ class FailureModel:
                 indices, process, usual = self._models[name]
                 chance *= np.minimum(_chance(process, self._features(designs)[:, indices]) / usual, 1)
         return chance
+
+    def weight(self, designs: Array, nodes: Iterable[str] | None = None) -> Array:
+        """What a gain is multiplied by. It falls faster than the chance, since gains grow where runs fail."""
+        return self.chance(designs, nodes) ** 3
 
 
 def _chance(process: Process, inputs: Array) -> Array:

@@ -25,7 +25,11 @@ Hyperparameters: TypeAlias = dict[str, Any]
 
 NOISE_FLOOR = 1e-6
 _STEP = 1e-3
-K = dict(joint=0.0, stage=-1.0, wsd=1.0, slope=0.0, ssd=1.5, ls=0.5, lsd=1.0, nz=-9.0, nzsd=3.0)
+# The priors are normal on logarithms: a centre where it is the same for every process, and a deviation.
+_LENGTHSCALE, _LENGTHSCALE_DEVIATION = 0.5, 1.0
+_WEIGHT_DEVIATION, _SLOPE_DEVIATION = 1.0, 1.5
+# A deterministic stage gets a little noise too, for detail that is finer than the runs can resolve.
+_NOISE, _NOISE_IF_NOISY = (-9.0, 3.0), (-2.5, 1.5)
 _BOUNDS = {
     "likelihood.noise_covar.raw_noise": (-18.0, 1.0),
     "model.mean_module.raw_constant": (-5.0, 5.0),
@@ -75,17 +79,20 @@ def define(
         )
         kernel.register_prior("outputscale_prior", GammaPrior(2.0, 0.15), lambda k: k.log_weights.exp())
     else:
-        normal(kernel, "log_lengthscales", math.log(K["ls"] * max(size / 3, 1) ** 0.5), K["lsd"])
-        normal(kernel, "log_weights", structure.log_weights, K["wsd"])
+        normal(
+            kernel,
+            "log_lengthscales",
+            math.log(_LENGTHSCALE * max(size / 3, 1) ** 0.5),
+            _LENGTHSCALE_DEVIATION,
+        )
+        normal(kernel, "log_weights", structure.log_weights, _WEIGHT_DEVIATION)
     if structure.trend.any():
-        normal(kernel, "log_slopes", structure.log_slopes, K["ssd"])
+        normal(kernel, "log_slopes", structure.log_slopes, _SLOPE_DEVIATION)
     if priors.gamma and not priors.is_noisy:
         likelihood.raw_noise.data[...] = _BOUNDS["likelihood.noise_covar.raw_noise"][0]
         likelihood.raw_noise.requires_grad_(False)
     else:
-        normal(
-            likelihood.noise_covar, "raw_noise", *((-2.5, 1.5) if priors.is_noisy else (K["nz"], K["nzsd"]))
-        )
+        normal(likelihood.noise_covar, "raw_noise", *(_NOISE_IF_NOISY if priors.is_noisy else _NOISE))
     for name, parameter in model.named_parameters() if hyperparameters else ():
         parameter.data[...] = torch.tensor(
             (hyperparameters or {})[name.rpartition(".")[2]], dtype=torch.float64
@@ -139,10 +146,15 @@ def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparame
     """The posterior deviation of each log lengthscale, from its Fisher information and its prior."""
     covariance, _, noise = read_out(structure, hyperparameters)
     matrix = covariance(inputs, covariance.prepare(inputs))
-    inverse = torch.linalg.pinv(matrix + noise * torch.eye(len(inputs), dtype=torch.float64), hermitian=True)
+    inverse = torch.linalg.inv_ex(matrix + noise * torch.eye(len(inputs), dtype=torch.float64)).inverse
     deviations = []
     for shift in _STEP * torch.eye(inputs.shape[1], dtype=torch.float64):
         shifted = replace(covariance, scales=covariance.scales * shift.exp())
         change = inverse @ (shifted(inputs, shifted.prepare(inputs)) - matrix) / _STEP
-        deviations.append(float((0.5 * (change * change.T).sum() + K["lsd"] ** -2) ** -0.5))
+        deviations.append(
+            float(
+                (0.5 * (change * change.T).sum().nan_to_num().clamp_min(0) + _LENGTHSCALE_DEVIATION**-2)
+                ** -0.5
+            )
+        )
     return deviations

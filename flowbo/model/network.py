@@ -25,8 +25,7 @@ Values: TypeAlias = dict[Signal, Tensor]
 # Gives a signal's value from its process and that process's inputs.
 Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 
-SAMPLES = 16
-N = dict(J=8)
+SAMPLES = 8
 
 
 class Batch(NamedTuple):
@@ -68,7 +67,7 @@ class Network:
                 self.formulas[name] = Formula(self.pipeline.nodes[name], self.layouts, self.space)
             elif layout.signals:
                 self._fit(name, memory, Priors(bool(layout.noisy), gamma))
-        noise = normal_samples(N['J'] if samples == 16 else samples, len(self.processes), rng)
+        noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
 
     @property

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from flowbo.model import fitting
 from flowbo.model.fitting import Priors
-from flowbo.model.structure import Structure
 from flowbo.model.scaling import Scaling
+from flowbo.model.structure import Structure
 from flowbo.pipeline.space import Array
 
 MAX_POINTS = 256
@@ -59,9 +59,10 @@ class Process:
     def scale(self, inputs: Tensor) -> Tensor:
         return ((inputs - self._offsets) / self._widths).clamp(-1e3, 1e3)
 
-    def roughen(self, factor: float, kappa: float = 0) -> None:
-        """Shorten every lengthscale by a factor, as if the function could hide more between its observations."""
-        self.covariance = replace(self.covariance, scales=self.covariance.scales * factor * torch.exp(kappa * torch.tensor(self.memory['vagueness'])))
+    def roughen(self, factor: float) -> None:
+        """Shorten every lengthscale by a factor, and by one standard deviation of its own estimate."""
+        shortening = factor * torch.tensor(self.memory["vagueness"], dtype=torch.float64).exp()
+        self.covariance = replace(self.covariance, scales=self.covariance.scales * shortening)
         self._factorise()
 
     def expect(self, inputs: Tensor) -> None:

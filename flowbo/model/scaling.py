@@ -9,7 +9,6 @@ import numpy as np
 from flowbo.pipeline.space import Array
 
 _EARLY_RUNS = 12
-F = dict(a=2)
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ def objective_fence(values: Array) -> Fence:
     # Later runs crowd around the best, so the early ones say what an ordinary spread is.
     ordinary = min(np.quantile(part, 0.4, method="higher") for part in (values, values[:_EARLY_RUNS]))
     spread = float(values.max() - ordinary)
-    return Fence(float(ordinary - F["a"] * spread), np.inf, spread) if spread > 0 and len(values) > 2 else Fence()
+    return Fence(float(ordinary - 2 * spread), np.inf, spread) if spread > 0 and len(values) > 2 else Fence()
 
 
 def signal_fence(values: Array) -> Fence:

@@ -12,7 +12,11 @@ from flowbo.model.features import Features
 from flowbo.model.layout import NodeLayout
 
 _MAX_STAGE_TERMS = 6
-T = dict(joint=0.0, stage=-1.0, sigadd=True, slope=0.0, trend=True, mslope=2.0, behind=-2.0, mterm=-1.5, mown=True)
+# The centres of the priors on log variances, for standardised targets.
+_STAGE_WEIGHT = -1.0
+_METRIC_WEIGHT, _METRIC_SLOPE = -1.5, 2.0
+# Where there are metrics, the parameters behind them are expected to add little. The data can overrule that.
+_BEHIND_METRICS = -2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ def plain_structure(size: int) -> Structure:
 
 
 def structure_of(name: str, layout: NodeLayout, features: Features, *, is_plain: bool) -> Structure:
+    """A term over all inputs, one for each stage, and a trend in each upstream number.
+
+    Metrics stay out of the first two, so that a useless one cannot spoil them.
+    """
     stages = [column.node for column in layout.columns for _ in features.indices([column])]
     size = len(stages) + len(layout.upstream)
     if is_plain or not size:
@@ -41,21 +49,16 @@ def structure_of(name: str, layout: NodeLayout, features: Features, *, is_plain:
     owners = np.array(stages + [signal.node for signal in layout.upstream])
     is_signal = np.arange(size) >= len(stages)
     is_metric = np.array([False] * len(stages) + [signal.is_metric for signal in layout.upstream])
-    is_own = owners == name
-    behind = T["behind"] * is_metric.any()
-    terms = [(~is_metric, T["joint"] + behind)] if not is_metric.all() else []
+    behind = _BEHIND_METRICS * is_metric.any()
+    terms = [] if is_metric.all() else [(~is_metric, behind)]
     names = list(dict.fromkeys(owners[~is_metric]))
-    if len(names) > 1 and (T["sigadd"] or not (is_signal & ~is_metric).any()):
-        for part in np.array_split(names, min(len(names), _MAX_STAGE_TERMS)):
-            member = np.isin(owners, part) & ~is_metric
-            terms.append((member, T["stage"] + behind * (name not in part)))
-    elif terms:
-        terms[0] = terms[0][0], behind
-    if is_metric.any() and (T["mterm"] is not None or not terms):
-        terms.append((is_metric | (is_own & T["mown"]), T["mterm"] or 0))
+    for part in np.array_split(names, min(len(names), _MAX_STAGE_TERMS)) if len(names) > 1 else ():
+        terms.append((np.isin(owners, part) & ~is_metric, _STAGE_WEIGHT + behind * (name not in part)))
+    if is_metric.any():
+        terms.append((is_metric | (owners == name), _METRIC_WEIGHT))
     members, weights = zip(*terms, strict=True)
-    slopes = np.where(is_metric, T["mslope"] - np.log(max(is_metric.sum(), 1)), T["slope"])
-    return _structure(members, is_signal if T["trend"] else is_metric, weights, slopes)
+    slopes = np.where(is_metric, _METRIC_SLOPE - np.log(max(is_metric.sum(), 1)), 0.0)
+    return _structure(members, is_signal, weights, slopes)
 
 
 def _structure(*parts: object) -> Structure:

@@ -61,7 +61,8 @@ def read_result(result: object, node: str, *, is_objective: bool) -> tuple[objec
             problem=f"{node}() is the objective and must return one real number, "
             f"but it returned a {type(output).__name__}."
         )
-    return output, Reading(_components(output) if real is None else real, metrics)
+    # No stage consumes the objective, so a plain float serves, and needs no file.
+    return real if is_objective else output, Reading(_components(output) if real is None else real, metrics)
 
 
 def as_real(value: Any) -> float | None:

@@ -31,7 +31,10 @@ def importance(archive: Archive) -> Importance | None:
     It is a small model of its own, because reports must work without torch.
     """
     scores, names = archive.scores(), list(archive.parameters)
-    scores = [scores[index] for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))]
+    scores = [
+        scores[index]
+        for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))
+    ]
     values = np.array([value for _, value in scores])
     if len(scores) < FEWEST_RESULTS or not names or np.ptp(values) == 0:
         return None
@@ -40,7 +43,9 @@ def importance(archive: Archive) -> Importance | None:
     values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
-    points = np.column_stack([_coordinate(archive, name, [archive.history.tokens(run) for run, _ in scores]) for name in names])
+    points = np.column_stack(
+        [_coordinate(archive, name, [archive.history.tokens(run) for run, _ in scores]) for name in names]
+    )
     is_choice = np.array([parameter.options is not None for parameter in archive.parameters.values()])
 
     def gaps(first: Array, index: int) -> Array:
@@ -51,7 +56,10 @@ def importance(archive: Archive) -> Importance | None:
     rng = np.random.default_rng(0)
     levels = [np.unique(points[:, index]) for index in range(len(names))]
     first, second = (
-        [rng.choice(seen, _SAMPLES) if discrete else rng.uniform(seen[0], seen[-1], _SAMPLES) for seen, discrete in zip(levels, is_choice, strict=True)]
+        [
+            rng.choice(seen, _SAMPLES) if discrete else rng.uniform(seen[0], seen[-1], _SAMPLES)
+            for seen, discrete in zip(levels, is_choice, strict=True)
+        ]
         for _ in range(2)
     )
     exponent = sum(rates[index] * gaps(first[index], index) for index in range(len(names)))
@@ -62,7 +70,10 @@ def importance(archive: Archive) -> Importance | None:
 
     owners = dict.fromkeys(owner for owner, _ in names)
     by_parameter = np.array([effect([index]) for index in range(len(names))]) + 1e-300
-    by_stage = np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners]) + 1e-300
+    by_stage = (
+        np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners])
+        + 1e-300
+    )
     return Importance(
         dict(zip(names, (by_parameter / by_parameter.sum()).tolist(), strict=True)),
         dict(zip(owners, (by_stage / by_stage.sum()).tolist(), strict=True)),
@@ -75,7 +86,14 @@ def _coordinate(archive: Archive, name: tuple[str, str], configurations: list[di
     tokens = [configuration.get(name[0], {}).get(name[1]) for configuration in configurations]
     if parameter.options is not None:
         return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)
-    numbers = np.array([parameter.low, parameter.high, *[token if type(token) in (int, float) else np.nan for token in tokens]], float)
+    numbers = np.array(
+        [
+            parameter.low,
+            parameter.high,
+            *[token if type(token) in (int, float) else np.nan for token in tokens],
+        ],
+        float,
+    )
     numbers = np.log(np.where(numbers > 0, numbers, np.nan)) if parameter.log else numbers
     return np.nan_to_num((numbers[2:] - numbers[0]) / (numbers[1] - numbers[0] or 1), nan=0.5)
 
@@ -96,7 +114,9 @@ def _fit(gaps: Array, values: Array) -> tuple[Array, Array]:
         slope = inverse - np.outer(weights, weights)
         gradient = np.append(-np.tensordot(gaps, slope * kernel, 2), np.trace(slope)) * np.exp(logs)
         penalty = (logs - centre) / 3
-        return values @ weights + np.linalg.slogdet(covariance)[1] + penalty @ penalty, gradient + 2 * penalty / 3
+        return values @ weights + np.linalg.slogdet(covariance)[
+            1
+        ] + penalty @ penalty, gradient + 2 * penalty / 3
 
     bounds = [(-10, 4)] * len(gaps) + [(-7, 1)]
     logs = minimize(loss, centre, jac=True, bounds=bounds, options={"maxiter": 40}).x

@@ -24,10 +24,16 @@ _SCRIPT_SAFE = str.maketrans({"<": "\\u003c", ">": "\\u003e", "&": "\\u0026"})
 def write_report(archive: Archive, file: Path) -> Path:
     if file.resolve() == archive.folder.journal.resolve():
         raise UsageError(f"{file} is the study's journal. Give the report another name, such as report.html.")
-    environment = Environment(loader=PackageLoader("flowbo.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment = Environment(
+        loader=PackageLoader("flowbo.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
     environment.filters.update(short=short, counted=counted)
     best, history, totals = archive.best(), archive.history, archive.totals.values()
-    kinds = [kind for kind in KINDS if kind == "pipeline" or (history.runs and (archive.scores() or kind in ("reuse", "timeline")))]
+    kinds = [
+        kind
+        for kind in KINDS
+        if kind == "pipeline" or (history.runs and (archive.scores() or kind in ("reuse", "timeline")))
+    ]
     failures = _failures(archive)
     page = environment.get_template("report.html").render(
         name=archive.folder.path.name,
@@ -54,7 +60,9 @@ def write_report(archive: Archive, file: Path) -> Path:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(page, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
-        raise UsageError(f"Cannot write the report to {file}: {error.strerror}. Choose another file.") from error
+        raise UsageError(
+            f"Cannot write the report to {file}: {error.strerror}. Choose another file."
+        ) from error
     return file
 
 
@@ -65,7 +73,9 @@ def _failures(archive: Archive) -> list[dict[str, object]]:
         if record.status != "ok":
             frames = [line for line in (record.error or "").splitlines() if line.startswith("  File")]
             cause = last_line(record.error)
-            groups.setdefault((record.node, cause.partition(":")[0] if frames else cause, *frames), []).append(record)
+            groups.setdefault(
+                (record.node, cause.partition(":")[0] if frames else cause, *frames), []
+            ).append(record)
     return [
         {
             "node": runs[-1].node,

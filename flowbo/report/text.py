@@ -55,6 +55,8 @@ def aligned(rows: Sequence[Sequence[str]], left: Collection[int] = (0,)) -> str:
     """Rows as columns of plain text, aligned right except for those in `left`."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
-        "  ".join((cell.ljust if index in left else cell.rjust)(widths[index]) for index, cell in enumerate(row)).rstrip()
+        "  ".join(
+            (cell.ljust if index in left else cell.rjust)(widths[index]) for index, cell in enumerate(row)
+        ).rstrip()
         for row in rows
     )

@@ -51,26 +51,27 @@ def choose(context: Context, name: str) -> Plan | None:
         return None
     designs = space.sample(64, context.rng)
     if name != "random" and space.size:
-        designs = np.concatenate([_maximisers(context, _ACQUISITIONS[name](context)), designs])
+        designs = np.concatenate([_maximisers(context, name), designs])
         is_doubtful = context.outlook.failures.chance(designs) < _LIKELY
         designs = designs[np.argsort(is_doubtful, kind="stable")]
     return context.first_accepted(designs, name, context.pipeline.noisy)
 
 
-def _maximisers(context: Context, acquisition: AcquisitionFunction) -> Array:
+def _maximisers(context: Context, name: str) -> Array:
     """The results of several restarts, best first, rounded to designs that are allowed."""
-    space = context.space
+    space, acquisition, is_slow = context.space, _ACQUISITIONS[name](context), name in ("kg", "kgfn")
     with torch.enable_grad():
         points, values = optimize_acqf(
             acquisition,
             NetworkModel(context.outlook.network).bounds,
             q=1,
-            num_restarts=10,
-            raw_samples=256,
-            options={"maxiter": 60, "init_batch_limit": 32},
+            num_restarts=4 if is_slow else 10,
+            raw_samples=128 if is_slow else 512,
+            options={"maxiter": 30 if is_slow else 60, "init_batch_limit": 32},
             return_best_only=False,
             retry_on_optimization_warning=False,
         )
+    assert values is not None
     designs = space.from_unit(points[values.argsort(descending=True), 0].detach().numpy())
     return designs[space.allowed(designs)]
 

@@ -3,88 +3,87 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array
 from flowbo.search.inventory import Inventory, Quote
+from flowbo.search.outlook import Outlook
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.start import Start
+from flowbo.search.strategies import Strategy
 from flowbo.storage.records import Reason
-
-if TYPE_CHECKING:
-    from flowbo.search.outlook import Outlook
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
 _FREE_RUNS_PER_PARAMETER = 15
-C = dict(rough=1.5, kappa=1)
 
 
 class Context:
-    def __init__(self, situation: Situation, model_settings: Mapping[str, Any], *, is_partial: bool, doubt: int | None = None) -> None:
-        """Only a strategy that `is_partial` builds its plans on cached outputs."""
-        self.situation, self._model_settings, self.is_partial = situation, model_settings, is_partial
+    """`roughness` is the factor by which lengthscales are shortened, or None to use them as fitted."""
+
+    def __init__(self, situation: Situation, strategy: Strategy) -> None:
+        self.situation, self.strategy = situation, strategy
         self.observations = situation.observations
         self.space, self.pipeline = self.observations.space, self.observations.pipeline
         self.rng = np.random.default_rng([situation.seed, 0, situation.step])
         self.inventory = Inventory(situation)
-        self.start = Start(situation, self.inventory, self.rng, is_tree=is_partial)
+        self.start = Start(situation, self.inventory, self.rng, is_tree=strategy.is_partial)
         self.whole_cost = sum(self.start.costs.values())
         self.least_cost = _NEARLY_FREE * self.whole_cost or 1e-9
-        self.allowance, self.doubt = situation.left, doubt or 0
-        self.is_searching = doubt is not None
+        self.allowance = situation.left
+        self.roughness: float | None = None
+        self._outlook: Outlook | None = None
+
+    def afresh(self) -> Context:
+        """The same decision from the beginning, without fitting anything twice."""
+        return Context(replace(self.situation, memory=self.memory), self.strategy)
 
     @property
     def has_model(self) -> bool:
         return bool(self.observations.successes(self.pipeline.objective))
 
-    @cached_property
-    def outlook(self) -> Outlook:
-        from flowbo.search.outlook import Outlook
+    @property
+    def memory(self) -> Mapping[str, Any]:
+        return self._outlook.memory if self._outlook else self.situation.memory
 
-        outlook = Outlook(self.observations, self.situation.memory, self.rng, **self._model_settings)
-        network = outlook.network
-        for process in network.processes.values() if self.doubt or C['kappa'] else ():
-            process.roughen(C['rough']**self.doubt, C['kappa'] * self.is_searching)
-        for name, layout in network.layouts.items():
-            plans = [plan for plan, missing in self.situation.pending if name in missing]
-            if plans and layout.is_modelled:
-                designs = np.array([self.space.design(plan.point) for plan in plans])
-                quote = self.inventory.quote(name, designs)
-                free = {
-                    parent: np.array(
-                        [plan.free.get(parent, np.nan) if plan.target == name else np.nan for plan in plans]
-                    )
-                    for parent in self.pipeline.nodes[name].declared.free
-                }
-                inputs = self.node_inputs(name, designs, quote, free, outlook)[0]
-                for signal in layout.signals:
-                    network.processes[signal].expect(inputs)
-        return outlook
+    @property
+    def favourite(self) -> int | None:
+        """The run that the model takes for the best, if a model was fitted."""
+        return self._outlook.incumbent[0].record.id if self._outlook and self._outlook.incumbent else None
+
+    @property
+    def outlook(self) -> Outlook:
+        """Fitted on first use, since the start and the random strategy need no model."""
+        if self._outlook is None:
+            self._outlook = Outlook(
+                self.observations, self.situation.memory, self.rng, **self.strategy.model_settings
+            )
+            for process in self._outlook.network.processes.values() if self.roughness else ():
+                process.roughen(self.roughness or 1)
+            self._expect_pending(self._outlook.network)
+        return self._outlook
 
     def node_inputs(
-        self,
-        name: str,
-        designs: Array,
-        quote: Quote,
-        free: Mapping[str, Array],
-        outlook: Outlook | None = None,
-    ) -> tuple[Any, dict[Signal, Array]]:
+        self, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
+    ) -> tuple[Tensor, dict[Signal, Array]]:
         """A node's inputs (candidates, d) and upstream signals: free, else cached, else at their means."""
-        network = (outlook or self.outlook).network
+        network = self.outlook.network
 
         def known(signal: Signal) -> Array | None:
             cached = self.inventory.signal(quote, signal)
-            if signal.node in free and not signal.is_metric:
-                return np.where(
-                    np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node]
-                )
-            return cached
+            if signal.node not in free or signal.is_metric:
+                return cached
+            return np.where(
+                np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node]
+            )
 
         batch, values = network.likely_values(name, designs, known)
         signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
@@ -119,6 +118,20 @@ class Context:
                 if self.situation.accepts(plan):
                     return plan
         return None
+
+    def _expect_pending(self, network: Network) -> None:
+        for name, layout in network.layouts.items():
+            plans = [plan for plan, missing in self.situation.pending if name in missing]
+            if plans and layout.is_modelled:
+                designs = np.array([self.space.design(plan.point) for plan in plans])
+                given = [plan.free if plan.target == name else {} for plan in plans]
+                parents = self.pipeline.nodes[name].declared.free
+                free = {
+                    parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents
+                }
+                inputs = self.node_inputs(name, designs, self.inventory.quote(name, designs), free)[0]
+                for signal in layout.signals:
+                    network.processes[signal].expect(inputs)
 
     @cached_property
     def _may_run_free(self) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowbo.model.observations import Observation, Signal
+from flowbo.model.observations import Observation, Signal, value_signals
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.plans import needed_nodes
 from flowbo.search.situation import Situation
@@ -50,6 +50,12 @@ class Inventory:
         self._reachable: set[str] = set()
         self._shelves = {name: self._shelve(name) for name in self._pipeline.nodes}
         self._signals: dict[Signal, Array] = {}
+        variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
+        parents = {parent for node in variable for parent in node.parents}
+        latest = [run.record for parent in parents for run in self._observations.successes(parent)[-1:]]
+        self._priced_by = [
+            signal for record in latest for signal in value_signals(record.node, record.numbers)
+        ]
 
     def pool(self, name: str) -> Array:
         """The designs of a node's cached outputs, oldest first."""
@@ -96,10 +102,14 @@ class Inventory:
         return self._signals[signal][quote.places[signal.node]]
 
     def price(self, quote: Quote, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
+        """`signals` has upstream values, for costs that depend on them. By default it has the cached ones."""
+        if signals is None:
+            known = {signal: self.signal(quote, signal) for signal in self._priced_by}
+            signals = {signal: values for signal, values in known.items() if values is not None}
         total = np.zeros(len(designs))
         for name, runs in quote.runs.items():
             if runs.any():
-                chosen = {signal: values[runs] for signal, values in (signals or {}).items()}
+                chosen = {signal: values[runs] for signal, values in signals.items()}
                 total[runs] += self._situation.costs.costs(name, designs[runs], chosen)
         return total
 

@@ -10,16 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from flowbo.model.failures import FailureModel
+from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.network import SAMPLES, Network
 from flowbo.model.observations import Observation, Observations
 from flowbo.pipeline.space import Array, distinct
 
-O = dict(size=96, rand=128, rounds=5, eirand=256, local=128, stage=64)
+_CONTENDERS = 96
 _RECENT = 64
 _CARRIED = 24
-_WORTH_TRYING = 0.7
-_SAFE = 0.9
 
 
 class Outlook:
@@ -67,7 +65,7 @@ class Outlook:
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
         designs, scores = self.climb(
-            self._safe_mean, self._seeds(), leaders=3, rounds=O["rounds"], children=16, shrink=0.42
+            self._safe_mean, self._seeds(), leaders=3, rounds=5, children=16, shrink=0.42
         )
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
@@ -85,21 +83,33 @@ class Outlook:
     def contenders(self) -> Array:
         """The designs that might turn out best: the maximiser, a spread of promising ones, and its neighbours."""
         best, top = self.maximiser
-        scales = np.exp(self.rng.uniform(-4.5, -1, (O["local"], 1)))
-        nearby = self.space.perturb(np.tile(best, (O["local"], 1)), scales, self._everything, self.rng)
+        scales = np.exp(self.rng.uniform(-4.5, -1, (128, 1)))
+        nearby = self.space.perturb(np.tile(best, (128, 1)), scales, self._everything, self.rng)
         nearby = nearby[self.space.allowed(nearby)]
         seeds = np.concatenate(
-            [best[None], self._restaged(best, O['stage']), self.space.sample(O["eirand"], self.rng), nearby, self._usable(self._carried)]
+            [
+                best[None],
+                self._restaged(best, 64),
+                self.space.sample(256, self.rng),
+                nearby,
+                self._usable(self._carried),
+            ]
         )
 
-        def promise(designs: Array) -> Array:
+        def prospect(designs: Array) -> Array:
             chance = self.failures.chance(designs)
-            return self.improvement(designs, top) * chance * (chance >= _WORTH_TRYING)
+            return self.improvement(designs, top) * chance * (chance >= WORTH_TRYING)
 
-        designs, scores = self.climb(promise, seeds, leaders=10, rounds=3, children=8)
-        spread = self._spread(designs, scores, O["size"] * 3 // 4)
-        nearby = nearby[self.failures.chance(nearby) >= _WORTH_TRYING]
-        return distinct(np.concatenate([best[None], spread, nearby[: O["size"] // 4 - 1]]))
+        designs, scores = self.climb(prospect, seeds, leaders=10, rounds=3, children=8)
+        spread = self._spread(designs, scores, _CONTENDERS * 3 // 4)
+        nearby = nearby[self.failures.chance(nearby) >= WORTH_TRYING]
+        return distinct(np.concatenate([best[None], spread, nearby[: _CONTENDERS // 4 - 1]]))
+
+    def promise(self, designs: Array) -> Array:
+        """The expected improvement over the best measured value, weighed by the chance of success."""
+        return self.improvement(designs, (self.incumbent or self.maximiser)[1]) * self.failures.weight(
+            designs
+        )
 
     def improvement(self, designs: Array, level: float) -> Array:
         """The expected improvement of the objective over a signed level."""
@@ -148,7 +158,7 @@ class Outlook:
         known = np.concatenate([self._carried, observations.designs(recent)])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
-        return distinct(np.concatenate([self._usable(known), self.space.sample(O["rand"], self.rng)]))
+        return distinct(np.concatenate([self._usable(known), self.space.sample(128, self.rng)]))
 
     def _restaged(self, design: Array, count: int) -> Array:
         """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
@@ -156,7 +166,9 @@ class Outlook:
         stages = np.unique(owners)
         if len(stages) < 2:
             return np.empty((0, self.space.size))
-        designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
+        designs = self.space.complete(
+            np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng
+        )
         return designs[self.space.allowed(designs)]
 
     def _usable(self, designs: Array) -> Array:
@@ -166,7 +178,7 @@ class Outlook:
     def _safe_mean(self, designs: Array) -> Array:
         means, shortfall = (
             self.network.expected(designs),
-            np.maximum(_SAFE - self.failures.chance(designs), 0),
+            np.maximum(SAFE - self.failures.chance(designs), 0),
         )
         return np.where(shortfall > 0, -1e300 * (1 + shortfall), means)
 

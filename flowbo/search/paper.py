@@ -203,6 +203,6 @@ def _ascend(function: Callable[[Tensor], Tensor], starts: Tensor, movable: Tenso
             loss = -function(points).sum() / scale
             return loss.detach(), torch.autograd.grad(loss, points)
 
-    bounds = {"points": (torch.where(movable, 0.0, starts), torch.where(movable, 1.0, starts))}
+    bounds = {"points": tuple(torch.where(movable, end, starts).flatten() for end in (0.0, 1.0))}
     scipy_minimize(closure, {"points": points}, bounds=bounds, options={"maxiter": _ITERATIONS})
     return points.detach()

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from flowbo.model.failures import WORTH_TRYING
 from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
@@ -16,7 +15,13 @@ from flowbo.search.offers import Offer, best_offer
 from flowbo.search.plans import Plan
 from flowbo.storage.records import Reason
 
-P = dict(ei=0.3, power=1.0, screen=False, extra=32, rounds=3, keep=128, mix="sum")
+# Users get the best measured configuration, so measuring a better one is a gain in itself.
+_MEASURING = 0.3
+_REUSING_DESIGNS = 32
+_REFINEMENTS = 3
+_RECENT_RUNS = 10000
+P = dict(boost=0.5, fair=0.1)
+_EDGE_WIDTH, _EDGE_DISCOUNT, _EDGE_DISTANCE = 0.12, 0.6, 0.2
 _CHECKED = 12
 
 
@@ -52,7 +57,11 @@ class _TargetSearch:
         self._outlook, self._space, self._rng = context.outlook, context.space, context.rng
         self._layout = self._outlook.network.layouts[name]
         self._node = context.pipeline.nodes[name]
-        self._gain: Callable[[Any], Any] | None = None
+        self._gain: Gain | None = None
+        # It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see.
+        records = [record for record in context.observations.history.records[-_RECENT_RUNS:]]
+        own = sum(record.cost for record in records if record.node == name)
+        self._is_neglected = name != context.pipeline.objective and own < P['fair'] * sum(record.cost for record in records)
 
     def offers(self) -> list[Offer]:
         """The best plan on real outputs, the best that pays for new ones, and the best on free inputs."""
@@ -90,13 +99,15 @@ class _TargetSearch:
             return outlook.contenders
         chance = outlook.failures.chance(designs)
         promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
-        leading = np.argsort(-promise, kind="stable")[: P["extra"]]
-        return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= 0.7]]]))
+        leading = np.argsort(-promise, kind="stable")[:_REUSING_DESIGNS]
+        return distinct(
+            np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]])
+        )
 
-    def _search(self, rows: Array, free: dict[str, Any]) -> list[Offer]:
+    def _search(self, rows: Array, free: dict[str, tuple[float, float]]) -> list[Offer]:
         size = self._space.size
         scored = self._score(rows, free)
-        for turn in range(P["rounds"]):
+        for turn in range(_REFINEMENTS):
             leaders = np.argsort(-scored.scores, kind="stable")[:4]
             leaders = np.repeat(
                 leaders[(scored.scores[leaders] >= 0) & (scored.movable[leaders].any(1) | bool(free))], 10
@@ -139,7 +150,7 @@ class _TargetSearch:
         other = order[np.abs(scored.costs[order] - scored.costs[order[0]]) > 0.2 * scored.costs[order[0]]]
         return [*order[:_CHECKED], *other[:1]]
 
-    def _score(self, rows: Array, free: dict[str, Any]) -> _Scored:
+    def _score(self, rows: Array, free: dict[str, tuple[float, float]]) -> _Scored:
         context, outlook, name = self._context, self._outlook, self._name
         designs, values = rows[:, : self._space.size], rows[:, self._space.size :]
         quote = context.inventory.quote(name, designs, self._layout.noisy, free)
@@ -150,18 +161,26 @@ class _TargetSearch:
         if is_open.any():
             if self._gain is not None:
                 gains[is_open] = self._gain(inputs[is_open]).numpy()
-            if name == context.pipeline.objective and not free and outlook.incumbent and P["ei"]:
-                if P["mix"] == "sum" or self._gain is None:
-                    gains[is_open] += P["ei"] * outlook.improvement(designs[is_open], outlook.incumbent[1])
-                else:
-                    gains[is_open] = outlook.improvement(designs[is_open], outlook.incumbent[1])
-        chance = outlook.failures.chance(designs, context.pipeline.lineage[name])
-        scores = np.nan_to_num(gains) * chance**3 / np.maximum(costs, context.least_cost) ** P["power"]
-        return _Scored(
-            rows,
-            np.where(is_open, scores, -1),
-            gains,
-            costs,
-            context.inventory.movable(quote),
-            quote.is_repeat,
+            if name == context.pipeline.objective and not free and outlook.incumbent:
+                gains[is_open] += _MEASURING * outlook.improvement(designs[is_open], outlook.incumbent[1])
+        movable = context.inventory.movable(quote)
+        weights = outlook.failures.weight(designs, context.pipeline.lineage[name]) * self._edge_weights(
+            designs, movable
         )
+        prices = np.maximum(costs, context.least_cost)
+        if self._is_neglected:
+            weights *= np.maximum(context.whole_cost / prices, 1) ** P['boost']
+        scores = np.nan_to_num(gains) * weights / prices
+        return _Scored(rows, np.where(is_open, scores, -1), gains, costs, movable, quote.is_repeat)
+
+    def _edge_weights(self, designs: Array, movable: Array) -> Array:
+        """A process is least sure at the ends of a range, and would spend dear runs on far corners.
+
+        So a new value near an end counts for less, unless the maximiser is near that end too.
+        """
+        space = self._space
+        units, best = space.to_unit(designs), space.to_unit(self._outlook.maximiser[0][None])
+        is_fine = np.array([not axis.is_choice and axis.count > 1 / _EDGE_WIDTH for axis in space.axes], bool)
+        nearness = np.clip(1 - np.minimum(units, 1 - units) / _EDGE_WIDTH, 0, 1)
+        remoteness = np.clip(np.abs(units - best) / _EDGE_DISTANCE, 0, 1)
+        return np.prod(1 - _EDGE_DISCOUNT * np.nan_to_num(nearness * remoteness) * (movable & is_fine), 1)

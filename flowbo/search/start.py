@@ -13,7 +13,7 @@ from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.search.inventory import Inventory
 from flowbo.search.situation import Situation
 
-S = dict(share=1 / 3, power=0.5, most=100)
+_SHARE_OF_BUDGET = 0.25
 _FEWEST_RUNS = 3
 _TRIES = 12
 
@@ -89,7 +89,7 @@ class Start:
         most = max(2 * self._space.size + 1, _FEWEST_RUNS)
         floor = 1e-3 * sum(self.costs.values()) or 1.0
         appetite = {
-            name: (max(len(node.tuned), 1) / max(self.costs[name], floor)) ** S["power"]
+            name: (max(len(node.tuned), 1) / max(self.costs[name], floor)) ** 0.5
             for name, node in pipeline.nodes.items()
         }
         appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
@@ -110,7 +110,7 @@ class Start:
         shapes = [quotas(level) for level in levels]
         if math.isinf(self._situation.budget):
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
-        allowance = S["share"] * self._situation.budget
+        allowance = _SHARE_OF_BUDGET * self._situation.budget
         fitting = [
             shape
             for shape in shapes

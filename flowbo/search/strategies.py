@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 from flowbo.errors import UsageError
@@ -70,7 +68,12 @@ class Strategy:
 
     @property
     def is_partial(self) -> bool:
+        """Whether it builds plans on cached outputs. The baselines make whole runs."""
         return isinstance(self._given, PKGFN)
+
+    @property
+    def is_fast(self) -> bool:
+        return isinstance(self._given, PKGFN) and self._given.estimator == "closed-form"
 
     @property
     def model_settings(self) -> dict[str, Any]:
@@ -80,14 +83,8 @@ class Strategy:
         return {}
 
     def choose(self, context: Context) -> Plan | None:
-        given = self._given
-        choose: Callable[..., Plan | None]
-        if not isinstance(given, PKGFN):
-            choose = import_module("flowbo.search.baselines").choose
-        elif given.estimator != "closed-form":
-            choose = import_module("flowbo.search.paper").choose
-        else:
-            from flowbo.search import pkgfn
+        from flowbo.search import baselines, paper, pkgfn
 
-            return pkgfn.choose(context)
-        return choose(context, given)
+        if not isinstance(self._given, PKGFN):
+            return baselines.choose(context, str(self._given))
+        return pkgfn.choose(context) if self.is_fast else paper.choose(context, self._given)

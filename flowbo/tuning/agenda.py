@@ -14,7 +14,7 @@ from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan, Route, find_route
-from flowbo.search.situation import Verdict, Situation
+from flowbo.search.situation import Situation, Verdict
 from flowbo.search.strategies import Strategy
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState

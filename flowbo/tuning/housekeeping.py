@@ -32,9 +32,15 @@ def enforce_limit(ledger: Ledger, limit: int, agenda: Agenda | None = None) -> N
     sizes = {
         key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use
     }
+    # Outputs that are only passing through must not push out the best configuration's.
+    passing = (
+        sum(history.receipts[key].size for key in (in_use - precious) & history.receipts.keys())
+        if agenda
+        else 0
+    )
     evicted = []
     for key in sorted(sizes, key=lambda key: (key in precious, costs.get(key, -1) / sizes[key])):
-        if excess > 0:
+        if excess > (passing if key in precious else 0):
             evicted.append(key)
             excess -= sizes[key]
     ledger.drop_outputs(evicted)

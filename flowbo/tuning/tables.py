@@ -133,7 +133,7 @@ class _Headers:
                 else " If the header is not the first line, pass skiprows= to read_csv."
             )
             raise UsageError(
-                f"No column is named after a node, such as {pipeline.objective!r}. {shown}{suggestion(pipeline.objective, names) and ' Rename the one that holds the results.' or advice}"
+                f"No column is named after a node, such as {pipeline.objective!r}. {shown}{(suggestion(pipeline.objective, names) and ' Rename the one that holds the results.') or advice}"
             )
         needed = {
             column

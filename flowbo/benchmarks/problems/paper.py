@@ -141,7 +141,9 @@ def _maximum(function: Callable[..., Any], size: int) -> float:
     points = np.random.default_rng(0).uniform(-1.1, 1.1, (4, size, 4096)).clip(-1, 1)
     values = np.concatenate([function(*batch) for batch in points])
     starts = np.hstack(list(points)).T[np.argsort(-values)[:40]]
-    return max(-float(minimize(lambda x: -function(*x), start, bounds=[(-1, 1)] * size).fun) for start in starts)
+    return max(
+        -float(minimize(lambda x: -function(*x), start, bounds=[(-1, 1)] * size).fun) for start in starts
+    )
 
 
 def manufacturing(costs: Costs, seed: int, *_: object) -> Instance:

@@ -199,7 +199,9 @@ def _nearness(features: Array, training: int) -> Array:
 
 
 def _calibrated(scores: Array, first: int) -> float:
-    fit = minimize_scalar(lambda log: -images.merit(scores, np.exp(log), first), bounds=(0, 6), options={"xatol": 1e-3})
+    fit = minimize_scalar(
+        lambda log: -images.merit(scores, np.exp(log), first), bounds=(0, 6), options={"xatol": 1e-3}
+    )
     return -float(fit.fun)
 
 
@@ -219,7 +221,9 @@ def _scramble(features: Array) -> float:
     return float(np.sin(1e6 * features[0].sum()))
 
 
-def screened(costs: Costs, *_: object, proxy: Callable[[Array], float] | None, is_calibrated: bool) -> Instance:
+def screened(
+    costs: Costs, *_: object, proxy: Callable[[Array], float] | None, is_calibrated: bool
+) -> Instance:
     """Digits with its first two stages as one cheap stage, which may report a metric.
 
     If it `is_calibrated`, the dear stage finds its own temperature, and most of the tuning lies upstream.
@@ -247,8 +251,15 @@ PROBLEMS = [
     Problem("deep", deep, (16, 4, 2, 2, 1), 1000),
     Problem("single", single, (25,), 1000),
     *[
-        Problem(f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500)
+        Problem(
+            f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500
+        )
         for family in ("proxy", "proxy-hard")
-        for kind, proxy in {"none": None, "good": _trial_fit, "rough": _centroid_accuracy, "useless": _scramble}.items()
+        for kind, proxy in {
+            "none": None,
+            "good": _trial_fit,
+            "rough": _centroid_accuracy,
+            "useless": _scramble,
+        }.items()
     ],
 ]

@@ -24,12 +24,16 @@ def label(value: object, most: int = 40) -> str:
 
 
 def stage_colours(archive: Archive) -> dict[str, str]:
-    return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)}
+    return {
+        name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)
+    }
 
 
 def hover(record: Record) -> str:
     lines = [f"<b>run {record.id}: {label(record.node)}</b>"]
-    lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
+    lines += [
+        f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]
+    ]
     if record.status != "ok":
         lines.append(label(last_line(record.error), 80))
     elif isinstance(record.numbers, float):
@@ -51,4 +55,6 @@ def styled(figure: Figure, title: str, height: int = 380, **layout: Any) -> Figu
 
 def empty(title: str, reason: str) -> Figure:
     figure = styled(Figure(), title, 180, xaxis_visible=False, yaxis_visible=False)
-    return figure.add_annotation(text=reason, showarrow=False, xref="paper", yref="paper", x=0.5, y=0.5, font_color="#64748b")
+    return figure.add_annotation(
+        text=reason, showarrow=False, xref="paper", yref="paper", x=0.5, y=0.5, font_color="#64748b"
+    )

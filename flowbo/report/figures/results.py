@@ -25,17 +25,38 @@ def progress(archive: Archive) -> Figure:
     if not scores:
         return empty(title, _NO_RESULT)
     records = archive.history.records
-    spent = dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
+    spent = dict(
+        zip([record.id for record in records], accumulate(record.cost for record in records), strict=True)
+    )
     costs, values = [spent[record.id] for record, _ in scores], [value for _, value in scores]
     best = list(accumulate(values, max if archive.outline.sign > 0 else min))
     is_noisy = any(node.noisy for node in archive.outline.nodes.values())
     figure = Figure(
         [
-            Scatter(x=costs, y=values, name="measured", mode="markers", marker={"color": MUTED, "size": 6}, hovertext=[hover(record) for record, _ in scores], hoverinfo="text"),
-            Scatter(x=[*costs, archive.history.spent], y=[*best, best[-1]], name="best single draw" if is_noisy else "best so far", mode="lines", line={"color": ACCENT, "shape": "hv", "width": 2.5}),
+            Scatter(
+                x=costs,
+                y=values,
+                name="measured",
+                mode="markers",
+                marker={"color": MUTED, "size": 6},
+                hovertext=[hover(record) for record, _ in scores],
+                hoverinfo="text",
+            ),
+            Scatter(
+                x=[*costs, archive.history.spent],
+                y=[*best, best[-1]],
+                name="best single draw" if is_noisy else "best so far",
+                mode="lines",
+                line={"color": ACCENT, "shape": "hv", "width": 2.5},
+            ),
         ]
     )
-    return styled(figure, title, xaxis={"title": "spent", "rangemode": "tozero"}, yaxis={"title": label(archive.outline.objective), "range": _view(archive, values)})
+    return styled(
+        figure,
+        title,
+        xaxis={"title": "spent", "rangemode": "tozero"},
+        yaxis={"title": label(archive.outline.objective), "range": _view(archive, values)},
+    )
 
 
 def parameters(archive: Archive) -> Figure:
@@ -47,31 +68,78 @@ def parameters(archive: Archive) -> Figure:
         title += f" (the first {_MOST_PANELS})"
     view = _view(archive, [value for _, value in scores])
     stride = -(-len(scores) // _MOST_POINTS)
-    scores = [score for index, score in enumerate(scores) if index % stride == 0 or (best and score[0].id == best.record.id)]
+    scores = [
+        score
+        for index, score in enumerate(scores)
+        if index % stride == 0 or (best and score[0].id == best.record.id)
+    ]
     across = min(len(names), _PANELS_IN_A_ROW)
     down = -(-len(names) // across)
-    figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
+    figure = make_subplots(
+        down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down
+    )
     colours = stage_colours(archive)
     for index, (owner, name) in enumerate(names):
         place = {"row": index // across + 1, "col": index % across + 1}
         parameter = archive.parameters[owner, name]
-        shown = [(run, value, tokens[name]) for run, value in scores if name in (tokens := archive.history.tokens(run).get(owner, {}))]
-        axis = {"title": label(f"{owner}.{name}"), "title_standoff": 4, "type": "log" if parameter.log else "linear", "exponentformat": "e"}
+        shown = [
+            (run, value, tokens[name])
+            for run, value in scores
+            if name in (tokens := archive.history.tokens(run).get(owner, {}))
+        ]
+        axis = {
+            "title": label(f"{owner}.{name}"),
+            "title_standoff": 4,
+            "type": "log" if parameter.log else "linear",
+            "exponentformat": "e",
+        }
         if parameter.log:
-            axis["dtick"] = None if np.log10((parameter.high or 1) / (parameter.low or 1)) < 1.5 else 1 + int(np.log10((parameter.high or 1) / (parameter.low or 1)) // 6)
+            axis["dtick"] = (
+                None
+                if np.log10((parameter.high or 1) / (parameter.low or 1)) < 1.5
+                else 1 + int(np.log10((parameter.high or 1) / (parameter.low or 1)) // 6)
+            )
         positions = [token if type(token) in (int, float) else None for _, _, token in shown]
         if parameter.options is not None:
-            options = {identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])}
+            options = {
+                identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])
+            }
             order = {key: position for position, key in enumerate(options)}
             positions = [order[identity(token)] for _, _, token in shown]
-            axis |= {"tickvals": list(order.values()), "ticktext": [label(readable(token), 14) for token in options.values()], "range": [-0.5, len(order) - 0.5], "zeroline": False}
+            axis |= {
+                "tickvals": list(order.values()),
+                "ticktext": [label(readable(token), 14) for token in options.values()],
+                "range": [-0.5, len(order) - 0.5],
+                "zeroline": False,
+            }
         marker = {"color": colours.get(owner, ACCENT), "size": 6, "opacity": 0.45}
         text = [f"run {run.id}" for run, _, _ in shown]
-        figure.add_trace(Scatter(x=positions, y=[value for _, value, _ in shown], mode="markers", marker=marker, hovertext=text, name="", showlegend=False), **place)
+        figure.add_trace(
+            Scatter(
+                x=positions,
+                y=[value for _, value, _ in shown],
+                mode="markers",
+                marker=marker,
+                hovertext=text,
+                name="",
+                showlegend=False,
+            ),
+            **place,
+        )
         for position, (run, value, _) in zip(positions, shown, strict=True):
             if best and run.id == best.record.id:
                 star = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}
-                figure.add_trace(Scatter(x=[position], y=[value], mode="markers", marker=star, name="best", showlegend=index == 0), **place)
+                figure.add_trace(
+                    Scatter(
+                        x=[position],
+                        y=[value],
+                        mode="markers",
+                        marker=star,
+                        name="best",
+                        showlegend=index == 0,
+                    ),
+                    **place,
+                )
         figure.update_xaxes(axis, **place)
     figure.update_yaxes(range=view).update_yaxes(title=label(archive.outline.objective), col=1)
     return styled(figure, title, 120 + 240 * down)
@@ -88,9 +156,26 @@ def importances(archive: Archive) -> Figure:
     for column, bars in enumerate((by_stage, by_parameter), 1):
         bars = sorted(bars, key=lambda bar: bar[2])[-_MOST_BARS:]
         names = [label(name, 28) for _, name, _ in bars]
-        trace = Bar(x=[share for *_, share in bars], y=list(range(len(bars))), orientation="h", width=0.6, marker_color=[colours.get(owner, ACCENT) for owner, *_ in bars], hovertext=names, hoverinfo="text+x", texttemplate="%{x:.0%}", textposition="auto", showlegend=False)
-        figure.add_trace(trace, row=1, col=column).update_yaxes(tickvals=list(range(len(bars))), ticktext=names, zeroline=False, row=1, col=column)
-    return styled(figure.update_xaxes(tickformat=".0%").update_annotations(font_size=13), title, 170 + 26 * min(len(by_parameter), _MOST_BARS))
+        trace = Bar(
+            x=[share for *_, share in bars],
+            y=list(range(len(bars))),
+            orientation="h",
+            width=0.6,
+            marker_color=[colours.get(owner, ACCENT) for owner, *_ in bars],
+            hovertext=names,
+            hoverinfo="text+x",
+            texttemplate="%{x:.0%}",
+            textposition="auto",
+            showlegend=False,
+        )
+        figure.add_trace(trace, row=1, col=column).update_yaxes(
+            tickvals=list(range(len(bars))), ticktext=names, zeroline=False, row=1, col=column
+        )
+    return styled(
+        figure.update_xaxes(tickformat=".0%").update_annotations(font_size=13),
+        title,
+        170 + 26 * min(len(by_parameter), _MOST_BARS),
+    )
 
 
 def _view(archive: Archive, values: list[float]) -> list[float] | None:

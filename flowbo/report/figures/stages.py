@@ -27,23 +27,61 @@ def pipeline(archive: Archive) -> Figure:
     places = {}
     for name, depth in depths.items():
         across = (widths[depth] - 1) / 2 - seen[depth]
-        is_passed = any(depths[parent] < depth < depths[child] for child in nodes for parent in nodes[child].parents)
+        is_passed = any(
+            depths[parent] < depth < depths[child] for child in nodes for parent in nodes[child].parents
+        )
         across += 0.5 * (is_passed and widths[depth] % 2)
         places[name] = (-across, -depth) if is_tall else (depth, across)
         seen[depth] += 1
     figure, whole = Figure(), archive.history.spent or 1.0
     for name, (x, y) in places.items():
         for parent in nodes[name].parents:
-            figure.add_annotation(x=x, y=y, ax=places[parent][0], ay=places[parent][1], axref="x", ayref="y", text="", arrowhead=2, arrowwidth=1.5, arrowcolor=MUTED, standoff=30, startstandoff=30)
+            figure.add_annotation(
+                x=x,
+                y=y,
+                ax=places[parent][0],
+                ay=places[parent][1],
+                axref="x",
+                ayref="y",
+                text="",
+                arrowhead=2,
+                arrowwidth=1.5,
+                arrowcolor=MUTED,
+                standoff=30,
+                startstandoff=30,
+            )
     texts = []
     for name, stage in totals.items():
         failed = f", {stage.failures:,} failed" if stage.failures else ""
-        texts.append(f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}<br>spent {short(stage.spent)} ({stage.spent / whole:.0%})")
+        texts.append(
+            f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}<br>spent {short(stage.spent)} ({stage.spent / whole:.0%})"
+        )
     xs, ys = zip(*places.values(), strict=True)
-    marker = {"color": list(colours.values()), "size": [16 + 38 * (stage.spent / whole) ** 0.5 for stage in totals.values()], "opacity": 1}
-    figure.add_trace(Scatter(x=xs, y=ys, mode="markers+text", marker=marker, text=texts, textposition="middle right" if is_tall else "bottom center", hoverinfo="skip", cliponaxis=False))
+    marker = {
+        "color": list(colours.values()),
+        "size": [16 + 38 * (stage.spent / whole) ** 0.5 for stage in totals.values()],
+        "opacity": 1,
+    }
+    figure.add_trace(
+        Scatter(
+            x=xs,
+            y=ys,
+            mode="markers+text",
+            marker=marker,
+            text=texts,
+            textposition="middle right" if is_tall else "bottom center",
+            hoverinfo="skip",
+            cliponaxis=False,
+        )
+    )
     height = 150 + int((90 if is_tall else 130) * (max(ys) - min(ys) + 0.8))
-    return styled(figure, "Where the money went", height, xaxis={"visible": False, "range": [min(xs) - 0.5, max(xs) + 0.5 + 0.3 * is_tall]}, yaxis={"visible": False, "range": [min(ys) - 0.6, max(ys) + 0.3]})
+    return styled(
+        figure,
+        "Where the money went",
+        height,
+        xaxis={"visible": False, "range": [min(xs) - 0.5, max(xs) + 0.5 + 0.3 * is_tall]},
+        yaxis={"visible": False, "range": [min(ys) - 0.6, max(ys) + 0.3]},
+    )
 
 
 def reuse(archive: Archive) -> Figure:
@@ -55,16 +93,55 @@ def reuse(archive: Archive) -> Figure:
     winners = {record.id for record in history.lineage(best.record).values()} if best else set()
 
     def links(children: list[Record], **style: object) -> Scatter:
-        pairs = [(history.by_id[id], child) for child in children for id in child.call.parents.values() if id in positions]
+        pairs = [
+            (history.by_id[id], child)
+            for child in children
+            for id in child.call.parents.values()
+            if id in positions
+        ]
         xs = [x for parent, child in pairs for x in (positions[parent.id], positions[child.id], None)]
-        return Scatter(x=xs, y=[y for parent, child in pairs for y in (rows[parent.node], rows[child.node], None)], mode="lines", hoverinfo="skip", **style)
+        return Scatter(
+            x=xs,
+            y=[y for parent, child in pairs for y in (rows[parent.node], rows[child.node], None)],
+            mode="lines",
+            hoverinfo="skip",
+            **style,
+        )
 
     figure = Figure([links(records, line={"color": "#cbd5e1", "width": 1}, showlegend=False)])
-    figure.add_trace(links([record for record in records if record.id in winners], line={"color": BEST, "width": 3}, name="best"))
+    figure.add_trace(
+        links(
+            [record for record in records if record.id in winners],
+            line={"color": BEST, "width": 3},
+            name="best",
+        )
+    )
     for group, colour, name in _groups(archive):
-        marker = {"color": colour, "size": 9 if len(group) < 60 else 5, "symbol": "x" if colour == FAILED else "circle"}
-        figure.add_trace(Scatter(x=[positions[run.id] for run in group], y=[rows[run.node] for run in group], mode="markers", marker=marker, hovertext=list(map(hover, group)), hoverinfo="text", name=name, showlegend=colour == FAILED))
-    return styled(figure, title, 140 + min(80 * len(rows), 40 * len(rows) + 200), xaxis_visible=False, yaxis=_stage_axis(rows), showlegend=True)
+        marker = {
+            "color": colour,
+            "size": 9 if len(group) < 60 else 5,
+            "symbol": "x" if colour == FAILED else "circle",
+        }
+        figure.add_trace(
+            Scatter(
+                x=[positions[run.id] for run in group],
+                y=[rows[run.node] for run in group],
+                mode="markers",
+                marker=marker,
+                hovertext=list(map(hover, group)),
+                hoverinfo="text",
+                name=name,
+                showlegend=colour == FAILED,
+            )
+        )
+    return styled(
+        figure,
+        title,
+        140 + min(80 * len(rows), 40 * len(rows) + 200),
+        xaxis_visible=False,
+        yaxis=_stage_axis(rows),
+        showlegend=True,
+    )
 
 
 def timeline(archive: Archive) -> Figure:
@@ -76,22 +153,50 @@ def timeline(archive: Archive) -> Figure:
     figure = Figure()
     for group, colour, name in _groups(archive):
         group = [run for run in group if not run.is_imported]
-        times = [None if at is None else datetime.fromtimestamp(at) for run in group for at in (run.finished - run.seconds, run.finished, None)]
+        times = [
+            None if at is None else datetime.fromtimestamp(at)
+            for run in group
+            for at in (run.finished - run.seconds, run.finished, None)
+        ]
         heights = [y for run in group for y in (rows[run.node] + lanes[run.id],) * 2 + (None,)]
         # The tick at each end keeps a very short run visible.
-        figure.add_trace(Scatter(x=times, y=heights, mode="lines+markers", line={"color": colour, "width": 7}, marker={"symbol": "line-ns", "size": 9, "line": {"color": colour, "width": 1}}, hovertext=[text for run in group for text in (hover(run),) * 2 + ("",)], hoverinfo="text", name=name, showlegend=colour == FAILED))
+        figure.add_trace(
+            Scatter(
+                x=times,
+                y=heights,
+                mode="lines+markers",
+                line={"color": colour, "width": 7},
+                marker={"symbol": "line-ns", "size": 9, "line": {"color": colour, "width": 1}},
+                hovertext=[text for run in group for text in (hover(run),) * 2 + ("",)],
+                hoverinfo="text",
+                name=name,
+                showlegend=colour == FAILED,
+            )
+        )
     return styled(figure, title, 150 + 50 * len(rows), yaxis=_stage_axis(rows))
 
 
 def _groups(archive: Archive) -> list[tuple[list[Record], str, str]]:
     """Each stage's successes in its colour, and all failures in red."""
     runs = archive.history.runs
-    groups = [([run for run in runs if run.node == name and run.status == "ok"], colour, label(name)) for name, colour in stage_colours(archive).items()]
-    return [group for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed")) if group[0]]
+    groups = [
+        ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
+        for name, colour in stage_colours(archive).items()
+    ]
+    return [
+        group
+        for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed"))
+        if group[0]
+    ]
 
 
 def _stage_axis(rows: dict[str, int]) -> dict[str, object]:
-    return {"tickvals": list(rows.values()), "ticktext": [label(name, 24) for name in rows], "range": [len(rows) - 0.5, -0.5], "zeroline": False}
+    return {
+        "tickvals": list(rows.values()),
+        "ticktext": [label(name, 24) for name in rows],
+        "range": [len(rows) - 0.5, -0.5],
+        "zeroline": False,
+    }
 
 
 def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, float]:
@@ -103,7 +208,10 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
         paths[record.id] = (*(paths[parents[0]] if parents else ()), record.id)
         for id in parents:
             children[id].append(record.id)
-    positions = {id: float(place) for place, id in enumerate(sorted((id for id in children if not children[id]), key=paths.__getitem__))}
+    positions = {
+        id: float(place)
+        for place, id in enumerate(sorted((id for id in children if not children[id]), key=paths.__getitem__))
+    }
     for record in sorted(records, key=lambda record: -rows[record.node]):
         if below := children[record.id]:
             positions[record.id] = sum(positions[id] for id in below) / len(below)
@@ -117,7 +225,9 @@ def _lanes(archive: Archive) -> dict[int, float]:
         ends: list[float] = []
         lanes = {}
         for run in sorted(runs, key=lambda run: run.finished - run.seconds):
-            lane = lanes[run.id] = next((i for i, end in enumerate(ends) if end <= run.finished - run.seconds), len(ends))
+            lane = lanes[run.id] = next(
+                (i for i, end in enumerate(ends) if end <= run.finished - run.seconds), len(ends)
+            )
             ends[lane : lane + 1] = [run.finished]
         offsets |= {id: 0.8 * ((lane + 0.5) / len(ends) - 0.5) for id, lane in lanes.items()}
     return offsets

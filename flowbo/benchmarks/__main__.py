@@ -1,0 +1,109 @@
+"""python -m flowbo.benchmarks"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from flowbo.benchmarks import scaling, speed, tables
+from flowbo.benchmarks.harness import run_all
+from flowbo.benchmarks.methods import METHODS
+from flowbo.benchmarks.problems import PROBLEMS
+
+_SPEED = {
+    measure.__name__: measure
+    for measure in (speed.decisions, speed.history, speed.bookkeeping, speed.storage, speed.status)
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m flowbo.benchmarks",
+        description="Compare flowbo with its baselines and with Optuna. Run it again to carry on.",
+    )
+    parser.add_argument(
+        "--problems",
+        nargs="+",
+        choices=PROBLEMS,
+        default=["digits", "chain"],
+        metavar="NAME",
+        help=f"of: {', '.join(PROBLEMS)} (default: digits chain)",
+    )
+    parser.add_argument(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=["pkgfn", "optuna-gp"],
+        metavar="NAME",
+        help=f"of: {', '.join(METHODS)} (default: pkgfn optuna-gp)",
+    )
+    parser.add_argument("--seeds", type=_positive, default=10, help="how many, from 0 (default: 10)")
+    parser.add_argument("--jobs", type=_positive, default=2, help="processes of one thread each (default: 2)")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("benchmark-results"),
+        help="the folder for results, the table and the curves",
+    )
+    parser.add_argument(
+        "--freesolv",
+        type=Path,
+        metavar="CSV",
+        help="the FreeSolv table, without which those problems are skipped",
+    )
+    parser.add_argument(
+        "--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores"
+    )
+    parser.add_argument("--workers", type=_positive, help="measure the speed-up of this many workers instead")
+    parser.add_argument(
+        "--budget", type=_positive, default=500, help="for --workers, in seconds of sleep (default: 500)"
+    )
+    parser.add_argument("--dask", action="store_true", help="for --workers, use a local Dask cluster")
+    options = parser.parse_args()
+    if options.workers:
+        print(scaling.speed_up(options.workers, options.budget, 0, on_dask=options.dask))
+        return 0
+    needed = (
+        ["optuna"] * ("decisions" in options.speed)
+        if options.speed
+        else ["matplotlib", "sklearn", *{"optuna" for method in options.methods if "optuna" in method}]
+    )
+    if missing := [module for module in needed if find_spec(module) is None]:
+        parser.error(f"this needs {missing[0]}, which comes with the extra flowbo[benchmarks]")
+    if options.speed:
+        for name in options.speed:
+            print(*_SPEED[name](options.seeds), sep="\n", flush=True)
+        return 0
+    failures = run_all(
+        options.problems, options.methods, options.seeds, options.jobs, options.out, options.freesolv
+    )
+    _summarise(options.out)
+    return 1 if failures else 0
+
+
+def _summarise(folder: Path) -> None:
+    from flowbo.benchmarks.curves import draw_curves
+
+    gathered = tables.gather(folder)
+    for file, is_paper in (("paper.png", True), ("pipelines.png", False)):
+        if part := {
+            name: methods
+            for name, methods in gathered.items()
+            if PROBLEMS[name].has_paper_protocol == is_paper
+        }:
+            draw_curves(part, folder / file)
+    if gathered:
+        (folder / "table.md").write_text(text := tables.markdown(folder), encoding="utf-8")
+        print(f"{text}\nThe table and the curves are in {folder}.")
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or not int(text):
+        raise argparse.ArgumentTypeError(f"needs a whole number of 1 or more, not {text!r}")
+    return int(text)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,51 @@
+"""Guards against a model that is too sure of itself.
+
+With few runs, the fitted lengthscales are often too long. The model then sees nothing left to gain, and the
+search stays at a local optimum. So it searches with shorter ones: by one standard deviation of each estimate,
+and by a further step for as long as even the best plan promises next to nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowbo.model.scaling import objective_fence
+from flowbo.search.context import Context
+from flowbo.storage.records import Reason
+
+_STEP = 1.5
+_MOST_STEPS = 4
+# The gain for the cost of a whole run, in standard deviations of the early results.
+_NEGLIGIBLE, _AMPLE = 0.03, 0.09
+_EARLY_RESULTS = 24
+# Small gains may also be all that is left, so only this share of the spend goes to doubting them.
+D = dict(share=0.35)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """`credit` is the cost, in whole runs, that may still go to plans made in doubt."""
+
+    level: int = 0
+    credit: float = 0.0
+
+    @property
+    def roughness(self) -> float:
+        return _STEP**self.level if self.credit >= 0 else 1.0
+
+    def revised(self, reason: Reason, context: Context) -> Doubt:
+        if self.credit < 0:
+            return self
+        network = context.outlook.network
+        results = context.observations.successes(context.pipeline.objective)[:_EARLY_RESULTS]
+        values = network.sign * np.array([run.signals[network.objective] for run in results])
+        spread = float(objective_fence(values)(values).std())
+        worth = (reason.gain or 0) * max(context.whole_cost / max(reason.cost, context.least_cost), 1)
+        step = int(worth < _NEGLIGIBLE * spread) - int(worth > _AMPLE * spread)
+        return replace(self, level=min(max(self.level + step, 0), _MOST_STEPS))
+
+    def charged(self, whole_runs: float) -> Doubt:
+        share = max(whole_runs, 0.01) * (D["share"] - (self.roughness > 1))
+        return replace(self, credit=self.credit + share)

@@ -1,0 +1,78 @@
+"""The end of a budget: keep enough back to measure the recommendation, then spend the rest on measuring."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flowbo.pipeline.space import Array, distinct
+from flowbo.search.context import Context
+from flowbo.search.plans import Plan
+
+_GRID_LIMIT = 20_000
+_CHECKED = 32
+_NEAR_THE_END = 8
+# A measured cost is only an estimate.
+_MEASURED_MARGIN = 1.1
+
+
+def reserve(context: Context) -> float:
+    """The whole cost of the recommendation, since the next runs may move it off every cached output."""
+    situation = context.situation
+    if not situation.confirm or situation.left > _NEAR_THE_END * context.whole_cost:
+        return 0.0
+    best, nodes = context.outlook.maximiser[0][None], context.pipeline.nodes
+    costs = [situation.costs.costs(name, best)[0] for name in nodes]
+    margin = _MEASURED_MARGIN if any(node.is_measured for node in nodes.values()) else 1.0
+    return margin * float(np.nan_to_num(costs, posinf=0).sum())
+
+
+def last_resort(context: Context) -> tuple[Plan | None, bool]:
+    """The recommendation, or else the most promising untried configuration. Also says if none is left."""
+    noisy, situation = context.pipeline.noisy, context.situation
+    designs = _candidates(context)
+    quote = context.inventory.quote(context.pipeline.objective, designs, noisy)
+    is_exhausted = not (quote.is_untried | quote.is_repeat).any()
+    runnable = designs[_is_runnable(context, designs)]
+    if not len(runnable) or not context.has_model:
+        return context.first_accepted(runnable[:_CHECKED], "start", noisy), is_exhausted
+    if situation.confirm and np.isfinite(situation.budget):
+        plan = context.first_accepted([context.outlook.polished_maximiser()], "confirm", noisy)
+        if plan is not None:
+            return plan, False
+    return context.first_accepted(_ranked(context, runnable), "untried", noisy), is_exhausted
+
+
+def _candidates(context: Context) -> Array:
+    """Every design if there are few enough, which is the only way to know that none is left."""
+    space = context.space
+    if (grid := space.grid(_GRID_LIMIT)) is not None:
+        return context.rng.permutation(grid)
+    designs = space.sample(512, context.rng)
+    if context.has_model:
+        designs = np.concatenate([np.tile(context.outlook.contenders, (4, 1)), designs])
+    if context.strategy.is_partial:
+        spliced = context.inventory.splice(context.pipeline.objective, designs, context.rng)
+        designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
+    return distinct(designs)
+
+
+def _ranked(context: Context, designs: Array) -> Array:
+    space, inventory, outlook = context.space, context.inventory, context.outlook
+    scores = outlook.promise(designs)
+    for scale in (0.1, 0.04, 0.015, 0.005):
+        leaders = np.repeat(designs[np.argsort(-scores, kind="stable")[:4]], 16, 0)
+        movable = inventory.movable(
+            inventory.quote(context.pipeline.objective, leaders, context.pipeline.noisy)
+        )
+        moved = space.perturb(leaders, scale, movable, context.rng)
+        if len(moved := moved[space.allowed(moved) & _is_runnable(context, moved)]):
+            designs, scores = (
+                np.concatenate([designs, moved]),
+                np.concatenate([scores, outlook.promise(moved)]),
+            )
+    return designs[np.argsort(-scores, kind="stable")[:_CHECKED]]
+
+
+def _is_runnable(context: Context, designs: Array) -> Array:
+    quote = context.inventory.quote(context.pipeline.objective, designs, context.pipeline.noisy)
+    return np.asarray(quote.is_open & context.affordable(context.inventory.price(quote, designs)))

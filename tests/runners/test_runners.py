@@ -1,0 +1,326 @@
+"""One contract for every runner, with real processes and a real Dask cluster."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+from support import counts, study_of, three_stages, wait_until
+
+import flowbo
+from flowbo import PipelineError, StageError, Versioned, node, run_folder
+
+
+class Cluster:
+    """A scheduler and workers, each a process of its own, in a folder that has nothing of the study's."""
+
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self._start("dask_scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0")
+        wait_until((folder / "scheduler.json").exists)
+        self.client = Client(scheduler_file=folder / "scheduler.json", set_as_default=False)
+        self.add_worker("--resources", "GPU=1")
+        self.add_worker()
+
+    def add_worker(self, *options):
+        count = len(self.client.nthreads())
+        self._start(
+            "dask_worker",
+            "--nthreads",
+            "1",
+            "--local-directory",
+            ".",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            *options,
+        )
+        self.client.wait_for_workers(count + 1, timeout=120)
+
+    def close(self):
+        self.client.close()
+        for process in self.processes:
+            for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    member.kill()
+            process.wait()
+
+    def _start(self, module, *options):
+        command = [
+            sys.executable,
+            "-m",
+            f"distributed.cli.{module}",
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--scheduler-file",
+            "scheduler.json",
+        ]
+        with (self.folder / "log").open("a") as log:
+            self.processes.append(
+                subprocess.Popen([*command, *options], cwd=self.folder, stdout=log, stderr=log)
+            )
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"))) as cluster:
+        yield cluster
+
+
+def runner_of(request):
+    if request.param == "dask":
+        return {"executor": request.getfixturevalue("cluster").client, "progress": False}
+    return {"workers": 2 if request.param == "local" else 1, "progress": False}
+
+
+runner = pytest.fixture(params=["inline", "local", "dask"], name="runner")(lambda request: runner_of(request))
+parallel = pytest.fixture(params=["local", "dask"], name="parallel")(lambda request: runner_of(request))
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_every_runner_tunes_within_the_budget_and_another_resumes(runner, tmp_path):
+    prep, train, score = three_stages()
+    study = study_of([prep, train, score], path=tmp_path)
+    assert study.optimize(300, **runner).value > -0.02
+    assert 275 < study.spent <= 300
+    study.optimize(340, progress=False)
+    assert len({repr(run.params) for run in study.runs}) == len(study.runs)
+    for run in study.runs:
+        if run.node == "score":
+            assert run.value == score(
+                train(prep(**run.params["prep"]), **run.params["train"]), **run.params["score"]
+            )
+
+
+def test_every_runner_passes_classes_options_inputs_and_files(runner, tmp_path):
+    class Model:
+        def __init__(self, file):
+            self.file = file
+
+    def first():
+        pass
+
+    @node(cost=1, params={"choice": [first, Model]})
+    def fit(table, numbers, remote, choice):
+        assert choice is first or choice is Model
+        numbers += 1
+        (run_folder() / "weights").write_text(
+            str(numbers.sum() + len(table.read_text()) + remote + (choice is Model))
+        )
+        return Model(run_folder() / "weights")
+
+    @node(cost=1, params={"x": [0, 1, 2]})
+    def score(fit, x):
+        assert isinstance(fit, Model)
+        if x == 2:
+            raise ValueError("two")
+        return float(fit.file.read_text()) if x else sys.exit(3)
+
+    (tmp_path / "table.csv").write_text("12345")
+    inputs = {"table": tmp_path / "table.csv", "numbers": np.zeros(10), "remote": Versioned(100, "1")}
+    study = study_of([fit, score], inputs=inputs)
+    study.enqueue({"score": {"x": 1}})
+    best = study.optimize(100, **runner)
+    assert sorted(run.value for run in study.runs if run.value) == [115, 116]
+    assert (
+        sorted(run.error.splitlines()[-1] for run in study.runs if run.error)
+        == ["SystemExit: 3"] * 2 + ["ValueError: two"] * 2
+    )
+    assert isinstance(best.output("fit"), Model)
+    assert best.output("fit").file.is_relative_to(study.path)
+
+
+def test_every_runner_ends_a_hung_or_crashed_stage_alone(runner, tmp_path):
+    @node(cost=1, params={"fate": ["hang", "segfault", "kill", "fine"]}, timeout=1)
+    def stage(fate):
+        child = subprocess.Popen(["sleep", "600"])
+        with (tmp_path / "pids").open("a") as file:
+            print(os.getpid(), child.pid, file=file)
+        if fate == "hang":
+            time.sleep(600)
+        elif fate == "segfault":
+            ctypes.string_at(0)
+        elif fate == "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return 1
+
+    study = study_of([stage])
+    study.optimize(10, **runner)
+    runs = {run.params["stage"]["fate"]: run for run in study.runs}
+    assert {fate: run.status for fate, run in runs.items()} == {
+        "hang": "timeout",
+        "segfault": "failed",
+        "kill": "failed",
+        "fine": "ok",
+    }
+    assert "SIGSEGV" in runs["segfault"].error
+    assert runs["hang"].seconds >= 1
+    pids = list(map(int, (tmp_path / "pids").read_text().split()))
+    assert (len(pids), study.spent) == (8, 4)
+    wait_until(lambda: all(map(is_gone, pids)))
+
+
+def test_every_runner_refuses_an_output_that_cannot_be_stored(runner):
+    study = study_of([node(cost=1, name="make")(lambda: threading.Lock()), node(cost=1)(lambda make: 0)])
+    with pytest.raises(StageError, match=r"make\(\) gave a lock"):
+        study.optimize(10, **runner)
+
+
+def test_what_cannot_be_sent_is_named_before_anything_is_spent(parallel):
+    lock = threading.Lock()
+    study = study_of(
+        [node(cost=1, name="guarded")(lambda handle: lock.locked())], inputs={"handle": Versioned(lock, "1")}
+    )
+    with pytest.raises(PipelineError, match=r"(?s)guarded\(\) cannot be sent.*input 'handle' cannot be sent"):
+        study.optimize(10, **parallel)
+    assert study.spent == 0
+
+
+def test_branches_of_one_plan_run_side_by_side(parallel, tmp_path):
+    def branch(own, other):
+        def meet(root):
+            (tmp_path / own).touch()
+            while not (tmp_path / other).exists():
+                time.sleep(0.01)
+            return "torch" in sys.modules
+
+        return node(cost=1, name=own, timeout=60)(meet)
+
+    root = node(cost=1, name="root")(lambda: "data")
+    study = study_of(
+        [
+            root,
+            branch("left", "right"),
+            branch("right", "left"),
+            node(cost=1)(lambda left, right: left + right),
+        ]
+    )
+    assert study.optimize(10, **parallel).value == 0
+    assert study.spent == 4
+
+
+def test_max_runs_counts_runs_under_way():
+    study = study_of(three_stages())
+    study.optimize(max_runs=5, workers=3, progress=False)
+    assert len(study.runs) == 5
+
+
+def test_a_lost_dask_worker_costs_only_its_running_stage(cluster, tmp_path):
+    @node(cost=1, params={"x": range(6)})
+    def stage(x):
+        with (tmp_path / "calls").open("a") as file:
+            print(x, os.getppid(), file=file)
+        time.sleep(600 if x == 3 else 0.1)
+        return x
+
+    def kill_its_worker():
+        calls = tmp_path / "calls"
+        line = wait_until(
+            lambda: (
+                calls.exists() and [line for line in calls.read_text().splitlines() if line.startswith("3 ")]
+            )
+        )[0]
+        os.kill(int(line.split()[1]), signal.SIGKILL)
+
+    killer = threading.Thread(target=kill_its_worker)
+    killer.start()
+    study = study_of([stage])
+    study.optimize(10, executor=cluster.client, progress=False)
+    killer.join()
+    assert {run.params["stage"]["x"]: run.error for run in study.runs if run.error} == {
+        3: "The Dask worker was lost while running stage()."
+    }
+    assert len((tmp_path / "calls").read_text().splitlines()) == study.spent == 6
+    cluster.client.wait_for_workers(2, timeout=120)
+
+
+def test_an_output_travels_to_a_dask_worker_once(cluster):
+    make = node(cost=1, name="make")(lambda: np.ones(1_000_000))
+    study = study_of(
+        [make, node(cost=1, params={"x": range(12)}, name="use")(lambda make, x: time.sleep(0.2) or make[x])]
+    )
+    study.optimize(max_runs=1, progress=False)
+    before = len(cluster.client.get_events("all"))
+    study.optimize(20, executor=cluster.client, progress=False)
+    scatters = [
+        event for _, event in cluster.client.get_events("all")[before:] if event.get("action") == "scatter"
+    ]
+    # Two stages and one output, to each of two workers.
+    assert 0 < len(scatters) <= 6
+    assert counts(study.runs) == {"make": 1, "use": 12}
+    assert not list(cluster.folder.rglob("flowbo-*"))
+
+
+def test_a_node_gets_the_dask_resources_that_it_asks_for(cluster):
+    def needing(resources):
+        return study_of([node(cost=1, params={"x": range(4)}, resources=resources)(lambda x: os.getppid())])
+
+    workers = cluster.client.run(
+        lambda dask_worker: (dask_worker.state.total_resources, os.getpid())
+    ).values()
+    study = needing({"GPU": 1})
+    study.optimize(4, executor=cluster.client, progress=False)
+    assert {run.value for run in study.runs} == {pid for resources, pid in workers if resources}
+    with pytest.raises(PipelineError, match="TPU"):
+        needing({"TPU": 1}).optimize(4, executor=cluster.client)
+
+
+SCRIPT = """
+import os, subprocess, sys, time
+import helpers
+from flowbo import Study, node
+
+class Box:
+    pass
+
+@node(cost=1)
+def load():
+    return Box()
+
+@node(cost=1, params={"x": (0, 1)})
+def work(load, x):
+    assert isinstance(load, Box) and os.environ["OMP_NUM_THREADS"]
+    if os.environ.get("HANG"):
+        with open("pids", "a") as file:
+            print(os.getpid(), subprocess.Popen(["sleep", "600"]).pid, file=file)
+        time.sleep(600)
+    return helpers.value()
+
+study = Study([load, work], direction="maximize", path="study")
+with open("helpers.py", "a") as file:
+    file.write("value = lambda: 2" * bool(os.environ.get("EDIT")))
+print(study.optimize(5, workers=2).value)
+"""
+
+
+@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL])
+def test_no_worker_outlives_the_coordinator_and_an_unguarded_script_resumes(project, sign):
+    project.write("helpers.py", "import functools\n@functools.cache\ndef value():\n    return 1\n")
+    project.write("main.py", SCRIPT)
+    pids = Path(project.folder / "pids")
+    with project.start(HANG="1") as process:
+        try:
+            wait_until(lambda: pids.exists() and len(pids.read_text().split()) == 4)
+            family = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]
+        finally:
+            process.send_signal(sign)
+    wait_until(lambda: all(map(is_gone, family)))
+    assert counts(flowbo.load(project.folder / "study").runs) == {"load": 1}
+    # The helper is edited on disk after it was imported, and workers must still run what was fingerprinted.
+    assert project.run(EDIT="1") == 1
+    assert counts(flowbo.load(project.folder / "study").runs) == {"load": 1, "work": 4}
