@@ -10,11 +10,7 @@ from flowbo import Float, Study, node
 
 
 # flowbo never calls these two. A version keeps their results when the text here is edited.
-@node(
-    cost=1,
-    params={"ph": Float(5, 9, step=0.1), "celsius": range(20, 61), "buffer": ["tris", "hepes"]},
-    version="1",
-)
+@node(cost=1, params={"ph": Float(5, 9, step=0.1), "celsius": range(20, 61), "buffer": ["tris", "hepes"]}, version="1")
 def screen(ph, celsius, buffer):
     """Grow a batch and read its fluorescence."""
 

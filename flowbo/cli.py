@@ -50,9 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         added[name].add_argument("path", help="the study's folder")
         added[name].set_defaults(command=command)
     added["best"].add_argument("--json", action="store_true", help="print JSON")
-    added["runs"].add_argument(
-        "--csv", action="store_true", help="print CSV, with every column at full precision"
-    )
+    added["runs"].add_argument("--csv", action="store_true", help="print CSV, with every column at full precision")
     added["report"].add_argument("file", nargs="?", help="where to write it (default: report.html)")
     added["report"].add_argument("-o", "--output", metavar="FILE", help="the same as file")
     return parser
@@ -67,9 +65,7 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
     print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(archive)]))
     print(f"\n{summary.savings(archive)}")
     if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
-        print(
-            f"The last failure is run {failure.id} of {printable(failure.node)}: {last_line(failure.error)}"
-        )
+        print(f"The last failure is run {failure.id} of {printable(failure.node)}: {last_line(failure.error)}")
     if jobs := [job for job in Journal(archive.folder).jobs() if history.is_current(job.call)]:
         print(f"Pending: {counted(len(jobs), 'job')}.")
     if history.set_aside:
@@ -95,21 +91,11 @@ def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
         return
     rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters")]
     for run in archive.runs():
-        own = ", ".join(
-            f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items()
-        )
+        own = ", ".join(f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items())
         value = short(run.value) if isinstance(run.value, float | tuple) else ""
         details = f"{own}  {last_line(run.error)}" if run.error else own
         rows.append(
-            (
-                str(run.id),
-                printable(run.node),
-                run.status,
-                value,
-                short(float(run.cost)),
-                f"{run.seconds:.2f}",
-                details,
-            )
+            (str(run.id), printable(run.node), run.status, value, short(float(run.cost)), f"{run.seconds:.2f}", details)
         )
     print(aligned(rows, left={1, 2, 6}))
 
@@ -146,7 +132,5 @@ def _as_json(value: object) -> object:
         return {str(key): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_as_json(item) for item in value]
-    is_json = (
-        value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
-    )
+    is_json = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
     return value if is_json else repr(value)

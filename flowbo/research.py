@@ -34,9 +34,7 @@ def node_model(model: NetworkModel, node: str, part: str | int | None = None) ->
     process = model._network.processes.get(Signal(node, part))
     if process is None:
         known = [(signal.node, signal.part) for signal in model._network.processes if not signal.is_metric]
-        raise UsageError(
-            f"There is no process for {(node, part)}. The nodes and parts that have one are {known}."
-        )
+        raise UsageError(f"There is no process for {(node, part)}. The nodes and parts that have one are {known}.")
     fitted, bounds = process.to_botorch(), process.bounds
     inputs = fitted.train_inputs[0] * (bounds[1] - bounds[0]) + bounds[0]
     outcomes = Standardize(1).eval()
@@ -72,10 +70,8 @@ class KnowledgeGradient(AcquisitionFunction):
         network = model._network
         modelled = [name for name, layout in network.layouts.items() if layout.is_modelled]
         if node not in modelled:
-            raise UsageError(
-                f"{node!r} has no model to learn from. The nodes that return numbers are {modelled}."
-            )
-        units = model._contenders if designs is None else designs.detach().double().numpy()
+            raise UsageError(f"{node!r} has no model to learn from. The nodes that return numbers are {modelled}.")
+        units = np.asarray(model._contenders if designs is None else designs.detach().double())
         with torch.no_grad():
             self._gain = Gain(network, node, network.space.from_unit(np.nan_to_num(units, nan=0.5)))
         self._bounds = network.processes[network.layouts[node].signals[0]].bounds
@@ -85,7 +81,7 @@ class KnowledgeGradient(AcquisitionFunction):
         """(2, inputs): the unit interval for parameters, and the observed range for parents' values."""
         return self._bounds
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Inputs (..., 1, inputs) to gains (...)."""
         return self._gain(X.double().reshape(-1, X.shape[-1])).view(X.shape[:-2])

@@ -32,9 +32,11 @@ from flowbo.tuning import additions, advice, jobs
 from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.crew import check_executor
 from flowbo.tuning.dispatch import Dispatcher
-from flowbo.tuning.loop import Limits, Loop, amount, carry_out, check_budget, restore
+from flowbo.tuning.errands import carry_out, restore
+from flowbo.tuning.limits import Limits, amount, check_budget
+from flowbo.tuning.loop import Loop
+from flowbo.tuning.results import read_results
 from flowbo.tuning.session import Session
-from flowbo.tuning.tables import read_results
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:
@@ -72,22 +74,18 @@ class Study(StudyView):
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise UsageError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
         if not isinstance(inputs, Mapping | None):
-            raise UsageError(
-                f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}."
-            )
+            raise UsageError(f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}.")
         limit = None if cache_limit is None else int(min(amount("cache_limit", cache_limit), 2**63))
         chosen = Strategy(strategy)
-        self._space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
+        self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
         self._space.check_constraints()
         snapshot = Snapshot(self._space, direction)
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, _remove_temporary, path, os.getpid())
-        self._session = Session(
-            Folder(Path(path).expanduser().absolute()), snapshot, chosen, int(seed), limit
-        )
+        self._session: Session = Session(Folder(Path(path).expanduser().absolute()), snapshot, chosen, int(seed), limit)
         self._loop: Loop | None = None
-        self._is_running = False
+        self._is_running: bool = False
         self._enqueued: set[str] = set()
 
     def optimize(
@@ -121,10 +119,7 @@ class Study(StudyView):
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
-        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (
-            agenda,
-            dispatcher,
-        ):
+        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (agenda, dispatcher):
             ledger = self._session.ledger
             check_budget(ledger, limits.budget)
             ledger.note_stop(None, limits.budget)
@@ -156,9 +151,7 @@ class Study(StudyView):
     def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
         """Run one whole configuration now, reusing what is cached, and return the objective."""
         pipeline = self._space.pipeline
-        plan = Plan(
-            to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy
-        )
+        plan = Plan(to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy)
         with self._running() as (agenda, dispatcher):
             value = carry_out(agenda, dispatcher, plan).numbers
         assert isinstance(value, float)
@@ -214,9 +207,7 @@ class Study(StudyView):
         """Forget a node's runs and all that were made from them, for good. Returns how many there were."""
         nodes = self._space.pipeline.nodes
         if node not in nodes:
-            raise UsageError(
-                f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}"
-            )
+            raise UsageError(f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}")
         self._check_idle()
         with self._session.writing() as ledger:
             count = discard(ledger.journal, ledger.store, ledger.history, node)
@@ -248,9 +239,7 @@ class Study(StudyView):
 
     def _check_idle(self) -> None:
         if self._is_running:
-            raise UsageError(
-                "The study is already running. A callback may read it, enqueue, add_results or stop."
-            )
+            raise UsageError("The study is already running. A callback may read it, enqueue, add_results or stop.")
 
     def _archive(self) -> Archive:
         session = self._session

@@ -86,9 +86,7 @@ class StudyView:
 
         def load(name: str) -> Any:
             if name not in lineage:
-                raise UsageError(
-                    f"{name!r} is no stage of the best configuration. Choose from {sorted(lineage)}."
-                )
+                raise UsageError(f"{name!r} is no stage of the best configuration. Choose from {sorted(lineage)}.")
             if lineage[name].is_imported:
                 raise FlowboError(
                     "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
@@ -150,9 +148,7 @@ class SavedStudy(StudyView):
             revision = journal.fact("revision")
             if self._latest is None or self._latest[0] != revision:
                 if (outline := journal.fact("outline")) is None:
-                    raise StorageError(
-                        f"The study in {journal.folder.path} has not started yet. Run its script first."
-                    )
+                    raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")
                 history = History(Outline.from_json(outline), journal.records(), {})
                 fact = journal.fact("best")
                 best = fact and BestRecord(history.by_id[fact["run"]], fact["value"], fact["configuration"])

@@ -42,20 +42,12 @@ def main() -> int:
     parser.add_argument("--seeds", type=_positive, default=10, help="how many, from 0 (default: 10)")
     parser.add_argument("--jobs", type=_positive, default=2, help="processes of one thread each (default: 2)")
     parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("benchmark-results"),
-        help="the folder for results, the table and the curves",
+        "--out", type=Path, default=Path("benchmark-results"), help="the folder for results, the table and the curves"
     )
     parser.add_argument(
-        "--freesolv",
-        type=Path,
-        metavar="CSV",
-        help="the FreeSolv table, without which those problems are skipped",
+        "--freesolv", type=Path, metavar="CSV", help="the FreeSolv table, without which those problems are skipped"
     )
-    parser.add_argument(
-        "--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores"
-    )
+    parser.add_argument("--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores")
     parser.add_argument("--workers", type=_positive, help="measure the speed-up of this many workers instead")
     parser.add_argument(
         "--budget", type=_positive, default=500, help="for --workers, in seconds of sleep (default: 500)"
@@ -76,9 +68,7 @@ def main() -> int:
         for name in options.speed:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)
         return 0
-    failures = run_all(
-        options.problems, options.methods, options.seeds, options.jobs, options.out, options.freesolv
-    )
+    failures = run_all(options.problems, options.methods, options.seeds, options.jobs, options.out, options.freesolv)
     _summarise(options.out)
     return 1 if failures else 0
 
@@ -89,9 +79,7 @@ def _summarise(folder: Path) -> None:
     gathered = tables.gather(folder)
     for file, is_paper in (("paper.png", True), ("pipelines.png", False)):
         if part := {
-            name: methods
-            for name, methods in gathered.items()
-            if PROBLEMS[name].has_paper_protocol == is_paper
+            name: methods for name, methods in gathered.items() if PROBLEMS[name].has_paper_protocol == is_paper
         }:
             draw_curves(part, folder / file)
     if gathered:

@@ -15,12 +15,7 @@ from flowbo.benchmarks.results import Result
 from flowbo.benchmarks.tables import mean_and_error
 
 _ACROSS = 3
-_FIXED_COLOURS = {
-    "pkgfn": "#2563eb",
-    "optuna-gp": "#111827",
-    "optuna-tpe": "#9ca3af",
-    "optuna-gp-cached": "#d97706",
-}
+_FIXED_COLOURS = {"pkgfn": "#2563eb", "optuna-gp": "#111827", "optuna-tpe": "#9ca3af", "optuna-gp-cached": "#d97706"}
 
 
 def draw_curves(gathered: Mapping[str, Mapping[str, list[Result]]], file: Path) -> None:
@@ -40,12 +35,7 @@ def draw_curves(gathered: Mapping[str, Mapping[str, list[Result]]], file: Path) 
             is_ours = method == "pkgfn"
             style = "--" if method.startswith("optuna") else "-"
             (lines[method],) = axes.plot(
-                costs,
-                means,
-                style,
-                color=colours[method],
-                linewidth=2.2 if is_ours else 1.1,
-                zorder=2 + is_ours,
+                costs, means, style, color=colours[method], linewidth=2.2 if is_ours else 1.1, zorder=2 + is_ours
             )
             axes.fill_between(
                 costs,
@@ -58,10 +48,6 @@ def draw_curves(gathered: Mapping[str, Mapping[str, list[Result]]], file: Path) 
         axes.set(title=name, xlabel="cost", ylabel="score")
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(
-        lines.values(),
-        lines.keys(),
-        loc="outside upper center",
-        ncols=min(len(lines), 2 * across),
-        frameon=False,
+        lines.values(), lines.keys(), loc="outside upper center", ncols=min(len(lines), 2 * across), frameon=False
     )
     figure.savefig(file, dpi=90)

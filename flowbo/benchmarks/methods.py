@@ -43,11 +43,7 @@ def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Resu
     nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
     scale = unit if is_measured else 1.0
     study = Study(
-        nodes,
-        direction="maximize",
-        inputs=instance.inputs,
-        strategy=STRATEGIES.get(method, "pkgfn"),
-        seed=seed,
+        nodes, direction="maximize", inputs=instance.inputs, strategy=STRATEGIES.get(method, "pkgfn"), seed=seed
     )
     if problem.has_paper_protocol:
         space = instance.space
@@ -58,10 +54,7 @@ def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Resu
     cpu, wall = time.process_time(), time.perf_counter()
     workers = 4 if method == "pkgfn-4-workers" else 1
     study.optimize(
-        given + problem.budget * scale,
-        confirm=not problem.has_paper_protocol,
-        workers=workers,
-        progress=False,
+        given + problem.budget * scale, confirm=not problem.has_paper_protocol, workers=workers, progress=False
     )
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
 
@@ -72,15 +65,11 @@ def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Resu
     else:
         values = [run.value if run.node == instance.pipeline.objective else None for run in runs]
         best = np.fmax.accumulate(np.array(values, float)) - instance.optimum
-        curve = [
-            (float(cost), float(score)) for cost, score in zip(spent, best, strict=True) if np.isfinite(score)
-        ]
+        curve = [(float(cost), float(score)) for cost, score in zip(spent, best, strict=True) if np.isfinite(score)]
     counts = Counter(run.node for run in runs)
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]
     names = [name for name, member in instance.pipeline.nodes.items() if not member.declared.known]
-    return Result(
-        curve, len(runs), cpu, wall, {name: counts[name] for name in names}, float(np.median(seconds or [0]))
-    )
+    return Result(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, float(np.median(seconds or [0])))
 
 
 def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False) -> list[Callable[..., Any]]:
@@ -107,9 +96,7 @@ def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False
             free=declared.free,
         )
         nodes.append(
-            member.function
-            if declared.known
-            else decorate(slowed(member.function, unit * member.declared_cost({})))
+            member.function if declared.known else decorate(slowed(member.function, unit * member.declared_cost({})))
         )
     return nodes
 
@@ -126,10 +113,7 @@ def _recommendations(
         history = History(snapshot.outline, records[: start + int((spent <= cost).sum())], {})
         with isolated(0):
             outlook = Outlook(
-                Observations(snapshot, history),
-                {},
-                np.random.default_rng(0),
-                **session.strategy.model_settings,
+                Observations(snapshot, history), {}, np.random.default_rng(0), **session.strategy.model_settings
             )
             curve.append((cost, instance.true_score(recommend(outlook).params)))
     return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

@@ -29,7 +29,8 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
     cache: dict[str, Any] | None = {} if method == "optuna-gp-cached" else None
     spent = -(2 * instance.space.size + 1) * sum(problem.costs) if problem.has_paper_protocol else 0.0
     curve, best, score = [], -np.inf, -np.inf
-    cpu, wall, durations = time.process_time(), time.perf_counter(), []
+    durations: list[float] = []
+    cpu, wall = time.process_time(), time.perf_counter()
     while len(durations) < (_MOST_CACHED_TRIALS if cache is not None else np.inf):
         began, trial = time.perf_counter(), study.ask()
         configuration = _suggest(trial, instance, on_grid=cache is not None)
@@ -39,10 +40,7 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
             break
         study.tell(trial, value)
         if value > best:
-            best, score = (
-                value,
-                instance.true_score(configuration) if instance.exact else value - instance.optimum,
-            )
+            best, score = (value, instance.true_score(configuration) if instance.exact else value - instance.optimum)
         curve.append((max(spent, 0.0), score))
     return Result(
         curve,
@@ -62,9 +60,7 @@ def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict
     configuration: dict[str, dict[str, Any]] = {}
     for column in sorted(space.columns, key=lambda column: len(pipeline.parameters[column].conditions)):
         parameter, axis, name = pipeline.parameters[column], space.axes[space.index[column]], str(column)
-        if any(
-            trial.params.get(str(other)) not in options for other, options in parameter.conditions.items()
-        ):
+        if any(trial.params.get(str(other)) not in options for other, options in parameter.conditions.items()):
             continue
         values = parameter.range
         if isinstance(values, Choice):

@@ -34,7 +34,5 @@ def result_file(folder: Path, problem: str, method: str, seed: int) -> Path:
 
 
 def read_results(folder: Path, problem: str, method: str) -> list[Result]:
-    files = sorted(
-        result_file(folder, problem, method, 0).parent.glob("*.json"), key=lambda file: int(file.stem)
-    )
+    files = sorted(result_file(folder, problem, method, 0).parent.glob("*.json"), key=lambda file: int(file.stem))
     return [Result(**json.loads(file.read_text())) for file in files]

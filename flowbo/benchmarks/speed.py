@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,24 +24,24 @@ from flowbo.pipeline.space import Array
 from flowbo.study import Study
 
 _LARGE_BYTES = 2_000_000_000
+_RANDOM_TRIALS = 10
 
 
 def decisions(seeds: int) -> list[str]:
     """CPU time for each run on Ackley, against a trial of Optuna's GPSampler."""
-    (
-        run_method("toy", "optuna-gp", 0, None),
-        run_method("single", "optuna-gp", 0, None),
-        run_method("toy", "pkgfn", 0, None),
-    )
-    ours, theirs = (
-        [run_method("ackley", method, seed, None) for seed in range(seeds)]
-        for method in ("pkgfn", "optuna-gp")
-    )
+    # These first calls pay for imports.
+    run_method("single", "optuna-gp", 0, None)
+    run_method("toy", "pkgfn", 0, None)
+    ours = [run_method("ackley", "pkgfn", seed, None) for seed in range(seeds)]
+    theirs = [run_method("ackley", "optuna-gp", seed, None) for seed in range(seeds)]
     per_run = sum(result.cpu_seconds for result in ours) / sum(result.steps for result in ours)
-    # Its first ten trials are random and cost nothing, so they are left out.
-    per_trial = sum(result.cpu_seconds for result in theirs) / sum(result.steps - 10 for result in theirs)
+    seconds, trials = sum(result.cpu_seconds for result in theirs), sum(result.steps for result in theirs)
+    per_trial, per_fitted_trial = seconds / trials, seconds / (trials - _RANDOM_TRIALS * seeds)
     return [
-        f"Ackley: {per_run:.3f} CPU s a run, against {per_trial:.3f} s a GPSampler trial: {per_run / per_trial:.2f} times."
+        f"Ackley: {per_run:.4f} CPU s a run, against {per_trial:.4f} s a GPSampler trial: "
+        f"{per_run / per_trial:.2f} times.",
+        f"Without its {_RANDOM_TRIALS} random trials, a GPSampler trial takes {per_fitted_trial:.4f} s: "
+        f"{per_run / per_fitted_trial:.2f} times.",
     ]
 
 
@@ -48,19 +49,11 @@ def history(_: int) -> list[str]:
     """The time of a decision on 10 nodes and 30 parameters, as the history grows tenfold."""
     lines = []
     for returns in ("numbers", "objects"):
-        study, rng, seconds = Study(_long_chain(returns), direction="maximize"), np.random.default_rng(0), []
-        for size in (100, 1000):
-            while len(study.runs) < size:
-                study.evaluate(
-                    {f"n{index}": dict(zip("abc", rng.random(3), strict=True)) for index in range(10)}
-                )
-            # A budget that is nearly spent keeps the initial design short, so that these are the model's choices.
-            seen = len(study.decisions)
-            while len(times := [item.seconds for item in study.decisions[seen:] if item.kind == "gain"]) < 5:
-                study.optimize(study.spent + 30, max_runs=1, confirm=False, progress=False)
-            seconds.append(float(np.mean(times[1:])))
+        study, rng = Study(_long_chain(returns), direction="maximize"), np.random.default_rng(0)
+        early, late = (_decision_seconds(study, runs, rng) for runs in (100, 1000))
         lines.append(
-            f"Stages that return {returns}: {seconds[0]:.3f} s a decision at 100 runs, {seconds[1]:.3f} s at 1,000: {seconds[1] / seconds[0]:.1f} times."
+            f"Stages that return {returns}: {early:.3f} s a decision at 100 runs, {late:.3f} s at 1,000: "
+            f"{late / early:.1f} times."
         )
     return [*lines, f"Peak memory of the process: {_peak_bytes() / 1e9:.2f} GB."]
 
@@ -68,45 +61,24 @@ def history(_: int) -> list[str]:
 def bookkeeping(_: int) -> list[str]:
     """All that a run costs beside its stage and its decision, against one synced write of a small file."""
     make = node(1, {"x": (0, 1)}, name="make")(lambda x: np.full(100, x))
+    use = node(1, name="use")(lambda make: make[0])
     with tempfile.TemporaryDirectory(dir=".") as folder:
-        study = Study(
-            [make, node(1, name="use")(lambda make: make[0])],
-            direction="maximize",
-            path=Path(folder, "study"),
-            strategy="random",
-        )
+        study = Study([make, use], direction="maximize", path=Path(folder, "study"), strategy="random")
         study.optimize(max_runs=20, progress=False)
-        seen, elapsed = len(study.decisions), _timed(lambda: study.optimize(max_runs=400, progress=False))
+        seen, elapsed = len(study.decisions), _timed(study.optimize, max_runs=400, progress=False)
         per_run = (elapsed - sum(decision.seconds for decision in study.decisions[seen:])) / 400
-        sync = np.median([_timed(lambda: _save(Path(folder, "peer"), np.zeros(100))) for _ in range(50)])
+        sync = np.median([_timed(_save, Path(folder, "peer"), np.zeros(100)) for _ in range(50)])
     return [f"Bookkeeping: {1e3 * per_run:.1f} ms a run, where one synced write takes {1e3 * sync:.1f} ms."]
 
 
 def storage(_: int) -> list[str]:
     """A 2 GB array through the store, against NumPy with a sync and one hash each way."""
     array = np.random.default_rng(0).random(_LARGE_BYTES // 8)
-    make = node(1, name="make", version="1")(lambda: array)
-    use = node(1, name="use")(lambda make: make[0])
-    rounds = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory(dir=".") as folder:
-            file = Path(folder, "peer.npy")
-            peer = (
-                _timed(lambda file=file: (_save(file, array), checksum(file))),
-                _timed(lambda file=file: (checksum(file), np.load(file))),
-            )  # type: ignore[misc]
-            file.unlink()
-            study = Study([make, use], direction="maximize", path=Path(folder, "study"))
-            study.enqueue({})
-            Study([node(1, name="warm")(lambda: 0)], direction="maximize").optimize(1, progress=False)
-            (store, store_peak), (load, load_peak) = (
-                _traced(lambda study=study: study.optimize(max_runs=1, progress=False)) for _ in range(2)
-            )  # type: ignore[misc]
-            rounds.append((store, load, *peer, store_peak, load_peak))
-    store, load, peer_store, peer_load, store_peak, load_peak = np.median(rounds, 0)
+    Study([node(1, name="warm")(lambda: 0)], direction="maximize").optimize(1, progress=False)
+    rounds = [_storage_round(array) for _ in range(3)]
     return [
-        f"Storing 2 GB: {store:.2f} s against {peer_store:.2f} s, {store / peer_store:.2f} times, with {store_peak / 1e6:.0f} MB more memory.",
-        f"Loading 2 GB: {load:.2f} s against {peer_load:.2f} s, {load / peer_load:.2f} times, with {load_peak / 1e6:.0f} MB of memory.",
+        f"{action} 2 GB: {ours:.2f} s against {peer:.2f} s, {ours / peer:.2f} times. It allocated {peak / 1e6:.0f} MB."
+        for action, (peer, ours, peak) in zip(("Storing", "Loading"), np.median(rounds, 0), strict=True)
     ]
 
 
@@ -115,21 +87,36 @@ def status(_: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         study = Study(_long_chain("numbers")[:3], direction="maximize", path=folder)
         columns = [f"n{index}{suffix}" for index in range(3) for suffix in ("", ".a", ".b", ".c")]
-        study.add_results(
-            [dict(zip(columns, row, strict=True)) for row in np.random.default_rng(0).random((3334, 12))]
-        )
+        study.add_results([dict(zip(columns, row, strict=True)) for row in np.random.default_rng(0).random((3334, 12))])
+        run = partial(subprocess.run, check=True, capture_output=True)
         ours, bare = (
-            min(
-                _timed(
-                    lambda command=command: subprocess.run(
-                        [sys.executable, *command], check=True, capture_output=True
-                    )
-                )
-                for _ in range(3)
-            )  # type: ignore[misc]
+            min(_timed(run, [sys.executable, *command]) for _ in range(3))
             for command in (["-m", "flowbo", "status", folder], ["-c", "pass"])
         )
     return [f"flowbo status on 10,000 runs: {ours:.2f} s, where Python alone starts in {bare:.2f} s."]
+
+
+def _decision_seconds(study: Study, runs: int, rng: np.random.Generator) -> float:
+    """The mean of five of the model's own decisions, once the study has this many runs and has been fitted."""
+    while len(study.runs) < runs:
+        study.evaluate({f"n{index}": dict(zip("abc", rng.random(3), strict=True)) for index in range(10)})
+    seen = len(study.decisions)
+    while len(times := [decision.seconds for decision in study.decisions[seen:] if decision.kind == "gain"]) < 6:
+        study.optimize(study.spent + 30, max_runs=1, confirm=False, progress=False)
+    return float(np.mean(times[1:]))
+
+
+def _storage_round(array: Array) -> list[tuple[float, float, int]]:
+    """For storing and for loading: NumPy's seconds, our seconds, and the most bytes that we allocated."""
+    make = node(1, name="make", version="1")(lambda: array)
+    use = node(1, name="use")(lambda make: make[0])
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        file = Path(folder, "peer.npy")
+        peers = [_timed(_save, file, array) + _timed(checksum, file), _timed(checksum, file) + _timed(np.load, file)]
+        file.unlink()
+        study = Study([make, use], direction="maximize", path=Path(folder, "study"))
+        study.enqueue({})
+        return [(peer, *_traced(partial(study.optimize, max_runs=1, progress=False))) for peer in peers]
 
 
 def _long_chain(returns: str) -> list[Callable[..., Any]]:
@@ -139,10 +126,9 @@ def _long_chain(returns: str) -> list[Callable[..., Any]]:
             total = 0.9 * before - sum((value - 0.1 * index) ** 2 for value in arguments.values())
             return total if returns == "numbers" or index == 9 else str(total)
 
-        parents = [inspect.Parameter(f"n{index - 1}", inspect.Parameter.KEYWORD_ONLY)] if index else []
-        function.__signature__ = inspect.Signature(
-            [*parents, inspect.Parameter("x", inspect.Parameter.VAR_KEYWORD)]
-        )  # type: ignore[attr-defined]
+        names = [f"n{index - 1}", *"abc"] if index else "abc"
+        signature = inspect.Signature([inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names])
+        function.__signature__ = signature  # type: ignore[attr-defined]
         return node(1, dict.fromkeys("abc", (0, 1)), name=f"n{index}")(function)
 
     return [stage(index) for index in range(10)]
@@ -155,9 +141,9 @@ def _save(file: Path, array: Array) -> None:
         os.fsync(stream.fileno())
 
 
-def _timed(action: Callable[[], object]) -> float:
+def _timed(action: Callable[..., object], *arguments: Any, **keywords: Any) -> float:
     began = time.perf_counter()
-    action()
+    action(*arguments, **keywords)
     return time.perf_counter() - began
 
 

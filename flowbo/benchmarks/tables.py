@@ -26,9 +26,7 @@ def gather(folder: Path) -> dict[str, dict[str, list[Result]]]:
 
 def mean_and_error(results: Sequence[Result], cost: float) -> tuple[float, float]:
     scores = np.array([result.score_at(cost) for result in results])
-    return float(scores.mean()), float(scores.std(ddof=1) / math.sqrt(len(scores))) if len(
-        scores
-    ) > 1 else 0.0
+    return float(scores.mean()), float(scores.std(ddof=1) / math.sqrt(len(scores))) if len(scores) > 1 else 0.0
 
 
 def markdown(folder: Path) -> str:
@@ -95,11 +93,7 @@ def _details(gathered: dict[str, dict[str, list[Result]]]) -> str:
 def _catch_up(problem: Problem, results: Sequence[Result], peer: Sequence[Result]) -> str:
     """Where the mean curve first reaches the peer's final mean."""
     goal = mean_and_error(peer, problem.budget)[0]
-    shares = (
-        share
-        for share in np.linspace(0, 1, 101)
-        if mean_and_error(results, share * problem.budget)[0] >= goal
-    )
+    shares = (share for share in np.linspace(0, 1, 101) if mean_and_error(results, share * problem.budget)[0] >= goal)
     return next((f"{share:.2f}" for share in shares), "never")
 
 
@@ -114,8 +108,4 @@ def _listed(numbers: Iterable[float]) -> str:
 
 
 def _table(headers: list[str], rows: list[list[str]]) -> str:
-    return (
-        "\n".join(f"| {' | '.join(row)} |" for row in (headers, ["---"] * len(headers), *rows))
-        if rows
-        else ""
-    )
+    return "\n".join(f"| {' | '.join(row)} |" for row in (headers, ["---"] * len(headers), *rows)) if rows else ""

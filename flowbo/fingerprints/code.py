@@ -116,9 +116,7 @@ class CodeHasher(ValueHasher):
             return None
         name = str(dataclasses.replace(access, steps=access.steps[: len(access.steps) - len(found.rest)]))
         is_code = isinstance(found.value, FunctionType | type)
-        if not isinstance(found.value, ModuleType | Library) and not (
-            is_code and self.is_own(found.value.__module__)
-        ):
+        if not isinstance(found.value, ModuleType | Library) and not (is_code and self.is_own(found.value.__module__)):
             self._note(f"value {name!r}", result)
         return digest(name, result)
 
@@ -144,9 +142,7 @@ class CodeHasher(ValueHasher):
         }
         for table in _FIELD_TABLES:
             if isinstance(fields := vars(kind).get(table), dict):
-                members[table] = [
-                    (name, field.default, field.default_factory) for name, field in fields.items()
-                ]
+                members[table] = [(name, field.default, field.default_factory) for name, field in fields.items()]
         result = digest(kind.__name__, self.value(kind.__bases__), *self._items(kind, members))
         data = {name: member for name, member in members.items() if not hasattr(type(member), "__get__")}
         self._note(f"class {kind.__name__!r}", digest(*self._items(kind, data)))

@@ -94,9 +94,7 @@ class Fingerprinter:
 
     def _hasher(self, function: Callable[..., object]) -> CodeHasher:
         file = _home(function).get("__file__")
-        hasher = CodeHasher(
-            self._state, project_folder(file if isinstance(file, str) else None), self._is_own
-        )
+        hasher = CodeHasher(self._state, project_folder(file if isinstance(file, str) else None), self._is_own)
         self._hashers.append(hasher)
         self._reached.setdefault(id(function), []).append(hasher)
         return hasher

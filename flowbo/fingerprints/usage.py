@@ -188,9 +188,7 @@ class _Tracer:
         if self.stack and effect <= 0 and not instruction.opname.startswith(_KEEP_TOP):
             self.stack[-1] = _Entry(is_slice=instruction.opname == "BUILD_SLICE")
         if instruction.opname.startswith("STORE_FAST_"):
-            self.aliases.update(
-                dict.fromkeys(instruction.argval[: 2 if "STORE" in instruction.opname[6:] else 1])
-            )
+            self.aliases.update(dict.fromkeys(instruction.argval[: 2 if "STORE" in instruction.opname[6:] else 1]))
             if instruction.opname.endswith("LOAD_FAST"):
                 self._pop()
                 self._push(self.aliases.get(instruction.argval[1]))

@@ -111,9 +111,7 @@ def _method(owner: object, name: str) -> object:
     return MISSING
 
 
-def _bind(
-    function: FunctionType, positional: Sequence[object], keywords: Mapping[str, object]
-) -> dict[str, object]:
+def _bind(function: FunctionType, positional: Sequence[object], keywords: Mapping[str, object]) -> dict[str, object]:
     names = argument_names(function.__code__)[: function.__code__.co_argcount]
     bound = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
     bound.update(function.__kwdefaults__ or {})

@@ -31,17 +31,11 @@ class CostModel:
             return np.full(len(designs), node.declared_cost({}))
 
         def value_of(signal: Signal) -> Array:
-            seen = [
-                run.signals[signal] for run in self._observations.of(signal.node) if signal in run.signals
-            ]
+            seen = [run.signals[signal] for run in self._observations.of(signal.node) if signal in run.signals]
             values = (signals or {}).get(signal, np.full(len(designs), np.nan))
             return np.where(np.isnan(values), np.median(seen) if seen else np.nan, values)
 
-        return (
-            self._measured(node)(designs, value_of)
-            if node.is_measured
-            else self._declared(node, designs, value_of)
-        )
+        return self._measured(node)(designs, value_of) if node.is_measured else self._declared(node, designs, value_of)
 
     def _declared(self, node: Node, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
         parents: dict[str, dict[Any, list[float]]] = {}
@@ -89,9 +83,7 @@ class _LearnedCost:
         self._features = Features(observations.space)
         self._indices = self._features.indices(observations.pipeline.columns(node.name))
         own = set(self._features.indices(node.tuned.values()))
-        self._signals = [
-            s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)
-        ]
+        self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
         # A stage's own parameters set its time more often than its ancestors' do.
         self._emphasis = np.array(
@@ -99,16 +91,11 @@ class _LearnedCost:
         )
         told = [run.record.source == "told" for run in runs]
         seconds = np.array(
-            [
-                run.record.cost if by_hand else run.record.seconds
-                for run, by_hand in zip(runs, told, strict=True)
-            ]
+            [run.record.cost if by_hand else run.record.seconds for run, by_hand in zip(runs, told, strict=True)]
         )
         self._overhead = float(np.median([run.record.cost for run in runs] - seconds))
         self._logs = np.log(np.maximum(seconds, _SHORTEST_SECONDS))
-        terms = self._terms(
-            observations.designs(runs), lambda signal: np.array([run.signals[signal] for run in runs])
-        )
+        terms = self._terms(observations.designs(runs), lambda signal: np.array([run.signals[signal] for run in runs]))
         self._centre = terms.mean(0)
         self._weights = _ridge(terms - self._centre, self._logs - self._logs.mean())
 
@@ -136,9 +123,7 @@ def _ridge(terms: Array, targets: Array) -> Array:
     def left_out_error(ridge: float) -> float:
         shrink = singular**2 / (singular**2 + ridge)
         leverage = left**2 @ shrink + 1 / len(targets)
-        return float(
-            np.square((targets - left @ (shrink * projected)) / np.maximum(1 - leverage, 1e-9)).sum()
-        )
+        return float(np.square((targets - left @ (shrink * projected)) / np.maximum(1 - leverage, 1e-9)).sum())
 
     ridge = min(_RIDGES, key=left_out_error) if len(targets) > 3 else 1.0
     return np.asarray(right.T @ (singular / (singular**2 + ridge) * projected))

@@ -28,9 +28,7 @@ class FailureModel:
         for name in observations.pipeline.nodes:
             runs = [run for run in observations.of(name) if run.placed and run.record.source != "placeholder"]
             labels = np.array([1.0 if run.record.status == "ok" else -1.0 for run in runs])
-            if not (labels < 0).any() or not (
-                indices := self._features.indices(observations.pipeline.columns(name))
-            ):
+            if not (labels < 0).any() or not (indices := self._features.indices(observations.pipeline.columns(name))):
                 continue
             inputs = self._features(observations.designs(runs))[:, indices]
             size = len(indices)

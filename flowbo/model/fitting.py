@@ -30,8 +30,9 @@ _LENGTHSCALE, _LENGTHSCALE_DEVIATION = 0.5, 1.0
 _WEIGHT_DEVIATION, _SLOPE_DEVIATION = 1.0, 1.5
 # A deterministic stage gets a little noise too, for detail that is finer than the runs can resolve.
 _NOISE, _NOISE_IF_NOISY = (-9.0, 3.0), (-2.5, 1.5)
-_BOUNDS = {
-    "likelihood.noise_covar.raw_noise": (-18.0, 1.0),
+_LEAST_LOG_NOISE = -18.0
+_BOUNDS: dict[str, tuple[float | None, float | None]] = {
+    "likelihood.noise_covar.raw_noise": (_LEAST_LOG_NOISE, 1.0),
     "model.mean_module.raw_constant": (-5.0, 5.0),
     "model.covar_module.log_lengthscales": (-4.0, 4.0),
     "model.covar_module.log_weights": (-8.0, 5.0),
@@ -48,64 +49,42 @@ class Priors:
 
 
 def define(
-    inputs: Tensor,
-    targets: Tensor,
-    structure: Structure,
-    priors: Priors,
-    hyperparameters: Hyperparameters | None,
+    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, hyperparameters: Hyperparameters | None
 ) -> SingleTaskGP:
     """The model of scaled inputs (n, d) and standardised targets (n,), by default at its priors' centres."""
     kernel = StageKernel(structure)
     likelihood = GaussianLikelihood(
         noise_constraint=GreaterThan(NOISE_FLOOR, transform=torch.exp, inv_transform=torch.log)
     )
-    model = SingleTaskGP(
-        inputs, targets[:, None], likelihood=likelihood, covar_module=kernel, outcome_transform=None
-    )
-    size = structure.members.shape[1]
+    model = SingleTaskGP(inputs, targets[:, None], likelihood=likelihood, covar_module=kernel, outcome_transform=None)
 
     def normal(module: torch.nn.Module, name: str, centre: Tensor | float, spread: float) -> None:
         parameter = getattr(module, name)
         parameter.data[...] = centre
-        prior = NormalPrior(
-            parameter.detach().clone(), torch.full_like(parameter, spread), validate_args=False
-        )
+        prior = NormalPrior(parameter.detach().clone(), torch.full_like(parameter, spread), validate_args=False)
         module.register_prior(f"{name}_prior", prior, lambda owner: getattr(owner, name))  # type: ignore[operator]
 
     if priors.gamma:
         kernel.log_lengthscales.data[...] = math.log(priors.gamma[0] / priors.gamma[1])
-        kernel.register_prior(
-            "lengthscale_prior", GammaPrior(*priors.gamma), lambda k: k.log_lengthscales.exp()
-        )
+        kernel.register_prior("lengthscale_prior", GammaPrior(*priors.gamma), lambda k: k.log_lengthscales.exp())
         kernel.register_prior("outputscale_prior", GammaPrior(2.0, 0.15), lambda k: k.log_weights.exp())
     else:
-        normal(
-            kernel,
-            "log_lengthscales",
-            math.log(_LENGTHSCALE * max(size / 3, 1) ** 0.5),
-            _LENGTHSCALE_DEVIATION,
-        )
+        normal(kernel, "log_lengthscales", _log_lengthscale(structure), _LENGTHSCALE_DEVIATION)
         normal(kernel, "log_weights", structure.log_weights, _WEIGHT_DEVIATION)
     if structure.trend.any():
         normal(kernel, "log_slopes", structure.log_slopes, _SLOPE_DEVIATION)
     if priors.gamma and not priors.is_noisy:
-        likelihood.raw_noise.data[...] = _BOUNDS["likelihood.noise_covar.raw_noise"][0]
+        likelihood.raw_noise.data[...] = _LEAST_LOG_NOISE
         likelihood.raw_noise.requires_grad_(False)
     else:
         normal(likelihood.noise_covar, "raw_noise", *(_NOISE_IF_NOISY if priors.is_noisy else _NOISE))
     for name, parameter in model.named_parameters() if hyperparameters else ():
-        parameter.data[...] = torch.tensor(
-            (hyperparameters or {})[name.rpartition(".")[2]], dtype=torch.float64
-        )
+        parameter.data[...] = torch.tensor((hyperparameters or {})[name.rpartition(".")[2]], dtype=torch.float64)
     return model
 
 
 def fit(
-    inputs: Tensor,
-    targets: Tensor,
-    structure: Structure,
-    priors: Priors,
-    starts: list[Hyperparameters | None],
+    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, starts: list[Hyperparameters | None]
 ) -> Hyperparameters:
     """The best hyperparameters found from the starts, of which None is the priors' centres."""
     best, lowest = _hyperparameters(define(inputs, targets, structure, priors, starts[0])), math.inf
@@ -114,9 +93,7 @@ def fit(
         try:
             with torch.enable_grad():
                 likelihood = ExactMarginalLogLikelihood(model.likelihood, model).train()
-                result = fit_gpytorch_mll_scipy(
-                    likelihood, bounds=_BOUNDS, options={"maxiter": 40, "ftol": 1e-4}
-                )
+                result = fit_gpytorch_mll_scipy(likelihood, bounds=_BOUNDS, options={"maxiter": 40, "ftol": 1e-4})
         except Exception as error:
             logger.debug("A fit failed, so the earlier hyperparameters are kept: %r", error)
             continue
@@ -142,6 +119,23 @@ def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Co
     )
 
 
+def surprise(structure: Structure, hyperparameters: Hyperparameters) -> float:
+    """How far the kernel's hyperparameters lie from their priors' centres, as a fall in log density."""
+    priors: dict[str, tuple[Tensor | float, float]] = {
+        "log_lengthscales": (_log_lengthscale(structure), _LENGTHSCALE_DEVIATION),
+        "log_weights": (structure.log_weights, _WEIGHT_DEVIATION),
+        "log_slopes": (structure.log_slopes, _SLOPE_DEVIATION),
+    }
+    offsets = [(torch.tensor(hyperparameters[name]) - centre) / spread for name, (centre, spread) in priors.items()]
+    offsets[-1] *= structure.trend
+    return 0.5 * float(torch.cat(offsets).square().sum())
+
+
+def _log_lengthscale(structure: Structure) -> float:
+    """Points lie further apart in more dimensions, so the prior's centre grows with them."""
+    return math.log(_LENGTHSCALE * max(int(structure.members.any(0).sum()) / 3, 1) ** 0.5)
+
+
 def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparameters) -> list[float]:
     """The posterior deviation of each log lengthscale, from its Fisher information and its prior."""
     covariance, _, noise = read_out(structure, hyperparameters)
@@ -152,9 +146,6 @@ def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparame
         shifted = replace(covariance, scales=covariance.scales * shift.exp())
         change = inverse @ (shifted(inputs, shifted.prepare(inputs)) - matrix) / _STEP
         deviations.append(
-            float(
-                (0.5 * (change * change.T).sum().nan_to_num().clamp_min(0) + _LENGTHSCALE_DEVIATION**-2)
-                ** -0.5
-            )
+            float((0.5 * (change * change.T).sum().nan_to_num().clamp_min(0) + _LENGTHSCALE_DEVIATION**-2) ** -0.5)
         )
     return deviations

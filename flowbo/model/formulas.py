@@ -31,8 +31,7 @@ class Formula:
         self.upstream = [signal for signals in self._parents.values() for signal in signals]
         inputs = {name: space.pipeline.inputs[name] for name in node.inputs}
         self._inputs = {
-            name: item.value if isinstance(item, Versioned) else deepcopy(item)
-            for name, item in inputs.items()
+            name: item.value if isinstance(item, Versioned) else deepcopy(item) for name, item in inputs.items()
         }
         self._takes_arrays = True
 
@@ -47,16 +46,12 @@ class Formula:
         # Options cannot be put in an array, and neither can "inactive", so each combination is one call.
         kinds = np.where([axis.is_choice for axis in axes], np.nan_to_num(rows[:, : len(axes)], nan=-1), 0)
         kinds = kinds - np.isnan(rows[:, : len(axes)])
-        groups = (
-            np.unique(kinds, axis=0, return_inverse=True)[1].ravel() if kinds.any() else np.zeros(len(rows))
-        )
+        groups = np.unique(kinds, axis=0, return_inverse=True)[1].ravel() if kinds.any() else np.zeros(len(rows))
         with np.errstate(all="ignore"):
             for group in np.unique(groups):
                 members = rows[groups == group]
                 together = self._together(members) if self._takes_arrays and len(members) > _PROBES else None
-                values[groups == group] = (
-                    [self._single(row) for row in members] if together is None else together
-                )
+                values[groups == group] = [self._single(row) for row in members] if together is None else together
         return np.where(np.isfinite(values), values, np.nan)
 
     def _together(self, rows: Array) -> Array | None:
@@ -91,9 +86,7 @@ class Formula:
             if np.isnan(first[position]):
                 arguments[name] = self._node.defaults.get(name)
             else:
-                arguments[name] = (
-                    axis.native(first[position]) if axis.is_choice or not np.ndim(entry) else entry
-                )
+                arguments[name] = axis.native(first[position]) if axis.is_choice or not np.ndim(entry) else entry
         values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=True))
         for parent, signals in self._parents.items():
             if signals[0].part is None:
@@ -122,8 +115,6 @@ class _Differenced(torch.autograd.Function):
                 continue
             shift = np.zeros_like(rows)
             shift[:, index] = 1e-6 * (np.nan_to_num(np.abs(rows[:, index])).max() or 1)
-            change = (formula.evaluate(rows + shift) - formula.evaluate(rows - shift)) / (
-                2 * shift[:, [index]]
-            )
+            change = (formula.evaluate(rows + shift) - formula.evaluate(rows - shift)) / (2 * shift[:, [index]])
             slopes[:, index] = (np.nan_to_num(change) * gradient.numpy()).sum(-1)
         return torch.from_numpy(slopes), None

@@ -43,9 +43,7 @@ class Covariance:
     slopes: Tensor | None
 
     @classmethod
-    def of(
-        cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor
-    ) -> Covariance:
+    def of(cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor) -> Covariance:
         slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
         return cls(structure.members * (5**0.5 * torch.exp(-log_lengthscales)), log_weights.exp(), slopes)
 

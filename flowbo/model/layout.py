@@ -40,7 +40,8 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
         metrics = sorted({metric for run in runs for metric in run.record.metrics})[:MAX_COMPONENTS]
         is_formula = node.declared.known and bool(values) and all(layouts[p].values for p in node.parents)
 
-        columns, upstream, noisy = set(node.tuned.values()), [], set()
+        columns, upstream = set(node.tuned.values()), []
+        noisy: set[str] = set()
         for parent in node.parents:
             layout = layouts[parent]
             upstream += layout.signals
@@ -51,9 +52,7 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
                 noisy |= layout.noisy
         layouts[name] = NodeLayout(
             values,
-            []
-            if is_formula or name == pipeline.objective
-            else [Signal(name, metric, True) for metric in metrics],
+            [] if is_formula or name == pipeline.objective else [Signal(name, metric, True) for metric in metrics],
             [column for column in pipeline.parameters if column in columns],
             list(dict.fromkeys(upstream)),
             frozenset(noisy | {name} if node.declared.noisy else noisy),

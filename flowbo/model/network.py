@@ -16,9 +16,9 @@ from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
 from flowbo.model.layout import lay_out
 from flowbo.model.observations import Observation, Observations, Signal
-from flowbo.model.process import Process
+from flowbo.model.process import MAX_POINTS, Process
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
-from flowbo.model.structure import structure_of
+from flowbo.model.structure import structures_of
 from flowbo.pipeline.space import Array
 
 Values: TypeAlias = dict[Signal, Tensor]
@@ -26,6 +26,8 @@ Values: TypeAlias = dict[Signal, Tensor]
 Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 
 SAMPLES = 8
+# Metrics are used only while they explain the runs better than parameters alone, by this much log probability.
+_METRICS_MARGIN = 1.0
 
 
 class Batch(NamedTuple):
@@ -57,6 +59,7 @@ class Network:
         self.objective = Signal(self.pipeline.objective)
         self.processes: dict[Signal, Process] = {}
         self.formulas: dict[str, Formula] = {}
+        self.memory: dict[str, Any] = {}
         self.fences: dict[Signal, Fence] = {}
         self._indices = {name: self.features.indices(layout.columns) for name, layout in self.layouts.items()}
         self._worst = min(
@@ -70,21 +73,14 @@ class Network:
         noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
 
-    @property
-    def memory(self) -> dict[str, Any]:
-        return {repr(tuple(signal)): process.memory for signal, process in self.processes.items()}
-
     def batch(self, designs: Array) -> Batch:
         """Designs (count, parameters), shaped to broadcast against sampled values."""
-        return Batch(
-            torch.from_numpy(designs)[:, None, None], torch.from_numpy(self.features(designs))[:, None, None]
-        )
+        return Batch(torch.from_numpy(designs)[:, None, None], torch.from_numpy(self.features(designs))[:, None, None])
 
     def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
         """What a node's processes take: its features, then the upstream signals."""
         return _join(
-            batch.features[..., self._indices[name]],
-            [values[signal] for signal in self.layouts[name].upstream],
+            batch.features[..., self._indices[name]], [values[signal] for signal in self.layouts[name].upstream]
         )
 
     def propagate(
@@ -98,9 +94,7 @@ class Network:
                 values.update(zip(layout.values, self._apply(name, batch, values).unbind(-1), strict=True))
             elif layout.signals:
                 inputs = self.inputs(name, batch, values)
-                values.update(
-                    {signal: draw(signal, self.processes[signal], inputs) for signal in layout.signals}
-                )
+                values.update({signal: draw(signal, self.processes[signal], inputs) for signal in layout.signals})
         return values
 
     def sample(self, signal: Signal, process: Process, inputs: Tensor) -> Tensor:
@@ -124,9 +118,7 @@ class Network:
         means, deviations = self.processes[self.objective].predict(self.inputs(name, batch, values))
         return means[..., 0], deviations[..., 0]
 
-    def likely_values(
-        self, name: str, designs: Array, known: Callable[[Signal], Array | None]
-    ) -> tuple[Batch, Values]:
+    def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:
         """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
         batch = self.batch(designs)
         values: Values = {}
@@ -140,9 +132,7 @@ class Network:
             if np.isnan(seen).any():
                 for upstream in self.layouts[signal.node].upstream:
                     fill(upstream)
-                guesses = self.propagate(
-                    batch, lambda _, process, inputs: process.mean(inputs), [signal.node], values
-                )
+                guesses = self.propagate(batch, lambda _, process, inputs: process.mean(inputs), [signal.node], values)
                 actual = torch.where(actual.isnan(), guesses[signal], actual)
             values[signal] = actual
 
@@ -152,9 +142,7 @@ class Network:
 
     def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
         formula = self.formulas[name]
-        result = formula(
-            _join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream])
-        )
+        result = formula(_join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream]))
         if name == self.objective.node:
             return torch.nan_to_num(self.sign * result, nan=self._worst)
         last = self.observations.successes(name)[-1].signals
@@ -168,39 +156,33 @@ class Network:
         def seen(signal: Signal) -> Array:
             return np.array([run.signals.get(signal, np.nan) for run in runs])
 
-        inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[
-            :, 0, 0
-        ].numpy()
-        structure = structure_of(name, layout, self.features, is_plain=priors.gamma is not None)
+        inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[:, 0, 0].numpy()
+        structures = structures_of(name, layout, self.features, is_plain=priors.gamma is not None)
         for signal in layout.signals:
             targets = seen(signal) * (self.sign if signal == self.objective else 1)
             present = ~np.isnan(targets)
             fence = (objective_fence if signal == self.objective else signal_fence)(targets[present])
             self.fences[signal] = fence
-            self.processes[signal] = Process(
-                inputs[present],
-                fence(targets[present]),
-                len(self._indices[name]),
-                structure,
-                priors,
-                memory.get(repr(tuple(signal))),
-                self._merit(runs)[present],
-            )
+            data, rivals = (inputs[present], fence(targets[present]), len(self._indices[name])), []
+            for index, structure in enumerate(structures):
+                key = repr((*signal, index))
+                rivals.append(Process(*data, structure, priors, memory.get(key), self._merit(runs)[present]))
+                self.memory[key] = rivals[-1].memory
+            is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
+            self.processes[signal] = rivals[is_useless]
 
     def _merit(self, runs: Sequence[Observation]) -> Array:
-        """The best objective that each run led to."""
-        history, name = self.observations.history, runs[0].record.node
+        """The best objective that each run led to, by which a process with too many runs keeps some."""
+        name = runs[0].record.node
         if name == self.objective.node:
             return self.sign * np.array([run.signals[self.objective] for run in runs])
-        ranked = sorted(
-            self.observations.measured(), key=lambda run: -self.sign * run.signals[self.objective]
-        )
-        ranks = (
-            {history.lineage(run.record)[name].key: -rank for rank, run in list(enumerate(ranked[:64]))[::-1]}
-            if len(runs) > 256
-            else {}
-        )
-        return np.array([ranks.get(run.record.key, -np.inf) for run in runs])
+        merits = {}
+        if len(runs) > MAX_POINTS:
+            ranked = sorted(self.observations.measured(), key=lambda run: self.sign * run.signals[self.objective])
+            for run in ranked[-MAX_POINTS // 4 :]:
+                ancestor = self.observations.history.lineage(run.record)[name]
+                merits[ancestor.key] = self.sign * run.signals[self.objective]
+        return np.array([merits.get(run.record.key, -np.inf) for run in runs])
 
 
 def normal_samples(count: int, size: int, rng: np.random.Generator) -> Tensor:

@@ -17,12 +17,9 @@ _FEATURES = 512
 def draw_objective(network: Network, rng: np.random.Generator) -> Callable[[Batch], Tensor]:
     """One draw of every node's function, composed into a draw of the objective."""
     paths = {
-        signal: process.path(_prior_path(process.covariance, rng), rng)
-        for signal, process in network.processes.items()
+        signal: process.path(_prior_path(process.covariance, rng), rng) for signal, process in network.processes.items()
     }
-    return lambda batch: network.propagate(batch, lambda signal, _, inputs: paths[signal](inputs))[
-        network.objective
-    ]
+    return lambda batch: network.propagate(batch, lambda signal, _, inputs: paths[signal](inputs))[network.objective]
 
 
 def _prior_path(covariance: Covariance, rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
@@ -32,10 +29,7 @@ def _prior_path(covariance: Covariance, rng: np.random.Generator) -> Callable[[T
     frequencies = (torch.from_numpy(spectrum) * covariance.scales[:, None]).flatten(0, 1)
     phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, terms * _FEATURES))
     amplitudes = (
-        torch.from_numpy(rng.normal(size=(terms, _FEATURES)))
-        * (2 * covariance.weights[:, None] / _FEATURES).sqrt()
+        torch.from_numpy(rng.normal(size=(terms, _FEATURES))) * (2 * covariance.weights[:, None] / _FEATURES).sqrt()
     ).flatten()
-    slopes = torch.from_numpy(rng.normal(size=size)) * (
-        0 if covariance.slopes is None else covariance.slopes.sqrt()
-    )
+    slopes = torch.from_numpy(rng.normal(size=size)) * (0 if covariance.slopes is None else covariance.slopes.sqrt())
     return lambda points: torch.cos(points @ frequencies.T + phases) @ amplitudes + (points - 0.5) @ slopes

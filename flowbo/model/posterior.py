@@ -53,9 +53,7 @@ class NetworkModel(Model):
     def configuration(self, point: Tensor) -> Configuration:
         """The configuration at a point (d,) of the unit cube."""
         space = self._network.space
-        return to_configuration(
-            space, space.point(space.from_unit(point.detach().double().reshape(1, -1).numpy())[0])
-        )
+        return to_configuration(space, space.point(space.from_unit(point.detach().double().reshape(1, -1).numpy())[0]))
 
     def posterior(
         self,
@@ -67,14 +65,10 @@ class NetworkModel(Model):
         """The joint posterior at points (..., q, d)."""
         if not isinstance(observation_noise, bool):
             raise NotImplementedError("NetworkModel takes observation_noise as True or False.")
-        posterior = NetworkPosterior(
-            self._network, relaxed_batch(self._network, X.double()), observation_noise
-        )
+        posterior = NetworkPosterior(self._network, relaxed_batch(self._network, X.double()), observation_noise)
         if posterior_transform is None:
             return posterior
-        return TransformedPosterior(
-            posterior, lambda samples: posterior_transform.evaluate(samples).unsqueeze(-1)
-        )
+        return TransformedPosterior(posterior, lambda samples: posterior_transform.evaluate(samples).unsqueeze(-1))
 
 
 class NetworkPosterior(Posterior):
@@ -113,9 +107,7 @@ class NetworkPosterior(Posterior):
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         shape = torch.Size([1] if sample_shape is None else sample_shape)
-        return self.rsample_from_base_samples(
-            shape, torch.randn(*shape, *self.base_sample_shape, dtype=torch.float64)
-        )
+        return self.rsample_from_base_samples(shape, torch.randn(*shape, *self.base_sample_shape, dtype=torch.float64))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         network = self._network
@@ -162,8 +154,5 @@ def relaxed_batch(network: Network, units: Tensor) -> Batch:
             slope = torch.from_numpy(axis.slope(np.nan_to_num(rounded[:, index])))
             designs[index] = designs[index] + slope * (flat[:, index] - flat[:, index].detach())
     return Batch(
-        *[
-            torch.stack(part, -1).view(*units.shape[:-1], -1) if part else units
-            for part in (designs, features)
-        ]
+        *[torch.stack(part, -1).view(*units.shape[:-1], -1) if part else units for part in (designs, features)]
     )

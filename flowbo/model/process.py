@@ -51,9 +51,7 @@ class Process:
 
     def to_botorch(self) -> SingleTaskGP:
         """The same posterior, over `scale(inputs)` and in units of `spread` about `centre`."""
-        model = fitting.define(
-            self._inputs, self._targets, self.structure, self.priors, self.memory["hyperparameters"]
-        )
+        model = fitting.define(self._inputs, self._targets, self.structure, self.priors, self.memory["hyperparameters"])
         return model.eval().requires_grad_(False)
 
     def scale(self, inputs: Tensor) -> Tensor:
@@ -85,9 +83,20 @@ class Process:
             means.append(cross @ self._weights)
             variances.append(self._variance(chunk, cross @ self._whitener))
         shape = inputs.shape[:-1]
-        return self._unscale(torch.cat(means)).view(shape), (self.spread * torch.cat(variances).sqrt()).view(
-            shape
-        )
+        return self._unscale(torch.cat(means)).view(shape), (self.spread * torch.cat(variances).sqrt()).view(shape)
+
+    def novelty(self, inputs: Tensor) -> Tensor:
+        """Inputs (n, d) to weights (n,) that fall to 0 where a run would only repeat an observation.
+
+        A deterministic stage's "noise" is fine detail. Runs that differ by less than it share it, so they
+        cannot average it out.
+        """
+        if self.priors.is_noisy:
+            return inputs.new_ones(len(inputs))
+        points, variance = self.scale(inputs), self.covariance.variance
+        nearest = (variance(self._inputs) - 2 * self.covariance(points, self._prepared)).amin(-1)
+        difference = (variance(points) + nearest).clamp_min(0)
+        return difference / (difference + 4 * self._noise)
 
     def joint(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Inputs (..., q, d) to means (..., q) and covariances (..., q, q)."""
@@ -121,9 +130,7 @@ class Process:
         points, own = self.scale(inputs), self.scale(observed).unsqueeze(-2)
         cross = self.covariance(points, self._prepared)
         whitened, own_whitened = cross @ self._whitener, self.covariance(own, self._prepared) @ self._whitener
-        covariance = (self.covariance(points, self.covariance.prepare(own)) - whitened @ own_whitened.mT)[
-            ..., 0
-        ]
+        covariance = (self.covariance(points, self.covariance.prepare(own)) - whitened @ own_whitened.mT)[..., 0]
         slope = covariance / (self._variance(own, own_whitened) + self._noise).sqrt()
         deviation = (self._variance(points, whitened) - slope.square()).clamp_min(1e-12).sqrt()
         return self._unscale(cross @ self._weights), self.spread * deviation, self.spread * slope
@@ -145,6 +152,13 @@ class Process:
     def bounds(self) -> Tensor:
         """(2, d): the inputs that scale to 0 and to 1."""
         return torch.stack([self._offsets, self._offsets + self._widths])
+
+    @property
+    def evidence(self) -> float:
+        """The log probability of the observations and the hyperparameters, up to a constant."""
+        misfit = (self._targets - self._constant) @ self._weights / 2
+        likelihood = float((self._whitener.diagonal() / self.spread).log().sum() - misfit)
+        return likelihood - fitting.surprise(self.structure, self.memory["hyperparameters"])
 
     @property
     def noise(self) -> float:

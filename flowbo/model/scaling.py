@@ -59,15 +59,8 @@ class Scaling:
     def of(cls, inputs: Array, targets: Array, features: int) -> Scaling:
         """The first `features` inputs are on the unit interval already. The rest go by their observed range."""
         offsets, widths = inputs.min(0), np.ptp(inputs, axis=0)
-        widths = np.where(
-            widths > 1e-12 * np.abs(offsets), widths, np.where(offsets == 0, 1, np.abs(offsets))
-        )
+        widths = np.where(widths > 1e-12 * np.abs(offsets), widths, np.where(offsets == 0, 1, np.abs(offsets)))
         offsets[:features], widths[:features] = 0, 1
         size = float(np.abs(targets).max()) or 1.0
         spread = float((targets / size).std()) * size
-        return cls(
-            offsets.tolist(),
-            widths.tolist(),
-            float(targets.mean()),
-            spread if spread > 1e-13 * size else size,
-        )
+        return cls(offsets.tolist(), widths.tolist(), float(targets.mean()), spread if spread > 1e-13 * size else size)

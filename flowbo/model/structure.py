@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flowbo.model.features import Features
 from flowbo.model.layout import NodeLayout
+from flowbo.pipeline.space import Array
 
 _MAX_STAGE_TERMS = 6
 # The centres of the priors on log variances, for standardised targets.
@@ -37,28 +38,34 @@ def plain_structure(size: int) -> Structure:
     return _structure(np.ones((1, size)), np.zeros(size), [0.0], np.zeros(size))
 
 
-def structure_of(name: str, layout: NodeLayout, features: Features, *, is_plain: bool) -> Structure:
-    """A term over all inputs, one for each stage, and a trend in each upstream number.
-
-    Metrics stay out of the first two, so that a useless one cannot spoil them.
-    """
+def structures_of(name: str, layout: NodeLayout, features: Features, *, is_plain: bool) -> list[Structure]:
+    """The structure that uses every input and, if there are metrics, a rival that ignores them."""
     stages = [column.node for column in layout.columns for _ in features.indices([column])]
     size = len(stages) + len(layout.upstream)
     if is_plain or not size:
-        return plain_structure(max(size, 1))
+        return [plain_structure(max(size, 1))]
     owners = np.array(stages + [signal.node for signal in layout.upstream])
     is_signal = np.arange(size) >= len(stages)
     is_metric = np.array([False] * len(stages) + [signal.is_metric for signal in layout.upstream])
-    behind = _BEHIND_METRICS * is_metric.any()
+    options = [True, False] if is_metric.any() and not is_metric.all() else [bool(is_metric.any())]
+    return [_staged(name, owners, is_signal, is_metric, has_metrics=option) for option in options]
+
+
+def _staged(name: str, owners: Array, is_signal: Array, is_metric: Array, *, has_metrics: bool) -> Structure:
+    """A term over all inputs, one for each stage, and a trend in each upstream number.
+
+    Metrics stay out of the first two, so that a poor one cannot spoil them.
+    """
+    behind = _BEHIND_METRICS if has_metrics else 0.0
     terms = [] if is_metric.all() else [(~is_metric, behind)]
     names = list(dict.fromkeys(owners[~is_metric]))
     for part in np.array_split(names, min(len(names), _MAX_STAGE_TERMS)) if len(names) > 1 else ():
         terms.append((np.isin(owners, part) & ~is_metric, _STAGE_WEIGHT + behind * (name not in part)))
-    if is_metric.any():
+    if has_metrics:
         terms.append((is_metric | (owners == name), _METRIC_WEIGHT))
     members, weights = zip(*terms, strict=True)
     slopes = np.where(is_metric, _METRIC_SLOPE - np.log(max(is_metric.sum(), 1)), 0.0)
-    return _structure(members, is_signal, weights, slopes)
+    return _structure(members, is_signal & (has_metrics | ~is_metric), weights, slopes)
 
 
 def _structure(*parts: object) -> Structure:

@@ -36,13 +36,9 @@ def to_point(space: Space, configuration: object, *, partial: bool = False) -> d
     design = space.deactivate(np.nan_to_num(space.design(point), nan=-1)[None])[0]
     active = space.point(design)
     for column in space.columns:
-        is_open = partial and any(
-            other not in point for other in space.pipeline.parameters[column].conditions
-        )
+        is_open = partial and any(other not in point for other in space.pipeline.parameters[column].conditions)
         if column in given and column not in point and (column in active or is_open):
-            problems.append(
-                f"{column}={given[column]!r} is outside {space.pipeline.parameters[column].range}."
-            )
+            problems.append(f"{column}={given[column]!r} is outside {space.pipeline.parameters[column].range}.")
         elif column in active and column not in given and not partial:
             problems.append(f"{column} is missing. Give it a value.")
         elif column not in active and not is_open:

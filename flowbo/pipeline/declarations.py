@@ -69,9 +69,7 @@ def read_parameters(
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
         numbers = as_range(given, arguments[name].annotation if name in arguments else None)
         if numbers is None:
-            found = [
-                f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"
-            ]
+            found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
         elif not (found := numbers.problems()):
             ranges[name] = numbers
         problems += [f"{declared.name}.{name} {problem}." for problem in found]
@@ -88,9 +86,7 @@ def read_parameters(
     return parameters
 
 
-def _conditions(
-    column: Column, ranges: Mapping[str, Range], problems: list[str]
-) -> dict[Column, frozenset[int]]:
+def _conditions(column: Column, ranges: Mapping[str, Range], problems: list[str]) -> dict[Column, frozenset[int]]:
     when = ranges[column.name].when or {}
     if not isinstance(when, Mapping):
         problems.append(f"{column} needs a dict as its when, such as {{'model': 'tree'}}.")

@@ -90,9 +90,7 @@ class Node:
         except Exception as error:
             if any(name in self.tuned and name not in arguments for name in given):
                 return True
-            raise PipelineError(
-                f"The where of {self.name}() raised {error!r} at {given}. Mend it."
-            ) from error
+            raise PipelineError(f"The where of {self.name}() raised {error!r} at {given}. Mend it.") from error
 
     def _arguments_of(self, function: object) -> tuple[str, ...]:
         if not callable(function):

@@ -118,9 +118,7 @@ def _unmarked(function: Any) -> Any:
         return function
     if not isinstance(function, FunctionType):
         return partial(function)
-    twin = FunctionType(
-        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
-    )
+    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
     twin.__kwdefaults__ = function.__kwdefaults__
     update_wrapper(twin, function)
     del twin.__dict__["__wrapped__"]

@@ -108,16 +108,12 @@ def as_range(declared: object, annotation: object) -> Range | None:
 
 def step_count(numbers: Float | Int) -> int:
     """How many steps fit between the ends of a stepped range."""
-    return int(
-        (_decimal(numbers.high) - _decimal(numbers.low)) / _decimal(numbers.step or 1) + Decimal("1e-9")
-    )
+    return int((_decimal(numbers.high) - _decimal(numbers.low)) / _decimal(numbers.step or 1) + Decimal("1e-9"))
 
 
 def decimals(numbers: Float | Int) -> int:
     """The decimal places of a stepped range's values, so that three steps of 0.1 give 0.3."""
-    return max(
-        0, *[-int(_decimal(number).as_tuple().exponent) for number in (numbers.low, numbers.step or 1)]
-    )
+    return max(0, *[-int(_decimal(number).as_tuple().exponent) for number in (numbers.low, numbers.step or 1)])
 
 
 def _decimal(number: float) -> Decimal:

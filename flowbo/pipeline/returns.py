@@ -27,8 +27,7 @@ class Output(Generic[Value]):
     def __post_init__(self) -> None:
         if not isinstance(self.metrics, Mapping) or len(self.metrics) > MAX_COMPONENTS:
             raise UsageError(
-                f"Output's metrics must be a dict of at most {MAX_COMPONENTS} numbers, "
-                "such as {'val_loss': 0.3}."
+                f"Output's metrics must be a dict of at most {MAX_COMPONENTS} numbers, such as {{'val_loss': 0.3}}."
             )
         for name, metric in self.metrics.items():
             if not isinstance(name, str) or as_real(metric) is None:

@@ -90,14 +90,10 @@ class Snapshot:
         except Unfingerprintable as error:
             self._problems.append(f"{node.name}() uses {error}. Give it a version: @node(version='1').")
         fixed |= {
-            name: None
-            for name, column in node.tuned.items()
-            if name not in fixed and self._is_conditional(column)
+            name: None for name, column in node.tuned.items() if name not in fixed and self._is_conditional(column)
         }
         fixed = {
-            name: token
-            for name, token in fixed.items()
-            if name not in tuned or self._is_conditional(node.tuned[name])
+            name: token for name, token in fixed.items() if name not in tuned or self._is_conditional(node.tuned[name])
         }
         if code.unseen:
             self.unseen[node.name] = code.unseen
@@ -120,9 +116,7 @@ class Snapshot:
         values = self.pipeline.parameters[column].range
         if not isinstance(values, Choice):
             step = None if values.step is None else float(values.step)
-            return ParameterOutline(
-                column.node, None, float(values.low), float(values.high), bool(values.log), step
-            )
+            return ParameterOutline(column.node, None, float(values.low), float(values.high), bool(values.log), step)
         if column not in self._options:
             tokens = self._options[column] = [self._option(option, node) for option in values.options]
             if len(set(map(identity, tokens))) < len(tokens):
@@ -148,9 +142,7 @@ class Snapshot:
                 is_short = is_plain(value) and not (isinstance(value, str) and len(value) > 200)
                 label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
                 self._inputs[name] = (
-                    value
-                    if is_short
-                    else {"digest": self.fingerprinter.input(value, node.function), "label": label}
+                    value if is_short else {"digest": self.fingerprinter.input(value, node.function), "label": label}
                 )
             except Unfingerprintable as error:
                 self._inputs[name] = None

@@ -39,9 +39,7 @@ class Axis:
             self.count, self._decimals = step_count(numbers) + 1, decimals(numbers)
             self.high = float(self._nth(np.array(self.count - 1)))
             # Half a step beyond each end gives the ends as much room as the other values.
-            self._start = (
-                max(self.low - self.step / 2, self.low / 2) if self.log else self.low - self.step / 2
-            )
+            self._start = max(self.low - self.step / 2, self.low / 2) if self.log else self.low - self.step / 2
             self._end = self.high + self.step / 2
         if self.log:
             self._start, self._end = math.log(self._start), math.log(self._end)
@@ -173,9 +171,7 @@ class Space:
                 tries += len(rows)
         return designs[self.allowed(designs)]
 
-    def perturb(
-        self, designs: Array, scales: Array | float, movable: Array, rng: np.random.Generator
-    ) -> Array:
+    def perturb(self, designs: Array, scales: Array | float, movable: Array, rng: np.random.Generator) -> Array:
         """Neighbours of designs, moved by about `scales` of each range where `movable` is true."""
         shape = designs.shape
         movable = np.broadcast_to(movable, shape)
@@ -187,14 +183,12 @@ class Space:
         for index in self._stepped:
             axis, before = self.axes[index], designs[:, index]
             if axis.is_choice:
-                other = rng.integers(int(axis.count), size=shape[0])
+                other = np.asarray(rng.integers(int(axis.count), size=shape[0]))
             else:
                 other = axis.snap(before + np.sign(shifts[:, index]) * axis.step)
             # A small shift would round back to where it began.
             stays = axis.is_choice | (values[:, index] == before)
-            values[:, index] = np.where(
-                stays, np.where(rng.random(shape[0]) < 0.3, other, before), values[:, index]
-            )
+            values[:, index] = np.where(stays, np.where(rng.random(shape[0]) < 0.3, other, before), values[:, index])
         return self.complete(np.where(moved, values, designs), rng)
 
     def grid(self, limit: int) -> Array | None:
@@ -229,7 +223,7 @@ class Space:
 
 def row_hashes(designs: Array, masks: Array) -> Array:
     """For designs (count, parameters) and masks (sets, parameters), a 64-bit hash of each masked row."""
-    bits = np.where(np.isnan(designs), np.inf, designs + 0.0).view(np.uint64)
+    bits: Array = np.where(np.isnan(designs), np.inf, designs + 0.0).view(np.uint64)
     bits = bits + np.arange(1, designs.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)

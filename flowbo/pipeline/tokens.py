@@ -24,10 +24,7 @@ def to_token(value: object, digest: str) -> Token:
     """The token of a value that is not plain."""
     name = getattr(value, "__name__", None)
     text = name if isinstance(name, str) else " ".join(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).split())
-    token = {
-        "digest": digest,
-        "label": text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "...",
-    }
+    token = {"digest": digest, "label": text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "..."}
     if type(value) in (tuple, list, dict, bytes, complex) and len(text) < 2000 and _is_literal(value):
         token["literal"] = repr(value)
     return token

@@ -181,13 +181,9 @@ class _Wiring:
             if name in self.names:
                 self.problems.append(f"{name!r} is ambiguous: it names a node and an input. Rename one.")
             elif name not in taken:
-                arguments = [
-                    key for node in nodes.values() for key in inspect.signature(node.function).parameters
-                ]
+                arguments = [key for node in nodes.values() for key in inspect.signature(node.function).parameters]
                 near = suggestion(name, [key for key in arguments if key != name])
-                self.problems.append(
-                    f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}"
-                )
+                self.problems.append(f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}")
 
     def _refuse_argument(self, own: str, name: str) -> None:
         if owners := self.owners.get(name):

@@ -56,9 +56,7 @@ class Archive:
     def parameters(self) -> dict[tuple[str, str], ParameterOutline]:
         """Each parameter by the node that declares it and its name."""
         nodes = self.outline.nodes.values()
-        return {
-            (parameter.owner, name): parameter for node in nodes for name, parameter in node.tuned.items()
-        }
+        return {(parameter.owner, name): parameter for node in nodes for name, parameter in node.tuned.items()}
 
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
         return {
@@ -89,8 +87,8 @@ class Archive:
         ends = Counter(tuple(record.call.parents.values()) for record in records if record.id not in inner)
         uses: Counter[int] = Counter()
         for parents, count in ends.items():
-            for id in {member.id for id in parents for member in history.lineage(history.by_id[id]).values()}:
-                uses[id] += count
+            lineages = [history.lineage(history.by_id[parent]) for parent in parents]
+            uses.update({member.id: count for lineage in lineages for member in lineage.values()})
         totals = {}
         for name, members in history.by_node.items():
             runs = [record for record in members if record.source != "placeholder"]

@@ -55,11 +55,10 @@ class Decision:
         if self.gain is None:
             words += f"{_REASONS.get(self.kind, f'The strategy {self.kind} chose it')}."
         else:
-            words += (
-                f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
-            )
+            words += f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
         if other := self.alternative:
-            words += f" The best alternative was {other['target']}, with a gain of {other['gain']:.2g} at a cost of {short(other['cost'])}."
+            terms = f"a gain of {other['gain']:.2g} at a cost of {short(other['cost'])}"
+            words += f" The best alternative was {other['target']}, with {terms}."
         return printable(words)
 
 

@@ -70,10 +70,7 @@ def importance(archive: Archive) -> Importance | None:
 
     owners = dict.fromkeys(owner for owner, _ in names)
     by_parameter = np.array([effect([index]) for index in range(len(names))]) + 1e-300
-    by_stage = (
-        np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners])
-        + 1e-300
-    )
+    by_stage = np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners]) + 1e-300
     return Importance(
         dict(zip(names, (by_parameter / by_parameter.sum()).tolist(), strict=True)),
         dict(zip(owners, (by_stage / by_stage.sum()).tolist(), strict=True)),
@@ -87,12 +84,7 @@ def _coordinate(archive: Archive, name: tuple[str, str], configurations: list[di
     if parameter.options is not None:
         return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)
     numbers = np.array(
-        [
-            parameter.low,
-            parameter.high,
-            *[token if type(token) in (int, float) else np.nan for token in tokens],
-        ],
-        float,
+        [parameter.low, parameter.high, *[token if type(token) in (int, float) else np.nan for token in tokens]], float
     )
     numbers = np.log(np.where(numbers > 0, numbers, np.nan)) if parameter.log else numbers
     return np.nan_to_num((numbers[2:] - numbers[0]) / (numbers[1] - numbers[0] or 1), nan=0.5)
@@ -114,9 +106,7 @@ def _fit(gaps: Array, values: Array) -> tuple[Array, Array]:
         slope = inverse - np.outer(weights, weights)
         gradient = np.append(-np.tensordot(gaps, slope * kernel, 2), np.trace(slope)) * np.exp(logs)
         penalty = (logs - centre) / 3
-        return values @ weights + np.linalg.slogdet(covariance)[
-            1
-        ] + penalty @ penalty, gradient + 2 * penalty / 3
+        return values @ weights + np.linalg.slogdet(covariance)[1] + penalty @ penalty, gradient + 2 * penalty / 3
 
     bounds = [(-10, 4)] * len(gaps) + [(-7, 1)]
     logs = minimize(loss, centre, jac=True, bounds=bounds, options={"maxiter": 40}).x

@@ -60,9 +60,7 @@ def write_report(archive: Archive, file: Path) -> Path:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(page, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
-        raise UsageError(
-            f"Cannot write the report to {file}: {error.strerror}. Choose another file."
-        ) from error
+        raise UsageError(f"Cannot write the report to {file}: {error.strerror}. Choose another file.") from error
     return file
 
 
@@ -73,9 +71,7 @@ def _failures(archive: Archive) -> list[dict[str, object]]:
         if record.status != "ok":
             frames = [line for line in (record.error or "").splitlines() if line.startswith("  File")]
             cause = last_line(record.error)
-            groups.setdefault(
-                (record.node, cause.partition(":")[0] if frames else cause, *frames), []
-            ).append(record)
+            groups.setdefault((record.node, cause.partition(":")[0] if frames else cause, *frames), []).append(record)
     return [
         {
             "node": runs[-1].node,

@@ -43,10 +43,7 @@ def progress_display(archive: Callable[[], Archive], budget: float, wanted: bool
     elif console.is_terminal and not console.is_dumb_terminal and sys.stderr.isatty():
         panel = _Panel(archive, budget)
         with Live(
-            console=console,
-            get_renderable=panel.render,
-            refresh_per_second=4,
-            redirect_stdout=sys.stdout.isatty(),
+            console=console, get_renderable=panel.render, refresh_per_second=4, redirect_stdout=sys.stdout.isatty()
         ):
             yield panel
     else:
@@ -56,9 +53,7 @@ def progress_display(archive: Callable[[], Archive], budget: float, wanted: bool
 def stage_table(rows: list[tuple[str, ...]], *extra_headers: str) -> Table:
     table = Table(box=None, pad_edge=False, header_style="bold")
     for index, header in enumerate((*summary.STAGE_HEADERS, *extra_headers)):
-        table.add_column(
-            header, justify="right" if 0 < index < len(summary.STAGE_HEADERS) else "left", overflow="fold"
-        )
+        table.add_column(header, justify="right" if 0 < index < len(summary.STAGE_HEADERS) else "left", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
     return table
@@ -89,9 +84,7 @@ class _Lines(Display):
         self._announced.discard(record.node)
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
-        self._print(
-            f"run {record.id} {printable(record.node)}: {result}; {_standing(self._archive(), self._budget)}"
-        )
+        self._print(f"run {record.id} {printable(record.node)}: {result}; {_standing(self._archive(), self._budget)}")
 
     def stopped(self, reason: str) -> None:
         archive = self._archive()
@@ -114,14 +107,10 @@ class _Panel(Display):
         self._recount()
 
     def running(self, nodes: list[str]) -> None:
-        self._running = {
-            printable(name): self._running.get(printable(name), time.monotonic()) for name in nodes
-        }
+        self._running = {printable(name): self._running.get(printable(name), time.monotonic()) for name in nodes}
 
     def finished(self, record: Record) -> None:
-        self._running = {
-            name: since for name, since in self._running.items() if name != printable(record.node)
-        }
+        self._running = {name: since for name, since in self._running.items() if name != printable(record.node)}
         if record.status != "ok":
             self._footer = f"Last failure, in {printable(record.node)}: {last_line(record.error)}"
         if time.monotonic() - self._counted > _RECOUNT_SECONDS or len(self._archive().history.records) < 2000:
@@ -136,10 +125,7 @@ class _Panel(Display):
         bar = [] if math.isinf(self._budget) else [ProgressBar(self._budget or 1, self._spent, width=24)]
         head.add_row(*bar, Text(self._standing))
         running, now = self._running, time.monotonic()
-        rows = [
-            (*row, f"running, {now - running[row[0]]:.0f} s" if row[0] in running else "")
-            for row in self._rows
-        ]
+        rows = [(*row, f"running, {now - running[row[0]]:.0f} s" if row[0] in running else "") for row in self._rows]
         return Group(head, stage_table(rows, ""), *([Text(self._footer)] if self._footer else []))
 
     def _recount(self) -> None:

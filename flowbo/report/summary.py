@@ -49,9 +49,7 @@ def why_no_best(archive: Archive) -> str:
             f"There is no best configuration: {objective} has never succeeded. {counted(len(failures), 'run')} "
             f"failed, the last in {printable(failures[-1].node)} with: {last_line(failures[-1].error)}"
         )
-    edited = (
-        f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
-    )
+    edited = f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
     return f"There is no best configuration yet, because {objective} has not been measured.{edited} Call optimize."
 
 

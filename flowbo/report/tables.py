@@ -43,9 +43,7 @@ def run_rows(archive: Archive) -> Table:
         row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
         row |= {f"free:{name}": record.call.arguments[name] for name in record.call.free}
         rows.append(row | {f"metric:{name}": metric for name, metric in record.metrics.items()})
-    return Table.of(
-        ["run", "node", "status", "value", "cost", "seconds", *_names(archive), "finished", "error"], rows
-    )
+    return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(archive), "finished", "error"], rows)
 
 
 def configuration_rows(archive: Archive) -> Table:
@@ -58,8 +56,7 @@ def configuration_rows(archive: Archive) -> Table:
     for record, _ in archive.scores():
         tokens = history.tokens(record)
         setting = tuple(
-            identity(tokens[owner][name]) if name in tokens.get(owner, ()) else ""
-            for owner, name in archive.parameters
+            identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in archive.parameters
         )
         repeats.setdefault(setting, []).append(record)
     rows = []
@@ -67,36 +64,30 @@ def configuration_rows(archive: Archive) -> Table:
         lineages = [history.lineage(record) for record in records]
         row = _parameters(archive, records[0])
         for name in archive.outline.nodes:
-            values = [
-                member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)
-            ]
+            values = [member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)]
             if values:
-                row[name] = values[0] if len(values) == 1 else sum(values) / len(values)  # type: ignore[arg-type]
+                row[name] = values[0] if len(values) == 1 else sum(values) / len(values)
         extras = {
             "run": records[0].id,
             "measurements": len(records),
             "whole_cost": total(run.cost for run in lineages[0].values()),
         }
-        rows.append(
-            row | {name: value for name, value in extras.items() if name not in archive.outline.nodes}
-        )
+        rows.append(row | {name: value for name, value in extras.items() if name not in archive.outline.nodes})
     return Table.of([*_names(archive), objective], rows)
 
 
 def write_csv(table: Table, stream: IO[str]) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     writer = csv.writer(stream, lineterminator="\n")
-    for row in (table.columns, *table.rows):
-        writer.writerow([_inert(cell) for cell in row])
+    writer.writerow(map(_inert, table.columns))
+    writer.writerows(map(_inert, row) for row in table.rows)
 
 
 def _inert(cell: object) -> object:
     if not isinstance(cell, str):
         return cell.isoformat(timespec="seconds") if isinstance(cell, datetime) else cell
     text = "\n".join(map(printable, cell.split("\n")))
-    return (
-        "'" + text if cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS) else text
-    )
+    return "'" + text if cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS) else text
 
 
 def _names(archive: Archive) -> list[str]:
@@ -105,8 +96,4 @@ def _names(archive: Archive) -> list[str]:
 
 def _parameters(archive: Archive, record: Record) -> dict[str, object]:
     tokens: Mapping[str, Mapping[str, Token]] = archive.history.tokens(record)
-    return {
-        f"{owner}.{name}": readable(token)
-        for owner, values in tokens.items()
-        for name, token in values.items()
-    }
+    return {f"{owner}.{name}": readable(token) for owner, values in tokens.items() for name, token in values.items()}

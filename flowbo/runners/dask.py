@@ -83,9 +83,7 @@ class DaskRunner:
         workers, problems = self._workers(), []
         for node, needs in self._resources.items():
             offers = [worker["resources"] for worker in workers]
-            if offers and not any(
-                all(offer.get(key, 0) >= need for key, need in needs.items()) for offer in offers
-            ):
+            if offers and not any(all(offer.get(key, 0) >= need for key, need in needs.items()) for offer in offers):
                 problems.append(
                     f"{node}() needs the resources {dict(needs)}, which no Dask worker has. "
                     "Start one with --resources, and wait until it has joined."
@@ -105,9 +103,7 @@ class DaskRunner:
     def _dispatch(self, errand: _Errand, address: str | None = None) -> _Errand:
         errand.dispatches += 1
         if errand.dispatches > _MOST_DISPATCHES:
-            raise StageError(
-                f"The Dask cluster keeps losing {errand.node}() before it starts. Check its workers."
-            )
+            raise StageError(f"The Dask cluster keeps losing {errand.node}() before it starts. Check its workers.")
         errand.future = self._client.submit(
             dask_worker.work,
             self._session,
@@ -147,9 +143,7 @@ class DaskRunner:
                 return Reply("", outcome=dask_worker.lost_outcome(errand.task))
             return None
         except ImportError as error:
-            raise PipelineError(
-                f"A Dask worker cannot run {errand.node}() ({error}). Install flowbo there."
-            ) from error
+            raise PipelineError(f"A Dask worker cannot run {errand.node}() ({error}). Install flowbo there.") from error
         return reply
 
     def _send_again(self, errand: _Errand, reply: Reply | None) -> None:
@@ -159,9 +153,7 @@ class DaskRunner:
             self._dispatch(errand)
             return
         parents = errand.task.parents.values() if errand.task else ()
-        parcels = {
-            dask_worker.name_of(item): item for item in (*self._shipments[errand.node].parcels, *parents)
-        }
+        parcels = {dask_worker.name_of(item): item for item in (*self._shipments[errand.node].parcels, *parents)}
         for name in reply.lacking:
             label = f"{reply.address} {name}"
             under_way = [other.sent for other in self._errands if label in other.sent]
@@ -170,9 +162,7 @@ class DaskRunner:
                 continue
             data = dask_worker.to_archive(parcels[name])
             with contextlib.suppress(TimeoutError, OSError):  # The worker is gone, and another will ask.
-                errand.sent[label] = self._client.scatter(
-                    [data], workers=[reply.address], hash=False, timeout=2
-                )[0]
+                errand.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(errand, reply.address)
 
     def _receive(self, task: Task, reply: Reply) -> Outcome:
@@ -183,9 +173,7 @@ class DaskRunner:
             return outcome
         for path, content in outcome.receipt.files.items():
             if path_digest(Path(path)) != content:
-                message = (
-                    f"{task.node}() returned {path}, a file on its worker. Write it to flowbo.run_folder()."
-                )
+                message = f"{task.node}() returned {path}, a file on its worker. Write it to flowbo.run_folder()."
                 return replace(outcome, status="unstorable", receipt=None, error=message)
         try:
             with dask_worker.unpacked(reply.archive, destination.payload.parent) as scratch:

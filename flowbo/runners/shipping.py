@@ -60,9 +60,7 @@ def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -
                     f"The input {name!r} cannot be sent to a worker ({error}). Pass what is needed to open "
                     "it, such as a name, and open it inside the stage."
                 )
-        shipments[stage.name] = Shipment(
-            stage.name, code, {name: inputs[name] for name in stage.inputs}, stage.timeout
-        )
+        shipments[stage.name] = Shipment(stage.name, code, {name: inputs[name] for name in stage.inputs}, stage.timeout)
     refuse(problems)
     return shipments
 

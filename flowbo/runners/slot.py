@@ -66,9 +66,7 @@ class Slot:
                 started = started or time.monotonic()
                 if shipment.timeout is not None and time.monotonic() - started > shipment.timeout:
                     message = f"{task.node}() was ended after its timeout of {shipment.timeout:g} s."
-                    return self._abandon(
-                        task, Outcome(task.name, "timeout", time.monotonic() - started, error=message)
-                    )
+                    return self._abandon(task, Outcome(task.name, "timeout", time.monotonic() - started, error=message))
             outcome: Outcome = future.result()
         except BrokenProcessPool as error:
             codes = str(error).partition("exit codes of the workers are ")[2].partition("\n")[0]

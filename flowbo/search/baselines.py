@@ -7,12 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import (
-    AcquisitionFunction,
-    LogExpectedImprovement,
-    qKnowledgeGradient,
-    qLogExpectedImprovement,
-)
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement, qKnowledgeGradient, qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.utils.gpytorch_modules import get_matern_kernel_with_gamma_prior

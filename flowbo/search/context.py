@@ -24,10 +24,12 @@ from flowbo.storage.records import Reason
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
 _FREE_RUNS_PER_PARAMETER = 15
+# A node is neglected while it has had less than this part of an even share of the spend.
+_FAIR_SHARE = 0.25
 
 
 class Context:
-    """`roughness` is the factor by which lengthscales are shortened, or None to use them as fitted."""
+    """`roughness` shortens the lengthscales unless it is None, and `target` confines the search to one node."""
 
     def __init__(self, situation: Situation, strategy: Strategy) -> None:
         self.situation, self.strategy = situation, strategy
@@ -40,6 +42,7 @@ class Context:
         self.least_cost = _NEARLY_FREE * self.whole_cost or 1e-9
         self.allowance = situation.left
         self.roughness: float | None = None
+        self.target: str | None = None
         self._outlook: Outlook | None = None
 
     def afresh(self) -> Context:
@@ -63,13 +66,20 @@ class Context:
     def outlook(self) -> Outlook:
         """Fitted on first use, since the start and the random strategy need no model."""
         if self._outlook is None:
-            self._outlook = Outlook(
-                self.observations, self.situation.memory, self.rng, **self.strategy.model_settings
-            )
-            for process in self._outlook.network.processes.values() if self.roughness else ():
-                process.roughen(self.roughness or 1)
+            self._outlook = Outlook(self.observations, self.situation.memory, self.rng, **self.strategy.model_settings)
+            if self.roughness is not None:
+                for signal, process in self._outlook.network.processes.items():
+                    process.roughen(1 if signal.node in self.neglected else self.roughness)
             self._expect_pending(self._outlook.network)
         return self._outlook
+
+    @cached_property
+    def neglected(self) -> set[str]:
+        """The early nodes that have had little of the spend."""
+        history = self.observations.history
+        spent = {name: sum(record.cost for record in records) for name, records in history.by_node.items()}
+        fair = _FAIR_SHARE * history.spent / len(spent)
+        return {name for name in spent if spent[name] < fair and name != self.pipeline.objective}
 
     def node_inputs(
         self, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
@@ -81,9 +91,7 @@ class Context:
             cached = self.inventory.signal(quote, signal)
             if signal.node not in free or signal.is_metric:
                 return cached
-            return np.where(
-                np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node]
-            )
+            return np.where(np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node])
 
         batch, values = network.likely_values(name, designs, known)
         signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
@@ -92,28 +100,19 @@ class Context:
     def free_ranges(self, name: str) -> dict[str, tuple[float, float]]:
         """The node's free inputs whose parents are known to return one number."""
         layouts, declared = self.outlook.network.layouts, self.pipeline.nodes[name].declared
-        return {
-            parent: ends
-            for parent, ends in declared.free.items()
-            if layouts[parent].values == [Signal(parent)]
-        }
+        return {parent: ends for parent, ends in declared.free.items() if layouts[parent].values == [Signal(parent)]}
 
     def affordable(self, prices: Array) -> Array:
         return (prices <= self.allowance * (1 + 1e-12)) & ((prices >= self.least_cost) | self._may_run_free)
 
-    def first_accepted(
-        self, designs: Iterable[Array], kind: str, redraw: frozenset[str] = frozenset()
-    ) -> Plan | None:
+    def first_accepted(self, designs: Iterable[Array], kind: str, redraw: frozenset[str] = frozenset()) -> Plan | None:
         """The first design that makes a whole run within the allowance."""
         objective = self.pipeline.objective
         for design in designs:
             quote = self.inventory.quote(objective, design[None], redraw)
             if quote.is_open[0] and self.affordable(self.inventory.price(quote, design[None]))[0]:
                 plan = Plan(
-                    self.space.point(design),
-                    Reason(kind, objective),
-                    {},
-                    redraw if quote.is_repeat[0] else frozenset(),
+                    self.space.point(design), Reason(kind, objective), {}, redraw if quote.is_repeat[0] else frozenset()
                 )
                 if self.situation.accepts(plan):
                     return plan
@@ -126,9 +125,7 @@ class Context:
                 designs = np.array([self.space.design(plan.point) for plan in plans])
                 given = [plan.free if plan.target == name else {} for plan in plans]
                 parents = self.pipeline.nodes[name].declared.free
-                free = {
-                    parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents
-                }
+                free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
                 inputs = self.node_inputs(name, designs, self.inventory.quote(name, designs), free)[0]
                 for signal in layout.signals:
                     network.processes[signal].expect(inputs)

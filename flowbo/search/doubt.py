@@ -17,11 +17,12 @@ from flowbo.storage.records import Reason
 
 _STEP = 1.5
 _MOST_STEPS = 4
+MOST_ROUGHNESS = _STEP**_MOST_STEPS
 # The gain for the cost of a whole run, in standard deviations of the early results.
-_NEGLIGIBLE, _AMPLE = 0.03, 0.09
+_FUTILE, _NEGLIGIBLE, _AMPLE = 0.002, 0.03, 0.09
 _EARLY_RESULTS = 24
 # Small gains may also be all that is left, so only this share of the spend goes to doubting them.
-D = dict(share=0.35)
+_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,25 @@ class Doubt:
     def revised(self, reason: Reason, context: Context) -> Doubt:
         if self.credit < 0:
             return self
-        network = context.outlook.network
-        results = context.observations.successes(context.pipeline.objective)[:_EARLY_RESULTS]
-        values = network.sign * np.array([run.signals[network.objective] for run in results])
-        spread = float(objective_fence(values)(values).std())
-        worth = (reason.gain or 0) * max(context.whole_cost / max(reason.cost, context.least_cost), 1)
+        worth, spread = _worth(reason, context), _spread(context)
         step = int(worth < _NEGLIGIBLE * spread) - int(worth > _AMPLE * spread)
         return replace(self, level=min(max(self.level + step, 0), _MOST_STEPS))
 
     def charged(self, whole_runs: float) -> Doubt:
-        share = max(whole_runs, 0.01) * (D["share"] - (self.roughness > 1))
+        share = max(whole_runs, 0.01) * (_SHARE - (self.roughness > 1))
         return replace(self, credit=self.credit + share)
+
+
+def is_futile(reason: Reason, context: Context) -> bool:
+    return _worth(reason, context) < _FUTILE * _spread(context)
+
+
+def _worth(reason: Reason, context: Context) -> float:
+    return (reason.gain or 0) * max(context.whole_cost / max(reason.cost, context.least_cost), 1)
+
+
+def _spread(context: Context) -> float:
+    network = context.outlook.network
+    results = context.observations.successes(context.pipeline.objective)[:_EARLY_RESULTS]
+    values = network.sign * np.array([run.signals[network.objective] for run in results])
+    return float(objective_fence(values)(values).std())

@@ -10,7 +10,7 @@ from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search import endgame
 from flowbo.search.context import Context
-from flowbo.search.doubt import Doubt
+from flowbo.search.doubt import MOST_ROUGHNESS, Doubt, is_futile
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation, Verdict
 from flowbo.search.strategies import Strategy
@@ -28,17 +28,10 @@ def decide(situation: Situation, strategy: Strategy) -> Verdict:
         return Verdict(plan, situation.memory)
 
     doubt = Doubt(*situation.memory.get("doubt", ()))
-    while context.has_model:
-        context.roughness = doubt.roughness if strategy.is_fast else None
-        context.allowance = situation.left - endgame.reserve(context)
-        plan = strategy.choose(context) if context.allowance >= 0 else None
-        if plan is None or not strategy.is_fast:
-            break
-        revised = doubt.revised(plan.reason, context)
-        if revised.roughness <= doubt.roughness or plan.reason.cost < _DEAR * context.whole_cost:
-            doubt = revised.charged(plan.reason.cost / (context.whole_cost or 1))
-            break
-        context, doubt = context.afresh(), revised
+    if context.has_model and strategy.is_fast:
+        plan, context, doubt = _chosen_with_doubt(context, doubt)
+    elif context.has_model:
+        plan = _chosen(context)
 
     is_exhausted = False
     if plan is None:
@@ -47,6 +40,27 @@ def decide(situation: Situation, strategy: Strategy) -> Verdict:
     return Verdict(
         plan, {**context.memory, "doubt": astuple(doubt)}, "exhausted" if is_exhausted else "budget", context.favourite
     )
+
+
+def _chosen(context: Context, roughness: float | None = None, target: str | None = None) -> Plan | None:
+    context.roughness, context.target = roughness, target
+    context.allowance = context.situation.left - endgame.reserve(context)
+    return context.strategy.choose(context) if context.allowance >= 0 else None
+
+
+def _chosen_with_doubt(context: Context, doubt: Doubt) -> tuple[Plan | None, Context, Doubt]:
+    """A dear plan that promises little is chosen again, with shorter lengthscales."""
+    while (plan := _chosen(context, doubt.roughness)) is not None:
+        revised = doubt.revised(plan.reason, context)
+        is_dear = plan.reason.cost >= _DEAR * context.whole_cost
+        if is_dear and revised.roughness > doubt.roughness:
+            context, doubt = context.afresh(), revised
+            continue
+        if is_dear and doubt.roughness < MOST_ROUGHNESS and is_futile(plan.reason, context):
+            # There is no credit for doubt, but this run would be wasted without it.
+            plan = _chosen(context.afresh(), MOST_ROUGHNESS, plan.target) or plan
+        return plan, context, revised.charged(plan.reason.cost / (context.whole_cost or 1))
+    return None, context, doubt
 
 
 def _requested(context: Context, request: Point) -> Plan | None:

@@ -61,15 +61,10 @@ def _ranked(context: Context, designs: Array) -> Array:
     scores = outlook.promise(designs)
     for scale in (0.1, 0.04, 0.015, 0.005):
         leaders = np.repeat(designs[np.argsort(-scores, kind="stable")[:4]], 16, 0)
-        movable = inventory.movable(
-            inventory.quote(context.pipeline.objective, leaders, context.pipeline.noisy)
-        )
+        movable = inventory.movable(inventory.quote(context.pipeline.objective, leaders, context.pipeline.noisy))
         moved = space.perturb(leaders, scale, movable, context.rng)
         if len(moved := moved[space.allowed(moved) & _is_runnable(context, moved)]):
-            designs, scores = (
-                np.concatenate([designs, moved]),
-                np.concatenate([scores, outlook.promise(moved)]),
-            )
+            designs, scores = (np.concatenate([designs, moved]), np.concatenate([scores, outlook.promise(moved)]))
     return designs[np.argsort(-scores, kind="stable")[:_CHECKED]]
 
 

@@ -24,9 +24,7 @@ class Fantasies:
     def __init__(self, network: Network, count: int, rng: np.random.Generator) -> None:
         self._network, self.count = network, count
         normals = normal_samples(count, len(network.processes), rng)
-        self._normals = {
-            signal: normals[:, index, None, None] for index, signal in enumerate(network.processes)
-        }
+        self._normals = {signal: normals[:, index, None, None] for index, signal in enumerate(network.processes)}
 
     def means(self, observed: Mapping[str, Tensor], batch: Batch) -> Tensor:
         """`observed` has nodes' inputs (candidates, fantasies or 1, d). Returns (candidates, fantasies, designs)."""
@@ -60,20 +58,9 @@ class Fantasies:
 
 def discrete_set(outlook: Outlook, thompson_points: int, local_points: int) -> Array:
     """The maximiser of the posterior mean, maximisers of posterior draws, and points near the first."""
-    space, network, rng = outlook.space, outlook.network, outlook.rng
+    space, rng = outlook.space, outlook.rng
     best = outlook.maximiser[0]
-    designs = [best]
-    for _ in range(thompson_points):
-        draw = draw_objective(network, rng)
-        seeds = np.concatenate([best[None], space.sample(256, rng)])
-        tried, scores = outlook.climb(
-            lambda rows, draw=draw: draw(network.batch(rows))[:, 0, 0].numpy(),
-            seeds,
-            leaders=3,
-            rounds=6,
-            children=12,
-        )  # type: ignore[misc]
-        designs.append(tried[scores.argmax()])
+    designs = [best, *[_thompson_maximiser(outlook) for _ in range(thompson_points)]]
     directions = rng.normal(size=(local_points, space.size))
     radii = _LOCAL_RADIUS * rng.random((local_points, 1)) ** (1 / max(space.size, 1))
     steps = radii * directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-12)
@@ -90,3 +77,13 @@ def no_observation(fantasies: Fantasies, batch: Batch) -> Tensor:
     """The best posterior mean before any fantasy."""
     with torch.no_grad():
         return fantasies.means({}, batch).max()
+
+
+def _thompson_maximiser(outlook: Outlook) -> Array:
+    network = outlook.network
+    draw = draw_objective(network, outlook.rng)
+    seeds = np.concatenate([outlook.maximiser[0][None], outlook.space.sample(256, outlook.rng)])
+    tried, scores = outlook.climb(
+        lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, leaders=3, rounds=6, children=12
+    )
+    return tried[scores.argmax()]

@@ -33,9 +33,7 @@ class Gain:
     def __init__(self, network: Network, name: str, designs: Array) -> None:
         self._network, self._batch = network, network.batch(designs)
         self._signals = signals = network.layouts[name].signals
-        self._downstream = [
-            other for other, lineage in network.pipeline.lineage.items() if name in lineage[:-1]
-        ]
+        self._downstream = [other for other, lineage in network.pipeline.lineage.items() if name in lineage[:-1]]
         self._values = network.propagate(self._batch, network.sample)
         expected = self._values[network.objective].mean((1, 2))
         self._behind = expected - expected.max()
@@ -45,9 +43,7 @@ class Gain:
         self._moments = [network.processes[signal].predict(inputs) for signal in signals]
         flat = inputs.reshape(-1, inputs.shape[-1])
         self._correlations = [network.processes[signal].correlation_with(flat) for signal in signals]
-        self._pairs = (
-            list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
-        )
+        self._pairs = list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
         # The objective is linear in its own output, so for it the first term is exact.
         self._order = ORDER if self._downstream else 1
         self._coefficients = [self._expand(index) for index in range(len(signals))]
@@ -101,9 +97,7 @@ class Gain:
 
 def _hermite(points: Array, order: int) -> Array:
     """The orthonormal Hermite polynomials of degree 1 to `order`."""
-    return hermevander(points, order)[..., 1:] / np.sqrt(
-        [math.factorial(degree + 1) for degree in range(order)]
-    )
+    return hermevander(points, order)[..., 1:] / np.sqrt([math.factorial(degree + 1) for degree in range(order)])
 
 
 @cache

@@ -53,17 +53,13 @@ class Inventory:
         variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
         parents = {parent for node in variable for parent in node.parents}
         latest = [run.record for parent in parents for run in self._observations.successes(parent)[-1:]]
-        self._priced_by = [
-            signal for record in latest for signal in value_signals(record.node, record.numbers)
-        ]
+        self._priced_by = [signal for record in latest for signal in value_signals(record.node, record.numbers)]
 
     def pool(self, name: str) -> Array:
         """The designs of a node's cached outputs, oldest first."""
         return self._shelves[name].pool
 
-    def quote(
-        self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()
-    ) -> Quote:
+    def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
         """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
         members = needed_nodes(self._pipeline, target, free)
         hashes = row_hashes(designs, self._stacked[[self._order[name] for name in members]])
@@ -96,9 +92,7 @@ class Inventory:
             return None
         if signal not in self._signals:
             runs = self._shelves[signal.node].runs
-            self._signals[signal] = np.array(
-                [run.signals.get(signal, np.nan) if run else np.nan for run in runs]
-            )
+            self._signals[signal] = np.array([run.signals.get(signal, np.nan) if run else np.nan for run in runs])
         return self._signals[signal][quote.places[signal.node]]
 
     def price(self, quote: Quote, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
@@ -136,12 +130,8 @@ class Inventory:
             rows = np.flatnonzero(is_spliced & np.where(takes_parents, is_parent, single == position))
             pool, mask = self.pool(name), self.masks[name]
             if len(pool) > _POOL:
-                pool = np.concatenate(
-                    [pool[-_POOL // 2 :], rng.choice(pool[: -_POOL // 2], _POOL // 2, replace=False)]
-                )
-            own, theirs = (
-                np.nan_to_num(self._space.to_unit(part)[:, mask], nan=-1) for part in (designs[rows], pool)
-            )
+                pool = np.concatenate([pool[-_POOL // 2 :], rng.choice(pool[: -_POOL // 2], _POOL // 2, replace=False)])
+            own, theirs = (np.nan_to_num(self._space.to_unit(part)[:, mask], nan=-1) for part in (designs[rows], pool))
             # Two parents must agree on their common ancestors, so a part already taken weighs most.
             weights = is_nearest[rows, None] + 1e6 * is_held[rows][:, mask]
             distances = weights @ (theirs**2).T - 2 * (weights * own) @ theirs.T
@@ -161,9 +151,7 @@ class Inventory:
                 if name != self._pipeline.objective:
                     continue
                 state = _EVICTED
-            elif not all(
-                history.by_id[parent].key in self._reachable for parent in record.call.parents.values()
-            ):
+            elif not all(history.by_id[parent].key in self._reachable for parent in record.call.parents.values()):
                 continue
             elif head := record if record.status == "ok" else history.head(call_key):
                 self._reachable.add(head.key)

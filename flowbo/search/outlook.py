@@ -34,9 +34,7 @@ class Outlook:
         self.network = Network(observations, memory.get("processes", {}), rng, samples=samples, gamma=gamma)
         self.failures = FailureModel(observations, memory.get("failures", {}))
         self._everything = np.ones(self.space.size, bool)
-        carried = (
-            memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
-        )
+        carried = memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
         self._carried = np.array(carried, float).reshape(len(carried), self.space.size)
 
     @property
@@ -47,7 +45,7 @@ class Outlook:
             "processes": self.network.memory,
             "failures": self.failures.memory,
             "columns": list(map(str, self.space.columns)),
-            "designs": np.where(np.isnan(designs), None, designs).tolist(),  # type: ignore[call-overload]
+            "designs": [[None if math.isnan(value) else value for value in design] for design in designs.tolist()],
         }
 
     @cached_property
@@ -64,9 +62,7 @@ class Outlook:
     @cached_property
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
-        designs, scores = self.climb(
-            self._safe_mean, self._seeds(), leaders=3, rounds=5, children=16, shrink=0.42
-        )
+        designs, scores = self.climb(self._safe_mean, self._seeds(), leaders=3, rounds=5, children=16, shrink=0.42)
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
 
@@ -107,9 +103,7 @@ class Outlook:
 
     def promise(self, designs: Array) -> Array:
         """The expected improvement over the best measured value, weighed by the chance of success."""
-        return self.improvement(designs, (self.incumbent or self.maximiser)[1]) * self.failures.weight(
-            designs
-        )
+        return self.improvement(designs, (self.incumbent or self.maximiser)[1]) * self.failures.weight(designs)
 
     def improvement(self, designs: Array, level: float) -> Array:
         """The expected improvement of the objective over a signed level."""
@@ -146,12 +140,7 @@ class Outlook:
 
     def _seeds(self) -> Array:
         observations = self.observations
-        recent = [
-            run
-            for name in observations.pipeline.nodes
-            for run in observations.of(name)[-_RECENT:]
-            if run.placed
-        ]
+        recent = [run for name in observations.pipeline.nodes for run in observations.of(name)[-_RECENT:] if run.placed]
         recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:] + (
             [self.incumbent[0]] if self.incumbent else []
         )
@@ -166,9 +155,7 @@ class Outlook:
         stages = np.unique(owners)
         if len(stages) < 2:
             return np.empty((0, self.space.size))
-        designs = self.space.complete(
-            np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng
-        )
+        designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
         return designs[self.space.allowed(designs)]
 
     def _usable(self, designs: Array) -> Array:
@@ -176,10 +163,7 @@ class Outlook:
         return designs[self.space.allowed(designs)]
 
     def _safe_mean(self, designs: Array) -> Array:
-        means, shortfall = (
-            self.network.expected(designs),
-            np.maximum(SAFE - self.failures.chance(designs), 0),
-        )
+        means, shortfall = (self.network.expected(designs), np.maximum(SAFE - self.failures.chance(designs), 0))
         return np.where(shortfall > 0, -1e300 * (1 + shortfall), means)
 
     def _spread(self, designs: Array, scores: Array, count: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,9 +32,7 @@ def choose(context: Context, settings: PKGFN) -> Plan | None:
     designs = discrete_set(context.outlook, settings.thompson_points, settings.local_points)
     fantasies = Fantasies(network, settings.fantasies, context.rng)
     searches = [
-        _NodeSearch(context, name, fantasies, designs)
-        for name, layout in network.layouts.items()
-        if layout.is_modelled
+        _NodeSearch(context, name, fantasies, designs) for name, layout in network.layouts.items() if layout.is_modelled
     ]
     offers = [search.offer(is_one_shot=settings.estimator == "one-shot") for search in searches]
     return best_offer([offer for offer in offers if offer is not None])
@@ -54,9 +53,7 @@ class _NodeSearch:
     def offer(self, *, is_one_shot: bool) -> Offer | None:
         designs, combination = self._starts()
         quote = self._context.inventory.quote(self._name, designs, self._redraw, self._free)
-        movable = np.hstack(
-            [self._context.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)]
-        )
+        movable = np.hstack([self._context.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)])
         rows = np.hstack(
             [
                 np.nan_to_num(self._space.to_unit(designs), nan=0.5),
@@ -87,9 +84,7 @@ class _NodeSearch:
     def _starts(self) -> tuple[Array, Array]:
         """Raw samples for each combination of cached parents, and the index of each one's combination."""
         context, inventory, space = self._context, self._context.inventory, self._space
-        parents = [
-            parent for parent in context.pipeline.nodes[self._name].parents if parent not in self._free
-        ]
+        parents = [parent for parent in context.pipeline.nodes[self._name].parents if parent not in self._free]
         combinations = [np.full(space.size, np.nan)]
         for parent in parents:
             combinations = [
@@ -104,9 +99,7 @@ class _NodeSearch:
         count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
         mask = None if self._free else inventory.masks[self._name]
         groups = [space.sample(count, context.rng, row) for row in combinations]
-        groups = [group if self._free else distinct(group, mask) for group in groups] or [
-            np.empty((0, space.size))
-        ]
+        groups = [group if self._free else distinct(group, mask) for group in groups] or [np.empty((0, space.size))]
         return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
     def _offers(self, designs: Array, rows: Array, gains: Array | None = None) -> dict[int, Offer]:
@@ -116,9 +109,7 @@ class _NodeSearch:
             return {}
         values = self._lows + rows[:, self._space.size :] * (self._highs - self._lows)
         quote = context.inventory.quote(name, designs, self._redraw, self._free)
-        inputs, signals = context.node_inputs(
-            name, designs, quote, dict(zip(self._free, values.T, strict=True))
-        )
+        inputs, signals = context.node_inputs(name, designs, quote, dict(zip(self._free, values.T, strict=True)))
         costs = context.inventory.price(quote, designs, signals)
         is_open = np.flatnonzero(quote.is_open & context.affordable(costs) & self._space.allowed(designs))
         if not len(is_open):
@@ -145,15 +136,12 @@ class _NodeSearch:
 
     def _gain(self, inputs: Tensor, batch: Batch | None = None) -> Tensor:
         return (
-            self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch).amax(-1).mean(-1)
-            - self._before
+            self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch).amax(-1).mean(-1) - self._before
         )
 
     def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
         context, network, name, size = self._context, self._network, self._name, self._space.size
-        signals = context.node_inputs(
-            name, designs, context.inventory.quote(name, designs, (), self._free), {}
-        )[1]
+        signals = context.node_inputs(name, designs, context.inventory.quote(name, designs, (), self._free), {})[1]
         cached = {signal: torch.from_numpy(values) for signal, values in signals.items()}
         lows, widths = torch.from_numpy(self._lows), torch.from_numpy(self._highs - self._lows)
         width = rows.shape[1]
@@ -165,9 +153,7 @@ class _NodeSearch:
 
         def gain(points: Tensor) -> Tensor:
             own = (
-                relaxed_batch(
-                    network, points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size)
-                )
+                relaxed_batch(network, points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size))
                 if is_one_shot
                 else None
             )
@@ -180,13 +166,8 @@ class _NodeSearch:
                 .argmax(-1)
                 .numpy()
             )
-            maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best].reshape(
-                len(rows), -1
-            )
-            rows, movable = (
-                np.hstack([rows, maximisers]),
-                np.hstack([movable, np.ones(maximisers.shape, bool)]),
-            )
+            maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best].reshape(len(rows), -1)
+            rows, movable = (np.hstack([rows, maximisers]), np.hstack([movable, np.ones(maximisers.shape, bool)]))
         points = _ascend(gain, torch.from_numpy(rows), torch.from_numpy(movable))
         return points[:, :width].numpy(), gain(points).numpy()
 
@@ -203,6 +184,6 @@ def _ascend(function: Callable[[Tensor], Tensor], starts: Tensor, movable: Tenso
             loss = -function(points).sum() / scale
             return loss.detach(), torch.autograd.grad(loss, points)
 
-    bounds = {"points": tuple(torch.where(movable, end, starts).flatten() for end in (0.0, 1.0))}
+    bounds: dict[str, Any] = {"points": tuple(torch.where(movable, end, starts).flatten() for end in (0.0, 1.0))}
     scipy_minimize(closure, {"points": points}, bounds=bounds, options={"maxiter": _ITERATIONS})
     return points.detach()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from flowbo.model.failures import WORTH_TRYING
 from flowbo.model.observations import Signal
@@ -19,8 +20,6 @@ from flowbo.storage.records import Reason
 _MEASURING = 0.3
 _REUSING_DESIGNS = 32
 _REFINEMENTS = 3
-_RECENT_RUNS = 10000
-P = dict(boost=0.5, fair=0.1)
 _EDGE_WIDTH, _EDGE_DISCOUNT, _EDGE_DISTANCE = 0.12, 0.6, 0.2
 _CHECKED = 12
 
@@ -37,16 +36,14 @@ class _Scored:
     is_repeat: Array
 
     def __add__(self, other: _Scored) -> _Scored:
-        return _Scored(
-            *[np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)]
-        )
+        return _Scored(*[np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)])
 
 
 def choose(context: Context) -> Plan | None:
     offers = []
     network = context.outlook.network
     for name, layout in network.layouts.items():
-        if layout.is_modelled or name == context.pipeline.objective:
+        if (layout.is_modelled or name == context.pipeline.objective) and context.target in (None, name):
             offers += _TargetSearch(context, name).offers()
     return best_offer(offers)
 
@@ -58,10 +55,6 @@ class _TargetSearch:
         self._layout = self._outlook.network.layouts[name]
         self._node = context.pipeline.nodes[name]
         self._gain: Gain | None = None
-        # It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see.
-        records = [record for record in context.observations.history.records[-_RECENT_RUNS:]]
-        own = sum(record.cost for record in records if record.node == name)
-        self._is_neglected = name != context.pipeline.objective and own < P['fair'] * sum(record.cost for record in records)
 
     def offers(self) -> list[Offer]:
         """The best plan on real outputs, the best that pays for new ones, and the best on free inputs."""
@@ -85,9 +78,7 @@ class _TargetSearch:
             lows, highs = np.array(list(free.values()), float).T
             likely = np.clip(np.column_stack([signals[Signal(parent)] for parent in free]), lows, highs)
             values = np.where(
-                self._rng.random((len(designs), 1)) < 0.6,
-                likely,
-                self._rng.uniform(lows, highs, likely.shape),
+                self._rng.random((len(designs), 1)) < 0.6, likely, self._rng.uniform(lows, highs, likely.shape)
             )
             offers += self._search(np.hstack([designs, values]), free)
         return offers
@@ -100,9 +91,7 @@ class _TargetSearch:
         chance = outlook.failures.chance(designs)
         promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
         leading = np.argsort(-promise, kind="stable")[:_REUSING_DESIGNS]
-        return distinct(
-            np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]])
-        )
+        return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]]))
 
     def _search(self, rows: Array, free: dict[str, tuple[float, float]]) -> list[Offer]:
         size = self._space.size
@@ -115,9 +104,7 @@ class _TargetSearch:
             if not len(leaders):
                 break
             scale = 0.12 * 0.4**turn
-            moved = self._space.perturb(
-                scored.rows[leaders, :size], scale, scored.movable[leaders], self._rng
-            )
+            moved = self._space.perturb(scored.rows[leaders, :size], scale, scored.movable[leaders], self._rng)
             lows, highs = np.array(list(free.values()), float).reshape(-1, 2).T
             values = scored.rows[leaders, size:] + scale * (highs - lows) * self._rng.normal(
                 size=(len(leaders), len(free))
@@ -160,16 +147,20 @@ class _TargetSearch:
         gains = np.zeros(len(rows))
         if is_open.any():
             if self._gain is not None:
-                gains[is_open] = self._gain(inputs[is_open]).numpy()
+                gains[is_open] = self._gain(inputs[torch.from_numpy(is_open)]).numpy()
             if name == context.pipeline.objective and not free and outlook.incumbent:
                 gains[is_open] += _MEASURING * outlook.improvement(designs[is_open], outlook.incumbent[1])
+            if self._layout.is_modelled:
+                processes = [outlook.network.processes[signal] for signal in self._layout.signals]
+                gains *= np.max([process.novelty(inputs).numpy() for process in processes], 0)
         movable = context.inventory.movable(quote)
         weights = outlook.failures.weight(designs, context.pipeline.lineage[name]) * self._edge_weights(
             designs, movable
         )
         prices = np.maximum(costs, context.least_cost)
-        if self._is_neglected:
-            weights *= np.maximum(context.whole_cost / prices, 1) ** P['boost']
+        if name in context.neglected:
+            # It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see.
+            weights *= np.maximum(context.whole_cost / prices, 1) ** 2
         scores = np.nan_to_num(gains) * weights / prices
         return _Scored(rows, np.where(is_open, scores, -1), gains, costs, movable, quote.is_repeat)
 

@@ -74,18 +74,12 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
             if name not in records or (needs_output and records[name].key not in history.receipts):
                 missing.insert(0, name)
                 wanted.update(
-                    parent
-                    for parent in pipeline.nodes[name].parents
-                    if name != target or parent not in plan.free
+                    parent for parent in pipeline.nodes[name].parents if name != target or parent not in plan.free
                 )
             elif name != target:
                 cached.insert(0, name)
-    ready = {
-        name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)
-    }
-    return Route(
-        records, missing, ready, cached, next((failures[name] for name in missing if name in failures), None)
-    )
+    ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
+    return Route(records, missing, ready, cached, next((failures[name] for name in missing if name in failures), None))
 
 
 def needed_nodes(pipeline: Pipeline, target: str, free: Collection[str]) -> list[str]:
@@ -100,17 +94,13 @@ def make_call(
 ) -> Call:
     node, outline = snapshot.pipeline.nodes[name], snapshot.outline.nodes[name]
     tuned = {
-        argument: snapshot.token(column, point[column])
-        for argument, column in node.tuned.items()
-        if column in point
+        argument: snapshot.token(column, point[column]) for argument, column in node.tuned.items() if column in point
     }
     arguments = {**outline.fixed, **tuned, **free}
     parents = {parent: records[parent] for parent in node.parents if parent not in free}
     return Call(
         node=name,
-        key=call_key(
-            name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}
-        ),
+        key=call_key(name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}),
         code=outline.code,
         arguments=arguments,
         tuned=sorted(tuned),

@@ -21,9 +21,7 @@ _TRIES = 12
 class Start:
     """A few settings of the dear stages, each with several settings of the cheap ones."""
 
-    def __init__(
-        self, situation: Situation, inventory: Inventory, rng: np.random.Generator, *, is_tree: bool
-    ) -> None:
+    def __init__(self, situation: Situation, inventory: Inventory, rng: np.random.Generator, *, is_tree: bool) -> None:
         self._is_tree = is_tree
         self._situation, self._inventory, self._rng = situation, inventory, rng
         self._observations = situation.observations
@@ -42,8 +40,7 @@ class Start:
         """Where much fails, a model of the failures soon does better than more random tries."""
         failures = sum(record.status != "ok" for record in self._observations.history.records)
         return (
-            self._scored + (failures if self._scored >= _FEWEST_RUNS else 0)
-            >= self._quotas[self._pipeline.objective]
+            self._scored + (failures if self._scored >= _FEWEST_RUNS else 0) >= self._quotas[self._pipeline.objective]
         )
 
     def designs(self) -> Iterator[Array]:
@@ -112,20 +109,14 @@ class Start:
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
         allowance = _SHARE_OF_BUDGET * self._situation.budget
         fitting = [
-            shape
-            for shape in shapes
-            if sum(self.costs[name] * count for name, count in shape.items()) <= allowance
+            shape for shape in shapes if sum(self.costs[name] * count for name, count in shape.items()) <= allowance
         ]
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
         settings = {run.record.call.key for run in self._observations.of(name) if not run.record.is_imported}
-        planned = [
-            self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing
-        ]
-        return len(settings) + (
-            len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0
-        )
+        planned = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
+        return len(settings) + (len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0)
 
     def _graft(self, design: Array, counts: dict[str, int]) -> Array:
         """Reuse the least used output of each node that is ahead of its share of the tree."""
@@ -133,14 +124,10 @@ class Start:
         progress = (self._scored + 1) / self._quotas[objective]
         runs = self._observations.of(objective)
         tried = np.array(
-            [run.design for run in runs]
-            + [self._space.design(plan.point) for plan, _ in self._situation.pending]
+            [run.design for run in runs] + [self._space.design(plan.point) for plan, _ in self._situation.pending]
         )
         failed = [
-            run
-            for name in self._pipeline.nodes
-            for run in self._observations.of(name)
-            if run.record.status != "ok"
+            run for name in self._pipeline.nodes for run in self._observations.of(name) if run.record.status != "ok"
         ]
         is_held = np.zeros(self._space.size, bool)
         for name in reversed(self._pipeline.lineage[objective][:-1]):
@@ -150,9 +137,7 @@ class Start:
                 continue
             uses = _matches(pool, tried, mask)
             failures = _matches(pool, self._observations.designs(failed), mask)
-            successes = _matches(
-                pool, self._observations.designs(self._observations.successes(objective)), mask
-            )
+            successes = _matches(pool, self._observations.designs(self._observations.successes(objective)), mask)
             # An output that has only led to failures may be their cause.
             uses = np.where((failures >= 2) & (successes == 0), np.inf, uses + failures)
             if uses.min() == 0 or (counts[name] >= self._quotas[name] * progress and np.isfinite(uses.min())):

@@ -46,14 +46,10 @@ class PKGFN:
                     f"{name} must be {'an even' if least else 'a whole'} number of {least} or more, not {value!r}."
                 )
         if len(self.lengthscale_prior) != 2 or min(self.lengthscale_prior) <= 0:
-            raise UsageError(
-                f"lengthscale_prior is a shape and a rate above 0, not {self.lengthscale_prior!r}."
-            )
+            raise UsageError(f"lengthscale_prior is a shape and a rate above 0, not {self.lengthscale_prior!r}.")
         changed = [name for name, value in vars(self).items() if value != getattr(PKGFN, name)]
         if self.estimator == "closed-form" and changed:
-            raise UsageError(
-                f"{changed[0]} is a setting of the paper's estimators. Add estimator='fantasies'."
-            )
+            raise UsageError(f"{changed[0]} is a setting of the paper's estimators. Add estimator='fantasies'.")
 
 
 class Strategy:
@@ -62,9 +58,7 @@ class Strategy:
     def __init__(self, given: object) -> None:
         self._given = PKGFN() if given == "pkgfn" else given
         if not isinstance(self._given, PKGFN) and self._given not in BASELINES:
-            raise UsageError(
-                f"strategy must be one of {('pkgfn', *BASELINES)} or a flowbo.PKGFN, not {given!r}."
-            )
+            raise UsageError(f"strategy must be one of {('pkgfn', *BASELINES)} or a flowbo.PKGFN, not {given!r}.")
 
     @property
     def is_partial(self) -> bool:

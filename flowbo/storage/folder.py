@@ -34,9 +34,7 @@ class Folder:
         with self.writing():
             # Loading an output runs code, so nobody else may write here.
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            strangers = sorted(
-                entry.name for entry in self.path.iterdir() if not entry.name.startswith(_HARMLESS)
-            )
+            strangers = sorted(entry.name for entry in self.path.iterdir() if not entry.name.startswith(_HARMLESS))
         if strangers and not self.journal.exists():
             raise StorageError(
                 f"{self.path} is not empty and is no flowbo study: it holds {strangers[0]!r}. "

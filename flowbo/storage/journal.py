@@ -77,12 +77,8 @@ class Journal:
 
     def check_format(self) -> None:
         if not self.folder.journal.is_file():
-            raise StorageError(
-                f"There is no flowbo study in {self.folder.path}. Give the path of its folder."
-            )
-        application, version = (
-            self._rows(f"PRAGMA {name}")[0][0] for name in ("application_id", "user_version")
-        )
+            raise StorageError(f"There is no flowbo study in {self.folder.path}. Give the path of its folder.")
+        application, version = (self._rows(f"PRAGMA {name}")[0][0] for name in ("application_id", "user_version"))
         if application != _APPLICATION_ID:
             raise StorageError(f"{self.folder.journal} is no flowbo journal. Choose another folder.")
         if version > FORMAT_VERSION:
@@ -157,9 +153,7 @@ class Journal:
             self._write("INSERT OR REPLACE INTO outputs VALUES (?, ?)", key, json.dumps(asdict(receipt)))
 
     def plans(self, state: PlanState | None = None) -> list[PlanRecord]:
-        rows = self._rows(
-            "SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id", state
-        )
+        rows = self._rows("SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id", state)
         return [
             PlanRecord(row[0], row[1], **{**body, "reason": Reason(**body["reason"])})
             for row, body in zip(rows, _parse_all(row[2] for row in rows), strict=True)
@@ -197,9 +191,7 @@ class Journal:
         return [JobRow(id, plan, Call(**json.loads(call)), *rest) for id, plan, call, *rest in rows]
 
     def add_job(self, plan: int, call: Call, cost: float, asked: float) -> JobRow:
-        id = self._write(
-            "INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, 0)", plan, json.dumps(asdict(call)), cost, asked
-        )
+        id = self._write("INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, 0)", plan, json.dumps(asdict(call)), cost, asked)
         return JobRow(id, plan, call, cost, asked, False)
 
     def close_job(self, job: int) -> None:

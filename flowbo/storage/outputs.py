@@ -137,9 +137,7 @@ class OutputStore:
 
     def sweep(self, kept: Iterable[Receipt]) -> None:
         """Remove every output that has no receipt."""
-        stored = {
-            path.stem for path in (*self.folder.outputs.glob("pickles/*.val"), *self.folder.files.glob("*"))
-        }
+        stored = {path.stem for path in (*self.folder.outputs.glob("pickles/*.val"), *self.folder.files.glob("*"))}
         for name in stored - {receipt.name for receipt in kept}:
             self.remove(name)
 

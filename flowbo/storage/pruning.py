@@ -13,16 +13,12 @@ def prune(journal: Journal, store: OutputStore) -> int:
     best = journal.fact("best")
     # Nothing but the user can make a told output again.
     kept = {record.key for record in records.values() if record.source == "told"}
-    waiting = [id for job in journal.jobs() for id in job.call.parents.values()] + (
-        [best["run"]] if best else []
-    )
+    waiting = [id for job in journal.jobs() for id in job.call.parents.values()] + ([best["run"]] if best else [])
     while waiting:
         if (record := records.pop(waiting.pop(), None)) is not None:
             kept.add(record.key)
             waiting += record.call.parents.values()
-    return _delete(
-        journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept
-    )
+    return _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
 
 
 def discard(journal: Journal, store: OutputStore, history: History, node: str) -> int:

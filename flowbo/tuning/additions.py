@@ -9,9 +9,9 @@ from dataclasses import replace
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import make_call
-from flowbo.storage.records import Record
+from flowbo.storage.records import Record, Source
 from flowbo.tuning.ledger import Ledger
-from flowbo.tuning.tables import Result
+from flowbo.tuning.results import Result
 
 
 def enqueue(ledger: Ledger, point: Point, asked_before: set[str]) -> None:
@@ -21,8 +21,7 @@ def enqueue(ledger: Ledger, point: Point, asked_before: set[str]) -> None:
     states = [
         row.state
         for row in ledger.journal.requests()
-        if json.dumps(row.configuration, sort_keys=True) == text
-        and (row.code == code or row.state in (None, "open"))
+        if json.dumps(row.configuration, sort_keys=True) == text and (row.code == code or row.state in (None, "open"))
     ]
     if not states or states[-1] == "dropped" or (states[-1] == "failed" and text in asked_before):
         with ledger.writing():
@@ -40,22 +39,17 @@ def add_results(ledger: Ledger, results: list[Result]) -> int:
             count = len(ledger.history.records)
             members = {member for name in result.readings for member in pipeline.lineage[name]}
             for name in (name for name in pipeline.nodes if name in members):
-                call, reading = (
-                    make_call(ledger.snapshot, name, result.point, records, {}),
-                    result.readings.get(name),
-                )
+                call, reading = make_call(ledger.snapshot, name, result.point, records, {}), result.readings.get(name)
                 # Its own key keeps it from ever passing for a cached output.
                 key = digest(
-                    "imported",
-                    call.key,
-                    json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True),
+                    "imported", call.key, json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True)
                 )
                 repeats[key] += bool(pipeline.noisy) and reading is not None
                 call = replace(call, key=digest(key, str(max(repeats[key], 1))))
-                source = "placeholder" if reading is None else "imported"
+                source: Source = "placeholder" if reading is None else "imported"
                 records[name] = ledger.history.head(call.key) or ledger.record(
                     call, "ok", source=source, reading=reading
-                )  # type: ignore[arg-type]
+                )
             added += len(ledger.history.records) > count
         ledger.note_best()
     return added

@@ -32,18 +32,13 @@ class Recommendation:
 @contextmanager
 def consult(ledger: Ledger, strategy: Strategy, seed: int, samples: int = 64) -> Iterator[Outlook]:
     if not ledger.observations.successes(ledger.snapshot.pipeline.objective):
-        raise FlowboError(
-            "There is no model yet, because the objective has not been measured. Call optimize first."
-        )
+        raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
         from flowbo.search.outlook import Outlook
 
         settings = {**strategy.model_settings, "samples": samples}
         yield Outlook(
-            ledger.observations,
-            ledger.journal.fact("memory") or {},
-            np.random.default_rng([seed, 2]),
-            **settings,
+            ledger.observations, ledger.journal.fact("memory") or {}, np.random.default_rng([seed, 2]), **settings
         )
 
 

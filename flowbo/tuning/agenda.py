@@ -149,9 +149,7 @@ class Agenda:
             setting = (name, *[plan.point.get(column) for column in self._pipeline.columns(name)])
             is_own = bool(plan.redraw) or (name == plan.target and bool(plan.free))
             key = route.ready[name].key if name in route.ready else setting
-            costs[(key, plan.id) if is_own and key not in self.under_way else key] = self._cost(
-                plan, route, name
-            )
+            costs[(key, plan.id) if is_own and key not in self.under_way else key] = self._cost(plan, route, name)
         return costs
 
     def _cost(self, plan: Plan, route: Route, name: str) -> float:
@@ -172,8 +170,7 @@ class Agenda:
                 with self._ledger.writing():
                     if decision is None or decision.plan is None:
                         logger.warning(
-                            "The enqueued %s is no longer in the space, so it is dropped.",
-                            request.configuration,
+                            "The enqueued %s is no longer in the space, so it is dropped.", request.configuration
                         )
                         journal.remove_request(request.id)
                     else:
@@ -200,12 +197,7 @@ class Agenda:
             costs = self._stage_costs(plan, route)
             can_start = any(call.key not in self.under_way for call in route.ready.values())
             is_new = bool(costs.keys() - books.committed.keys())
-            return (
-                is_new
-                and not route.failure
-                and (may_wait or can_start)
-                and self._fits(costs | books.committed)
-            )
+            return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | books.committed)
 
         load_libraries()
         from flowbo.search.driver import decide

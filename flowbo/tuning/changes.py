@@ -17,11 +17,10 @@ logger = logging.getLogger(__name__)
 def report_changes(before: Outline, history: History) -> None:
     after = history.outline
     if before.direction != after.direction:
-        logger.warning(
-            "The direction changed from %s to %s. Every run is kept.", before.direction, after.direction
-        )
+        logger.warning("The direction changed from %s to %s. Every run is kept.", before.direction, after.direction)
     edits = [f"{name} was removed" for name in before.nodes if name not in after.nodes]
-    upgrades, ranges = {}, {}
+    upgrades: dict[str, tuple[str, str]] = {}
+    ranges: dict[str, str] = {}
     for name, node in after.nodes.items():
         old = before.nodes.get(name)
         if old is None:
@@ -30,9 +29,7 @@ def report_changes(before: Outline, history: History) -> None:
         if causes := _causes(old, node):
             edits.append(f"{name} changed ({'; '.join(causes)})")
         upgrades |= {
-            key: (old.libraries[key], new)
-            for key, new in node.libraries.items()
-            if old.libraries.get(key, new) != new
+            key: (old.libraries[key], new) for key, new in node.libraries.items() if old.libraries.get(key, new) != new
         }
         ranges |= _range_changes(old, node)
     for library, (old_version, version) in upgrades.items():
@@ -51,19 +48,12 @@ def report_changes(before: Outline, history: History) -> None:
     kept = [record for record in history.runs if record.id in earlier]
     restored = [record for record in history.runs if record.id not in earlier]
     if lost or restored or (edits and earlier):
-        effects = [f"set aside {_count(lost)}"] * bool(lost) + [f"brought back {_count(restored)}"] * bool(
-            restored
-        )
+        effects = [f"set aside {_count(lost)}"] * bool(lost) + [f"brought back {_count(restored)}"] * bool(restored)
         refund = (
-            f" The budget of {total(run.cost for run in lost):g} that they used is available again."
-            if lost
-            else ""
+            f" The budget of {total(run.cost for run in lost):g} that they used is available again." if lost else ""
         )
         logger.warning(
-            "%s: %s.%s",
-            ", ".join(edits) or "An option changed",
-            ", ".join([*effects, f"kept {_count(kept)}"]),
-            refund,
+            "%s: %s.%s", ", ".join(edits) or "An option changed", ", ".join([*effects, f"kept {_count(kept)}"]), refund
         )
 
 

@@ -108,9 +108,7 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         name=name,
         function=node.function,
         inputs={argument: pipeline.inputs[argument] for argument in node.inputs},
-        choices={
-            argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)
-        },
+        choices={argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)},
         classes=classes_by_name(snapshot.classes(name)),
         is_objective=name == pipeline.objective,
         timeout=node.declared.timeout,

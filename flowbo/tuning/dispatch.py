@@ -44,9 +44,7 @@ class Dispatcher:
     ) -> None:
         self._ledger, self._agenda, self._cache_limit = ledger, agenda, cache_limit
         self._shield, self._crashes = Shield(), CrashCount(ledger.folder.attempt)
-        self._crew = Crew(
-            ledger.snapshot, ledger.folder, self._shield.up, workers, executor, known_only=known_only
-        )
+        self._crew = Crew(ledger.snapshot, ledger.folder, self._shield.up, workers, executor, known_only=known_only)
         self._losses: Counter[object] = Counter()
         self._checking_seconds: dict[str, float] = {}
         self._ended: list[Outcome] = []
@@ -59,9 +57,7 @@ class Dispatcher:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if self.running:
-                self._salvage(
-                    is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt)
-                )
+                self._salvage(is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt))
         finally:
             self._crew.close()
             if self._ran_inline:
@@ -87,9 +83,7 @@ class Dispatcher:
         self._checking_seconds[task.name] = time.perf_counter() - began
         if self._crew.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
-                message = (
-                    f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
-                )
+                message = f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
                 self._ended.append(Outcome(task.name, "failed", error=message))
                 return
             with self._ledger.folder.writing():
@@ -157,12 +151,7 @@ class Dispatcher:
             if outcome.receipt is not None:
                 ledger.store.adopt(outcome.receipt)
             cost = step.cost
-            overhead = (
-                self._checking_seconds.pop(outcome.task)
-                + outcome.handling_seconds
-                + time.perf_counter()
-                - began
-            )
+            overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
             if ledger.snapshot.pipeline.nodes[step.call.node].is_measured:
                 cost = outcome.seconds + overhead + self._agenda.deciding_seconds(step.plan)
             with ledger.writing():

@@ -23,21 +23,14 @@ def enforce_limit(ledger: Ledger, limit: int, agenda: Agenda | None = None) -> N
         for id in job.call.parents.values()
         if id in history.by_id
     }
-    for plan in agenda.plans if agenda else ():
-        route = agenda.route(plan)  # type: ignore[union-attr]
+    for route in map(agenda.route, agenda.plans) if agenda else ():
         in_use.update(route.records[name].key for name in route.cached)
     best = ledger.best()
     precious = {record.key for record in history.lineage(best[0].record).values()} if best else set()
     costs = {record.key: record.cost for record in history.records}
-    sizes = {
-        key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use
-    }
+    sizes = {key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use}
     # Outputs that are only passing through must not push out the best configuration's.
-    passing = (
-        sum(history.receipts[key].size for key in (in_use - precious) & history.receipts.keys())
-        if agenda
-        else 0
-    )
+    passing = sum(history.receipts[key].size for key in (in_use - precious) & history.receipts.keys()) if agenda else 0
     evicted = []
     for key in sorted(sizes, key=lambda key: (key in precious, costs.get(key, -1) / sizes[key])):
         if excess > (passing if key in precious else 0):

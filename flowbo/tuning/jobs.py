@@ -18,7 +18,7 @@ from flowbo.storage.records import Call
 from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.ledger import Ledger
-from flowbo.tuning.loop import amount
+from flowbo.tuning.limits import amount
 
 logger = logging.getLogger(__name__)
 
@@ -80,10 +80,11 @@ def pending(ledger: Ledger) -> list[Job]:
 def take_back(ledger: Ledger, job: object, value: object, cost: object, error: object) -> None:
     row, pipeline = _find(ledger, job), ledger.snapshot.pipeline
     name = row.call.node
-    if (value is NOT_GIVEN or value is None) if error is not None else value is not NOT_GIVEN:
-        seconds = max(time.time() - row.asked, 0)
-    else:
+    # None is a value that a stage may return, but beside an error it stands for no value.
+    has_value = value is not NOT_GIVEN and (value is not None or error is None)
+    if has_value == (error is not None):
         raise UsageError("tell needs the stage's value, or error='...' for a failure, but not both.")
+    seconds = max(time.time() - row.asked, 0)
     is_measured = name in pipeline.nodes and pipeline.nodes[name].is_measured
     charge = (seconds if is_measured else row.cost) if cost is None else amount("cost", cost)
     if math.isinf(charge):
@@ -118,9 +119,7 @@ def take_back(ledger: Ledger, job: object, value: object, cost: object, error: o
         ledger.note_best()
     if not ledger.history.is_current(row.call):
         logger.warning(
-            "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.",
-            row.id,
-            name,
+            "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.", row.id, name
         )
 
 
@@ -129,19 +128,20 @@ def _find(ledger: Ledger, job: object) -> JobRow:
     if isinstance(id, bool) or not hasattr(id, "__index__"):
         raise UsageError(f"tell takes a job from ask() or pending, or its id, not {job!r}.")
     for row in ledger.journal.jobs():
-        is_foreign = (
-            isinstance(job, Job)
-            and ledger.history.is_current(row.call)
-            and (job.node, repr(job.params)) != (row.call.node, repr(_params(ledger, row.call)))
-            and job.params != _params(ledger, row.call)
-        )
-        if row.id == id and not is_foreign:
+        if row.id == id and not (isinstance(job, Job) and _is_foreign(ledger, job, row.call)):
             return row
     if any(row.id == id for row in ledger.journal.jobs(told=True)):
-        raise UsageError(
-            f"Job {id} was already told, and its first result stands. See study.pending for the others."
-        )
+        raise UsageError(f"Job {id} was already told, and its first result stands. See study.pending for the others.")
     raise UsageError(f"Job {id} was not handed out by this study. See study.pending.")
+
+
+def _is_foreign(ledger: Ledger, job: Job, call: Call) -> bool:
+    """Whether the job is another study's with the same id."""
+    if not ledger.history.is_current(call):
+        return False
+    params = _params(ledger, call)
+    # Options need be neither equal to their copies nor printed alike, so either sign of a match will do.
+    return job.node != call.node or (repr(job.params) != repr(params) and job.params != params)
 
 
 def _inputs(ledger: Ledger, call: Call) -> tuple[dict[str, Any], dict[str, str]]:

@@ -123,9 +123,7 @@ class Ledger:
 
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:
-            logger.warning(
-                "The output of %s (run %d) %s. It will be computed again.", record.node, record.id, problem
-            )
+            logger.warning("The output of %s (run %d) %s. It will be computed again.", record.node, record.id, problem)
             self.drop_outputs([record.key])
 
     def best(self) -> tuple[Observation, float] | None:
@@ -138,9 +136,7 @@ class Ledger:
             # Of equal results, one that was run here has outputs to load.
             index = np.lexsort(([run.record.is_imported for run in runs], -sign * values))[0]
             return runs[index], float(values[index])
-        hashes = row_hashes(self.observations.designs(runs), np.ones((1, self.snapshot.space.size), bool))[
-            :, 0
-        ]
+        hashes = row_hashes(self.observations.designs(runs), np.ones((1, self.snapshot.space.size), bool))[:, 0]
         favoured = [index for index, run in enumerate(runs) if run.record.id == self.favourite]
         same = np.flatnonzero(hashes == hashes[favoured[0] if favoured else (sign * values).argmax()])
         return runs[same[-1]], statistics.fmean(values[same])
@@ -148,16 +144,12 @@ class Ledger:
     def best_record(self) -> BestRecord | None:
         if (best := self.best()) is None:
             return None
-        return BestRecord(
-            best[0].record, best[1], self.snapshot.to_tokens(self.snapshot.space.point(best[0].design))
-        )
+        return BestRecord(best[0].record, best[1], self.snapshot.to_tokens(self.snapshot.space.point(best[0].design)))
 
     def note_best(self) -> None:
         """Record the best for readers, which have neither the model nor the user's `where`."""
         best = self.best_record()
-        self._note(
-            "best", best and {"run": best.record.id, "value": best.value, "configuration": best.tokens}
-        )
+        self._note("best", best and {"run": best.record.id, "value": best.value, "configuration": best.tokens})
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})

@@ -1,73 +1,18 @@
-"""The loop of `optimize`, and the limits that end it."""
+"""The loop of `optimize`."""
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import timedelta
-from numbers import Integral
-from typing import Any
 
-import numpy as np
-
-from flowbo.errors import StageError, StorageError, UsageError
-from flowbo.pipeline.returns import as_real
-from flowbo.search.plans import Plan
-from flowbo.storage.history import total
-from flowbo.storage.records import Reason, Record
+from flowbo.errors import StageError
+from flowbo.storage.records import Record
 from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.ledger import Ledger
+from flowbo.tuning.limits import Limits
 
 _MOST_FAILURES = 5
-
-
-@dataclass(frozen=True)
-class Limits:
-    budget: float
-    max_runs: float
-    deadline: float
-    target: float | None
-
-    @classmethod
-    def checked(cls, budget: object, max_runs: object, timeout: object, target: object) -> Limits:
-        if max_runs is not None and (
-            isinstance(max_runs, bool) or not isinstance(max_runs, Integral) or int(max_runs) < 0
-        ):
-            raise UsageError(f"max_runs must be a whole number of 0 or more, not {max_runs!r}.")
-        goal = as_real(target)
-        if target is not None and (goal is None or math.isnan(goal)):
-            raise UsageError(f"target must be a value of the objective, not {target!r}.")
-        deadline = time.monotonic() + amount("timeout", timeout)
-        return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, goal)
-
-
-def amount(name: str, given: object) -> float:
-    """A number of 0 or more, a timedelta in seconds, or infinity for None."""
-    if given is None:
-        return math.inf
-    number = given.total_seconds() if isinstance(given, timedelta) else as_real(given)
-    if number is None or isinstance(given, bool) or not number >= 0:
-        raise UsageError(f"{name} must be a number of 0 or more, or a timedelta, not {given!r}.")
-    return number
-
-
-def check_budget(ledger: Ledger, budget: float) -> None:
-    """Refuse a budget that cannot buy a first result."""
-    if ledger.history.records or math.isinf(budget):
-        return
-    space = ledger.snapshot.space
-    rng = np.random.default_rng(0)
-    corners = space.from_unit(rng.integers(2, size=(64, space.size)).astype(float))
-    designs = np.concatenate([space.sample(256, rng), corners[space.allowed(corners)]])
-    cheapest = total([sum(ledger.costs.costs(name, designs) for name in space.pipeline.nodes).min()])  # type: ignore[union-attr]
-    if cheapest > budget:
-        raise UsageError(
-            f"The budget of {budget:g} is below the cost of one whole run, {cheapest:g}. Raise the budget. "
-            "Nothing was spent."
-        )
 
 
 class Loop:
@@ -142,59 +87,3 @@ class Loop:
                 f"Every configuration has failed, the last in {failures[-1].node}(). Mend it and run again, or "
                 f"retry a configuration with study.evaluate. Its error:\n\n{failures[-1].error}"
             )
-
-
-def carry_out(agenda: Agenda, dispatcher: Dispatcher, plan: Plan) -> Record:
-    """Run one plan to its end and return its target's run. A failure is recorded and raised."""
-    plan = next(
-        (
-            other
-            for other in agenda.plans
-            if (other.point, other.target, other.reason.kind) == (plan.point, plan.target, plan.reason.kind)
-        ),
-        plan,
-    )
-    if plan.id is None and agenda.route(plan).missing:
-        plan = agenda.open(plan)
-    exception = None
-    while (step := agenda.step_of(plan)) is not None:
-        dispatcher.start(step)
-        while dispatcher.running:
-            exception = next((result.exception for result in dispatcher.collect()), None)
-    route = agenda.route(plan)
-    if exception is not None:
-        exception.add_note(
-            f"Raised by the stage {route.failure.node if route.failure else ''}(). The run is recorded as failed."
-        )
-        raise exception
-    if route.failure is not None:
-        raise StageError(f"{route.failure.node}() failed, and the run is recorded:\n\n{route.failure.error}")
-    if route.missing:
-        agenda.withdraw(plan, "dropped")
-        raise UsageError(
-            f"This configuration needs a job of {route.missing[0]}() that is still pending. Tell it first."
-        )
-    return route.records[plan.target]
-
-
-def restore(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
-    """Compute a lost output again, and return it only if it is the one that was measured."""
-    pipeline = ledger.snapshot.pipeline
-    ledger.lose_output(record, problem)
-    if (
-        ledger.history.is_current(record.call)
-        and record.source == "stage"
-        and not pipeline.nodes[record.node].declared.noisy
-    ):
-        design = ledger.snapshot.space.sample(
-            1, np.random.default_rng(0), ledger.observations.get(record).design
-        )[0]
-        again = carry_out(
-            agenda, dispatcher, Plan(ledger.snapshot.space.point(design), Reason("restore", record.node))
-        )
-        if again.key == record.key:
-            return ledger.load(again)
-    raise StorageError(
-        f"The output of {record.node} {problem}, and running the stage again does not give the same one. "
-        "Call study.evaluate(best.params) to measure the configuration afresh."
-    )

@@ -87,11 +87,7 @@ class Session:
         """Let the model pick the best, unless it has already seen every run."""
         ledger = self.ledger
         state = (ledger.history, len(ledger.history.records))
-        if (
-            ledger.snapshot.pipeline.noisy
-            and self._judged != state
-            and len(ledger.observations.measured()) > 1
-        ):
+        if ledger.snapshot.pipeline.noisy and self._judged != state and len(ledger.observations.measured()) > 1:
             with consult(ledger, self.strategy, self.seed) as outlook:
                 ledger.favourite = outlook.incumbent[0].record.id if outlook.incumbent else None
             self._judged = state

@@ -98,9 +98,7 @@ atoms = (
 trees = st.recursive(
     atoms,
     lambda inner: (
-        st.lists(inner, max_size=3)
-        | st.tuples(inner, inner)
-        | st.dictionaries(st.text("ab", max_size=1), inner)
+        st.lists(inner, max_size=3) | st.tuples(inner, inner) | st.dictionaries(st.text("ab", max_size=1), inner)
     ),
     max_leaves=4,
 )
@@ -109,11 +107,7 @@ trees = st.recursive(
 def spelled(value):
     if isinstance(value, dict):
         return "dict", sorted((key, spelled(item)) for key, item in value.items())
-    return (
-        (type(value).__name__, [spelled(item) for item in value])
-        if isinstance(value, list | tuple)
-        else repr(value)
-    )
+    return (type(value).__name__, [spelled(item) for item in value]) if isinstance(value, list | tuple) else repr(value)
 
 
 @given(st.lists(trees, min_size=2, max_size=12))

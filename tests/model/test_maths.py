@@ -21,10 +21,7 @@ def wave(name, frequency):
 
 
 def chain():
-    return [
-        wave("a", 9),
-        node(cost=1, params={"x": (0, 1)}, name="b")(lambda a, x: np.cos(2 * a) - (x - 0.4) ** 2),
-    ]
+    return [wave("a", 9), node(cost=1, params={"x": (0, 1)}, name="b")(lambda a, x: np.cos(2 * a) - (x - 0.4) ** 2)]
 
 
 def two_parents():
@@ -92,9 +89,7 @@ def literal_gain(graph, models, name, inputs, designs):
     """Algorithm 2: condition a BoTorch model on each fantasy, and maximise the posterior mean again."""
     keys = [key for key in models if key[0] == name]
     normals, after = normal_draws(512, len(models), 0), []
-    outcomes = (
-        norm.ppf((np.arange(48)[:, None] + 0.5) / 48) if len(keys) == 1 else normal_draws(128, len(keys), 1)
-    )
+    outcomes = norm.ppf((np.arange(48)[:, None] + 0.5) / 48) if len(keys) == 1 else normal_draws(128, len(keys), 1)
     for outcome in outcomes / np.asarray(outcomes).std(0).mean():
         fantasy = dict(models)
         for key, normal in zip(keys, outcome, strict=True):
@@ -108,14 +103,7 @@ def literal_gain(graph, models, name, inputs, designs):
 
 @pytest.mark.parametrize(
     ("nodes", "name"),
-    [
-        (chain, "a"),
-        (chain, "b"),
-        (two_parents, "a"),
-        (two_parents, "c"),
-        (through_known, "b"),
-        (product_of_two, "a"),
-    ],
+    [(chain, "a"), (chain, "b"), (two_parents, "a"), (two_parents, "c"), (through_known, "b"), (product_of_two, "a")],
 )
 @torch.no_grad()
 def test_the_closed_form_gain_agrees_with_conditioning_on_each_fantasy(nodes, name):
@@ -132,13 +120,8 @@ def test_the_closed_form_gain_agrees_with_conditioning_on_each_fantasy(nodes, na
     assert gain(ranked[:, None]).tolist() == pytest.approx(literal, abs=0.12 * literal[0])
 
     network = model._network
-    fantasies, batch = (
-        Fantasies(network, 128, np.random.default_rng(0)),
-        as_fantasy_batch(network, designs.numpy()),
-    )
-    sampled = fantasies.means({name: ranked[:, None]}, batch).amax(-1).mean(-1) - no_observation(
-        fantasies, batch
-    )
+    fantasies, batch = (Fantasies(network, 128, np.random.default_rng(0)), as_fantasy_batch(network, designs.numpy()))
+    sampled = fantasies.means({name: ranked[:, None]}, batch).amax(-1).mean(-1) - no_observation(fantasies, batch)
     assert sampled.tolist() == pytest.approx(literal, abs=0.15 * literal[0])
 
 
@@ -153,9 +136,7 @@ def test_plain_tensors_and_botorch_give_the_same_posterior():
     mean, deviation = process.predict(inputs)
     torch.testing.assert_close(mean, posterior.mean[:, 0], atol=1e-7, rtol=0)
     torch.testing.assert_close(deviation, posterior.variance[:, 0].sqrt(), atol=1e-6, rtol=0)
-    torch.testing.assert_close(
-        process.joint(inputs)[1], posterior.distribution.covariance_matrix, atol=1e-7, rtol=0
-    )
+    torch.testing.assert_close(process.joint(inputs)[1], posterior.distribution.covariance_matrix, atol=1e-7, rtol=0)
 
 
 def test_the_kernel_is_a_sum_of_gpytorchs_own():
@@ -180,9 +161,7 @@ def test_the_network_posterior_and_its_sample_paths_agree_with_algorithm_3():
     posterior = model.posterior(designs)
     torch.testing.assert_close(posterior.mean[:, 0], expected, atol=0.03, rtol=0)
     network, rng = model._network, np.random.default_rng(0)
-    paths = torch.stack(
-        [draw_objective(network, rng)(network.batch(designs.numpy()))[:, 0, 0] for _ in range(600)]
-    )
+    paths = torch.stack([draw_objective(network, rng)(network.batch(designs.numpy()))[:, 0, 0] for _ in range(600)])
     torch.testing.assert_close(paths.mean(0), expected, atol=0.08, rtol=0)
     torch.testing.assert_close(paths.std(0), posterior.variance[:, 0].sqrt(), atol=0.05, rtol=0.15)
     twice = model.posterior(designs[[0, 0]]).rsample(torch.Size([5]))
@@ -197,18 +176,11 @@ def test_botorch_can_optimise_the_model_and_the_gain():
     model = fitted([first, formula], runs=14, samples=16, direction="minimize")
     assert isinstance(model, Model)
     assert model.columns == ["a.kind", "a.x", "loss.y"]
-    point, _ = optimize_acqf(
-        qUpperConfidenceBound(model, beta=0), model.bounds, q=1, num_restarts=4, raw_samples=64
-    )
+    point, _ = optimize_acqf(qUpperConfidenceBound(model, beta=0), model.bounds, q=1, num_restarts=4, raw_samples=64)
     configuration = model.configuration(point[0])
     assert formula(first(**configuration["a"]), **configuration["loss"]) < 0.05
     batch, _ = optimize_acqf(
-        qLogExpectedImprovement(model, -1),
-        model.bounds,
-        q=2,
-        num_restarts=2,
-        raw_samples=16,
-        options={"maxiter": 5},
+        qLogExpectedImprovement(model, -1), model.bounds, q=2, num_restarts=2, raw_samples=16, options={"maxiter": 5}
     )
     assert batch.shape == (2, 3)
 
@@ -216,8 +188,6 @@ def test_botorch_can_optimise_the_model_and_the_gain():
     assert isinstance(gain, AcquisitionFunction)
     best, value = optimize_acqf(gain, gain.bounds, q=1, num_restarts=4, raw_samples=64)
     assert value >= gain(gain.bounds.mean(0)[None, None]) > 0
-    assert torch.autograd.gradcheck(
-        gain, (0.9 * best + 0.1 * gain.bounds.mean(0))[None].requires_grad_(), atol=1e-4
-    )
+    assert torch.autograd.gradcheck(gain, (0.9 * best + 0.1 * gain.bounds.mean(0))[None].requires_grad_(), atol=1e-4)
     with pytest.raises(UsageError, match="no model"):
         KnowledgeGradient(model, "loss")

@@ -53,11 +53,7 @@ def test_a_pair_is_an_int_where_the_argument_is_annotated_so():
         return n + m + x
 
     best = study_of([stage]).optimize(3, progress=False)
-    assert {name: type(value) for name, value in best.params["stage"].items()} == {
-        "n": int,
-        "m": int,
-        "x": float,
-    }
+    assert {name: type(value) for name, value in best.params["stage"].items()} == {"n": int, "m": int, "x": float}
 
 
 numbers = st.floats(1e-6, 1e6)

@@ -147,9 +147,7 @@ def test_a_mistake_is_named(nodes, inputs, message):
         study_of(nodes, inputs=inputs)
 
 
-@pytest.mark.parametrize(
-    ("argument", "message"), [("x", "tunes a parameter"), ("labls", "Did you mean 'labels'")]
-)
+@pytest.mark.parametrize(("argument", "message"), [("x", "tunes a parameter"), ("labls", "Did you mean 'labels'")])
 def test_a_doubtful_default_gives_a_warning(argument, message):
     first = node(name="first", params={"x": (0, 1)})(lambda x, labels: x)
     second = node(name="second")(
@@ -168,8 +166,7 @@ def test_limits_on_size_are_stated():
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{"direction": "max"}, {"strategy": "best"}, {"seed": -1}, {"inputs": [1]}, {"cache_limit": "1 GB"}],
+    "settings", [{"direction": "max"}, {"strategy": "best"}, {"seed": -1}, {"inputs": [1]}, {"cache_limit": "1 GB"}]
 )
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(UsageError, match=next(iter(settings))):

@@ -61,9 +61,7 @@ def visit(browser, file):
     page.on("console", lambda message: message.type == "error" and problems.append(message.text))
     page.on("request", lambda request: request.url != file.as_uri() and problems.append(request.url))
     page.goto(file.as_uri())
-    page.wait_for_function(
-        "[...document.querySelectorAll('.figure')].every(figure => figure.querySelector('.gtitle'))"
-    )
+    page.wait_for_function("[...document.querySelectorAll('.figure')].every(figure => figure.querySelector('.gtitle'))")
     assert problems == []
     return page
 
@@ -134,13 +132,9 @@ def test_reprs(small, hostile):
 def test_every_decision_has_a_reason_in_words():
     study = study_of(three_stages())
     study.optimize(200, progress=False)
-    assert sorted(id for decision in study.decisions for id in decision.runs) == [
-        run.id for run in study.runs
-    ]
+    assert sorted(id for decision in study.decisions for id in decision.runs) == [run.id for run in study.runs]
     decision = next(
-        item
-        for item in study.decisions
-        if item.kind == "gain" and item.stages == ("score",) and item.alternative
+        item for item in study.decisions if item.kind == "gain" and item.stages == ("score",) and item.alternative
     )
     assert study.runs[decision.cached["train"] - 1].node == "train"
     assert str(decision).startswith(
@@ -236,7 +230,8 @@ def test_the_commands_import_no_torch(small, project):
         """
         import sys
         from flowbo.cli import main
-        print([main([name, sys.argv[1]]) for name in ("status", "best", "runs", "report", "prune")] + [int("torch" in sys.modules)])
+        codes = [main([name, sys.argv[1]]) for name in ("status", "best", "runs", "report", "prune")]
+        print([*codes, int("torch" in sys.modules)])
         """,
     )
     assert project.run("main.py", small.path) == [0] * 6

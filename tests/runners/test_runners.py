@@ -34,14 +34,7 @@ class Cluster:
     def add_worker(self, *options):
         count = len(self.client.nthreads())
         self._start(
-            "dask_worker",
-            "--nthreads",
-            "1",
-            "--local-directory",
-            ".",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            *options,
+            "dask_worker", "--nthreads", "1", "--local-directory", ".", "--dashboard-address", "127.0.0.1:0", *options
         )
         self.client.wait_for_workers(count + 1, timeout=120)
 
@@ -65,9 +58,7 @@ class Cluster:
             "scheduler.json",
         ]
         with (self.folder / "log").open("a") as log:
-            self.processes.append(
-                subprocess.Popen([*command, *options], cwd=self.folder, stdout=log, stderr=log)
-            )
+            self.processes.append(subprocess.Popen([*command, *options], cwd=self.folder, stdout=log, stderr=log))
 
 
 @pytest.fixture(scope="module")
@@ -102,9 +93,7 @@ def test_every_runner_tunes_within_the_budget_and_another_resumes(runner, tmp_pa
     assert len({repr(run.params) for run in study.runs}) == len(study.runs)
     for run in study.runs:
         if run.node == "score":
-            assert run.value == score(
-                train(prep(**run.params["prep"]), **run.params["train"]), **run.params["score"]
-            )
+            assert run.value == score(train(prep(**run.params["prep"]), **run.params["train"]), **run.params["score"])
 
 
 def test_every_runner_passes_classes_options_inputs_and_files(runner, tmp_path):
@@ -119,9 +108,7 @@ def test_every_runner_passes_classes_options_inputs_and_files(runner, tmp_path):
     def fit(table, numbers, remote, choice):
         assert choice is first or choice is Model
         numbers += 1
-        (run_folder() / "weights").write_text(
-            str(numbers.sum() + len(table.read_text()) + remote + (choice is Model))
-        )
+        (run_folder() / "weights").write_text(str(numbers.sum() + len(table.read_text()) + remote + (choice is Model)))
         return Model(run_folder() / "weights")
 
     @node(cost=1, params={"x": [0, 1, 2]})
@@ -203,12 +190,7 @@ def test_branches_of_one_plan_run_side_by_side(parallel, tmp_path):
 
     root = node(cost=1, name="root")(lambda: "data")
     study = study_of(
-        [
-            root,
-            branch("left", "right"),
-            branch("right", "left"),
-            node(cost=1)(lambda left, right: left + right),
-        ]
+        [root, branch("left", "right"), branch("right", "left"), node(cost=1)(lambda left, right: left + right)]
     )
     assert study.optimize(10, **parallel).value == 0
     assert study.spent == 4
@@ -231,9 +213,7 @@ def test_a_lost_dask_worker_costs_only_its_running_stage(cluster, tmp_path):
     def kill_its_worker():
         calls = tmp_path / "calls"
         line = wait_until(
-            lambda: (
-                calls.exists() and [line for line in calls.read_text().splitlines() if line.startswith("3 ")]
-            )
+            lambda: calls.exists() and [line for line in calls.read_text().splitlines() if line.startswith("3 ")]
         )[0]
         os.kill(int(line.split()[1]), signal.SIGKILL)
 
@@ -257,9 +237,7 @@ def test_an_output_travels_to_a_dask_worker_once(cluster):
     study.optimize(max_runs=1, progress=False)
     before = len(cluster.client.get_events("all"))
     study.optimize(20, executor=cluster.client, progress=False)
-    scatters = [
-        event for _, event in cluster.client.get_events("all")[before:] if event.get("action") == "scatter"
-    ]
+    scatters = [event for _, event in cluster.client.get_events("all")[before:] if event.get("action") == "scatter"]
     # Two stages and one output, to each of two workers.
     assert 0 < len(scatters) <= 6
     assert counts(study.runs) == {"make": 1, "use": 12}
@@ -270,9 +248,7 @@ def test_a_node_gets_the_dask_resources_that_it_asks_for(cluster):
     def needing(resources):
         return study_of([node(cost=1, params={"x": range(4)}, resources=resources)(lambda x: os.getppid())])
 
-    workers = cluster.client.run(
-        lambda dask_worker: (dask_worker.state.total_resources, os.getpid())
-    ).values()
+    workers = cluster.client.run(lambda dask_worker: (dask_worker.state.total_resources, os.getpid())).values()
     study = needing({"GPU": 1})
     study.optimize(4, executor=cluster.client, progress=False)
     assert {run.value for run in study.runs} == {pid for resources, pid in workers if resources}

@@ -64,21 +64,15 @@ def test_under_noise_the_model_picks_the_best_and_repeats_are_averaged(tmp_path)
 
 def test_a_noisy_stage_that_returns_an_object_is_drawn_again():
     rng = np.random.default_rng(0)
-    train = node(cost=1, params={"x": [0, 1]}, noisy=True, name="train")(
-        lambda x: str(x + 0.3 * rng.normal())
-    )
+    train = node(cost=1, params={"x": [0, 1]}, noisy=True, name="train")(lambda x: str(x + 0.3 * rng.normal()))
     study = study_of([train, node(cost=1, name="score")(lambda train: float(train))])
     assert study.optimize(20, progress=False).params == {"train": {"x": 1}}
     assert counts(study.runs) == {"train": 10, "score": 10}
 
 
-@pytest.mark.parametrize(
-    "pack", [tuple, list, np.array, torch.tensor, lambda pair: dict(zip("uv", pair, strict=True))]
-)
+@pytest.mark.parametrize("pack", [tuple, list, np.array, torch.tensor, lambda pair: dict(zip("uv", pair, strict=True))])
 def test_each_component_of_an_output_is_modelled(pack):
-    first = node(cost=1, params={"x": (0, 1), "y": (0, 1)}, name="first")(
-        lambda x, y: pack((x - 0.3, y - 0.6))
-    )
+    first = node(cost=1, params={"x": (0, 1), "y": (0, 1)}, name="first")(lambda x, y: pack((x - 0.3, y - 0.6)))
     second = node(cost=10, name="second")(
         lambda first: -sum(part**2 for part in (first.values() if isinstance(first, dict) else first))
     )
@@ -131,9 +125,7 @@ def test_integers_and_choices_are_searched_well():
     def stage(kind, n, flag):
         return (kind == "d") + 0.5 * flag - ((n - 137) / 100) ** 2
 
-    assert study_of([stage]).optimize(35, progress=False).params == {
-        "stage": {"flag": True, "kind": "d", "n": 137}
-    }
+    assert study_of([stage]).optimize(35, progress=False).params == {"stage": {"flag": True, "kind": "d", "n": 137}}
 
 
 def bowl(x, y):
@@ -142,28 +134,19 @@ def bowl(x, y):
 
 @pytest.mark.parametrize(
     "function",
-    [
-        lambda x, y: 1e-10 * bowl(x, y),
-        lambda x, y: 1e10 * bowl(x, y),
-        lambda x, y: 1e6 if x > 0.75 else 1 + bowl(x, y),
-    ],
+    [lambda x, y: 1e-10 * bowl(x, y), lambda x, y: 1e10 * bowl(x, y), lambda x, y: 1e6 if x > 0.75 else 1 + bowl(x, y)],
 )
 @pytest.mark.parametrize("is_upstream", [False, True])
 def test_extreme_scales_and_a_diverged_loss_do_not_blind_the_search(function, is_upstream):
     nodes = [node(cost=1, params={"x": (0, 1), "y": (0, 1)}, name="loss")(function)]
-    study = study_of(
-        nodes + [node(cost=0.1, name="report")(lambda loss: 2 * loss)] * is_upstream, direction="minimize"
-    )
+    study = study_of(nodes + [node(cost=0.1, name="report")(lambda loss: 2 * loss)] * is_upstream, direction="minimize")
     study.evaluate({"loss": {"x": 0.9, "y": 0.9}})
     assert bowl(**study.optimize(28, progress=False).params["loss"]) < 0.01
 
 
 def test_there_is_a_next_step_with_constant_single_or_near_equal_data():
     study = study_of(
-        [
-            node(cost=1, params={"x": (0, 1)}, name="flat")(lambda x: 3),
-            node(cost=1, name="last")(lambda flat: 5),
-        ]
+        [node(cost=1, params={"x": (0, 1)}, name="flat")(lambda x: 3), node(cost=1, name="last")(lambda flat: 5)]
     )
     study.evaluate({"flat": {"x": 0.5}})
     assert study.recommend().mean == pytest.approx(5)
@@ -183,9 +166,7 @@ def test_a_fit_that_raises_does_not_stop_the_search(monkeypatch):
 
 def test_a_long_history_is_thinned_for_the_model_and_still_finds_the_optimum():
     study = study_of([node(cost=1, params={"x": (0, 1), "y": (0, 1)}, name="f")(bowl)], direction="minimize")
-    study.add_results(
-        [{"f.x": x, "f.y": y, "f": bowl(x, y)} for x, y in np.random.default_rng(0).random((700, 2))]
-    )
+    study.add_results([{"f.x": x, "f.y": y, "f": bowl(x, y)} for x, y in np.random.default_rng(0).random((700, 2))])
     assert study.optimize(2, progress=False).value < 1e-5
 
 
@@ -193,9 +174,7 @@ def test_a_long_history_is_thinned_for_the_model_and_still_finds_the_optimum():
 def test_a_baseline_makes_whole_runs_and_recommends_by_the_network(strategy):
     first = node(cost=1, params={"x": (0, 1)}, name="first")(lambda x: x - 0.3)
     study = study_of(
-        [first, node(cost=4, name="second")(lambda first: 1 + first**2)],
-        direction="minimize",
-        strategy=strategy,
+        [first, node(cost=4, name="second")(lambda first: 1 + first**2)], direction="minimize", strategy=strategy
     )
     study.optimize(35, confirm=False, progress=False)
     assert [run.node for run in study.runs] == ["first", "second"] * 7
@@ -216,14 +195,7 @@ def test_the_papers_estimators_make_partial_evaluations(estimator):
 
 @pytest.mark.parametrize(
     "strategy",
-    [
-        "ei",
-        "eifn",
-        "kgfn",
-        "tsfn",
-        PKGFN(estimator="fantasies", samples=8),
-        PKGFN(estimator="one-shot", samples=8),
-    ],
+    ["ei", "eifn", "kgfn", "tsfn", PKGFN(estimator="fantasies", samples=8), PKGFN(estimator="one-shot", samples=8)],
 )
 def test_research_strategies_take_every_kind_of_node(strategy):
     prep = node(cost=2, params={"kind": ["a", "b", "c"], "n": Int(1, 9, when={"kind": "a"})}, name="prep")(

@@ -27,8 +27,7 @@ def test_a_new_folder_is_private(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"),
-    [("thesis.tex", "no flowbo study"), ("journal.sqlite", "cannot be read as a flowbo journal")],
+    ("name", "message"), [("thesis.tex", "no flowbo study"), ("journal.sqlite", "cannot be read as a flowbo journal")]
 )
 def test_a_folder_that_holds_something_else_is_left_alone(name, message, tmp_path):
     (tmp_path / name).write_text("years of work " * 99)
@@ -76,9 +75,7 @@ RELEASED = ROOT / "tests" / "storage" / "released"
 def test_a_study_of_format_1_can_be_read(tmp_path):
     saved = flowbo.load(shutil.copytree(RELEASED / "format-1", tmp_path / "study"))
     assert (len(saved.runs), saved.spent) == (RUNS, 60)
-    assert saved.best.value == max(
-        run.value for run in saved.runs if run.node == "score" and run.status == "ok"
-    )
+    assert saved.best.value == max(run.value for run in saved.runs if run.node == "score" and run.status == "ok")
     assert {run.status for run in saved.runs} == {"ok", "failed"}
     assert saved.decisions
 

@@ -54,9 +54,7 @@ def test_an_output_that_comes_out_different_is_not_mixed_with_the_old(tmp_path):
     root = node(cost=1, name="root")(lambda: np.full(99, next(serial)))
     left = node(cost=1, name="left")(lambda root: root[0])
     right = node(cost=1, params={"x": (0, 1)}, name="right")(lambda root, x: root[0])
-    study = study_of(
-        [root, left, right, node(cost=1, name="gap")(lambda left, right: left - right)], path=tmp_path
-    )
+    study = study_of([root, left, right, node(cost=1, name="gap")(lambda left, right: left - right)], path=tmp_path)
     study.evaluate({"right": {"x": 0}})
     payloads(tmp_path)[0].unlink()
     assert study.evaluate({"right": {"x": 1}}) == 0
@@ -73,11 +71,7 @@ def test_a_returned_file_that_was_overwritten_is_not_reused(tmp_path):
 
     read = node(cost=1, params={"b": (0, 9)}, name="read")(lambda write, b: float(write["file"].read_text()))
     study = study_of([write, read])
-    assert [study.evaluate({"write": {"a": a}, "read": {"b": b}}) for a, b in [(1, 0), (2, 0), (1, 1)]] == [
-        1,
-        2,
-        1,
-    ]
+    assert [study.evaluate({"write": {"a": a}, "read": {"b": b}}) for a, b in [(1, 0), (2, 0), (1, 1)]] == [1, 2, 1]
 
 
 def test_a_runs_own_folder_is_kept_checked_and_moves_with_the_study(tmp_path):
@@ -86,10 +80,7 @@ def test_a_runs_own_folder_is_kept_checked_and_moves_with_the_study(tmp_path):
         (run_folder() / "model.txt").write_text(str(a))
         return run_folder() / "model.txt"
 
-    nodes = [
-        write,
-        node(cost=1, params={"b": (0, 9)}, name="read")(lambda write, b: float(write.read_text())),
-    ]
+    nodes = [write, node(cost=1, params={"b": (0, 9)}, name="read")(lambda write, b: float(write.read_text()))]
     for a in (2, 1):
         study_of(nodes, path=tmp_path / "old").evaluate({"write": {"a": a}, "read": {"b": 0}})
     study = study_of(nodes, path=(tmp_path / "old").rename(tmp_path / "new"))
@@ -118,9 +109,7 @@ def test_storing_and_loading_make_no_second_copy(wrap):
 
 def test_nothing_is_evicted_past_a_gibibyte(tmp_path):
     make = node(cost=1, params={"a": range(3)}, name="make")(lambda a: np.zeros(50_000_000))
-    study = study_of(
-        [make, node(cost=1, params={"b": range(2)}, name="use")(lambda make, b: b)], path=tmp_path
-    )
+    study = study_of([make, node(cost=1, params={"b": range(2)}, name="use")(lambda make, b: b)], path=tmp_path)
     for b, a in itertools.product(range(2), range(3)):
         study.evaluate({"make": {"a": a}, "use": {"b": b}})
     assert counts(study.runs)["make"] == 3

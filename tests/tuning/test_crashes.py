@@ -138,9 +138,7 @@ def test_a_running_study_is_locked_but_readable_and_its_cut_run_comes_first(proj
 
 
 def test_a_stage_that_kills_the_process_three_times_is_a_failure(project):
-    project.write(
-        "main.py", STUDY, "study = build()\nstudy.enqueue({'train': {'b': 0.5}})\nstudy.optimize(max_runs=5)"
-    )
+    project.write("main.py", STUDY, "study = build()\nstudy.enqueue({'train': {'b': 0.5}})\nstudy.optimize(max_runs=5)")
     for _ in range(3):
         project.run(code=-9, DIE="1")
     project.run(DIE="1")

@@ -47,7 +47,8 @@ def train(prep, b):
 def score(train, c):
     return train[0][0] + c
 
-study = Study([prep, train, score], direction="maximize", path=HERE / "study", inputs={"settings": Settings(frozenset(WORDS))})
+inputs = {"settings": Settings(frozenset(WORDS))}
+study = Study([prep, train, score], direction="maximize", path=HERE / "study", inputs=inputs)
 kept = len(study.runs)
 study.evaluate({"prep": {"a": 0.5, "z": 1}, "train": {"b": 0.5}, "score": {"c": 0.5}})
 print(json.dumps([[run.node for run in study.runs[kept:]], study.best.value, study.spent]))
@@ -67,9 +68,7 @@ def started(project):
 def test_an_edited_helper_reruns_its_stages_and_is_named(started):
     started.edit("helpers.py", "value + 1", "value + 0")
     assert started.run() == [ALL, 6, 25]
-    assert (
-        "prep changed (helper 'augment' was edited): set aside 3 runs of prep, train and score" in started.log
-    )
+    assert "prep changed (helper 'augment' was edited): set aside 3 runs of prep, train and score" in started.log
     assert "budget of 25" in started.log
     started.edit("helpers.py", "value + 0", "value + 1")
     assert started.run() == [[], 8, 25]
@@ -89,9 +88,7 @@ def test_harmless_changes_rerun_nothing(started, tmp_path):
     moved = Project(shutil.move(started.folder, tmp_path / "elsewhere"))
     moved.edit("helpers.py", "return 0", "return 1")
     moved.edit("helpers.py", "def augment(value):", '\n# A comment.\ndef augment(value):\n    """Text."""')
-    moved.edit(
-        "main.py", 'cost=20, params={"a": (0, 1), "z": [1]}', 'cost=99, params={"z": [1], "a": (0, 1)}'
-    )
+    moved.edit("main.py", 'cost=20, params={"a": (0, 1), "z": [1]}', 'cost=99, params={"z": [1], "a": (0, 1)}')
     assert moved.run(PYTHONHASHSEED="2") == [[], 8, 25]
     assert moved.run("-c", "import main") == [[], 8, 25]
 

@@ -42,10 +42,7 @@ def test_jobs_stay_pending_across_restarts(tmp_path):
     lab(tmp_path).tell(jobs[0], error="spilled")
     study = lab(tmp_path)
     assert study.pending == [jobs[2]]
-    assert [(run.status, run.cost, run.error) for run in study.runs] == [
-        ("ok", 2.5, None),
-        ("failed", 1, "spilled"),
-    ]
+    assert [(run.status, run.cost, run.error) for run in study.runs] == [("ok", 2.5, None), ("failed", 1, "spilled")]
     follow_up = study.ask()
     assert (follow_up.node, follow_up.inputs, follow_up.params["screen"]) == (
         "assay",
@@ -78,10 +75,7 @@ def test_a_bad_tell_changes_nothing():
 
 def test_ask_returns_none_when_nothing_can_be_handed_out():
     study = study_of(
-        [
-            node(cost=1, name="load")(lambda: 0),
-            node(cost=1, params={"x": [1, 2]}, name="use")(lambda load, x: x),
-        ]
+        [node(cost=1, name="load")(lambda: 0), node(cost=1, params={"x": [1, 2]}, name="use")(lambda load, x: x)]
     )
     job = study.ask()
     assert study.ask() is None

@@ -20,8 +20,7 @@ def test_it_finds_the_optimum_mostly_by_rerunning_cheap_stages(direction):
     prep, train, score = three_stages()
     sign = 1 if direction == "maximize" else -1
     study = study_of(
-        [node(known=True, name="signed")(lambda score: sign * score + 7), score, train, prep],
-        direction=direction,
+        [node(known=True, name="signed")(lambda score: sign * score + 7), score, train, prep], direction=direction
     )
     best = study.optimize(300, progress=False)
     assert best.value == pytest.approx(7, abs=2e-3)
@@ -229,9 +228,7 @@ def test_cost_as_a_function_of_parameters_and_parents():
     study = study_of([size, train])
     study.optimize(300, progress=False)
     assert all(
-        run.cost == run.params["size"]["n"] * run.params["train"]["epochs"]
-        for run in study.runs
-        if run.node == "train"
+        run.cost == run.params["size"]["n"] * run.params["train"]["epochs"] for run in study.runs if run.node == "train"
     )
     assert 280 < study.spent <= 300
 
@@ -250,10 +247,7 @@ def test_measured_costs_include_the_overhead_and_steer_the_search():
     study.optimize(timedelta(seconds=500), max_runs=50, progress=False)
     assert all(run.cost > run.seconds >= 0.4 * (run.node == "slow") for run in study.runs)
     assert counts(study.runs)["quick"] > 1.3 * counts(study.runs)["slow"]
-    assert (
-        study.optimize(timedelta(seconds=study.spent + 1), max_runs=500, progress=False).stop_reason
-        == "budget"
-    )
+    assert study.optimize(timedelta(seconds=study.spent + 1), max_runs=500, progress=False).stop_reason == "budget"
 
 
 def test_a_measured_cost_is_learned_as_a_function_of_the_inputs():
@@ -291,7 +285,9 @@ def test_on_any_graph_runs_equal_direct_calls_and_the_budget_holds(graph, whole_
     functions = []
     for index, (parents, kind, values, cost) in enumerate(graph):
         arguments = [f"n{parent}" for parent in parents] + ["x"] * bool(values)
-        total = f"np.sin({index} + sum(weight * unwrap(value) for weight, value in enumerate([{', '.join(arguments)}], 1)))"
+        total = (
+            f"np.sin({index} + sum(weight * unwrap(value) for weight, value in enumerate([{', '.join(arguments)}], 1)))"
+        )
         body = {"pair": f"({total}, 1.0)", "object": f"str({total})"}.get(kind, total)
         function = eval(f"lambda {', '.join(arguments)}: {body}", {"np": np, "unwrap": unwrap})
         functions.append(
@@ -305,8 +301,7 @@ def test_on_any_graph_runs_equal_direct_calls_and_the_budget_holds(graph, whole_
 
     def direct(index, params):
         return functions[index](
-            **{f"n{parent}": direct(parent, params) for parent in graph[index][0]},
-            **params.get(f"n{index}", {}),
+            **{f"n{parent}": direct(parent, params) for parent in graph[index][0]}, **params.get(f"n{index}", {})
         )
 
     budget = whole_runs * sum(cost for *_, cost in graph)

@@ -29,9 +29,7 @@ def read_table(file: Path | None) -> Array:
         positions = [lines[0].index(name) for name in _COLUMNS]
         return np.array([[float(line[position]) for position in positions] for line in lines[1:]])
     except (ValueError, IndexError) as error:
-        raise Unavailable(
-            f"{file} needs the numeric columns {', '.join(_COLUMNS)} ({error}). {_ADVICE}"
-        ) from error
+        raise Unavailable(f"{file} needs the numeric columns {', '.join(_COLUMNS)} ({error}). {_ADVICE}") from error
 
 
 @cache
@@ -39,9 +37,7 @@ def functions(file: Path | None) -> tuple[Callable[[Array], float], Callable[[Ar
     """From a molecule's coordinates to its calculated energy, and from that to the experimental one."""
     table = read_table(file)
     low, width = table[:, 3].min(), np.ptp(table[:, 3])
-    return _posterior_mean(table[:, :3], table[:, 3], 0, 1), _posterior_mean(
-        table[:, 3:4], table[:, 4], low, width
-    )
+    return _posterior_mean(table[:, :3], table[:, 3], 0, 1), _posterior_mean(table[:, 3:4], table[:, 4], low, width)
 
 
 def _posterior_mean(inputs: Array, targets: Array, low: float, width: float) -> Callable[[Array], float]:
@@ -61,17 +57,12 @@ def _posterior_mean(inputs: Array, targets: Array, low: float, width: float) -> 
         )
         with torch.enable_grad():
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        constant, lengthscales = (
-            float(model.mean_module.constant),
-            kernel.base_kernel.lengthscale.detach().numpy(),
-        )
+        constant, lengthscales = (float(model.mean_module.constant), kernel.base_kernel.lengthscale.detach().numpy())
         covariance = kernel(x).to_dense() + model.likelihood.noise * torch.eye(len(x))
         weights = (kernel.outputscale * torch.linalg.solve(covariance, y - constant)).numpy()
 
     def mean(point: Array) -> float:
         distance = 5**0.5 * np.linalg.norm(((point - low) / width - points) / lengthscales, axis=1)
-        return float(
-            centre + spread * (constant + (1 + distance + distance**2 / 3) * np.exp(-distance) @ weights)
-        )
+        return float(centre + spread * (constant + (1 + distance + distance**2 / 3) * np.exp(-distance) @ weights))
 
     return mean

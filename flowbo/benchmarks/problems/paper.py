@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -47,9 +48,7 @@ def _vector(x: dict[str, float]) -> Array:
 
 
 def _ackley(x: Array) -> float:
-    return float(
-        20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.mean(np.cos(2 * np.pi * x)))
-    )
+    return float(20 + math.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.mean(np.cos(2 * np.pi * x))))
 
 
 def toy(costs: Costs, *_: object) -> Instance:
@@ -129,10 +128,7 @@ def _prior_draw(
     """A function drawn from a Matérn 5/2 prior by random Fourier features. It also takes arrays."""
     count = 512
     frequencies = rng.normal(size=(size, count)) / np.sqrt(rng.chisquare(5, count) / 5) / lengthscale
-    phases, weights = (
-        rng.uniform(0, 2 * np.pi, count),
-        rng.normal(size=count) * np.sqrt(2 * outputscale / count),
-    )
+    phases, weights = (rng.uniform(0, 2 * np.pi, count), rng.normal(size=count) * np.sqrt(2 * outputscale / count))
     return lambda *x: np.cos(np.stack(x, -1) @ frequencies + phases) @ weights
 
 
@@ -141,18 +137,12 @@ def _maximum(function: Callable[..., Any], size: int) -> float:
     points = np.random.default_rng(0).uniform(-1.1, 1.1, (4, size, 4096)).clip(-1, 1)
     values = np.concatenate([function(*batch) for batch in points])
     starts = np.hstack(list(points)).T[np.argsort(-values)[:40]]
-    return max(
-        -float(minimize(lambda x: -function(*x), start, bounds=[(-1, 1)] * size).fun) for start in starts
-    )
+    return max(-float(minimize(lambda x: -function(*x), start, bounds=[(-1, 1)] * size).fun) for start in starts)
 
 
 def manufacturing(costs: Costs, seed: int, *_: object) -> Instance:
     rng = np.random.default_rng([seed, 11])
-    f1, f2, f3 = (
-        _prior_draw(rng, 2, 0.631, 0.631),
-        _prior_draw(rng, 1, 1, 0.631),
-        _prior_draw(rng, 2, 1, 0.631),
-    )
+    f1, f2, f3 = (_prior_draw(rng, 2, 0.631, 0.631), _prior_draw(rng, 1, 1, 0.631), _prior_draw(rng, 2, 1, 0.631))
     f4 = _prior_draw(rng, 2, 3, 10)
 
     @node(cost=costs[0], params=_box(2, -1, 1))
@@ -171,9 +161,7 @@ def manufacturing(costs: Costs, seed: int, *_: object) -> Instance:
     def whole(second: float, third: float) -> Any:
         return f4(second, third)
 
-    return Instance(
-        [first, second, third, whole], optimum=_maximum(lambda a, b, c, d: f4(f2(f1(a, b)), f3(c, d)), 4)
-    )
+    return Instance([first, second, third, whole], optimum=_maximum(lambda a, b, c, d: f4(f2(f1(a, b)), f3(c, d)), 4))
 
 
 def chained_draws(costs: Costs, seed: int, *_: object) -> Instance:
@@ -206,9 +194,7 @@ def merged_draws(costs: Costs, seed: int, *_: object) -> Instance:
     return Instance([*roots, whole], optimum=_maximum(lambda a, b, c: f4(f1(a), f2(b), f3(c)), 3))
 
 
-def _with_cost_variations(
-    name: str, build: Callable[..., Instance], *paper_runs: tuple[float, float]
-) -> list[Problem]:
+def _with_cost_variations(name: str, build: Callable[..., Instance], *paper_runs: tuple[float, float]) -> list[Problem]:
     problem = Problem(name, build, (1, 49), 700, True, paper_runs[0])
     return [
         problem,

@@ -29,9 +29,19 @@ _HARTMANN_3 = (
     np.array([[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]]) / 1e4,
 )
 _HARTMANN_6 = (
-    np.array([[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14], [3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]]),
-    np.array([[1312, 1696, 5569, 124, 8283, 5886], [2329, 4135, 8307, 3736, 1004, 9991], [2348, 1451, 3522, 2883, 3047, 6650], [4047, 8828, 8732, 5743, 1091, 381]]) / 1e4,
-)  # fmt: skip
+    np.array(
+        [[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14], [3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]]
+    ),
+    np.array(
+        [
+            [1312, 1696, 5569, 124, 8283, 5886],
+            [2329, 4135, 8307, 3736, 1004, 9991],
+            [2348, 1451, 3522, 2883, 3047, 6650],
+            [4047, 8828, 8732, 5743, 1091, 381],
+        ]
+    )
+    / 1e4,
+)
 
 
 @dataclass(frozen=True)
@@ -101,9 +111,7 @@ def branching(costs: Costs, *_: object) -> Instance:
 
     @node(costs[3], {"mix": Float(0, 1), **_CLASSIFIER})
     def score(waves: Array, strokes: Array, mix: float, ridge: float, temperature: float) -> float:
-        return images.merit(
-            images.class_scores(np.hstack([mix * waves, (1 - mix) * strokes]), ridge), temperature
-        )
+        return images.merit(images.class_scores(np.hstack([mix * waves, (1 - mix) * strokes]), ridge), temperature)
 
     return Instance([_cleaning(costs[0]), waves, strokes, score])
 
@@ -142,9 +150,7 @@ def mixed(costs: Costs, *_: object) -> Instance:
         },
     )
     def score(expand: Array, model: str, ridge: float, temperature: float) -> float:
-        scores = (
-            images.class_scores(expand, ridge) if model == "ridge" else _nearness(expand, images.TRAINING)
-        )
+        scores = images.class_scores(expand, ridge) if model == "ridge" else _nearness(expand, images.TRAINING)
         return images.merit(scores, temperature)
 
     return Instance([denoise, expand, score])
@@ -160,9 +166,7 @@ def deep(costs: Costs, seed: int, *_: object) -> Instance:
 
         def advance(before: Hidden, x: dict[str, float]) -> Hidden:
             offset = np.array([x[name] for name in "abcd"]) - centre - pull * before.drift
-            return Hidden(
-                before.total - float(np.log1p(np.square(shape @ offset).sum())), float(np.tanh(offset.sum()))
-            )
+            return Hidden(before.total - float(np.log1p(np.square(shape @ offset).sum())), float(np.tanh(offset.sum())))
 
         return advance
 
@@ -199,9 +203,7 @@ def _nearness(features: Array, training: int) -> Array:
 
 
 def _calibrated(scores: Array, first: int) -> float:
-    fit = minimize_scalar(
-        lambda log: -images.merit(scores, np.exp(log), first), bounds=(0, 6), options={"xatol": 1e-3}
-    )
+    fit = minimize_scalar(lambda log: -images.merit(scores, np.exp(log), first), bounds=(0, 6), options={"xatol": 1e-3})
     return -float(fit.fun)
 
 
@@ -221,9 +223,7 @@ def _scramble(features: Array) -> float:
     return float(np.sin(1e6 * features[0].sum()))
 
 
-def screened(
-    costs: Costs, *_: object, proxy: Callable[[Array], float] | None, is_calibrated: bool
-) -> Instance:
+def screened(costs: Costs, *_: object, proxy: Callable[[Array], float] | None, is_calibrated: bool) -> Instance:
     """Digits with its first two stages as one cheap stage, which may report a metric.
 
     If it `is_calibrated`, the dear stage finds its own temperature, and most of the tuning lies upstream.
@@ -241,6 +241,23 @@ def screened(
     return Instance([features, score if is_calibrated else _classifier(costs[1])])
 
 
+def previewed(costs: Costs, *_: object, proxy: str) -> Instance:
+    """Hartmann-6 in a cheap stage, and a bowl in a dear one. The good proxy is a shifted, rippled Hartmann-6."""
+
+    @node(costs[0], _unit(*"abcdef"))
+    def draft(**x: float) -> Hidden | Output[Hidden]:
+        point = [x[name] for name in "abcdef"]
+        value, ripple = Hidden(_hartmann(point, *_HARTMANN_6) - 3.32237), float(np.sin(1e4 * sum(point)))
+        preview = _hartmann([coordinate + 0.02 for coordinate in point], *_HARTMANN_6) + 0.03 * ripple
+        return value if proxy == "none" else Output(value, {"proxy": preview if proxy == "good" else ripple})
+
+    @node(costs[1], _unit("g"))
+    def score(draft: Hidden, g: float) -> float:
+        return draft.total - (g - 0.7) ** 2
+
+    return Instance([draft, score])
+
+
 PROBLEMS = [
     Problem("digits", digits, (20, 4, 1), 500),
     Problem("digits-even", digits, (8, 8, 9), 500),
@@ -250,16 +267,10 @@ PROBLEMS = [
     Problem("mixed", mixed, (20, 4, 1), 500),
     Problem("deep", deep, (16, 4, 2, 2, 1), 1000),
     Problem("single", single, (25,), 1000),
+    *[Problem(f"preview-{kind}", partial(previewed, proxy=kind), (1, 24), 500) for kind in ("none", "good", "useless")],
     *[
-        Problem(
-            f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500
-        )
+        Problem(f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500)
         for family in ("proxy", "proxy-hard")
-        for kind, proxy in {
-            "none": None,
-            "good": _trial_fit,
-            "rough": _centroid_accuracy,
-            "useless": _scramble,
-        }.items()
+        for kind, proxy in {"none": None, "good": _trial_fit, "rough": _centroid_accuracy, "useless": _scramble}.items()
     ],
 ]

@@ -40,21 +40,14 @@ class Instance:
     ) -> tuple[float, float]:
         """Call the plain functions. Returns the objective, and the cost of the stages that were not in `cache`."""
         cache = {} if cache is None else cache
-        outputs, cost = {}, 0.0
+        outputs: dict[str, Any] = {}
+        cost = 0.0
         for name, node in self.pipeline.nodes.items():
             key = repr(
-                [
-                    name,
-                    *[
-                        configuration.get(column.node, {}).get(column.name)
-                        for column in self.pipeline.columns(name)
-                    ],
-                ]
+                [name, *[configuration.get(column.node, {}).get(column.name) for column in self.pipeline.columns(name)]]
             )
             if key not in cache:
-                arguments = self._arguments(node, configuration) | {
-                    parent: outputs[parent] for parent in node.parents
-                }
+                arguments = self._arguments(node, configuration) | {parent: outputs[parent] for parent in node.parents}
                 result = node.function(**arguments)
                 cache[key] = result.value if isinstance(result, Output) else result
                 cost += node.declared_cost(arguments)

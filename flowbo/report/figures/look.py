@@ -24,16 +24,12 @@ def label(value: object, most: int = 40) -> str:
 
 
 def stage_colours(archive: Archive) -> dict[str, str]:
-    return {
-        name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)
-    }
+    return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)}
 
 
 def hover(record: Record) -> str:
     lines = [f"<b>run {record.id}: {label(record.node)}</b>"]
-    lines += [
-        f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]
-    ]
+    lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
     if record.status != "ok":
         lines.append(label(last_line(record.error), 80))
     elif isinstance(record.numbers, float):

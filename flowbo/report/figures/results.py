@@ -25,9 +25,7 @@ def progress(archive: Archive) -> Figure:
     if not scores:
         return empty(title, _NO_RESULT)
     records = archive.history.records
-    spent = dict(
-        zip([record.id for record in records], accumulate(record.cost for record in records), strict=True)
-    )
+    spent = dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
     costs, values = [spent[record.id] for record, _ in scores], [value for _, value in scores]
     best = list(accumulate(values, max if archive.outline.sign > 0 else min))
     is_noisy = any(node.noisy for node in archive.outline.nodes.values())
@@ -69,15 +67,11 @@ def parameters(archive: Archive) -> Figure:
     view = _view(archive, [value for _, value in scores])
     stride = -(-len(scores) // _MOST_POINTS)
     scores = [
-        score
-        for index, score in enumerate(scores)
-        if index % stride == 0 or (best and score[0].id == best.record.id)
+        score for index, score in enumerate(scores) if index % stride == 0 or (best and score[0].id == best.record.id)
     ]
     across = min(len(names), _PANELS_IN_A_ROW)
     down = -(-len(names) // across)
-    figure = make_subplots(
-        down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down
-    )
+    figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
     colours = stage_colours(archive)
     for index, (owner, name) in enumerate(names):
         place = {"row": index // across + 1, "col": index % across + 1}
@@ -101,9 +95,7 @@ def parameters(archive: Archive) -> Figure:
             )
         positions = [token if type(token) in (int, float) else None for _, _, token in shown]
         if parameter.options is not None:
-            options = {
-                identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])
-            }
+            options = {identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])}
             order = {key: position for position, key in enumerate(options)}
             positions = [order[identity(token)] for _, _, token in shown]
             axis |= {
@@ -130,14 +122,7 @@ def parameters(archive: Archive) -> Figure:
             if best and run.id == best.record.id:
                 star = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}
                 figure.add_trace(
-                    Scatter(
-                        x=[position],
-                        y=[value],
-                        mode="markers",
-                        marker=star,
-                        name="best",
-                        showlegend=index == 0,
-                    ),
+                    Scatter(x=[position], y=[value], mode="markers", marker=star, name="best", showlegend=index == 0),
                     **place,
                 )
         figure.update_xaxes(axis, **place)

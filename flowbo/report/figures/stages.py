@@ -27,9 +27,7 @@ def pipeline(archive: Archive) -> Figure:
     places = {}
     for name, depth in depths.items():
         across = (widths[depth] - 1) / 2 - seen[depth]
-        is_passed = any(
-            depths[parent] < depth < depths[child] for child in nodes for parent in nodes[child].parents
-        )
+        is_passed = any(depths[parent] < depth < depths[child] for child in nodes for parent in nodes[child].parents)
         across += 0.5 * (is_passed and widths[depth] % 2)
         places[name] = (-across, -depth) if is_tall else (depth, across)
         seen[depth] += 1
@@ -54,7 +52,8 @@ def pipeline(archive: Archive) -> Figure:
     for name, stage in totals.items():
         failed = f", {stage.failures:,} failed" if stage.failures else ""
         texts.append(
-            f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}<br>spent {short(stage.spent)} ({stage.spent / whole:.0%})"
+            f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}"
+            f"<br>spent {short(stage.spent)} ({stage.spent / whole:.0%})"
         )
     xs, ys = zip(*places.values(), strict=True)
     marker = {
@@ -94,10 +93,7 @@ def reuse(archive: Archive) -> Figure:
 
     def links(children: list[Record], **style: object) -> Scatter:
         pairs = [
-            (history.by_id[id], child)
-            for child in children
-            for id in child.call.parents.values()
-            if id in positions
+            (history.by_id[id], child) for child in children for id in child.call.parents.values() if id in positions
         ]
         xs = [x for parent, child in pairs for x in (positions[parent.id], positions[child.id], None)]
         return Scatter(
@@ -110,18 +106,10 @@ def reuse(archive: Archive) -> Figure:
 
     figure = Figure([links(records, line={"color": "#cbd5e1", "width": 1}, showlegend=False)])
     figure.add_trace(
-        links(
-            [record for record in records if record.id in winners],
-            line={"color": BEST, "width": 3},
-            name="best",
-        )
+        links([record for record in records if record.id in winners], line={"color": BEST, "width": 3}, name="best")
     )
     for group, colour, name in _groups(archive):
-        marker = {
-            "color": colour,
-            "size": 9 if len(group) < 60 else 5,
-            "symbol": "x" if colour == FAILED else "circle",
-        }
+        marker = {"color": colour, "size": 9 if len(group) < 60 else 5, "symbol": "x" if colour == FAILED else "circle"}
         figure.add_trace(
             Scatter(
                 x=[positions[run.id] for run in group],
@@ -183,11 +171,7 @@ def _groups(archive: Archive) -> list[tuple[list[Record], str, str]]:
         ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
         for name, colour in stage_colours(archive).items()
     ]
-    return [
-        group
-        for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed"))
-        if group[0]
-    ]
+    return [group for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed")) if group[0]]
 
 
 def _stage_axis(rows: dict[str, int]) -> dict[str, object]:
@@ -220,7 +204,7 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
 
 def _lanes(archive: Archive) -> dict[int, float]:
     """An offset within its stage's row for each run, so that runs which overlap do not hide each other."""
-    offsets = {}
+    offsets: dict[int, float] = {}
     for runs in archive.history.by_node.values():
         ends: list[float] = []
         lanes = {}

@@ -40,9 +40,7 @@ def halve(value, by=2):
 def prep(frame, others, remote, size, shape, fill=(0.5, "a")):
     CALLS.append(size)
     (run_folder() / "notes.txt").write_text("notes")
-    values = (
-        np.log(size) + OFFSETS["small"] * len(OFFSETS["names"]) + frame["x"].sum() + fill[0] + bool(shape)
-    )
+    values = np.log(size) + OFFSETS["small"] * len(OFFSETS["names"]) + frame["x"].sum() + fill[0] + bool(shape)
     return Prepared(values, run_folder() / "notes.txt")
 
 

@@ -1,0 +1,61 @@
+"""Runs one plan at once, outside the loop and whatever the budget."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from flowbo.errors import StageError, StorageError, UsageError
+from flowbo.search.plans import Plan
+from flowbo.storage.records import Reason, Record
+from flowbo.tuning.agenda import Agenda
+from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.ledger import Ledger
+
+
+def carry_out(agenda: Agenda, dispatcher: Dispatcher, plan: Plan) -> Record:
+    """Run one plan to its end and return its target's run. A failure is recorded and raised."""
+    # The same call may have been cut short, and is then taken up where it stopped.
+    purpose = (plan.point, plan.target, plan.reason.kind)
+    plan = next((other for other in agenda.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
+    if plan.id is None and agenda.route(plan).missing:
+        plan = agenda.open(plan)
+    exception = None
+    while (step := agenda.step_of(plan)) is not None:
+        dispatcher.start(step)
+        while dispatcher.running:
+            exception = next((result.exception for result in dispatcher.collect()), None)
+    route = agenda.route(plan)
+    if exception is not None:
+        exception.add_note(
+            f"Raised by the stage {route.failure.node if route.failure else ''}(). The run is recorded as failed."
+        )
+        raise exception
+    if route.failure is not None:
+        raise StageError(f"{route.failure.node}() failed, and the run is recorded:\n\n{route.failure.error}")
+    if route.missing:
+        agenda.withdraw(plan, "dropped")
+        raise UsageError(
+            f"This configuration needs a job of {route.missing[0]}() that is still pending. Tell it first."
+        )
+    return route.records[plan.target]
+
+
+def restore(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
+    """Compute a lost output again, and return it only if it is the one that was measured."""
+    pipeline = ledger.snapshot.pipeline
+    ledger.lose_output(record, problem)
+    if (
+        ledger.history.is_current(record.call)
+        and record.source == "stage"
+        and not pipeline.nodes[record.node].declared.noisy
+    ):
+        design = ledger.snapshot.space.sample(1, np.random.default_rng(0), ledger.observations.get(record).design)[0]
+        again = carry_out(agenda, dispatcher, Plan(ledger.snapshot.space.point(design), Reason("restore", record.node)))
+        if again.key == record.key:
+            return ledger.load(again)
+    raise StorageError(
+        f"The output of {record.node} {problem}, and running the stage again does not give the same one. "
+        "Call study.evaluate(best.params) to measure the configuration afresh."
+    )
