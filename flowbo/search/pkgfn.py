@@ -20,6 +20,8 @@ from flowbo.storage.records import Reason
 _MEASURING = 0.3
 _REUSING_DESIGNS = 32
 _REFINEMENTS = 3
+# Candidates that score less than this share of another node's best are not worth refining.
+_HOPELESS = 0.1
 _EDGE_WIDTH, _EDGE_DISCOUNT, _EDGE_DISTANCE = 0.12, 0.6, 0.2
 _CHECKED = 12
 
@@ -40,17 +42,20 @@ class _Scored:
 
 
 def choose(context: Context) -> Plan | None:
-    offers = []
+    offers: list[Offer] = []
     network = context.outlook.network
     for name, layout in network.layouts.items():
         if (layout.is_modelled or name == context.pipeline.objective) and context.target in (None, name):
-            offers += _TargetSearch(context, name).offers()
+            with torch.inference_mode():
+                offers += _TargetSearch(context, name, max([offer.score for offer in offers], default=0)).offers()
     return best_offer(offers)
 
 
 class _TargetSearch:
-    def __init__(self, context: Context, name: str) -> None:
-        self._context, self._name = context, name
+    """`rival` is the best score of the nodes that were searched before."""
+
+    def __init__(self, context: Context, name: str, rival: float) -> None:
+        self._context, self._name, self._rival = context, name, rival
         self._outlook, self._space, self._rng = context.outlook, context.space, context.rng
         self._layout = self._outlook.network.layouts[name]
         self._node = context.pipeline.nodes[name]
@@ -96,7 +101,7 @@ class _TargetSearch:
     def _search(self, rows: Array, free: dict[str, tuple[float, float]]) -> list[Offer]:
         size = self._space.size
         scored = self._score(rows, free)
-        for turn in range(_REFINEMENTS):
+        for turn in range(_REFINEMENTS if scored.scores.max() >= _HOPELESS * self._rival else 0):
             leaders = np.argsort(-scored.scores, kind="stable")[:4]
             leaders = np.repeat(
                 leaders[(scored.scores[leaders] >= 0) & (scored.movable[leaders].any(1) | bool(free))], 10

@@ -120,6 +120,26 @@ def test_metrics_screen_candidates_before_the_dear_stage():
         Output(1, metrics={"name": "text"})
 
 
+def test_a_useless_metric_is_dropped_and_draws_no_more_runs():
+    @node(cost=1, params=dict.fromkeys("ab", Float(0, 1)))
+    def cheap(a, b):
+        return Output(str(bowl(a, b)), metrics={"noise": math.sin(1e5 * (a + b))})
+
+    study = study_of([cheap, node(cost=24, name="dear")(lambda cheap: float(cheap))], direction="minimize")
+    assert study.optimize(500, progress=False).value < 0.001
+    assert {decision.target for decision in study.decisions[-8:-1]} == {"dear"}
+
+
+def test_a_dear_deterministic_stage_is_not_rerun_on_nearly_the_same_input():
+    # The dear node's fine ripple looks like noise, which repeats would seem to average out.
+    first = node(cost=1, params={"x": (0, 1)}, name="first")(lambda x: 1 - (x - 0.5) ** 2)
+    second = node(cost=49, name="second")(lambda first: first + 0.003 * math.sin(300 * first))
+    study = study_of([first, second])
+    study.optimize(600, confirm=False, progress=False)
+    inputs = np.sort([first(**run.params["first"]) for run in study.runs if run.node == "second"])
+    assert np.diff(inputs).min() > 1e-4
+
+
 def test_integers_and_choices_are_searched_well():
     @node(cost=1, params={"kind": list("abcde"), "n": Int(1, 200), "flag": [False, True]})
     def stage(kind, n, flag):

@@ -70,6 +70,7 @@ def test_a_reader_writes_nothing_and_sees_new_runs(tmp_path):
 
 
 RELEASED = ROOT / "tests" / "storage" / "released"
+RUNS = 28
 
 
 def test_a_study_of_format_1_can_be_read(tmp_path):

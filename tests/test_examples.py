@@ -1,0 +1,36 @@
+import re
+import signal
+
+import pytest
+from support import ROOT, counts, wait_until
+
+import flowbo
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.mark.parametrize(
+    ("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("finetune", 8, "calibrate"), ("lab", 70, "assay")]
+)
+def test_an_example_prints_the_best_of_its_study(name, budget, objective, project):
+    project.run(EXAMPLES / f"{name}.py", budget)
+    study = flowbo.load(project.folder / "runs" / name)
+    assert counts(study.runs)[objective] >= 1
+    assert {run.status for run in study.runs} == {"ok"}
+    assert f"Best configuration: {study.best.params}" in project.output
+
+
+def test_the_demo_carries_on_after_ctrl_c(project):
+    folder = project.folder / "runs" / "digits"
+    with project.start(EXAMPLES / "digits.py", 100) as process:
+        wait_until(lambda: "run 4 " in process.stderr.readline())
+        process.send_signal(signal.SIGINT)
+        assert "Run it again to carry on" in process.communicate(timeout=60)[1]
+    before = flowbo.load(folder).runs
+
+    last_line = project.run(EXAMPLES / "digits.py", 100)
+    study = flowbo.load(folder)
+    assert study.runs[: len(before)] == before
+    assert len({repr(run.params) for run in study.runs}) == len(study.runs) > len(before)
+    assert study.spent <= 100
+    assert int(re.match(r"The cache saved (\d+)", last_line)[1]) > 0
