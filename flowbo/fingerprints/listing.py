@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dis
 import inspect
+import re
 from bisect import bisect_left
+from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
 
@@ -22,6 +24,18 @@ def argument_names(code: CodeType) -> tuple[str, ...]:
 
 def signature_digest(code: CodeType) -> str:
     return digest(str(code.co_argcount), str(code.co_flags & _KINDS), *argument_names(code))
+
+
+def plain_instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """From Python 3.13 on, two uses of local variables are fused if they share a line. This parts them again."""
+    for instruction in dis.get_instructions(code):
+        names = re.findall("(?:LOAD|STORE)_FAST", instruction.opname)
+        if len(names) == 2 or instruction.opname == "LOAD_FAST_BORROW":
+            variables = instruction.argval if len(names) == 2 else [instruction.argval]
+            for name, variable in zip(names, variables, strict=True):
+                yield instruction._replace(opname=name, opcode=dis.opmap[name], argval=variable)
+        else:
+            yield instruction
 
 
 @lru_cache(maxsize=4096)
@@ -49,16 +63,20 @@ def body_digest(code: CodeType) -> str:
         else:
             operand = ascii(instruction.argval)
         lines.append(f"{_name(instruction)} {operand}")
-    handlers = [
-        f"{position(entry.start)} {position(entry.end)} {position(entry.target)}"
-        for entry in dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
-    ]
-    return digest(*lines, *handlers)
+    handlers: list[list[int]] = []
+    for entry in dis.Bytecode(code).exception_entries:  # type: ignore[attr-defined]
+        start, end, target = map(position, entry[:3])
+        # Padding can split the range that a handler covers.
+        if handlers and handlers[-1][1:] == [start, target]:
+            start = handlers.pop()[0]
+        if start < end:
+            handlers.append([start, end, target])
+    return digest(*lines, *[" ".join(map(str, handler)) for handler in handlers])
 
 
 def _meaningful(code: CodeType) -> list[dis.Instruction]:
     kept: list[dis.Instruction] = []
-    for instruction in dis.get_instructions(code):
+    for instruction in plain_instructions(code):
         if instruction.opname == "STORE_NAME" and instruction.argval in _CLASS_NOTES:
             kept.pop()
         elif instruction.opname not in _PADDING:

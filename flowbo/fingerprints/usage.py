@@ -8,7 +8,7 @@ from functools import lru_cache
 from types import CodeType
 from typing import Literal, NamedTuple
 
-from flowbo.fingerprints.listing import JUMPS, argument_names
+from flowbo.fingerprints.listing import JUMPS, argument_names, plain_instructions
 
 
 class Step(NamedTuple):
@@ -79,7 +79,7 @@ class _Tracer:
 
     def trace(self) -> None:
         at_target: dict[int, list[_Entry]] = {}
-        for instruction in dis.get_instructions(self.code):
+        for instruction in plain_instructions(self.code):
             self.stack = at_target.pop(instruction.offset, self.stack)
             if instruction.opcode in JUMPS:
                 effect = dis.stack_effect(instruction.opcode, instruction.arg, jump=True)
@@ -102,8 +102,7 @@ class _Tracer:
         elif name in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
             self._push(Access("global", operand), max(_effect(instruction), 1))
         elif name.startswith("LOAD_FAST") or (name.endswith("DEREF") and name.startswith("LOAD")):
-            for variable in operand if isinstance(operand, tuple) else (operand,):
-                self._push(self.aliases.get(variable, self._variable(variable)))
+            self._push(self.aliases.get(operand, self._variable(operand)))
         elif name == "IMPORT_NAME":
             members, level = self._pop().constant, self._pop().constant
             dots = "." * level[0] if level and isinstance(level[0], int) else ""
@@ -187,18 +186,13 @@ class _Tracer:
         self.stack += [_Entry() for _ in range(effect)]
         if self.stack and effect <= 0 and not instruction.opname.startswith(_KEEP_TOP):
             self.stack[-1] = _Entry(is_slice=instruction.opname == "BUILD_SLICE")
-        if instruction.opname.startswith("STORE_FAST_"):
-            self.aliases.update(dict.fromkeys(instruction.argval[: 2 if "STORE" in instruction.opname[6:] else 1]))
-            if instruction.opname.endswith("LOAD_FAST"):
-                self._pop()
-                self._push(self.aliases.get(instruction.argval[1]))
-        elif instruction.opname == "STORE_DEREF":
+        if instruction.opname == "STORE_DEREF":
             self.aliases[instruction.argval] = None
 
     def _stores(self, variable: str) -> int:
         return sum(
             instruction.opname == "STORE_FAST" and instruction.argval == variable
-            for instruction in dis.get_instructions(self.code)
+            for instruction in plain_instructions(self.code)
         ) + (variable in self.code.co_cellvars)
 
     def _variable(self, name: str) -> Access | None:

@@ -46,8 +46,7 @@ def choose(context: Context) -> Plan | None:
     network = context.outlook.network
     for name, layout in network.layouts.items():
         if (layout.is_modelled or name == context.pipeline.objective) and context.target in (None, name):
-            with torch.inference_mode():
-                offers += _TargetSearch(context, name, max([offer.score for offer in offers], default=0)).offers()
+            offers += _TargetSearch(context, name, max([offer.score for offer in offers], default=0)).offers()
     return best_offer(offers)
 
 
