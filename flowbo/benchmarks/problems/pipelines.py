@@ -258,6 +258,14 @@ def previewed(costs: Costs, *_: object, proxy: str) -> Instance:
     return Instance([draft, score])
 
 
+def _with_proxies(family: str, build: Callable[..., Instance], costs: Costs, proxies: dict[str, Any]) -> list[Problem]:
+    return [
+        Problem(f"{family}-{kind}", partial(build, proxy=proxy), costs, 500, without_metrics=f"{family}-none")
+        for kind, proxy in proxies.items()
+    ]
+
+
+_PROXIES = {"none": None, "good": _trial_fit, "rough": _centroid_accuracy, "useless": _scramble}
 PROBLEMS = [
     Problem("digits", digits, (20, 4, 1), 500),
     Problem("digits-even", digits, (8, 8, 9), 500),
@@ -267,10 +275,7 @@ PROBLEMS = [
     Problem("mixed", mixed, (20, 4, 1), 500),
     Problem("deep", deep, (16, 4, 2, 2, 1), 1000),
     Problem("single", single, (25,), 1000),
-    *[Problem(f"preview-{kind}", partial(previewed, proxy=kind), (1, 24), 500) for kind in ("none", "good", "useless")],
-    *[
-        Problem(f"{family}-{kind}", partial(screened, proxy=proxy, is_calibrated=family == "proxy"), (2, 23), 500)
-        for family in ("proxy", "proxy-hard")
-        for kind, proxy in {"none": None, "good": _trial_fit, "rough": _centroid_accuracy, "useless": _scramble}.items()
-    ],
+    *_with_proxies("preview", previewed, (1, 24), {kind: kind for kind in ("none", "good", "useless")}),
+    *_with_proxies("proxy", partial(screened, is_calibrated=True), (2, 23), _PROXIES),
+    *_with_proxies("proxy-hard", partial(screened, is_calibrated=False), (2, 23), _PROXIES),
 ]

@@ -71,6 +71,7 @@ class Problem:
 
     With the paper's protocol, 2d + 1 whole runs are free, and the score is the true objective at the
     recommendation. Otherwise everything is charged, and the score is the best measured value.
+    `without_metrics` names the same problem with no metrics reported.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Problem:
     budget: float
     has_paper_protocol: bool = False
     paper_runs: tuple[float, ...] | None = None
+    without_metrics: str | None = None
 
     def instance(self, seed: int, freesolv: Path | None = None) -> Instance:
         return self.build(self.costs, seed, freesolv)
