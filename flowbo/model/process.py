@@ -22,6 +22,8 @@ from flowbo.pipeline.space import Array
 MAX_POINTS = 256
 _REFIT_GROWTH = 1.1
 _RESTART_GROWTH = 1.6
+# A lengthscale that the runs have pinned down is not shortened by more than this many standard deviations.
+_MOST_DEVIATIONS = 4
 _CHUNK_ELEMENTS = 1 << 16
 
 
@@ -58,8 +60,9 @@ class Process:
         return ((inputs - self._offsets) / self._widths).clamp(-1e3, 1e3)
 
     def roughen(self, factor: float) -> None:
-        """Shorten every lengthscale by a factor, and by one standard deviation of its own estimate."""
-        shortening = factor * torch.tensor(self.memory["vagueness"], dtype=torch.float64).exp()
+        """Shorten every lengthscale by one standard deviation of its estimate and by a factor, within reason."""
+        vagueness = torch.tensor(self.memory["vagueness"], dtype=torch.float64)
+        shortening = torch.minimum(vagueness + math.log(factor), _MOST_DEVIATIONS * vagueness).exp()
         self.covariance = replace(self.covariance, scales=self.covariance.scales * shortening)
         self._factorise()
 
