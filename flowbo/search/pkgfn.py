@@ -9,6 +9,7 @@ import torch
 
 from flowbo.model.failures import WORTH_TRYING
 from flowbo.model.observations import Signal
+from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
 from flowbo.search.gain import Gain
@@ -19,6 +20,7 @@ from flowbo.storage.records import Reason
 # Users get the best measured configuration, so measuring a better one is a gain in itself.
 _MEASURING = 0.3
 _REUSING_DESIGNS = 32
+_DOWNSTREAM_RUNS, _MOST_THINNING = 200, 5
 _REFINEMENTS = 3
 # Candidates that score less than this share of another node's best are not worth refining.
 _HOPELESS = 0.1
@@ -74,7 +76,7 @@ class _TargetSearch:
             designs = np.concatenate([contenders[:1], spliced[self._space.allowed(spliced)]])
         designs = distinct(designs, context.inventory.masks[name])
         if self._layout.is_modelled:
-            self._gain = Gain(self._outlook.network, name, self._with_reuse(designs))
+            self._gain = Gain(self._outlook.network, name, self._thinned(self._with_reuse(designs)))
         offers = self._search(designs, {})
         free = context.free_ranges(name)
         if free and self._gain is not None:
@@ -96,6 +98,16 @@ class _TargetSearch:
         promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
         leading = np.argsort(-promise, kind="stable")[:_REUSING_DESIGNS]
         return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]]))
+
+    def _thinned(self, designs: Array) -> Array:
+        """Each design is pushed through every later process, so the more runs those have, the fewer are kept."""
+        lineages, observations = self._context.pipeline.lineage, self._context.observations
+        runs = sum(
+            min(len(observations.of(signal.node)), MAX_POINTS)
+            for signal in self._outlook.network.processes
+            if self._name in lineages[signal.node][:-1]
+        )
+        return designs[:: min(1 + runs // _DOWNSTREAM_RUNS, _MOST_THINNING)]
 
     def _search(self, rows: Array, free: dict[str, tuple[float, float]]) -> list[Offer]:
         size = self._space.size
