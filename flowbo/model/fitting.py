@@ -64,15 +64,16 @@ def define(
         prior = NormalPrior(parameter.detach().clone(), torch.full_like(parameter, spread), validate_args=False)
         module.register_prior(f"{name}_prior", prior, lambda owner: getattr(owner, name))  # type: ignore[operator]
 
+    kernel_priors = _kernel_priors(structure)
     if priors.gamma:
         kernel.log_lengthscales.data[...] = math.log(priors.gamma[0] / priors.gamma[1])
         kernel.register_prior("lengthscale_prior", GammaPrior(*priors.gamma), lambda k: k.log_lengthscales.exp())
         kernel.register_prior("outputscale_prior", GammaPrior(2.0, 0.15), lambda k: k.log_weights.exp())
     else:
-        normal(kernel, "log_lengthscales", _log_lengthscale(structure), _LENGTHSCALE_DEVIATION)
-        normal(kernel, "log_weights", structure.log_weights, _WEIGHT_DEVIATION)
+        for name in ("log_lengthscales", "log_weights"):
+            normal(kernel, name, *kernel_priors[name])
     if structure.trend.any():
-        normal(kernel, "log_slopes", structure.log_slopes, _SLOPE_DEVIATION)
+        normal(kernel, "log_slopes", *kernel_priors["log_slopes"])
     if priors.gamma and not priors.is_noisy:
         likelihood.raw_noise.data[...] = _LEAST_LOG_NOISE
         likelihood.raw_noise.requires_grad_(False)
@@ -121,19 +122,23 @@ def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Co
 
 def surprise(structure: Structure, hyperparameters: Hyperparameters) -> float:
     """How far the kernel's hyperparameters lie from their priors' centres, as a fall in log density."""
-    priors: dict[str, tuple[Tensor | float, float]] = {
-        "log_lengthscales": (_log_lengthscale(structure), _LENGTHSCALE_DEVIATION),
+    offsets = {
+        name: (torch.tensor(hyperparameters[name]) - centre) / spread
+        for name, (centre, spread) in _kernel_priors(structure).items()
+    }
+    offsets["log_slopes"] *= structure.trend
+    return 0.5 * float(torch.cat(list(offsets.values())).square().sum())
+
+
+def _kernel_priors(structure: Structure) -> dict[str, tuple[Tensor | float, float]]:
+    """The centre and deviation of the normal prior on each of the kernel's parameters."""
+    # Points lie further apart in more dimensions, so the lengthscale's centre grows with them.
+    lengthscale = _LENGTHSCALE * max(int(structure.members.any(0).sum()) / 3, 1) ** 0.5
+    return {
+        "log_lengthscales": (math.log(lengthscale), _LENGTHSCALE_DEVIATION),
         "log_weights": (structure.log_weights, _WEIGHT_DEVIATION),
         "log_slopes": (structure.log_slopes, _SLOPE_DEVIATION),
     }
-    offsets = [(torch.tensor(hyperparameters[name]) - centre) / spread for name, (centre, spread) in priors.items()]
-    offsets[-1] *= structure.trend
-    return 0.5 * float(torch.cat(offsets).square().sum())
-
-
-def _log_lengthscale(structure: Structure) -> float:
-    """Points lie further apart in more dimensions, so the prior's centre grows with them."""
-    return math.log(_LENGTHSCALE * max(int(structure.members.any(0).sum()) / 3, 1) ** 0.5)
 
 
 def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparameters) -> list[float]:

@@ -158,6 +158,7 @@ class Network:
 
         inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[:, 0, 0].numpy()
         structures = structures_of(name, layout, self.features, is_plain=priors.gamma is not None)
+        merit = self._merit(runs)
         for signal in layout.signals:
             targets = seen(signal) * (self.sign if signal == self.objective else 1)
             present = ~np.isnan(targets)
@@ -166,7 +167,7 @@ class Network:
             data, rivals = (inputs[present], fence(targets[present]), len(self._indices[name])), []
             for index, structure in enumerate(structures):
                 key = repr((*signal, index))
-                rivals.append(Process(*data, structure, priors, memory.get(key), self._merit(runs)[present]))
+                rivals.append(Process(*data, structure, priors, memory.get(key), merit[present]))
                 self.memory[key] = rivals[-1].memory
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]

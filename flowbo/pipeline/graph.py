@@ -117,6 +117,11 @@ class Pipeline:
     def noisy(self) -> frozenset[str]:
         return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
 
+    @cached_property
+    def descendants(self) -> dict[str, list[str]]:
+        """For each node, those that are made from it, in the order in which they run."""
+        return {name: [other for other in self.nodes if name in self.lineage[other][:-1]] for name in self.nodes}
+
     def columns(self, name: str) -> list[Column]:
         """The parameters that a node's output depends on."""
         used = {column for member in self.lineage[name] for column in self.nodes[member].tuned.values()}

@@ -43,9 +43,8 @@ def importance(archive: Archive) -> Importance | None:
     values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
-    points = np.column_stack(
-        [_coordinate(archive, name, [archive.history.tokens(run) for run, _ in scores]) for name in names]
-    )
+    configurations = [archive.history.tokens(run) for run, _ in scores]
+    points = np.column_stack([_coordinate(archive, name, configurations) for name in names])
     is_choice = np.array([parameter.options is not None for parameter in archive.parameters.values()])
 
     def gaps(first: Array, index: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
+from flowbo.search.inventory import Quote
 from flowbo.search.plans import Plan
 
 _GRID_LIMIT = 20_000
@@ -30,9 +31,9 @@ def last_resort(context: Context) -> tuple[Plan | None, bool]:
     """The recommendation, or else the most promising untried configuration. Also says if none is left."""
     noisy, situation = context.pipeline.noisy, context.situation
     designs = _candidates(context)
-    quote = context.inventory.quote(context.pipeline.objective, designs, noisy)
+    quote = _quote(context, designs)
     is_exhausted = not (quote.is_untried | quote.is_repeat).any()
-    runnable = designs[_is_runnable(context, designs)]
+    runnable = designs[_is_runnable(context, designs, quote)]
     if not len(runnable) or not context.has_model:
         return context.first_accepted(runnable[:_CHECKED], "start", noisy), is_exhausted
     if situation.confirm and np.isfinite(situation.budget):
@@ -61,13 +62,16 @@ def _ranked(context: Context, designs: Array) -> Array:
     scores = outlook.promise(designs)
     for scale in (0.1, 0.04, 0.015, 0.005):
         leaders = np.repeat(designs[np.argsort(-scores, kind="stable")[:4]], 16, 0)
-        movable = inventory.movable(inventory.quote(context.pipeline.objective, leaders, context.pipeline.noisy))
+        movable = inventory.movable(_quote(context, leaders))
         moved = space.perturb(leaders, scale, movable, context.rng)
-        if len(moved := moved[space.allowed(moved) & _is_runnable(context, moved)]):
+        if len(moved := moved[space.allowed(moved) & _is_runnable(context, moved, _quote(context, moved))]):
             designs, scores = (np.concatenate([designs, moved]), np.concatenate([scores, outlook.promise(moved)]))
     return designs[np.argsort(-scores, kind="stable")[:_CHECKED]]
 
 
-def _is_runnable(context: Context, designs: Array) -> Array:
-    quote = context.inventory.quote(context.pipeline.objective, designs, context.pipeline.noisy)
+def _quote(context: Context, designs: Array) -> Quote:
+    return context.inventory.quote(context.pipeline.objective, designs, context.pipeline.noisy)
+
+
+def _is_runnable(context: Context, designs: Array, quote: Quote) -> Array:
     return np.asarray(quote.is_open & context.affordable(context.inventory.price(quote, designs)))

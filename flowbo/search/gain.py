@@ -33,7 +33,7 @@ class Gain:
     def __init__(self, network: Network, name: str, designs: Array) -> None:
         self._network, self._batch = network, network.batch(designs)
         self._signals = signals = network.layouts[name].signals
-        self._downstream = [other for other, lineage in network.pipeline.lineage.items() if name in lineage[:-1]]
+        self._downstream = network.pipeline.descendants[name]
         self._values = network.propagate(self._batch, network.sample)
         expected = self._values[network.objective].mean((1, 2))
         self._behind = expected - expected.max()

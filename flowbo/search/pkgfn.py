@@ -101,11 +101,11 @@ class _TargetSearch:
 
     def _thinned(self, designs: Array) -> Array:
         """Each design is pushed through every later process, so the more runs those have, the fewer are kept."""
-        lineages, observations = self._context.pipeline.lineage, self._context.observations
+        later, observations = self._context.pipeline.descendants[self._name], self._context.observations
         runs = sum(
             min(len(observations.of(signal.node)), MAX_POINTS)
             for signal in self._outlook.network.processes
-            if self._name in lineages[signal.node][:-1]
+            if signal.node in later
         )
         return designs[:: min(1 + runs // _DOWNSTREAM_RUNS, _MOST_THINNING)]
 

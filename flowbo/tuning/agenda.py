@@ -88,8 +88,8 @@ class Agenda:
         route = find_route(snapshot, history, plan)
         if route.missing or plan.free or plan.reason.kind == "restore":
             return route
-        for name, node in self._pipeline.nodes.items():
-            if node.declared.known and plan.target in self._pipeline.lineage[name][:-1]:
+        for name in self._pipeline.descendants[plan.target]:
+            if self._pipeline.nodes[name].declared.known:
                 onward = find_route(snapshot, history, plan, name)
                 if onward.missing == [name] and not onward.failure:
                     return onward

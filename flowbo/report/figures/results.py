@@ -73,14 +73,11 @@ def parameters(archive: Archive) -> Figure:
     down = -(-len(names) // across)
     figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
     colours = stage_colours(archive)
+    results = [(run, value, archive.history.tokens(run)) for run, value in scores]
     for index, (owner, name) in enumerate(names):
         place = {"row": index // across + 1, "col": index % across + 1}
         parameter = archive.parameters[owner, name]
-        shown = [
-            (run, value, tokens[name])
-            for run, value in scores
-            if name in (tokens := archive.history.tokens(run).get(owner, {}))
-        ]
+        shown = [(run, value, tokens[owner][name]) for run, value, tokens in results if name in tokens.get(owner, {})]
         axis = {
             "title": label(f"{owner}.{name}"),
             "title_standoff": 4,
@@ -88,11 +85,8 @@ def parameters(archive: Archive) -> Figure:
             "exponentformat": "e",
         }
         if parameter.log:
-            axis["dtick"] = (
-                None
-                if np.log10((parameter.high or 1) / (parameter.low or 1)) < 1.5
-                else 1 + int(np.log10((parameter.high or 1) / (parameter.low or 1)) // 6)
-            )
+            decades = np.log10((parameter.high or 1) / (parameter.low or 1))
+            axis["dtick"] = None if decades < 1.5 else 1 + int(decades // 6)
         positions = [token if type(token) in (int, float) else None for _, _, token in shown]
         if parameter.options is not None:
             options = {identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])}
