@@ -51,8 +51,8 @@ def execute(
         except Exception as error:
             return Outcome(task.name, "unreadable", error=f"cannot be loaded: {error!r}", parent=name)
 
-    reset = _folder.set(task.destination.folder)
     on_start()
+    reset = _folder.set(task.destination.folder)
     started = time.perf_counter()
     try:
         result, failure = stage.function(**arguments), None

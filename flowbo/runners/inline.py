@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.values import Versioned
+from flowbo.interrupts import Shield, Witness
 from flowbo.runners.execution import execute
 from flowbo.runners.protocol import Outcome, Stage, Task
 
 
 class InlineRunner:
-    """The stage runs inside `wait`. `on_return` is called between its return and the storing of its output."""
+    """The stage runs inside `wait`. The shield goes up when it returns, unless Ctrl-C has cut it short."""
 
     slots = 1
 
-    def __init__(self, stages: Mapping[str, Stage], on_return: Callable[[], None]) -> None:
-        self._stages, self._on_return = stages, on_return
+    def __init__(self, stages: Mapping[str, Stage], witness: Witness, shield: Shield) -> None:
+        self._stages, self._witness, self._shield = stages, witness, shield
         self._waiting: list[Task] = []
 
     def submit(self, task: Task) -> None:
@@ -28,10 +29,17 @@ class InlineRunner:
             return []
         task = self._waiting.pop(0)
         stage = self._stages[task.node]
-        return [execute(stage, task, own_inputs(stage.inputs), on_return=self._on_return)]
+        outcome = execute(stage, task, own_inputs(stage.inputs), self._witness.check, self._on_return)
+        if outcome.status == "unreadable":
+            self._witness.check()  # An output whose loading was interrupted is not damaged.
+        return [outcome]
 
     def close(self) -> None:
         self._waiting.clear()
+
+    def _on_return(self) -> None:
+        self._shield.up()
+        self._witness.check()
 
 
 def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:

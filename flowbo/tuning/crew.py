@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from flowbo.errors import UsageError
+from flowbo.interrupts import Shield, Witness
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.runners.inline import InlineRunner
@@ -21,7 +21,8 @@ class Crew:
         self,
         snapshot: Snapshot,
         folder: Folder,
-        on_return: Callable[[], None],
+        witness: Witness,
+        shield: Shield,
         workers: int,
         executor: Any,
         *,
@@ -29,7 +30,7 @@ class Crew:
     ) -> None:
         pipeline = snapshot.pipeline
         stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
-        self._inline, self._remote = InlineRunner(stages, on_return), None
+        self._inline, self._remote = InlineRunner(stages, witness, shield), None
         self._has_inline_task = False
         is_parallel = workers > 1 or executor is not None
         self._sent = {

@@ -9,14 +9,15 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from flowbo.errors import StageError
+from flowbo.interrupts import Shield, Witness
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.records import Record
 from flowbo.tuning.agenda import Agenda, Step
+from flowbo.tuning.crashes import MOST_CRASHES, CrashCount
 from flowbo.tuning.crew import Crew
 from flowbo.tuning.housekeeping import enforce_limit
-from flowbo.tuning.interrupts import MOST_CRASHES, CrashCount, Shield
 from flowbo.tuning.ledger import Ledger
 
 logger = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class Dispatcher:
         self,
         ledger: Ledger,
         agenda: Agenda,
+        witness: Witness,
         cache_limit: int | None,
         workers: int = 1,
         executor: Any = None,
@@ -43,8 +45,10 @@ class Dispatcher:
         known_only: bool = False,
     ) -> None:
         self._ledger, self._agenda, self._cache_limit = ledger, agenda, cache_limit
-        self._shield, self._crashes = Shield(), CrashCount(ledger.folder.attempt)
-        self._crew = Crew(ledger.snapshot, ledger.folder, self._shield.up, workers, executor, known_only=known_only)
+        self._witness, self._shield, self._crashes = witness, Shield(), CrashCount(ledger.folder.attempt)
+        self._crew = Crew(
+            ledger.snapshot, ledger.folder, witness, self._shield, workers, executor, known_only=known_only
+        )
         self._losses: Counter[object] = Counter()
         self._checking_seconds: dict[str, float] = {}
         self._ended: list[Outcome] = []
@@ -76,6 +80,7 @@ class Dispatcher:
         """Does nothing more than note the loss if a parent's output fails its check."""
         began, call = time.perf_counter(), step.call
         task = self._task(step)
+        self._witness.check()
         if task is None:
             return
         self.running[task.name] = step
@@ -93,6 +98,7 @@ class Dispatcher:
 
     def collect(self) -> list[Finished]:
         """Wait until something has ended, and record all that has."""
+        self._witness.check()
         self._ended = self._ended or self._crew.wait()
         self._shield.up()
         finished = []

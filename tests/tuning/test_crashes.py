@@ -1,7 +1,9 @@
 """Real processes, really killed."""
 
+import os
 import random
 import signal
+import subprocess
 import sys
 import time
 
@@ -48,8 +50,10 @@ import botorch.models, flowbo.search.driver, flowbo.search.pkgfn, flowbo.search.
 for line in sys.stdin:
     if (child := os.fork()) == 0:
         print(os.getpid(), flush=True)
+        name, seconds = line.split()
         try:
-            build(line.strip()).optimize(150, progress=False)
+            build(name).optimize(150, progress=False)
+            time.sleep(int(seconds))  # However late the signal is sent, it finds this process alive.
         except KeyboardInterrupt:
             os._exit(3)
         os._exit(0)
@@ -65,9 +69,6 @@ def recorded(folder):
 
 
 def test_kills_at_random_moments_lose_and_repeat_nothing(project):
-    import os
-    import subprocess
-
     project.write("main.py", STUDY, FORKING)
     folder, calls = project.folder / "broken", project.folder / "calls"
     rng, kills = random.Random(0), 0
@@ -82,7 +83,7 @@ def test_kills_at_random_moments_lose_and_repeat_nothing(project):
     ) as server:
 
         def attempt(name, interrupt=None):
-            print(name, file=server.stdin, flush=True)
+            print(name, 60 if interrupt else 0, file=server.stdin, flush=True)
             child = int(server.stdout.readline())
             if interrupt:
                 interrupt(child)

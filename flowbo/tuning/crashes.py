@@ -1,0 +1,33 @@
+"""Finds the calls that keep killing the process."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+MOST_CRASHES = 3
+
+
+class CrashCount:
+    """How often each call began in this process and never came back. It outlives a kill, so it needs no sync."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        try:
+            self._counts: dict[str, int] = dict(json.loads(file.read_text()))
+        except (OSError, ValueError, TypeError):
+            self._counts = {}
+
+    def is_hopeless(self, call: str) -> bool:
+        return self._counts.get(call, 0) >= MOST_CRASHES
+
+    def begin(self, call: str) -> None:
+        self._counts[call] = self._counts.get(call, 0) + 1
+        self._file.write_text(json.dumps(self._counts))
+
+    def end(self, call: str) -> None:
+        if self._counts.pop(call, None) is not None:
+            if self._counts:
+                self._file.write_text(json.dumps(self._counts))
+            else:
+                self._file.unlink(missing_ok=True)
