@@ -56,6 +56,8 @@ if __name__ == "__main__":
     inputs = {"images": torch.tensor(images / 16, dtype=torch.float32), "labels": torch.tensor(labels)}
     study = Study([pretrain, finetune, calibrate], direction="minimize", path="runs/finetune", inputs=inputs)
     best = study.optimize(budget=timedelta(seconds=float(sys.argv[1]) if len(sys.argv) > 1 else 45))
+    if best is None:
+        sys.exit("The time ran out before the first result. Run it again with more seconds to carry on.")
     print(f"Best log loss: {best.value:.4f}")
     print(f"Best configuration: {best.params}")
     print(best.output("finetune"))

@@ -9,13 +9,22 @@ import flowbo
 EXAMPLES = ROOT / "examples"
 
 
-@pytest.mark.parametrize(
-    ("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("finetune", 8, "calibrate"), ("lab", 70, "assay")]
-)
+@pytest.mark.parametrize(("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("lab", 70, "assay")])
 def test_an_example_prints_the_best_of_its_study(name, budget, objective, project):
     project.run(EXAMPLES / f"{name}.py", budget)
     study = flowbo.load(project.folder / "runs" / name)
     assert counts(study.runs)[objective] >= 1
+    assert {run.status for run in study.runs} == {"ok"}
+    assert f"Best configuration: {study.best.params}" in project.output
+
+
+def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
+    folder = project.folder / "runs" / "finetune"
+    project.run(EXAMPLES / "finetune.py", 0.001, code=1)
+    assert "Run it again with more seconds" in project.log
+    # The first run shows how fast this machine is.
+    project.run(EXAMPLES / "finetune.py", 8 + 4 * flowbo.load(folder).spent)
+    study = flowbo.load(folder)
     assert {run.status for run in study.runs} == {"ok"}
     assert f"Best configuration: {study.best.params}" in project.output
 

@@ -233,21 +233,31 @@ def test_cost_as_a_function_of_parameters_and_parents():
     assert 280 < study.spent <= 300
 
 
-def test_measured_costs_include_the_overhead_and_steer_the_search():
+def test_measured_costs_include_the_overhead_and_use_up_a_budget_of_time():
+    study = study_of([node(params={"a": (0, 1)}, name="slow")(lambda a: time.sleep(0.1) or a)])
+    study.optimize(timedelta(seconds=500), max_runs=8, progress=False)
+    assert [run.cost > run.seconds >= 0.1 for run in study.runs] == [True] * 8
+    assert study.optimize(timedelta(seconds=study.spent + 1), max_runs=500, progress=False).stop_reason == "budget"
+
+
+def test_measured_costs_steer_the_search():
     @node(params={"a": (0, 1)})
-    def slow(a):
-        time.sleep(0.4)
+    def first(a):
         return str(a)
 
     @node(params={"b": (0, 1), "c": (0, 1)})
-    def quick(slow, b, c):
-        return -((float(slow) - 0.5) ** 2) - (b - 0.2) ** 2 - (c - 0.6) ** 2
+    def second(first, b, c):
+        return -((float(first) - 0.5) ** 2) - (b - 0.2) ** 2 - (c - 0.6) ** 2
 
-    study = study_of([slow, quick])
-    study.optimize(timedelta(seconds=500), max_runs=50, progress=False)
-    assert all(run.cost > run.seconds >= 0.4 * (run.node == "slow") for run in study.runs)
-    assert counts(study.runs)["quick"] > 1.3 * counts(study.runs)["slow"]
-    assert study.optimize(timedelta(seconds=study.spent + 1), max_runs=500, progress=False).stop_reason == "budget"
+    def runs_of_first(seconds):
+        study = study_of([first, second])
+        for _ in range(50):
+            job = study.ask()
+            stage = first if job.node == "first" else second
+            study.tell(job, stage(**job.inputs, **job.params[job.node]), cost=seconds[job.node])
+        return counts(study.runs)["first"]
+
+    assert runs_of_first({"first": 100, "second": 1}) < runs_of_first({"first": 1, "second": 100})
 
 
 def test_a_measured_cost_is_learned_as_a_function_of_the_inputs():
