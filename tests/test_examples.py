@@ -25,6 +25,7 @@ def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
     # The first run shows how fast this machine is.
     project.run(EXAMPLES / "finetune.py", 8 + 4 * flowbo.load(folder).spent)
     study = flowbo.load(folder)
+    assert counts(study.runs)["calibrate"] >= 1
     assert {run.status for run in study.runs} == {"ok"}
     assert f"Best configuration: {study.best.params}" in project.output
 

@@ -249,15 +249,17 @@ def test_measured_costs_steer_the_search():
     def second(first, b, c):
         return -((float(first) - 0.5) ** 2) - (b - 0.2) ** 2 - (c - 0.6) ** 2
 
-    def runs_of_first(seconds):
+    def runs_at(seconds):
         study = study_of([first, second])
         for _ in range(50):
             job = study.ask()
             stage = first if job.node == "first" else second
             study.tell(job, stage(**job.inputs, **job.params[job.node]), cost=seconds[job.node])
-        return counts(study.runs)["first"]
+        return counts(study.runs)
 
-    assert runs_of_first({"first": 100, "second": 1}) < runs_of_first({"first": 1, "second": 100})
+    dear_first, dear_second = runs_at({"first": 100, "second": 1}), runs_at({"first": 1, "second": 100})
+    assert dear_first["second"] > 1.3 * dear_first["first"]
+    assert dear_first["first"] < dear_second["first"]
 
 
 def test_a_measured_cost_is_learned_as_a_function_of_the_inputs():
