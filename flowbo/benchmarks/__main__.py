@@ -83,7 +83,7 @@ def _summarise(folder: Path) -> None:
         }:
             draw_curves(part, folder / file)
     if gathered:
-        (folder / "table.md").write_text(text := tables.markdown(folder), encoding="utf-8")
+        (folder / "table.md").write_text(text := tables.markdown(gathered), encoding="utf-8")
         print(f"{text}\nThe table and the curves are in {folder}.")
 
 

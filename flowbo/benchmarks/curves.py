@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +10,13 @@ from matplotlib.figure import Figure
 
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS
-from flowbo.benchmarks.results import Result
-from flowbo.benchmarks.tables import mean_and_error
+from flowbo.benchmarks.tables import Gathered, mean_and_error
 
 _ACROSS = 3
 _FIXED_COLOURS = {"pkgfn": "#2563eb", "optuna-gp": "#111827", "optuna-tpe": "#9ca3af", "optuna-gp-cached": "#d97706"}
 
 
-def draw_curves(gathered: Mapping[str, Mapping[str, list[Result]]], file: Path) -> None:
+def draw_curves(gathered: Gathered, file: Path) -> None:
     across = min(len(gathered), _ACROSS)
     down = -(-len(gathered) // across)
     figure = Figure(figsize=(4 * across, 2.8 * down + 0.5), layout="constrained")

@@ -33,8 +33,7 @@ def mean_and_error(results: Sequence[Result], cost: float) -> tuple[float, float
     return float(scores.mean()), float(error)
 
 
-def markdown(folder: Path) -> str:
-    gathered = gather(folder)
+def markdown(gathered: Gathered) -> str:
     paper = {name: methods for name, methods in gathered.items() if PROBLEMS[name].has_paper_protocol}
     screened = {name: methods for name, methods in gathered.items() if PROBLEMS[name].without_metrics}
     pipelines = {

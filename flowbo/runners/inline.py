@@ -13,7 +13,7 @@ from flowbo.runners.protocol import Outcome, Stage, Task
 
 
 class InlineRunner:
-    """The stage runs inside `wait`. The shield goes up when it returns, unless Ctrl-C has cut it short."""
+    """The stage runs inside `wait`. Once it returns Ctrl-C is held back, and one that it hid is raised."""
 
     slots = 1
 

@@ -60,7 +60,7 @@ class Context:
     @property
     def favourite(self) -> int | None:
         """The run that the model takes for the best, if a model was fitted."""
-        return self._outlook.incumbent[0].record.id if self._outlook and self._outlook.incumbent else None
+        return self._outlook.favourite if self._outlook else None
 
     @property
     def outlook(self) -> Outlook:

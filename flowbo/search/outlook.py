@@ -59,6 +59,11 @@ class Outlook:
             values = network.expected(self.observations.designs(runs))
         return runs[values.argmax()], float(values.max())
 
+    @property
+    def favourite(self) -> int | None:
+        """The id of the incumbent's run."""
+        return self.incumbent[0].record.id if self.incumbent else None
+
     @cached_property
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""

@@ -72,7 +72,7 @@ class Strategy:
     @property
     def model_settings(self) -> dict[str, Any]:
         given = self._given
-        if isinstance(given, PKGFN) and given.estimator != "closed-form":
+        if isinstance(given, PKGFN) and not self.is_fast:
             return {"samples": given.samples, "gamma": tuple(map(float, given.lengthscale_prior))}
         return {}
 

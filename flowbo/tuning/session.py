@@ -89,7 +89,7 @@ class Session:
         state = (ledger.history, len(ledger.history.records))
         if ledger.snapshot.pipeline.noisy and self._judged != state and len(ledger.observations.measured()) > 1:
             with consult(ledger, self.strategy, self.seed) as outlook:
-                ledger.favourite = outlook.incumbent[0].record.id if outlook.incumbent else None
+                ledger.favourite = outlook.favourite
             self._judged = state
 
     def _adopt_outline(self) -> None:

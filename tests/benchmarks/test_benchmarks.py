@@ -3,7 +3,7 @@ import pytest
 
 from flowbo.benchmarks.problems import PROBLEMS
 from flowbo.benchmarks.results import Result
-from flowbo.benchmarks.tables import markdown
+from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.configurations import to_configuration
 
 
@@ -36,8 +36,8 @@ def test_the_table_has_two_standard_errors_and_the_cost_to_match_the_peer(tmp_pa
             tmp_path / "chain" / "pkgfn" / f"{seed}.json"
         )
     Result([(500, 1)], 1, 1, 1).save(tmp_path / "chain" / "optuna-gp" / "0.json")
-    assert "| chain | 3.00 ± 2.00 | 1.000 ± 0.000 (1) |" in markdown(tmp_path)
-    assert "| 0.40 | 3 |" in markdown(tmp_path)
+    assert "| chain | 3.00 ± 2.00 | 1.000 ± 0.000 (1) |" in markdown(gather(tmp_path))
+    assert "| 0.40 | 3 |" in markdown(gather(tmp_path))
 
 
 @pytest.mark.parametrize(
