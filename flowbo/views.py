@@ -165,7 +165,7 @@ class SavedStudy(StudyView):
         if receipt is None or receipt.name:
             check_python(folder, self._journal.fact("python"))
         try:
-            return OutputStore(folder).load(receipt, {})
+            return OutputStore(folder).load(record.node, receipt, {})
         except LostOutput as problem:
             raise StorageError(
                 f"The output of {record.node} {problem}. Build the Study with its code, and best.output will "

@@ -41,7 +41,7 @@ class _Errand:
 
 
 class DaskRunner:
-    """Workers keep every parcel on their own disk, and ask only for those that they lack."""
+    """Workers keep every output and input on their own disk, and ask only for those that they lack."""
 
     def __init__(
         self, shipments: Mapping[str, Shipment], resources: Mapping[str, Mapping[str, float]], client: Client
@@ -153,14 +153,14 @@ class DaskRunner:
             self._dispatch(errand)
             return
         parents = errand.task.parents.values() if errand.task else ()
-        parcels = {dask_worker.name_of(item): item for item in (*self._shipments[errand.node].parcels, *parents)}
+        places = {dask_worker.name_of(item): item for item in (*self._shipments[errand.node].places, *parents)}
         for name in reply.lacking:
             label = f"{reply.address} {name}"
             under_way = [other.sent for other in self._errands if label in other.sent]
             if under_way:
                 errand.sent[label] = under_way[0][label]
                 continue
-            data = dask_worker.to_archive(parcels[name])
+            data = dask_worker.to_archive(places[name])
             with contextlib.suppress(TimeoutError, OSError):  # The worker is gone, and another will ask.
                 errand.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(errand, reply.address)
@@ -169,17 +169,18 @@ class DaskRunner:
         outcome, destination = reply.outcome, task.destination
         assert outcome is not None
         Event(dask_worker.claim_name(task.name), self._client).clear()
-        if reply.archive is None or outcome.receipt is None:
+        if reply.archive is None:
             return outcome
-        for path, content in outcome.receipt.files.items():
+        for path, content in outcome.receipt.files.items() if outcome.receipt else ():
             if path_digest(Path(path)) != content:
                 message = f"{task.node}() returned {path}, a file on its worker. Write it to flowbo.run_folder()."
                 return replace(outcome, status="unstorable", receipt=None, error=message)
         try:
             with dask_worker.unpacked(reply.archive, destination.payload.parent) as scratch:
-                os.replace(scratch / "payload", destination.payload)
-                sync(destination.payload)
-                if outcome.receipt.folder is not None:
+                if outcome.receipt is not None:
+                    os.replace(scratch / "payload", destination.payload)
+                    sync(destination.payload)
+                if (scratch / "files").exists():
                     destination.folder.parent.mkdir(exist_ok=True)
                     os.replace(scratch / "files" / destination.folder.name, destination.folder)
                     sync_tree(destination.folder)

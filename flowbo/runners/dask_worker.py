@@ -22,14 +22,14 @@ from distributed import Event, get_worker
 
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.slot import Slot
-from flowbo.storage.pickling import Parcel
+from flowbo.storage.run_files import OutputPlace
 
 _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Reply:
-    """Either the names of parcels that the worker lacks, or how the work ended."""
+    """Either the names of outputs and inputs that the worker lacks, or how the work ended."""
 
     address: str
     lacking: list[str] = field(default_factory=list)
@@ -50,16 +50,17 @@ class _Depot:
 _depots: dict[tuple[str, str], _Depot] = {}
 
 
-def name_of(parcel: Parcel) -> str:
-    return parcel.payload.stem
+def name_of(place: OutputPlace) -> str:
+    return place.payload.stem
 
 
-def to_archive(parcel: Parcel) -> bytes:
+def to_archive(place: OutputPlace) -> bytes:
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w", dereference=True) as archive:
-        archive.add(parcel.payload, "payload")
-        if parcel.folder.exists():
-            archive.add(parcel.folder, f"files/{parcel.folder.name}")
+        if place.payload.exists():
+            archive.add(place.payload, "payload")
+        if place.folder.exists():
+            archive.add(place.folder, f"files/{place.folder.name}")
     return buffer.getvalue()
 
 
@@ -75,7 +76,7 @@ def unpacked(data: bytes, beside: Path) -> Iterator[Path]:
 def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
     """`order` is a pickled shipment and task. With no task, only check that the stage loads.
 
-    `sent` has archives under labels that end in the parcel's name.
+    `sent` has archives under labels that end in the place's name.
     """
     shipment, task = pickle.loads(order)
     address, depot = get_worker().address, _depot(session)
@@ -84,15 +85,15 @@ def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
         with unpacked(data, depot.folder) as scratch, _lock:
             if not (depot.folder / name).exists():
                 scratch.rename(depot.folder / name)
-    parcels = [*shipment.parcels, *(task.parents.values() if task else ())]
-    if lacking := [name_of(parcel) for parcel in parcels if not (depot.folder / name_of(parcel)).exists()]:
+    places = [*shipment.places, *(task.parents.values() if task else ())]
+    if lacking := [name_of(place) for place in places if not (depot.folder / name_of(place)).exists()]:
         return Reply(address, lacking)
 
-    def here(parcel: Parcel) -> Parcel:
-        place = depot.folder / name_of(parcel)
-        return Parcel(place / "payload", place / "files" / parcel.folder.name)
+    def here(place: OutputPlace) -> OutputPlace:
+        home = depot.folder / name_of(place)
+        return OutputPlace(home / "payload", home / "files" / place.folder.name)
 
-    inputs = {name: here(parcel) for name, parcel in shipment.inputs.items()}
+    inputs = {name: here(place) for name, place in shipment.inputs.items()}
     shipment = replace(shipment, code=here(shipment.code), inputs=inputs)
     with _lock:
         if depot.is_closed:
@@ -108,9 +109,9 @@ def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
     started.set()
     destination = here(task.destination)
     destination.payload.parent.mkdir()
-    parents = {name: here(parcel) for name, parcel in task.parents.items()}
+    parents = {name: here(place) for name, place in task.parents.items()}
     outcome = slot.run(shipment, replace(task, parents=parents, destination=destination))
-    has_file = outcome.receipt is not None and outcome.receipt.name
+    has_file = destination.payload.exists() or destination.folder.exists()
     return Reply(address, outcome=outcome, archive=to_archive(destination) if has_file else None)
 
 

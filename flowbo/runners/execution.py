@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import errno
-import shutil
-import signal
+import os
 import time
-import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.returns import read_result
+from flowbo.runners.copies import own_setting
+from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.storage.pickling import read_output, write_output
+from flowbo.storage.run_files import RunFiles
 
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-_LONGEST_ERROR = 20_000
 _folder: ContextVar[Path | None] = ContextVar("flowbo_run_folder", default=None)
 
 
@@ -40,37 +39,51 @@ def execute(
     on_return: Callable[[], None] = lambda: None,
 ) -> Outcome:
     """`inputs` are the stage's to change. The two hooks bracket the time spent in the user's function."""
-    began = time.perf_counter()
-    arguments = dict(inputs)
+    began, files = time.perf_counter(), RunFiles(task.destination)
+    with closing(files):
+        arguments = _arguments(stage, task) | dict(inputs)
+        for name, place in task.parents.items():
+            try:
+                arguments[name] = read_output(place, stage.classes, files)
+            except Exception as error:
+                status: Any = "unwritable" if is_disk_full(error) else "unreadable"
+                return Outcome(task.name, status, error=repr(error), parent=name)
+
+        on_start()
+        result, failure, seconds = _call(stage, arguments, files)
+        on_return()
+        del arguments
+
+        outcome = _store(stage, task, result, files) if failure is None else failed_outcome(task, failure)
+        if outcome.status != "ok":
+            task.destination.payload.unlink(missing_ok=True)
+            files.keep_changes()
+    return replace(outcome, seconds=seconds, handling_seconds=time.perf_counter() - began - seconds)
+
+
+def _arguments(stage: Stage, task: Task) -> dict[str, object]:
+    arguments = {name: own_setting(value) for name, value in stage.defaults.items() if name not in task.values}
     for name, value in task.values.items():
         is_option = name in stage.choices and value is not None
-        arguments[name] = _own_option(stage.choices[name][int(value or 0)]) if is_option else value
-    for name, parcel in task.parents.items():
+        arguments[name] = own_setting(stage.choices[name][int(value or 0)]) if is_option else value
+    return arguments
+
+
+def _call(stage: Stage, arguments: Mapping[str, object], files: RunFiles) -> tuple[object, BaseException | None, float]:
+    """The stage's result or its error, and the seconds that it took."""
+    reset = _folder.set(files.folder)
+    with _own_working_folder() as home:
+        files.started, started = time.time(), time.perf_counter()
         try:
-            arguments[name] = read_output(parcel, stage.classes)
-        except Exception as error:
-            return Outcome(task.name, "unreadable", error=f"cannot be loaded: {error!r}", parent=name)
-
-    on_start()
-    reset = _folder.set(task.destination.folder)
-    started = time.perf_counter()
-    try:
-        result, failure = stage.function(**arguments), None
-    except (Exception, SystemExit) as error:
-        if _came_from_signal(error):
-            raise
-        result, failure = None, error
-    finally:
-        _folder.reset(reset)
-    seconds = time.perf_counter() - started
-    on_return()
-    del arguments
-
-    outcome = _store(stage, task, result) if failure is None else _failed(task, failure)
-    if outcome.status != "ok":
-        task.destination.payload.unlink(missing_ok=True)
-        shutil.rmtree(task.destination.folder, ignore_errors=True)
-    return replace(outcome, seconds=seconds, handling_seconds=time.perf_counter() - began - seconds)
+            return stage.function(**arguments), None, time.perf_counter() - started
+        except (Exception, SystemExit) as error:
+            if came_from_signal(error):
+                raise
+            return None, error, time.perf_counter() - started
+        finally:
+            _folder.reset(reset)
+            if (end := _working_folder()) not in (home, None):
+                files.working_folder = Path(end or "")
 
 
 def unstorable_message(node: str, value: object, error: BaseException) -> str:
@@ -81,12 +94,12 @@ def unstorable_message(node: str, value: object, error: BaseException) -> str:
     )
 
 
-def _store(stage: Stage, task: Task, result: object) -> Outcome:
+def _store(stage: Stage, task: Task, result: object, files: RunFiles) -> Outcome:
     output, reading = read_result(result, stage.name, is_objective=stage.is_objective)
     if reading.problem:
         return Outcome(task.name, "failed", error=reading.problem)
     try:
-        receipt = write_output(output, task.name, task.destination, stage.classes)
+        receipt = write_output(output, task.name, task.destination, stage.classes, files)
     except OSError as error:
         return Outcome(task.name, "unwritable", error=str(error))
     except Exception as error:
@@ -94,25 +107,19 @@ def _store(stage: Stage, task: Task, result: object) -> Outcome:
     return Outcome(task.name, "ok", reading=reading, receipt=receipt)
 
 
-def _failed(task: Task, error: BaseException) -> Outcome:
-    if isinstance(error, OSError) and error.errno in _DISK_FULL:
-        return Outcome(task.name, "unwritable", error=str(error))
-    own_frames = error.__traceback__.tb_next if error.__traceback__ else None
-    text = "".join(traceback.format_exception(type(error), error, own_frames))
-    if len(text) > _LONGEST_ERROR:
-        text = f"{text[: _LONGEST_ERROR // 2]}\n...\n{text[-_LONGEST_ERROR // 2 :]}"
-    text = text.encode("utf-8", "backslashreplace").decode()
-    return Outcome(task.name, "failed", error=text, exception=error if isinstance(error, Exception) else None)
+@contextmanager
+def _own_working_folder() -> Iterator[str | None]:
+    """Yields the working folder, and goes back to it afterwards."""
+    home = _working_folder()
+    try:
+        yield home
+    finally:
+        if home is not None and _working_folder() != home:
+            os.chdir(home)
 
 
-def _came_from_signal(error: BaseException) -> bool:
-    """A handler that exits on SIGTERM means to stop the program, and is no fault of the stage."""
-    if not isinstance(error, SystemExit):
-        return False
-    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
-    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
-
-
-def _own_option(option: object) -> object:
-    """A stage that changes a list or dict option must not change it for later runs."""
-    return deepcopy(option) if type(option) in (list, dict, set) else option
+def _working_folder() -> str | None:
+    try:
+        return os.getcwd()
+    except FileNotFoundError:
+        return None

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import deepcopy
 
-from flowbo.errors import PipelineError
-from flowbo.fingerprints.values import Versioned
 from flowbo.interrupts import Shield, Witness
+from flowbo.runners.copies import own_inputs
 from flowbo.runners.execution import execute
 from flowbo.runners.protocol import Outcome, Stage, Task
 
@@ -31,7 +29,7 @@ class InlineRunner:
         stage = self._stages[task.node]
         outcome = execute(stage, task, own_inputs(stage.inputs), self._witness.check, self._on_return)
         if outcome.status == "unreadable":
-            self._witness.check()  # An output whose loading was interrupted is not damaged.
+            self._witness.check()  # An output whose loading was interrupted is not at fault.
         return [outcome]
 
     def close(self) -> None:
@@ -40,19 +38,3 @@ class InlineRunner:
     def _on_return(self) -> None:
         self._shield.up()
         self._witness.check()
-
-
-def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:
-    """Copies that a stage may change. A versioned input that cannot be copied is shared."""
-    copies = {}
-    for name, value in inputs.items():
-        try:
-            copies[name] = deepcopy(value.value if isinstance(value, Versioned) else value)
-        except Exception as error:
-            if not isinstance(value, Versioned):
-                raise PipelineError(
-                    f"The input {name!r} cannot be copied ({error}). To share it between runs, give it a "
-                    "version: flowbo.Versioned(value, version='1')."
-                ) from error
-            copies[name] = value.value
-    return copies

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from flowbo.pipeline.returns import Reading
-from flowbo.storage.pickling import Classes, Parcel
+from flowbo.storage.pickling import Classes
 from flowbo.storage.records import Receipt
+from flowbo.storage.run_files import OutputPlace
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Stage:
     name: str
     function: Callable[..., object]
     inputs: Mapping[str, object] = field(default_factory=dict)
+    defaults: Mapping[str, object] = field(default_factory=dict)
     choices: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
     classes: Classes = field(default_factory=dict)
     is_objective: bool = False
@@ -37,8 +39,8 @@ class Task:
     name: str
     node: str
     values: Mapping[str, float | None]
-    parents: Mapping[str, Parcel]
-    destination: Parcel
+    parents: Mapping[str, OutputPlace]
+    destination: OutputPlace
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,12 @@ class Outcome:
     error: str | None = None
     parent: str | None = None
     exception: BaseException | None = None
+
+    def with_note(self, note: str) -> Outcome:
+        """The note goes first, since displays show an error's last line."""
+        if self.exception is not None:
+            self.exception.add_note(note)
+        return replace(self, error=f"{note}\n{self.error}")
 
 
 class Runner(Protocol):

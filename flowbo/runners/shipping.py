@@ -15,31 +15,32 @@ import cloudpickle
 from flowbo.fingerprints.values import Versioned
 from flowbo.pipeline.wiring import refuse
 from flowbo.runners.protocol import Stage
-from flowbo.storage.pickling import Parcel, ValuePickler, write_pickle
+from flowbo.storage.pickling import ValuePickler, write_pickle
+from flowbo.storage.run_files import OutputPlace
 
 
 @dataclass(frozen=True)
 class Shipment:
-    """A stage as a worker gets it. Each input is a parcel of its own, shared by the stages that take it."""
+    """A stage as a worker gets it. Each input is a file of its own, shared by the stages that take it."""
 
     node: str
-    code: Parcel
-    inputs: Mapping[str, Parcel]
+    code: OutputPlace
+    inputs: Mapping[str, OutputPlace]
     timeout: float | None
 
     @property
-    def parcels(self) -> list[Parcel]:
+    def places(self) -> list[OutputPlace]:
         return [self.code, *self.inputs.values()]
 
 
 def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -> dict[str, Shipment]:
     """Raises PipelineError with every stage and input that cannot be sent."""
     problems: list[str] = []
-    inputs: dict[str, Parcel] = {}
+    inputs: dict[str, OutputPlace] = {}
     shipments = {}
     own_modules = list(own_modules)
     for stage in stages.values():
-        code = _new_parcel(spool)
+        code = _new_place(spool)
         try:
             _pack_code(replace(stage, inputs={}), own_modules, code.payload)
         except OSError:
@@ -50,7 +51,7 @@ def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -
                 "files inside the stage, not in a global or a closure."
             )
         for name in stage.inputs.keys() - inputs.keys():
-            inputs[name] = _new_parcel(spool)
+            inputs[name] = _new_place(spool)
             try:
                 inputs[name] = _pack_input(stage.inputs[name], inputs[name], stage)
             except OSError:
@@ -65,18 +66,18 @@ def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -
     return shipments
 
 
-def _new_parcel(spool: Path) -> Parcel:
+def _new_place(spool: Path) -> OutputPlace:
     name = uuid.uuid4().hex
-    return Parcel(spool / name, spool / f"{name}.files")
+    return OutputPlace(spool / name, spool / f"{name}.files")
 
 
-def _pack_input(value: object, parcel: Parcel, stage: Stage) -> Parcel:
+def _pack_input(value: object, place: OutputPlace, stage: Stage) -> OutputPlace:
     if isinstance(value, Path):
-        # As the parcel's folder, a file or folder can travel to a worker that does not see this disk.
+        # As the place's folder, a file or folder can travel to a worker that does not see this disk.
         value = value.absolute()
-        parcel = Parcel(parcel.payload, value)
-    write_pickle(value.value if isinstance(value, Versioned) else value, parcel, stage.classes)
-    return parcel
+        place = OutputPlace(place.payload, value)
+    write_pickle(value.value if isinstance(value, Versioned) else value, place, stage.classes)
+    return place
 
 
 def _pack_code(stage: Stage, own_modules: list[str], file: Path) -> None:

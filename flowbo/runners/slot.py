@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
 import threading
 import time
 from collections.abc import Callable
@@ -84,7 +83,6 @@ class Slot:
         self._end()
         worker.marker(task).unlink(missing_ok=True)
         task.destination.payload.unlink(missing_ok=True)
-        shutil.rmtree(task.destination.folder, ignore_errors=True)
         return outcome
 
     def _submit(self, function: Callable[..., Any], *arguments: object) -> Future[Any]:

@@ -48,9 +48,9 @@ def check(shipment: Shipment) -> str | None:
     subject = f"{shipment.node}()"
     try:
         stage = _stage(shipment.code.payload)
-        for name, parcel in shipment.inputs.items():
+        for name, place in shipment.inputs.items():
             subject = f"The input {name!r}"
-            read_output(parcel, stage.classes)
+            read_output(place, stage.classes)
     except Exception as error:
         return f"{subject} cannot be loaded on a worker ({error!r}). Install what it imports there."
     return None
@@ -60,7 +60,7 @@ def run(shipment: Shipment, task: Task) -> Outcome:
     running = marker(task)
     try:
         stage = _stage(shipment.code.payload)
-        inputs = {name: read_output(parcel, stage.classes) for name, parcel in shipment.inputs.items()}
+        inputs = {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()}
         outcome = execute(stage, task, inputs, running.touch, running.unlink)
     except BaseException:
         return Outcome(task.name, "failed", error=traceback.format_exc())

@@ -24,6 +24,8 @@ class Folder:
         self.journal = path / _JOURNAL
         self.outputs = path / "outputs"
         self.files = path / "files"
+        self.failed = path / "failed"
+        self.copies = path / "copies"
         self.spool = path / "spool"
         self.attempt = path / "attempt"
 

@@ -15,15 +15,28 @@ from typing import Any
 
 import diskcache
 
-from flowbo.errors import StorageError
+from flowbo.errors import StageError, StorageError
 from flowbo.fingerprints.digests import checksum, path_digest
 from flowbo.storage.folder import Folder
-from flowbo.storage.pickling import Classes, Parcel, read_output, sync, write_output
+from flowbo.storage.pickling import Classes, read_output, sync, write_output
 from flowbo.storage.records import Receipt
+from flowbo.storage.run_files import OutputPlace
 
 
 class LostOutput(StorageError):
     """A stored output is missing, damaged or out of date. The message completes "The output ..."."""
+
+
+class UnloadableOutput(StorageError, StageError):
+    """A stored output is whole, but this process cannot load it. Another host may, so it is kept."""
+
+    @classmethod
+    def of(cls, node: str, cause: str) -> UnloadableOutput:
+        return cls(
+            f"The output of {node}() is whole, but cannot be loaded here: {cause}. It is kept. Run the study where "
+            "its libraries and devices are, or return data that pickle can load anywhere, such as tensors on the "
+            f"CPU. study.discard({node!r}) gives up its outputs."
+        )
 
 
 def python_version() -> str:
@@ -45,11 +58,11 @@ class _AdoptingDisk(diskcache.Disk):
 
     def store(self, value: Path, read: bool, key: Any = diskcache.UNKNOWN) -> tuple[int, int, str, None]:
         filename, destination = self.filename(key, value)
-        place = Path(destination)
-        place.parent.mkdir(exist_ok=True)
-        os.replace(value, place)
-        sync(place.parent)
-        return place.stat().st_size, diskcache.core.MODE_BINARY, filename, None
+        file = Path(destination)
+        file.parent.mkdir(exist_ok=True)
+        os.replace(value, file)
+        sync(file.parent)
+        return file.stat().st_size, diskcache.core.MODE_BINARY, filename, None
 
     def filename(self, key: Any = diskcache.UNKNOWN, value: Any = diskcache.UNKNOWN) -> tuple[str, str]:
         filename = os.path.join("pickles", f"{key}.val")
@@ -62,10 +75,10 @@ class OutputStore:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
 
-    def reserve(self) -> tuple[str, Parcel]:
+    def reserve(self) -> tuple[str, OutputPlace]:
         """A name for a new output, and where to write it."""
         name = uuid.uuid4().hex
-        return name, Parcel(self.folder.spool / name, self.folder.files / name)
+        return name, OutputPlace(self.folder.spool / name, self.folder.files / name)
 
     def adopt(self, receipt: Receipt) -> None:
         """Take in an output that was written to its reserved place."""
@@ -74,48 +87,66 @@ class OutputStore:
                 self._cache.set(receipt.name, self.folder.spool / receipt.name, read=True, retry=True)
 
     def put(self, value: object, classes: Classes) -> Receipt:
-        name, parcel = self.reserve()
+        name, place = self.reserve()
         with self.folder.writing():
-            receipt = write_output(value, name, parcel, classes)
+            receipt = write_output(value, name, place, classes)
         self.adopt(receipt)
         return receipt
 
-    def locate(self, receipt: Receipt) -> Parcel:
+    def locate(self, receipt: Receipt) -> OutputPlace:
         """Where an output is, once all of it has been checked. Raises LostOutput.
 
         It needs no index, so a reader never opens the cache, which would write to it.
         """
-        parcel = self._place(receipt.name)
+        place = self._place(receipt.name)
         try:
-            if checksum(parcel.payload) != receipt.checksum:
+            if checksum(place.payload) != receipt.checksum:
                 raise LostOutput("is damaged")
-            if receipt.folder is not None and path_digest(parcel.folder) != receipt.folder:
-                raise LostOutput(f"has files in {parcel.folder} that have changed")
+            if receipt.folder is not None and path_digest(place.folder) != receipt.folder:
+                raise LostOutput(f"has files in {place.folder} that have changed")
             for path, content in receipt.files.items():
                 if path_digest(Path(path)) != content:
-                    raise LostOutput(f"refers to {path}, which has changed since")
+                    raise LostOutput(f"refers to {path}, which has changed since (run_folder() keeps files safe)")
         except OSError as error:
             raise LostOutput(f"is missing or unreadable ({error.strerror})") from error
-        return parcel
+        return place
 
-    def load(self, receipt: Receipt | None, classes: Classes) -> Any:
+    def load(self, node: str, receipt: Receipt | None, classes: Classes) -> Any:
         if receipt is None:
             raise LostOutput("is no longer on disk")
         if not receipt.name:
             return receipt.number
-        parcel = self.locate(receipt)
+        place = self.locate(receipt)
         try:
-            return read_output(parcel, classes)
+            return read_output(place, classes)
         except Exception as error:
-            raise LostOutput(f"cannot be loaded: {error}") from error
+            raise UnloadableOutput.of(node, repr(error)) from error
 
     def remove(self, name: str) -> None:
         if name:
             with self.folder.writing():
                 self._cache.delete(name, retry=True)
-                parcel = self._place(name)
-                parcel.payload.unlink(missing_ok=True)
-            shutil.rmtree(parcel.folder, ignore_errors=True)
+                place = self._place(name)
+                place.payload.unlink(missing_ok=True)
+            for folder in (place.folder, *self.folder.copies.glob(f"{name}.*")):
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def keep_failed(self, name: str, run: int) -> Path | None:
+        """Keep what a failed run left in its folder, and return where."""
+        folder, kept = self._place(name).folder, self.folder.failed / f"run-{run}"
+        if not folder.is_dir() or not any(folder.iterdir()):
+            shutil.rmtree(folder, ignore_errors=True)
+            return None
+        with self.folder.writing():
+            shutil.rmtree(kept, ignore_errors=True)  # Left by a run that was killed before it was recorded.
+            kept.parent.mkdir(exist_ok=True)
+            return folder.rename(kept)
+
+    def clear(self, folder: Path) -> int:
+        """Delete the working copies or the folders of failed runs, and return the bytes freed."""
+        size = sum(path.lstat().st_size for path in folder.rglob("*") if not path.is_dir())
+        shutil.rmtree(folder, ignore_errors=True)
+        return size
 
     def open(self, kept: Iterable[Receipt]) -> None:
         """Get ready to write. A spool that is still there means a crash, which may have left orphans."""
@@ -141,9 +172,9 @@ class OutputStore:
         for name in stored - {receipt.name for receipt in kept}:
             self.remove(name)
 
-    def _place(self, name: str) -> Parcel:
+    def _place(self, name: str) -> OutputPlace:
         _, payload = _AdoptingDisk(str(self.folder.outputs)).filename(name)
-        return Parcel(Path(payload), self.folder.files / name)
+        return OutputPlace(Path(payload), self.folder.files / name)
 
     @cached_property
     def _cache(self) -> diskcache.Cache:

@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import os
 import pickle
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import cloudpickle
 import xxhash
 
 from flowbo.fingerprints.digests import digest, path_digest
 from flowbo.fingerprints.fingerprinter import content_digest
+from flowbo.fingerprints.generators import global_generator_name, global_generators
 from flowbo.storage.records import Receipt
+from flowbo.storage.run_files import OutputPlace, RunFiles
 
 Classes: TypeAlias = Mapping[tuple[str, str], type]
 
 # Equal objects can pickle to different bytes, so a small output is also compared by content.
 _COMPARED_BYTES = 1 << 18
-
-
-class Parcel(NamedTuple):
-    """An output's place on the local disk: its pickle, and the folder of its run."""
-
-    payload: Path
-    folder: Path
 
 
 def classes_by_name(classes: Iterable[type]) -> dict[tuple[str, str], type]:
@@ -39,35 +35,47 @@ def classes_by_name(classes: Iterable[type]) -> dict[tuple[str, str], type]:
     return {name: kinds[0] for name, kinds in named.items() if len(kinds) == 1}
 
 
-def write_output(value: object, name: str, parcel: Parcel, classes: Classes) -> Receipt:
+def write_output(
+    value: object, name: str, place: OutputPlace, classes: Classes, run: RunFiles | None = None
+) -> Receipt:
     """Stream a value to its file and sync it. Raises OSError for the disk, and anything else for the value."""
-    has_files = parcel.folder.exists()
-    if type(value) is float and not has_files:
+    if type(value) is float and not place.folder.exists():
         return Receipt(content=repr(value), number=value)
-    checksum, paths = write_pickle(value, parcel, classes)
-    sync(parcel.payload)
-    size = parcel.payload.stat().st_size
-    folder = path_digest(parcel.folder) if has_files else None
+    checksum, paths = write_pickle(value, place, classes, run)
+    sync(place.payload)
+    has_files = place.folder.exists()
+    size = place.payload.stat().st_size
+    folder = path_digest(place.folder) if has_files else None
     files = {str(path): path_digest(path) for path in sorted(paths) if path.exists()}
     is_comparable = size <= _COMPARED_BYTES and not paths and not has_files
     content = (is_comparable and content_digest(value)) or digest(checksum, folder or "", *files.values())
     if has_files:
-        size += sync_tree(parcel.folder)
+        size += sync_tree(place.folder)
     return Receipt(content, name, size, checksum, None, folder, files)
 
 
-def write_pickle(value: object, parcel: Parcel, classes: Classes) -> tuple[str, set[Path]]:
-    """Returns the file's checksum, and the paths in the value that lie outside the parcel's folder."""
-    with parcel.payload.open("wb") as file:
+def write_pickle(
+    value: object, place: OutputPlace, classes: Classes, run: RunFiles | None = None
+) -> tuple[str, set[Path]]:
+    """Returns the file's checksum, and the paths in the value that lie outside the place's folder."""
+    with place.payload.open("wb") as file:
         stream = _HashingWriter(file)
-        pickler = _OutputPickler(stream, parcel.folder, classes)
+        names = run.names_in(value) if run else set()
+        # A relative name may be a mere word as well, so it is checked but never changed.
+        absolute = set(filter(os.path.isabs, names))
+        if run and (absolute or run.copies or place.folder.exists()):
+            pickler: _OutputPickler = _FileNamePickler(stream, classes, run, absolute)
+        else:
+            pickler = _OutputPickler(stream, place.folder, classes, run)
         pickler.dump(value)
-    return stream.hasher.hexdigest(), pickler.paths
+    return stream.hasher.hexdigest(), pickler.paths | set(map(Path, names - absolute))
 
 
-def read_output(parcel: Parcel, classes: Classes) -> Any:
-    with parcel.payload.open("rb") as file:
-        return _OutputUnpickler(file, parcel.folder, classes).load()
+def read_output(place: OutputPlace, classes: Classes, reader: RunFiles | None = None) -> Any:
+    """A run that is the `reader` gets its own copy of any folder that the output's run made."""
+    with place.payload.open("rb") as file:
+        lend = functools.partial(reader.lend, place) if reader else Path
+        return _OutputUnpickler(file, place.folder, classes, lend).load()
 
 
 def sync_tree(folder: Path) -> int:
@@ -88,9 +96,11 @@ def sync(path: Path) -> None:
 
 
 class ValuePickler(cloudpickle.Pickler):
-    """cloudpickle, mended for tensors and for cached functions."""
+    """cloudpickle, mended for tensors, for cached functions and for global generators."""
 
     def reducer_override(self, value: Any) -> Any:
+        if (library := global_generator_name(value)) is not None:
+            return _global_generator, (library,)
         torch = sys.modules.get("torch")
         if torch is not None and type(value) is torch.Tensor and not vars(value):
             # torch copies a tensor to pickle it, and stores the whole base of a small view.
@@ -113,21 +123,35 @@ class _HashingWriter:
         return self.file.write(raw)
 
 
-# Stored pickles name these two functions, so they keep their names and their module.
+# Stored pickles name these five functions, so they keep their names and their module.
+# Paths go to them as bytes, which cannot be taken for a string that the stage returned.
 def _own_class(module: str, name: str) -> type:
     raise pickle.UnpicklingError("only flowbo can load this file")
 
 
-def _in_run_folder(relative: str) -> Path:
+def _in_run_folder(relative: str | bytes) -> Path:
     raise pickle.UnpicklingError("only flowbo can load this file")
+
+
+def _made_folder(path: bytes) -> Path:
+    raise pickle.UnpicklingError("only flowbo can load this file")
+
+
+def _path(name: bytes) -> Path:
+    return Path(os.fsdecode(name))
+
+
+def _global_generator(library: str) -> object:
+    importlib.import_module(library)
+    return global_generators()[library]
 
 
 class _OutputPickler(ValuePickler):
     """Stores the user's classes by name, and paths in the run's folder relative to it."""
 
-    def __init__(self, file: Any, folder: Path, classes: Classes) -> None:
+    def __init__(self, file: Any, folder: Path, classes: Classes, run: RunFiles | None) -> None:
         super().__init__(file, protocol=5)
-        self.folder, self.classes = folder, classes
+        self.folder, self.classes, self.run = folder, classes, run
         self.paths: set[Path] = set()
 
     def reducer_override(self, value: Any) -> Any:
@@ -137,23 +161,50 @@ class _OutputPickler(ValuePickler):
             if self.classes.get(name) is value or (name[0] == "__main__" and _find_class(*name) is value):
                 return _own_class, name
         elif isinstance(value, Path):
-            if value.is_relative_to(self.folder):
-                return _in_run_folder, (str(value.relative_to(self.folder)),)
-            self.paths.add(value)
+            path = self.run.settle(value) if self.run else value
+            if path.is_relative_to(self.folder):
+                return _in_run_folder, (os.fsencode(path.relative_to(self.folder)),)
+            self.paths.add(path)
+            if self.run and path.is_dir() and self.run.made(path):
+                return _made_folder, (os.fsencode(path),)
+            if path is not value or isinstance(self, _FileNamePickler):
+                return _path, (os.fsencode(path),)
         return super().reducer_override(value)
 
 
+class _FileNamePickler(_OutputPickler):
+    """Also treats a string that names the run's files as a path. Looking at every string is slow, so others do not."""
+
+    def __init__(self, file: Any, classes: Classes, run: RunFiles, names: set[str]) -> None:
+        super().__init__(file, run.folder, classes, run)
+        self.names, self.roots = names, [str(run.folder), *[str(copy.path) for copy in run.copies]]
+
+    def persistent_id(self, value: object) -> object:
+        if type(value) is str:
+            for root in self.roots:
+                if value.startswith(root):
+                    return Path(root), os.fsencode(value.removeprefix(root))
+            if value in self.names:
+                return Path(value), b"/" * value.endswith("/")
+        return None
+
+
 class _OutputUnpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes], folder: Path, classes: Classes) -> None:
+    def __init__(self, file: IO[bytes], folder: Path, classes: Classes, lend: Callable[[Path], Path]) -> None:
         super().__init__(file)
-        self.folder, self.classes = folder, classes
+        self.folder, self.classes, self.lend = folder, classes, lend
 
     def find_class(self, module: str, name: str) -> Any:
-        if (module, name) == (__name__, _own_class.__name__):
+        if module == __name__ and name == _own_class.__name__:
             return functools.partial(_live_class, self.classes)
-        if (module, name) == (__name__, _in_run_folder.__name__):
-            return self.folder.joinpath
+        if module == __name__ and name == _in_run_folder.__name__:
+            return lambda relative: self.lend(self.folder) / os.fsdecode(relative)
+        if module == __name__ and name == _made_folder.__name__:
+            return lambda path: self.lend(Path(os.fsdecode(path)))
         return super().find_class(module, name)
+
+    def persistent_load(self, name: tuple[Path, bytes]) -> str:
+        return str(name[0]) + os.fsdecode(name[1])
 
 
 def _live_class(classes: Classes, module: str, name: str) -> type:

@@ -18,7 +18,8 @@ def prune(journal: Journal, store: OutputStore) -> int:
         if (record := records.pop(waiting.pop(), None)) is not None:
             kept.add(record.key)
             waiting += record.call.parents.values()
-    return _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
+    freed = store.clear(store.folder.copies) + store.clear(store.folder.failed)
+    return freed + _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
 
 
 def discard(journal: Journal, store: OutputStore, history: History, node: str) -> int:

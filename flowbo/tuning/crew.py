@@ -8,6 +8,7 @@ from flowbo.errors import UsageError
 from flowbo.interrupts import Shield, Witness
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.tokens import is_plain
 from flowbo.runners.inline import InlineRunner
 from flowbo.runners.protocol import Outcome, Runner, Stage, Task
 from flowbo.storage.folder import Folder
@@ -109,6 +110,7 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         name=name,
         function=node.function,
         inputs={argument: pipeline.inputs[argument] for argument in node.inputs},
+        defaults={argument: value for argument, value in node.defaults.items() if not is_plain(value)},
         choices={argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)},
         classes=classes_by_name(snapshot.classes(name)),
         is_objective=name == pipeline.objective,

@@ -12,7 +12,7 @@ from flowbo.errors import StageError
 from flowbo.interrupts import Shield, Witness
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
-from flowbo.storage.outputs import LostOutput
+from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Record
 from flowbo.tuning.agenda import Agenda, Step
 from flowbo.tuning.crashes import MOST_CRASHES, CrashCount
@@ -140,8 +140,8 @@ class Dispatcher:
         self._losses[step.plan.id, parent] += 1
         if self._losses[step.plan.id, parent] >= _MOST_LOSSES:
             raise StageError(
-                f"The output of {parent}() {problem}, even when it has just been computed. Return data that "
-                "pickle can load, and write files to flowbo.run_folder()."
+                f"The output of {parent}() {problem}, even when it has just been computed. Write files to "
+                "flowbo.run_folder()."
             )
 
     def _finish(self, outcome: Outcome) -> Record | None:
@@ -152,10 +152,11 @@ class Dispatcher:
             if outcome.status == "unwritable":
                 raise ledger.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
-                self.lose(step, outcome.parent or "", outcome.error or "")
-                return None
+                raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
             if outcome.receipt is not None:
                 ledger.store.adopt(outcome.receipt)
+            elif kept := ledger.store.keep_failed(outcome.task, ledger.journal.next_record_id()):
+                outcome = outcome.with_note(f"The files of this run are kept in {kept}")
             cost = step.cost
             overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
             if ledger.snapshot.pipeline.nodes[step.call.node].is_measured:
@@ -163,7 +164,7 @@ class Dispatcher:
             with ledger.writing():
                 record = ledger.record(
                     step.call,
-                    "failed" if outcome.status == "unstorable" else outcome.status,
+                    outcome.status if outcome.status in ("ok", "timeout") else "failed",
                     plan=step.plan.id,
                     reading=outcome.reading,
                     receipt=outcome.receipt,

@@ -13,7 +13,7 @@ from flowbo.pipeline.graph import Configuration
 from flowbo.pipeline.returns import read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.storage.journal import JobRow
-from flowbo.storage.outputs import LostOutput
+from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call
 from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher
@@ -70,7 +70,11 @@ def pending(ledger: Ledger) -> list[Job]:
     jobs = []
     for row in ledger.journal.jobs():
         if ledger.history.is_current(row.call):
-            inputs, losses = _inputs(ledger, row.call)
+            try:
+                inputs, losses = _inputs(ledger, row.call)
+            except UnloadableOutput as error:  # The job can still be told from here.
+                logger.warning("Job %d lacks its inputs. %s", row.id, error)
+                inputs, losses = {}, {}
             for parent, problem in losses.items():
                 logger.warning("Job %d lacks an input: the output of %s %s.", row.id, parent, problem)
             jobs.append(Job(row.id, row.call.node, _params(ledger, row.call), inputs))

@@ -103,8 +103,8 @@ class Ledger:
         return record
 
     def load(self, record: Record) -> Any:
-        """A run's output. Raises LostOutput."""
-        return self.store.load(self.history.receipts.get(record.key), self.classes(record.node))
+        """A run's output. Raises LostOutput or UnloadableOutput."""
+        return self.store.load(record.node, self.history.receipts.get(record.key), self.classes(record.node))
 
     def classes(self, node: str) -> Classes:
         return classes_by_name(self.snapshot.classes(node) if node in self.snapshot.pipeline.nodes else [])

@@ -78,6 +78,7 @@ class Session:
                 ledger.note_best()
                 if self.cache_limit is not None:
                     enforce_limit(ledger, self.cache_limit)
+                    ledger.store.clear(ledger.folder.copies)
                 is_clean = True
             finally:
                 self._writer = None

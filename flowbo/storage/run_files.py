@@ -1,0 +1,109 @@
+"""The files of one run: its parents' folders as it gets them, and what the paths in its output stand for."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from flowbo.fingerprints.digests import digest
+from flowbo.storage.working_copies import WorkingCopy
+
+# Files are dated by a clock that lags behind Python's by up to a tick.
+CLOCK_SLACK = 0.01
+_MOST_PARTS = 1000
+_LONGEST_PATH = 1024
+
+
+class OutputPlace(NamedTuple):
+    """An output's place on the local disk: its pickle, and the folder of its run."""
+
+    payload: Path
+    folder: Path
+
+
+class RunFiles:
+    """`working_folder` is set if the stage ended in another folder than it began in."""
+
+    def __init__(self, destination: OutputPlace) -> None:
+        self.folder = destination.folder
+        self.started = time.time()
+        self.working_folder: Path | None = None
+        self.copies: list[WorkingCopy] = []
+        self._scratch = destination.payload.with_suffix(".parents")
+        self._stored: set[Path] = set()
+
+    def lend(self, parent: OutputPlace, folder: Path) -> Path:
+        """This run's copy of a folder that a parent made."""
+        label = f"{parent.folder.name}.{digest('' if folder == parent.folder else str(folder))[:8]}"
+        copy = WorkingCopy(folder, self._scratch / label / folder.name, parent.folder.parent.with_name("copies"), label)
+        if copy not in self.copies:
+            copy.take()
+            self.copies.append(copy)
+            if folder == parent.folder:
+                self._stored.add(folder)
+        return copy.path
+
+    def close(self) -> None:
+        for copy in self.copies:
+            copy.give_back()
+        if self.copies:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def settle(self, path: Path) -> Path:
+        """Where a path in the output will last. One in a parent's folder moves into this run's, with its folder."""
+        if self.working_folder is not None and not path.is_absolute() and (self.working_folder / path).exists():
+            path = self.working_folder / path
+        for copy in self.copies:
+            if path.is_relative_to(copy.path):
+                if not (kept := self._kept(copy)).exists():
+                    copy.save(kept, is_stored=copy.original in self._stored)
+                return kept / path.relative_to(copy.path)
+        return path
+
+    def keep_changes(self) -> None:
+        """Move what a failed run wrote in its parents' folders into its own."""
+        for copy in self.copies:
+            with contextlib.suppress(OSError):
+                copy.save(self._kept(copy), is_stored=False, changes_only=True)
+                if not any(entry.is_file() for entry in self._kept(copy).rglob("*")):
+                    shutil.rmtree(self._kept(copy))
+
+    def made(self, path: Path) -> bool:
+        """Whether this run wrote a file, or everything in a folder."""
+        try:
+            if not path.is_dir():
+                return path.is_file() and self._is_new(path)
+            entries = [entry for entry in islice(path.rglob("*"), _MOST_PARTS) if entry.is_file()] or [path]
+            return not self.folder.is_relative_to(path.absolute()) and all(map(self._is_new, entries))
+        except (OSError, ValueError):
+            return False
+
+    def names_in(self, output: object) -> set[str]:
+        """The strings near the top of an output that name something which this run wrote."""
+        texts = {part for part in islice(_parts(output), _MOST_PARTS) if type(part) is str}
+        return {text for text in texts if 0 < len(text) < _LONGEST_PATH and text != "." and self.made(Path(text))}
+
+    def _is_new(self, path: Path) -> bool:
+        status = path.stat()
+        return max(status.st_ctime, status.st_mtime) >= self.started - CLOCK_SLACK
+
+    def _kept(self, copy: WorkingCopy) -> Path:
+        return self.folder / f"parent-{self.copies.index(copy)}"
+
+
+def _parts(value: object) -> Iterator[object]:
+    """A value and what it holds, nearest first."""
+    waiting = [value]
+    for part in waiting:
+        yield part
+        if isinstance(part, list | tuple | set | frozenset):
+            waiting += islice(part, _MOST_PARTS)
+        elif not isinstance(part, type | type(os)):
+            members = part if isinstance(part, dict) else getattr(part, "__dict__", None)
+            waiting += islice(members.values(), _MOST_PARTS) if isinstance(members, dict) else ()
