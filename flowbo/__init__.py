@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from flowbo.errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
 
 if TYPE_CHECKING:
-    from flowbo.fingerprints.values import Versioned
+    from flowbo.fingerprints.traversal import Versioned
     from flowbo.pipeline.nodes import node
     from flowbo.pipeline.parameters import Choice, Float, Int
     from flowbo.pipeline.returns import Output
@@ -35,7 +35,7 @@ _HOMES = {
     "Run": "storage.records",
     "SavedStudy": "views",
     "Study": "study",
-    "Versioned": "fingerprints.values",
+    "Versioned": "fingerprints.traversal",
     "load": "views",
     "node": "pipeline.nodes",
     "run_folder": "runners.execution",

@@ -18,7 +18,6 @@ from typing import TYPE_CHECKING, Any, Literal
 from flowbo.errors import FlowboWarning, UsageError
 from flowbo.interrupts import Witness
 from flowbo.pipeline.configurations import to_point
-from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
 from flowbo.report.archive import Archive
@@ -29,7 +28,7 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
-from flowbo.tuning import additions, advice, jobs
+from flowbo.tuning import additions, advice, edits, jobs
 from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.crew import check_executor
 from flowbo.tuning.dispatch import Dispatcher
@@ -80,11 +79,11 @@ class Study(StudyView):
         chosen = Strategy(strategy)
         self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
         self._space.check_constraints()
-        snapshot = Snapshot(self._space, direction)
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, _remove_temporary, path, os.getpid())
-        self._session: Session = Session(Folder(Path(path).expanduser().absolute()), snapshot, chosen, int(seed), limit)
+        folder = Folder(Path(path).expanduser().absolute())
+        self._session: Session = Session(folder, self._space, direction, chosen, int(seed), limit)
         self._loop: Loop | None = None
         self._is_running: bool = False
         self._enqueued: set[str] = set()
@@ -204,11 +203,19 @@ class Study(StudyView):
         """The jobs that were handed out and not yet told, oldest first."""
         return jobs.pending(self._session.current())
 
+    def keep(self, node: str, change: str) -> int:
+        """Declare one change of a node harmless, and return how many runs that brings back.
+
+        The warning about runs that were set aside gives the call to make. Left in a script, it covers no later edit.
+        """
+        self._check_node(node)
+        self._check_idle()
+        with self._session.writing() as ledger:
+            return edits.keep(ledger, node, change)
+
     def discard(self, node: str) -> int:
         """Forget a node's runs and all that were made from them, for good. Returns how many there were."""
-        nodes = self._space.pipeline.nodes
-        if node not in nodes:
-            raise UsageError(f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}")
+        self._check_node(node)
         self._check_idle()
         with self._session.writing() as ledger:
             count = discard(ledger.journal, ledger.store, ledger.history, node)
@@ -237,6 +244,11 @@ class Study(StudyView):
                     yield agenda, dispatcher
             finally:
                 self._is_running, self._loop = False, None
+
+    def _check_node(self, node: str) -> None:
+        nodes = self._space.pipeline.nodes
+        if node not in nodes:
+            raise UsageError(f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}")
 
     def _check_idle(self) -> None:
         if self._is_running:

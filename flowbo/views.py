@@ -159,11 +159,9 @@ class SavedStudy(StudyView):
         return self._latest[1]
 
     def _output(self, record: Record) -> Any:
-        from flowbo.storage.outputs import LostOutput, OutputStore, check_python
+        from flowbo.storage.outputs import LostOutput, OutputStore
 
         folder, receipt = self._journal.folder, self._journal.receipts().get(record.key)
-        if receipt is None or receipt.name:
-            check_python(folder, self._journal.fact("python"))
         try:
             return OutputStore(folder).load(record.node, receipt, {})
         except LostOutput as problem:

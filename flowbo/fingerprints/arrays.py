@@ -1,8 +1,10 @@
-"""Arrays, tensors, frames and sparse matrices, reduced to what makes two of them equal."""
+"""Arrays, tensors and sparse matrices, reduced to what makes two of them equal."""
 
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import xxhash
@@ -10,27 +12,17 @@ import xxhash
 from flowbo.fingerprints.digests import CHUNK_BYTES
 
 
-def is_bulk(value: object) -> bool:
-    """Whether the value is a large-data type. A library that was never imported cannot have made it."""
-    return _splitter(value) is not None
+def split_array(value: object) -> Callable[[], tuple[object, ...]] | None:
+    """For an array of any kind, a function that gives plainer values which together determine it.
 
-
-def split_bulk(value: object) -> tuple[object, ...]:
-    """Plainer values that together determine this one. Memory layout and build history are left out."""
-    return _splitter(value)(value)
-
-
-def _splitter(value: object) -> Any:
+    Memory layout and build history are left out. A library that was never imported cannot have made the value.
+    """
     if (numpy := sys.modules.get("numpy")) and isinstance(value, numpy.ndarray | numpy.generic):
-        return _split_array
+        return partial(_split_array, value)
     if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
-        return _split_tensor
-    if (pandas := sys.modules.get("pandas")) and isinstance(
-        value, pandas.DataFrame | pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray
-    ):
-        return _split_pandas
+        return partial(_split_tensor, value)
     if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(value):
-        return _split_sparse
+        return partial(_split_sparse, value)
     return None
 
 
@@ -71,24 +63,6 @@ def _split_tensor(value: Any) -> tuple[object, ...]:
     if flat.stride(0) != 1:
         flat = flat.clone(memory_format=torch.contiguous_format)
     return *head, flat.view(torch.uint8).numpy()
-
-
-def _split_pandas(value: Any) -> tuple[object, ...]:
-    pandas = sys.modules["pandas"]
-    if isinstance(value, pandas.DataFrame):
-        return "frame", value.columns, value.index, [column.array for _, column in value.items()], value.attrs
-    if isinstance(value, pandas.Series):
-        return "series", value.name, value.index, value.array, value.attrs
-    if isinstance(value, pandas.MultiIndex):
-        return "levels", [value.get_level_values(level) for level in range(value.nlevels)]
-    if isinstance(value, pandas.Index):
-        return "index", value.name, value.array
-    if isinstance(value, pandas.Categorical):
-        return "categories", value.categories, value.ordered, value.codes
-    if hasattr(value, "asi8"):
-        return "times", str(value.dtype), value.asi8
-    missing = value.isna()
-    return "column", str(value.dtype), missing, value[~missing].to_numpy()
 
 
 def _split_sparse(value: Any) -> tuple[object, ...]:

@@ -4,52 +4,83 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Callable
-from functools import cached_property, partial, partialmethod
-from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from collections.abc import Iterable, Iterator
+from functools import _lru_cache_wrapper, cached_property, partial, partialmethod, singledispatchmethod
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from flowbo.fingerprints import side_effects
+from flowbo.fingerprints.classes import declared_members
 from flowbo.fingerprints.digests import digest
+from flowbo.fingerprints.generators import declared_seeds, global_generator_name, is_generator
 from flowbo.fingerprints.listing import body_digest, signature_digest
-from flowbo.fingerprints.lookup import MISSING, Library, look_up
+from flowbo.fingerprints.lookup import MISSING, Found, Library, look_up
 from flowbo.fingerprints.origins import public_name
+from flowbo.fingerprints.sources import Source, source_of
+from flowbo.fingerprints.states import Watched, original_digest
+from flowbo.fingerprints.traversal import is_dunder
 from flowbo.fingerprints.usage import Access, usage_of
-from flowbo.fingerprints.values import ValueHasher
-from flowbo.fingerprints.working_state import WorkingState
-
-_FIELD_TABLES = ("__dataclass_fields__", "__pydantic_fields__")
-_CLASS_CACHES = ("_abc_impl", "_value2member_map_", "_unhashable_values_", "_hashable_values_")
+from flowbo.fingerprints.values import WORKING_STATE, Context, ValueHasher
+from flowbo.fingerprints.wrappers import WrapperState, is_importable
 
 
 class CodeHasher(ValueHasher):
-    """Hashes one node, and notes on the way what it is made of."""
+    """Hashes the code, a setting or an input of the node `owner`, and notes on the way what it is made of."""
 
-    def __init__(self, state: WorkingState, project: str, is_own: Callable[[str | None], bool]) -> None:
-        super().__init__(state, project)
-        self.is_own = is_own
+    def __init__(self, context: Context, project: str, owner: str = "") -> None:
+        super().__init__(context, project)
+        self.is_own, self.owner = context.is_own, owner
         self.parts: dict[str, str] = {}
+        self.sources: dict[str, Source] = {}
         self.libraries: set[str] = set()
         self.classes: list[type] = []
         self.modules: set[str] = set()
         self.functions: list[FunctionType] = []
-        self.watched: list[tuple[object, str]] = []
+        self.settings: list[tuple[object, str]] = []
+        self.watched: dict[str, Watched] = {}
         self._node_functions: list[object] = []
+        self._wrappers = WrapperState()
 
     def node(self, function: Any) -> str:
         """A node's defaults and keywords are left out: they are arguments, which keys hold by value."""
         if isinstance(function, partial):
-            return digest(self.node(function.func), *map(self.setting, function.args))
+            bound = [self.setting(value, f"argument {index + 1}") for index, value in enumerate(function.args)]
+            return digest(self.node(function.func), *bound)
         inner = inspect.unwrap(function)
         self._node_functions += [function, inner, getattr(inner, "__func__", None)]
-        return self.setting(function)
+        result = self.setting(function, "its object")
+        if isinstance(function, MethodType) or not inspect.isroutine(function):
+            self._note("its object", self.value(getattr(function, "__self__", function)))
+        return result
 
-    def setting(self, value: object) -> str:
-        """The digest of a captured value, as it was before any stage changed it in this process."""
+    def setting(self, value: object, label: str) -> str:
+        """The digest of a captured value, as it was before any stage changed it."""
+        models, ignored = self.models, len(self.ignored)
         current = self.value(value)
-        if not isinstance(value, FunctionType | type | ModuleType | str | int | float):
-            self.watched.append((value, current))
-        return side_effects.original(value, current)
+        self.note_name(value, is_direct=True)
+        if isinstance(value, FunctionType | type | ModuleType | str | int | float) or self.skim:
+            return current
+        self.settings.append((value, current))
+        current = side_effects.original(value, current)
+        return (
+            self.watch(value, label, current, self.ignored[ignored:])
+            if self.models > models
+            else self._as_watched(value, current)
+        )
+
+    def watch(self, value: object, label: str, current: str, ignored: Iterable[str] = ()) -> str:
+        """Note an object that runs may change, and give the digest for which its present state stands."""
+        watched = Watched(f"{self.owner} {label}", value, self.captured, frozenset(ignored), current)
+        original = original_digest(watched, self)
+        self.watched.setdefault(label, watched._replace(digest=original))
+        return original
+
+    def _as_watched(self, value: object, current: str) -> str:
+        """An object that is met a second time is not walked again."""
+        return next((watched.digest for watched in self.watched.values() if watched.value is value), current)
+
+    def _is_state(self, holder: object, *key: object) -> bool:
+        return self.captured and (self.context.state.holds(holder, *key) or self._wrappers.holds(holder, *key))
 
     def _code(self, value: Any) -> str | None:
         outer, self.captured = self.captured, True
@@ -59,9 +90,8 @@ class CodeHasher(ValueHasher):
             self.captured = outer
 
     def _dispatch(self, value: Any, captured: bool) -> str | None:
-        if isinstance(value, FunctionType):
-            own = self.is_own(value.__globals__.get("__name__"))
-            return self._own_function(value) if own else self._library_function(value)
+        if isinstance(value, FunctionType) and self.is_own(value.__globals__.get("__name__")):
+            return self._own_function(value)
         if isinstance(value, type):
             return self._own_class(value) if self.is_own(value.__module__) else self._named(value)
         if isinstance(value, ModuleType):
@@ -76,83 +106,134 @@ class CodeHasher(ValueHasher):
             return self.value(value.func)
         if isinstance(value, staticmethod | classmethod):
             return self.value((type(value), value.__func__))
+        if isinstance(value, singledispatchmethod):
+            return self.value(value.dispatcher)
         if inspect.ismemberdescriptor(value) or inspect.isgetsetdescriptor(value):
             return "slot"
+        is_wrapper = "__wrapped__" in getattr(value, "__dict__", ()) and not isinstance(value, MethodType | partial)
+        if isinstance(value, FunctionType) or (is_wrapper and not self.is_own(type(value).__module__)):
+            return self._library_callable(value)
         self.captured = captured
         if isinstance(value, MethodType):
-            return self.value((value.__func__, value.__self__))
+            return self._parts("method", [("", value.__self__)], [value.__func__])
         if isinstance(value, partial | partialmethod):
-            return self.value((value.func, value.args, value.keywords))
-        if not self.is_own(type(value).__module__) and "__wrapped__" in getattr(value, "__dict__", ()):
-            return self.value((type(value), value.__wrapped__))
+            return self._parts("partial", [(".args", value.args), (".keywords", value.keywords)], [value.func])
         return None
 
     def _own_function(self, function: FunctionType) -> str:
         code = function.__code__
         self.functions.append(function)
         self.modules.add(function.__globals__.get("__name__", ""))
-        if self.skim and "." not in code.co_qualname.rpartition("<locals>.")[2]:
-            self.state.note_call(function)
-        own = [body_digest(code)]
-        if any(function is node_function for node_function in self._node_functions):
-            label = "its code"
-        else:
-            label = f"helper {code.co_qualname.rpartition('<locals>.')[2]!r}"
-            defaults = [*(function.__defaults__ or ()), *sorted((function.__kwdefaults__ or {}).items())]
-            own += [signature_digest(code), *map(self.setting, defaults)]
+        name = code.co_qualname.rpartition("<locals>.")[2]
+        is_node = any(function is node_function for node_function in self._node_functions)
+        if self.skim:
+            for constant in _constants(code):
+                self.note_name(constant, is_direct=True)
+            if "." not in name and not is_node:
+                self.context.state.note_call(function)
+        label = "its code" if is_node else f"helper {name!r}"
+        own = [] if self.skim else [self._body(function, label)]
+        if not is_node:
+            defaults = [*(function.__defaults__ or ()), *dict(sorted((function.__kwdefaults__ or {}).items())).values()]
+            own += [signature_digest(code), *sorted(function.__kwdefaults__ or ())]
+            own += [self.setting(value, f"default {index} of {name}") for index, value in enumerate(defaults)]
         self._note(label, digest(*own))
-        attributes = {name: item for name, item in vars(function).items() if not _is_dunder(name)}
-        reads = [self._read(access, function) for access in usage_of(code).reads]
-        return digest(*own, *sorted(self._items(function, attributes)), *filter(None, reads))
+        attributes = {key: item for key, item in vars(function).items() if not is_dunder(key)}
+        return digest(*own, *sorted(self._items(function, attributes)), *self._reads(function))
 
-    def _read(self, access: Access, function: FunctionType) -> str | None:
-        if access.scope == "global" and access.name in ("__name__", "__doc__"):
-            return None
-        found = look_up(access, function, {}, self.is_own)
-        if found.value is MISSING or any(self.state.holds(*place) for place in found.places):
-            return None
-        result = self.setting(found.value)
-        if result == "working state":
-            return None
-        name = str(dataclasses.replace(access, steps=access.steps[: len(access.steps) - len(found.rest)]))
-        is_code = isinstance(found.value, FunctionType | type)
-        if not isinstance(found.value, ModuleType | Library) and not (is_code and self.is_own(found.value.__module__)):
-            self._note(f"value {name!r}", result)
-        return digest(name, result)
+    def _body(self, function: FunctionType, label: str) -> str:
+        """From the syntax, which outlasts an upgrade of Python, or else from the bytecode."""
+        bytecode, source = body_digest(function.__code__), source_of(function)
+        bodies = self.context.memory.bodies
+        if source is not None:
+            self.sources.setdefault(label, source)
+            if bodies.get(bytecode) != bytecode:
+                bodies[bytecode] = source.digest
+        return bodies.setdefault(bytecode, bytecode)
 
-    def _library_function(self, function: FunctionType) -> str:
-        name = self._library(function.__globals__.get("__name__", ""), function.__code__.co_qualname)
-        if hasattr(function, "__wrapped__"):
-            registry = getattr(function, "registry", None)  # The overloads of a singledispatch function.
-            return digest(self.value(function.__wrapped__), self.value(registry), name)
-        if "<locals>" not in function.__code__.co_qualname:
-            return name
-        cells = [Access("variable", variable) for variable in function.__code__.co_freevars]
-        return digest(name, *filter(None, [self._read(cell, function) for cell in cells]))
+    def _reads(self, function: FunctionType) -> list[str]:
+        """Versions of Python differ in how often they show a read, and in whether they show a part of one."""
+        found: dict[Access, Found] = {}
+        code = function.__code__
+        implied = [Access("variable", "__class__")] if "__class__" in code.co_freevars else []  # By `super()`.
+        for access in (*usage_of(code).reads, *implied):
+            if access.scope != "global" or access.name not in ("__name__", "__doc__"):
+                result = look_up(access, function, {}, self.is_own)
+                found[dataclasses.replace(access, steps=access.steps[: len(access.steps) - len(result.rest)])] = result
+        wholes = {(access.name, access.steps) for access in found if not isinstance(found[access].value, ModuleType)}
+        reads = [
+            self._read(access, result, function)
+            for access, result in found.items()
+            if not any((access.name, access.steps[:length]) in wholes for length in range(len(access.steps)))
+        ]
+        return sorted(set(filter(None, reads)))
+
+    def _read(self, access: Access, found: Found, function: FunctionType) -> str | None:
+        value, label = found.value, f"value {str(access)!r}"
+        if value is MISSING or any(self._is_state(*place) for place in found.places):
+            return None
+        if access.scope == "global" and not access.steps and is_generator(value) and not global_generator_name(value):
+            seeded = self._seed(value, declared_seeds(access.name, function, self.is_own))
+            self.settings.append((value, seeded))
+            result = side_effects.original(value, seeded)
+        else:
+            result = self.setting(value, label)
+        if result == WORKING_STATE:
+            return None
+        is_code = isinstance(value, FunctionType | type)
+        if not isinstance(value, ModuleType | Library) and not (is_code and self.is_own(value.__module__)):
+            self._note(label, result)
+        return digest(str(access), result)
+
+    def _library_callable(self, value: Any) -> str:
+        """One that the library offers is known by its name. One that it made for the user is its settings too."""
+        if not self.is_own(getattr(value, "__module__", None)) and is_importable(value):
+            return self._named(value)
+        if isinstance(value, _lru_cache_wrapper):
+            return self.value(value.__wrapped__)
+        if hasattr(value, "registry") and hasattr(value, "dispatch"):  # The overloads of a singledispatch function.
+            return self.value((value.__wrapped__, value.registry))
+        if (compiled := getattr(value, "_torchdynamo_orig_callable", None)) is not None:
+            return self.value(("compiled", compiled))
+        self._wrappers.note(value)
+        if isinstance(value, FunctionType):
+            maker = value.__code__.co_qualname.partition(".<locals>")[0]
+            name = self._library(value.__globals__.get("__name__", ""), maker)
+            if "<locals>" not in value.__code__.co_qualname and not hasattr(value, "__wrapped__"):
+                return name
+            cells = {
+                key: look_up(Access("variable", key), value, {}, self.is_own) for key in value.__code__.co_freevars
+            }
+            kept = {key: cell.value for key, cell in cells.items() if not self._is_state(*cell.places[0])}
+            head = self.value((name, value.__code__.co_name, value.__defaults__, getattr(value, "__wrapped__", None)))
+            result = self._mapping(head, kept, {key: item for key, item in kept.items() if item is not MISSING}, ".{}")
+        else:
+            state = value.__getstate__() if type(value).__getstate__ is not object.__getstate__ else vars(value)
+            settings = state if isinstance(state, dict) else vars(value)
+            result = self._attributes(self.value((type(value), value.__wrapped__)), value, settings)
+        if hasattr(value, "__wrapped__"):
+            wrapped = self.value(value.__wrapped__)
+            parts = [pair for pair in self.context.inside.get(result, []) if pair[1] != wrapped]
+            settings_digest = digest(*[part for _, part in parts])
+            self.context.inside[settings_digest] = parts
+            self._note(f"decorator of {getattr(value, '__name__', 'a function')!r}", settings_digest)
+        return result
 
     def _own_class(self, kind: type) -> str:
         self.classes.append(kind)
         self.modules.add(kind.__module__)
-        members = {
-            name: member
-            for name, member in sorted(vars(kind).items())
-            if name not in _CLASS_CACHES
-            and not name.startswith("__annotate")
-            and (not _is_dunder(name) or callable(member) or isinstance(member, classmethod))
-        }
-        for table in _FIELD_TABLES:
-            if isinstance(fields := vars(kind).get(table), dict):
-                members[table] = [(name, field.default, field.default_factory) for name, field in fields.items()]
-        result = digest(kind.__name__, self.value(kind.__bases__), *self._items(kind, members))
+        members = declared_members(kind, self.is_own)
         data = {name: member for name, member in members.items() if not hasattr(type(member), "__get__")}
-        self._note(f"class {kind.__name__!r}", digest(*self._items(kind, data)))
-        return result
+        declared = self._mapping(self.value(kind.__bases__), kind, data, ".{}")
+        self._note(f"class {kind.__name__!r}", declared)
+        methods = {name: member for name, member in members.items() if name not in data}
+        return digest(kind.__name__, declared, *self._items(kind, methods))
 
     def _module(self, module: ModuleType) -> str:
         if not self.is_own(module.__name__):
             return self._library(module.__name__, "")
         self.modules.add(module.__name__)
-        members = {name: member for name, member in sorted(vars(module).items()) if not _is_dunder(name)}
+        members = {name: member for name, member in sorted(vars(module).items()) if not is_dunder(name)}
         return digest("module", *self._items(vars(module), members))
 
     def _named(self, value: Any) -> str:
@@ -168,5 +249,9 @@ class CodeHasher(ValueHasher):
             self.parts[label] = digest(known, result)
 
 
-def _is_dunder(name: str) -> bool:
-    return name.startswith("__") and name.endswith("__")
+def _constants(code: CodeType) -> Iterator[object]:
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _constants(constant)
+        else:
+            yield from constant if isinstance(constant, tuple) else [constant]

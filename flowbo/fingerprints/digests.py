@@ -9,6 +9,7 @@ from pathlib import Path
 import xxhash
 
 CHUNK_BYTES = 1 << 22
+_MARK = "2-"
 # A file can change twice within one tick of its timestamps, so only older ones are remembered.
 _SETTLED_NANOSECONDS = 3_000_000_000
 _large_files: dict[tuple[int, ...], str] = {}
@@ -18,6 +19,19 @@ def digest(*parts: str) -> str:
     """One digest of several texts. Each is framed by its length, so no two lists give the same input."""
     text = "".join([f"{len(part)}:{part}" for part in parts])
     return xxhash.xxh3_128_hexdigest(text.encode("utf-8", "surrogatepass"))
+
+
+def marked(result: str) -> str:
+    """A digest of code or data as format 2 stores it. The mark tells it from one of format 1."""
+    return _MARK + result
+
+
+def is_marked(result: str) -> bool:
+    return result.startswith(_MARK)
+
+
+def unmarked(result: str) -> str:
+    return result.removeprefix(_MARK)
 
 
 def checksum(file: Path) -> str:

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache, partial
+from pathlib import Path
+from types import FunctionType
 
 from flowbo.fingerprints import side_effects
+from flowbo.fingerprints.arrays import split_array
 from flowbo.fingerprints.code import CodeHasher
-from flowbo.fingerprints.origins import is_library, library_version, project_folder
-from flowbo.fingerprints.usage import usage_of
-from flowbo.fingerprints.values import Unfingerprintable
-from flowbo.fingerprints.working_state import WorkingState
+from flowbo.fingerprints.details import differing_parts, tree_of
+from flowbo.fingerprints.digests import marked
+from flowbo.fingerprints.generators import global_generators
+from flowbo.fingerprints.lookup import MISSING
+from flowbo.fingerprints.meanings import meaning_of
+from flowbo.fingerprints.memory import Memory
+from flowbo.fingerprints.origins import Ownership, is_installed, library_version, project_of
+from flowbo.fingerprints.sources import Source
+from flowbo.fingerprints.states import State, Watched, state_key
+from flowbo.fingerprints.traversal import Unfingerprintable
+from flowbo.fingerprints.values import Context
 
 
 @dataclass(frozen=True)
@@ -26,104 +38,157 @@ class CodeFingerprint:
 
 
 class Fingerprinter:
-    """What one stage changes is working state for all of them, so it takes all the functions at once."""
+    """What one stage changes is working state for all of them, so it takes all the functions at once, by node."""
 
-    def __init__(self, functions: Iterable[Callable[..., object]]) -> None:
-        functions = list(functions)
-        homes = [_home(function) for function in functions]
-        self._modules = {str(home.get("__name__")) for home in homes}
-        # A pipeline that is itself an installed package is still the user's code.
-        self._packages = {name.partition(".")[0] for name in self._modules} - {"flowbo"}
-        self._is_own = cache(self._belongs_to_user)
-        self._state = WorkingState(self._is_own)
-        self._hashers: list[CodeHasher] = []
-        self._reached: dict[int, list[CodeHasher]] = {}
-        for function in functions:
-            self._find_state(function)
+    def __init__(self, functions: Mapping[str, Callable[..., object]], memory: Memory) -> None:
+        self.context = Context(Ownership(functions.values(), is_installed), memory)
+        self.projects = {node: project_of(function) for node, function in functions.items()}
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._functions = functions
+        self._hashers: dict[str, list[CodeHasher]] = {node: [] for node in functions}
+        self._code: dict[str, CodeHasher] = {}
+        self._inputs: dict[str, tuple[CodeHasher, str]] = {}
+        for node, function in functions.items():
+            self._find_state(node, function)
 
-    def code(self, function: Callable[..., object]) -> CodeFingerprint:
-        hasher = self._hasher(function)
-        result = _guarded(hasher.node, function)
+    def code(self, node: str) -> CodeFingerprint:
+        hasher = self._code[node] = self._hasher(node)
+        result = self._guarded(node, hasher.node, self._functions[node])
         versions = {name: library_version(name) for name in sorted(hasher.libraries) if name}
         libraries = {name: version for name, version in versions.items() if version}
-        return CodeFingerprint(result, hasher.parts, libraries, tuple(sorted(hasher.unseen)))
+        return CodeFingerprint(marked(result), hasher.parts, libraries, tuple(sorted(hasher.unseen)))
 
-    def setting(self, value: object, function: Callable[..., object]) -> str:
-        """The digest of a default or an option of `function`."""
-        return _guarded(self._hasher(function).setting, value)
+    def setting(self, value: object, node: str) -> str:
+        """The digest of a default or an option. Runs get copies of these, so they count as they were declared."""
+        return marked(self._guarded(node, self._hasher(node).value, value))
 
-    def input(self, value: object, function: Callable[..., object]) -> str:
-        """The digest of a study's input. Raises Unfingerprintable if any of it cannot be read."""
-        hasher = self._hasher(function)
+    def content(self, path: Path, node: str) -> str:
+        hasher = self._hasher(node)
         hasher.captured = False
-        return _guarded(hasher.value, value)
+        return self._guarded(node, hasher.value, path)
 
-    def classes(self, function: Callable[..., object]) -> list[type]:
-        """The user's classes met so far in the function's code, settings and inputs."""
-        return [kind for hasher in self._reached[id(function)] for kind in hasher.classes]
+    def input(self, name: str, value: object, node: str) -> str:
+        """The digest of a study's input, for one node. Raises Unfingerprintable if any of it cannot be read."""
+        hasher = self._hasher(node)
+        hasher.captured = False
+        if name not in self._inputs:
+            self._inputs[name] = hasher, self._guarded(node, hasher.value, value)
+        first, result = self._inputs[name]
+        hasher.names, hasher.contents, hasher.classes = first.names, first.contents, first.classes
+        return marked(hasher.watch(value, name, result) if first.models else result)
+
+    def unsteady_parts(self, name: str, value: object) -> list[str]:
+        """Where an input's digest differs from its own copy's. It is then likely to differ in the next process too."""
+        if name not in self._inputs or not self._inputs[name][0].objects:
+            return []
+        first, result = self._inputs[name]
+        hasher = CodeHasher(self.context, first.project)
+        hasher.captured = False
+        shared = [*hasher.share(first, _copies_faithfully), *global_generators().values()]
+        try:
+            again = hasher.value(deepcopy(value, {id(item): item for item in shared}))
+        except Exception:  # Reported when a run needs its copy.
+            return []
+        trees = [tree_of(root, self.context.inside) for root in (result, again)]
+        return [] if again == result else [name + way for way in differing_parts(*trees) or [""]]
+
+    def classes(self, node: str) -> list[type]:
+        """The user's classes met in a node's code, settings and inputs."""
+        return [kind for hasher in self._hashers[node] for kind in hasher.classes]
 
     def modules(self) -> set[str]:
         """The names of the user's modules met so far."""
-        return {name for hashers in self._reached.values() for hasher in hashers for name in hasher.modules}
+        return {name for hashers in self._hashers.values() for hasher in hashers for name in hasher.modules}
+
+    def names(self, node: str) -> dict[str, bool]:
+        """The strings and paths of a node that may name files, each with whether its code uses it directly."""
+        found: dict[str, bool] = {}
+        for hasher in self._hashers[node]:
+            found |= {name: is_direct or found.get(name, False) for name, is_direct in hasher.names.items()}
+        return found
+
+    def note_name(self, value: object, node: str) -> None:
+        """For a string that is its own token, and so is never hashed."""
+        self._hashers[node][0].note_name(value, is_direct=True)
+
+    def contents(self, node: str) -> set[Path]:
+        """The paths whose content is part of a node's inputs and options."""
+        return {path for hasher in self._hashers[node] for path in hasher.contents}
+
+    def sources(self, node: str) -> Mapping[str, Source]:
+        return self._code[node].sources if node in self._code else {}
+
+    def watched(self, node: str) -> dict[str, Watched]:
+        """The inputs and captured objects that a run of the node may change."""
+        return {label: item for hasher in self._hashers[node] for label, item in hasher.watched.items()}
+
+    def note_run(self, node: str, left: Mapping[str, str]) -> None:
+        """Remember what a run received, and the states in which it `left` those objects."""
+        memory, watched = self.context.memory, self.watched(node)
+        for label, item in watched.items():
+            if item.digest not in (received := memory.received.setdefault(item.label, [])):
+                received.append(item.digest)
+            if label in left:
+                hasher = CodeHasher(self.context, self.projects[node])
+                key = state_key(left[label], State(item, hasher.project, self.context).code, hasher)
+                memory.left.setdefault(item.label, {})[key] = item.digest
 
     def note_side_effects(self) -> None:
         """Call after stages ran in this process, so that what they changed does not look like an edit."""
-        for hasher in self._hashers:
-            again = CodeHasher(self._state, hasher.project, self._is_own)
-            for value, before in hasher.watched:
-                side_effects.record(value, before, again.value(value))
+        for node, hasher in self._code.items():
+            if hasher.settings:
+                # The same way in, since the digest of an object that refers to itself depends on it.
+                again = CodeHasher(self.context, hasher.project, node)
+                try:
+                    again.node(self._functions[node])
+                except Exception:  # Reported when the node is next fingerprinted.
+                    continue
+                after = {id(value): result for value, result in again.settings}
+                for value, before in hasher.settings:
+                    side_effects.record(value, before, after.get(id(value), before))
 
-    def _belongs_to_user(self, module_name: str | None) -> bool:
-        top = (module_name or "").partition(".")[0]
-        return module_name in self._modules or top in self._packages or not is_library(module_name)
-
-    def _find_state(self, function: Callable[..., object]) -> None:
-        self._state.note_call(function)
-        hasher = self._hasher(function)
-        self._hashers.pop()
+    def _find_state(self, node: str, function: Callable[..., object]) -> None:
+        # A run gets copies of the node's defaults, so what it changes in them is gone afterwards.
+        arguments = inspect.signature(function).parameters.values()
+        copied = {argument.name: MISSING for argument in arguments if argument.default is not argument.empty}
+        self.context.state.note_call(function, (), copied)
+        hasher = self._hasher(node)
         hasher.skim = True
         try:
             hasher.node(function)
-        except RecursionError:
+        except Exception:
             return  # Reported by `code`, unless the node has a version.
-        # A method counts only if some code may call it. A setter that no stage uses changes nothing.
-        mentioned = set().union(*[usage_of(reached.__code__).names for reached in hasher.functions])
-        for reached in hasher.functions:
-            if reached.__name__ in mentioned or reached.__name__.startswith("__"):
-                self._state.note_call(reached)
+        inner = inspect.unwrap(getattr(function, "func", function))
+        self.context.state.note_methods(hasher.functions, but=getattr(inner, "__func__", inner))
 
-    def _hasher(self, function: Callable[..., object]) -> CodeHasher:
-        file = _home(function).get("__file__")
-        hasher = CodeHasher(self._state, project_folder(file if isinstance(file, str) else None), self._is_own)
-        self._hashers.append(hasher)
-        self._reached.setdefault(id(function), []).append(hasher)
-        return hasher
+    def _hasher(self, node: str) -> CodeHasher:
+        self._hashers[node].append(CodeHasher(self.context, self.projects[node], node))
+        return self._hashers[node][-1]
+
+    def _guarded(self, node: str, hash_value: Callable[[object], str], value: object) -> str:
+        began = time.perf_counter()
+        try:
+            return hash_value(value)
+        except Unfingerprintable:
+            raise
+        except RecursionError:
+            raise Unfingerprintable("data nested hundreds of levels deep") from None
+        except Exception as error:
+            raise Unfingerprintable(f"something that cannot be read ({error!r})") from error
+        finally:
+            self.seconds[node] += time.perf_counter() - began
 
 
-def _guarded(hash_value: Callable[[object], str], value: object) -> str:
-    try:
-        return hash_value(value)
-    except RecursionError:
-        raise Unfingerprintable("data nested hundreds of levels deep") from None
-
-
-def _home(function: Callable[..., object]) -> Mapping[str, object]:
-    """The globals of the module where a callable was written."""
-    inner = inspect.unwrap(function)
-    if isinstance(inner, partial):
-        return _home(inner.func)
-    return getattr(inner if inspect.isroutine(inner) else type(inner).__call__, "__globals__", {})
+def _copies_faithfully(value: object) -> bool:
+    is_known = split_array(value) is not None or meaning_of(type(value)) is not None  # type: ignore[arg-type]
+    return is_known or isinstance(value, type | FunctionType | Path)
 
 
 def content_digest(value: object) -> str | None:
     """The digest of any value that can be read whole, or else None."""
-
-    def is_own(module_name: str | None) -> bool:
-        return not is_library(module_name)
-
-    hasher = CodeHasher(WorkingState(is_own), project_folder(None), is_own)
+    hasher = CodeHasher(Context(Ownership([], is_installed), Memory()), project_of(print))
     hasher.captured = False
     try:
-        return hasher.value(value)
+        return marked(hasher.value(value))
     except Exception:
         return None

@@ -2,25 +2,51 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
+import inspect
 import os
 import sys
 import sysconfig
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, partial
 from pathlib import Path
 
 _INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 _PROJECT_MARKS = (".git", "pyproject.toml")
 
 
-def is_library(module_name: str | None) -> bool:
-    top = (module_name or "").partition(".")[0]
-    if top in ("", "__main__", "__mp_main__"):
-        return False
-    if top == "flowbo" or top in sys.builtin_module_names:
-        return True
-    place = _place(module_name or "") or _place(top)
-    return _is_installed(place) if place else top in sys.stdlib_module_names
+class Ownership:
+    """Says whether a module is the user's. A pipeline that is itself an installed package still is."""
+
+    def __init__(self, functions: Iterable[Callable[..., object]], is_installed: Callable[[str], bool]) -> None:
+        self._modules = {str(home_of(function).get("__name__")) for function in functions}
+        self._packages = {name.partition(".")[0] for name in self._modules} - {"flowbo"}
+        self._is_installed = is_installed
+        self._known: dict[str | None, bool] = {}
+
+    def __call__(self, module_name: str | None) -> bool:
+        if module_name not in self._known:
+            is_home = module_name in self._modules or (module_name or "").partition(".")[0] in self._packages
+            self._known[module_name] = is_home or not self._is_library(module_name or "")
+        return self._known[module_name]
+
+    def _is_library(self, module_name: str) -> bool:
+        top = module_name.partition(".")[0]
+        if top in ("", "__main__", "__mp_main__"):
+            return False
+        if top == "flowbo" or top in sys.builtin_module_names:
+            return True
+        place = _place(module_name) or _place(top)
+        return self._is_installed(place) if place else top in sys.stdlib_module_names
+
+
+def home_of(function: Callable[..., object]) -> Mapping[str, object]:
+    """The globals of the module where a callable was written."""
+    inner = inspect.unwrap(function)
+    if isinstance(inner, partial):
+        return home_of(inner.func)
+    return getattr(inner if inspect.isroutine(inner) else type(inner).__call__, "__globals__", {})
 
 
 def library_version(top: str) -> str | None:
@@ -38,9 +64,10 @@ def public_name(module_name: str, name: str) -> str:
     return ".".join([top.lstrip("_"), *public, name])
 
 
-def project_folder(file: str | None) -> str:
-    """The folder that moves with the code in `file`: its repository, else the folder that holds it."""
-    folder = Path(os.path.abspath(file)).parent if file else Path.cwd()
+def project_of(function: Callable[..., object]) -> str:
+    """The folder that moves with a function's code: its repository, else the folder that holds it."""
+    file = home_of(function).get("__file__")
+    folder = Path(os.path.abspath(file)).parent if isinstance(file, str) and file else Path.cwd()
     for candidate in [folder, *folder.parents][:-1]:
         if any((candidate / mark).exists() for mark in _PROJECT_MARKS):
             return str(candidate)
@@ -61,10 +88,33 @@ def _place(module_name: str) -> str | None:
 
 
 @cache
-def _is_installed(place: str) -> bool:
+def is_in_site(place: str) -> bool:
     path = Path(place).resolve()
     standard = Path(sysconfig.get_path("stdlib")).resolve()
     return bool(_INSTALL_FOLDERS & set(path.parts)) or path.is_relative_to(standard)
+
+
+def is_installed(place: str) -> bool:
+    """Also true in a folder filled by `pip install --target`, where the user's own files may lie beside."""
+    return is_in_site(place) or _is_recorded(os.path.abspath(place))
+
+
+@cache
+def _is_recorded(place: str) -> bool:
+    folder, name = os.path.split(place)
+    return bool(name) and (name in _recorded_names(folder) or _is_recorded(folder))
+
+
+@cache
+def _recorded_names(folder: str) -> set[str]:
+    """The files and folders that pip put directly in a folder on the import path."""
+    names: set[str] = set()
+    if folder in map(os.path.abspath, sys.path):
+        for record in Path(folder).glob("*.dist-info/RECORD"):
+            with contextlib.suppress(OSError):
+                lines = record.read_text(errors="replace").splitlines()
+                names |= {line.partition(",")[0].partition("/")[0] for line in lines}
+    return names
 
 
 @cache

@@ -1,175 +1,249 @@
-"""Digests of data, by content and type."""
+"""Digests of data, by what it means."""
 
 from __future__ import annotations
 
 import copyreg
-import io
-import logging
+import enum
 import os
-import re
-import sys
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 from pathlib import Path, PurePath
-from types import MappingProxyType
-from typing import Any, Generic, TypeVar
+from types import FunctionType
+from typing import Any
 
-import xxhash
-
-from flowbo.errors import UsageError
-from flowbo.fingerprints.arrays import is_bulk, split_bulk
+from flowbo.fingerprints.arrays import split_array
 from flowbo.fingerprints.digests import digest, path_digest
-from flowbo.fingerprints.origins import public_name
+from flowbo.fingerprints.generators import UNKNOWN, global_generator_name, is_generator, seed_of
+from flowbo.fingerprints.lazy_state import LazyState
+from flowbo.fingerprints.meanings import is_bulk, meaning_of
+from flowbo.fingerprints.memory import Memory
+from flowbo.fingerprints.origins import Ownership, public_name
+from flowbo.fingerprints.tables import FileName, Parts
+from flowbo.fingerprints.traversal import Traversal, Unfingerprintable, Versioned, is_tool
 from flowbo.fingerprints.working_state import WorkingState
 
-Value = TypeVar("Value")
-
-_SCALARS = frozenset({type(None), bool, int, float, complex})
-_TOOL_PACKAGES = frozenset(
-    {"_thread", "threading", "queue", "_queue", "multiprocessing", "concurrent", "logging", "random"}
-    | {"_random", "tqdm", "rich", "loguru", "filelock", "tempfile", "os"}
-)
-
-
-@dataclass(frozen=True)
-class Versioned(Generic[Value]):
-    """An input that is known by `version` and not by its content. Stages receive `value` itself."""
-
-    value: Value
-    version: str
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.version, str):
-            raise UsageError(f"A version is a string, such as '2', not {self.version!r}.")
+WORKING_STATE = "working state"
+_NOTES = frozenset({"__doc__", "__module__", "__name__", "__qualname__", "__annotations__", "__annotate__"})
+_NOTES |= {"__type_params__", "__signature__", "__flowbo_node__", "__orig_class__"}
+_MOST_NAMES = 256
+_MOST_LABELS = 200
+_NOTHING = nullcontext()
+_LONGEST_NAME = 512
 
 
-class Unfingerprintable(Exception):
-    """A value holds something whose content cannot be read."""
+class Context:
+    """What all the hashers of one pipeline share."""
+
+    def __init__(self, is_own: Ownership, memory: Memory) -> None:
+        self.is_own, self.memory = is_own, memory
+        self.state, self.lazy = WorkingState(is_own), LazyState(is_own)
+        # For each digest, the labels and digests of its parts, so that a difference can be named.
+        self.inside: dict[str, list[tuple[str, str]]] = {}
 
 
-class ValueHasher:
+class ValueHasher(Traversal):
     """Hashes data. Code found inside it goes to `_code`, which a subclass provides.
 
-    An input is hashed whole or not at all, and a path in it stands for the file's content. A value that code
-    captures is hashed as far as it is configuration: `captured` is then true.
+    On the way it notes `names`, which may be those of files, each with whether the code uses it directly.
+    `contents` are the paths whose content or version was hashed, and `models` counts the `objects` that have methods.
     """
 
-    def __init__(self, state: WorkingState, project: str) -> None:
-        self.state, self.project = state, project
-        self.captured = True
-        self.skim = False
+    def __init__(self, context: Context, project: str) -> None:
+        super().__init__(project)
+        self.context = context
         self.unseen: set[str] = set()
-        self._done: dict[tuple[int, bool], tuple[object, str]] = {}
-        self._open: dict[int, int] = {}
+        self.names: dict[str, bool] = {}
+        self.contents: set[Path] = set()
+        self.ignored: list[str] = []
+        self.models = self.objects = 0
+        self._notes_parts = True
 
-    def value(self, value: Any) -> str:
-        kind = type(value)
-        if kind in _SCALARS:
-            return hex(value) if kind is int else repr(value)
-        if kind is str:
-            return digest("str", self._relative(value) if self.captured else value)
-        if id(value) in self._open:
-            return f"cycle {len(self._open) - self._open[id(value)]}"
-        visit = (id(value), self.captured)
-        if visit not in self._done:
-            self._open[id(value)] = len(self._open)
-            try:
-                # The value is kept alive so that its id is not given to another.
-                self._done[visit] = value, self._compound(value)
-            finally:
-                del self._open[id(value)]
-        return self._done[visit][1]
+    def note_name(self, name: object, *, is_direct: bool) -> None:
+        if isinstance(name, PurePath):
+            name = os.path.join(os.curdir, name)  # The separator tells it from a mere word.
+        if type(name) is str and (is_direct or len(self.names) < _MOST_NAMES) and _may_name_a_file(name, is_direct):
+            self.names[name] = is_direct or self.names.get(name, False)
 
     def _code(self, value: object) -> str | None:
         raise NotImplementedError
 
+    def _is_state(self, holder: object, *key: object) -> bool:
+        return self.captured and self.context.state.holds(holder, *key)
+
+    def _text(self, text: str) -> str:
+        self.note_name(text, is_direct=False)
+        return super()._text(text)
+
     def _compound(self, value: Any) -> str:
         kind = type(value)
-        if self.captured and (self.state.holds(value) or _is_tool(value)):
-            return "working state"
-        if kind in (bytes, bytearray):
-            return digest(kind.__name__, xxhash.xxh3_128_hexdigest(value))
-        if kind in (list, tuple):
-            return digest(kind.__name__, *map(self.value, value))
-        if kind in (set, frozenset):
-            return digest(kind.__name__, *sorted(map(self.value, value)))
-        if kind in (dict, MappingProxyType):
-            return digest("dict", *sorted(self._items(value, value)))
-        if isinstance(value, Versioned):
-            return digest("version", value.version)
+        if self._is_state(value):
+            return WORKING_STATE
+        if kind is dict:
+            return self._mapping("dict", value, value)
+        if kind in (list, tuple) and self._notes_parts:
+            named = [(f"[{index}]", item) for index, item in enumerate(value[:_MOST_LABELS])]
+            return self._parts(kind.__name__, named, value[_MOST_LABELS:])
+        if kind is Versioned and isinstance(value.value, str | Path):
+            self.contents.add(Path(value.value))
+        if (plain := self._plain(value)) is not None:
+            return plain
         if isinstance(value, PurePath):
             return self._path(value)
-        if is_bulk(value):
-            return "" if self.skim else self.value(split_bulk(value))
+        if (split := split_array(value)) is not None:
+            return "" if self.skim else self._bulk(split())
+        if kind is FileName:
+            self.note_name(value.text, is_direct=True)
+            return digest("file", self._relative(value.text))
+        if (meaning := meaning_of(kind)) is not None:  # type: ignore[arg-type]
+            if is_bulk(meaning):
+                return "" if self.skim else self._bulk(meaning(value))
+            return self._meaning(meaning(value))
+        if (library := global_generator_name(value)) is not None:
+            return digest("global generator", library)
+        if self.captured and is_generator(value):
+            return self._seed(value, None)
+        if self.captured and is_tool(value):
+            return WORKING_STATE
         return self._code(value) or self._object(value)
 
+    def _bulk(self, parts: tuple[object, ...]) -> str:
+        names, self.names = self.names, {}  # The cells of a table are data, and no names of files.
+        try:
+            with self._unlabelled():
+                return self._meaning(parts) if isinstance(parts, Parts) else self.value(parts)
+        finally:
+            self.names = names
+
+    def _meaning(self, parts: Parts) -> str:
+        return self._parts(self.value(parts.head), parts.named)
+
+    def _parts(self, head: str, named: Iterable[tuple[str, object]], others: Sequence[object] = ()) -> str:
+        inside = [(label, self.value(item)) for label, item in named]
+        with self._unlabelled(len(others) > 1):
+            result = digest(head, *[part for _, part in inside], *map(self.value, others))
+        if self._notes_parts:
+            self.context.inside[result] = inside
+        return result
+
+    def _mapping(self, head: str, holder: object, items: Mapping[Any, object], form: str = "[{!r}]") -> str:
+        with self._unlabelled(len(items) > _MOST_LABELS):
+            pairs, is_labelled = self._pairs(holder, items), self._notes_parts
+        parts = [digest(self.value(key), part) for key, part in pairs]
+        result = digest(head, *(parts if isinstance(items, OrderedDict) else sorted(parts)))
+        if is_labelled:
+            self.context.inside[result] = [(form.format(key), part) for key, part in pairs if type(key) in (str, int)]
+        return result
+
+    def _unlabelled(self, applies: bool = True) -> AbstractContextManager[None]:
+        """Parts too many to point at are not noted."""
+        return self._without_labels() if applies and self._notes_parts else _NOTHING
+
+    @contextmanager
+    def _without_labels(self) -> Iterator[None]:
+        self._notes_parts = False
+        try:
+            yield
+        finally:
+            self._notes_parts = True
+
+    def _pairs(self, holder: object, items: Mapping[Any, object]) -> list[tuple[object, str]]:
+        pairs = []
+        for key, item in list(items.items()):
+            if self._is_state(holder, key):
+                self.ignored.append(str(key))
+            else:
+                pairs.append((key, self.value(item)))
+        return pairs
+
     def _items(self, holder: object, items: Mapping[Any, object]) -> list[str]:
-        return [
-            digest(self.value(key), self.value(item))
-            for key, item in list(items.items())
-            if not (self.captured and self.state.holds(holder, key))
-        ]
+        return [digest(self.value(key), part) for key, part in self._pairs(holder, items)]
+
+    def _seed(self, generator: object, declared: list[object] | None) -> str:
+        """Drawing from a captured generator is working state, and its seed is a setting."""
+        seed = seed_of(generator, declared)
+        if seed is UNKNOWN:
+            self.unseen.add(f"{_type_name(generator)} with an unknown seed")
+        return WORKING_STATE if seed is None or seed is UNKNOWN else digest("seed", self.value(seed))
 
     def _path(self, path: PurePath) -> str:
-        if self.captured or not isinstance(path, Path):
-            return digest("path", self._relative(str(path)))
-        if not path.exists():
-            raise Unfingerprintable(f"the path {str(path)!r}, which does not exist")
-        try:
-            return "" if self.skim else digest("content", path_digest(path))
-        except OSError as error:
-            raise Unfingerprintable(f"a path that cannot be read ({error})") from error
-
-    def _relative(self, text: str) -> str:
-        if text == self.project or text.startswith(self.project + os.sep):
-            return "<project>" + text.removeprefix(self.project)
-        return text
+        name, unmade = self._relative(str(path)), self.context.memory.unmade
+        is_whole_input = len(self._open) == 1
+        if not self.captured and isinstance(path, Path):
+            if is_whole_input and not path.exists():
+                raise Unfingerprintable(f"the path {str(path)!r}, which does not exist")
+            try:
+                # Inside a setting, a path with nothing at it is where a stage will write.
+                if not is_whole_input and name not in unmade and _holds_nothing(path):
+                    unmade.append(name)
+                if is_whole_input or name not in unmade:
+                    self.contents.add(path)
+                    return "" if self.skim else digest("content", path_digest(path))
+            except OSError as error:
+                raise Unfingerprintable(f"a path that cannot be read ({error})") from error
+        self.note_name(path, is_direct=False)
+        return digest("path", name)
 
     def _object(self, value: Any) -> str:
         """Any other object is what pickle would rebuild it from."""
         kind = type(value)
-        if isinstance(value, re.Pattern):
-            return self.value(("pattern", value.pattern, value.flags))
+        if isinstance(value, enum.Enum):
+            return self.value((kind, value.value))
         if isinstance(value, set | frozenset):
             return self.value((kind, frozenset(value), getattr(value, "__dict__", None)))
         if isinstance(value, dict):
-            items = self._items(value, value)
             factory = value.default_factory if isinstance(value, defaultdict) else None
-            extras = self.value((kind, factory, getattr(value, "__dict__", None)))
-            return digest(extras, *(items if isinstance(value, OrderedDict) else sorted(items)))
+            extras = getattr(value, "__dict__", None)
+            return self._mapping(self.value((kind, factory, extras or None)), value, value)
+        self.objects += 1
         try:
             reducer = copyreg.dispatch_table.get(kind)
             recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception as error:
-            name = public_name(kind.__module__, kind.__qualname__).removeprefix("builtins.")
             if not self.captured:
-                raise Unfingerprintable(f"a {name}") from error
-            self.unseen.add(name)
-            return digest("unseen", name)
+                raise Unfingerprintable(f"a {_type_name(value)}") from error
+            self.unseen.add(_type_name(value))
+            return digest("unseen", _type_name(value))
         if isinstance(recipe, str):
             return digest(self.value(kind), recipe)
         _, arguments, state, members, pairs = (*recipe, None, None, None)[:5]
-        if type(state) is dict:
-            kept = {name: item for name, item in state.items() if _is_content(kind, name)}
-            state = sorted(self._items(value, kept))
+        if type(state) is tuple and len(state) == 2 and type(state[1]) is dict and hasattr(kind, "__slots__"):
+            state = {**(state[0] or {}), **state[1]} if isinstance(state[0], dict | None) else state
+        if isinstance(value, tuple) and hasattr(kind, "_fields"):
+            arguments, state = (), {**dict(zip(kind._fields, value, strict=True)), **(state or {})}
+        if type(state) is dict or state is None:
+            head = self.value((kind, arguments, list(members or ()), list(pairs or ())))
+            return self._attributes(head, value, state or {})
         return self.value((kind, arguments, state, list(members or ()), list(pairs or ())))
 
+    def _attributes(self, head: str, value: object, attributes: Mapping[Any, object]) -> str:
+        kind: type = type(value)
+        lazy = self.context.lazy
+        self.models += is_model(kind)
+        kept = {
+            name: item
+            for name, item in attributes.items()
+            if not (type(name) is str and (name in _NOTES or lazy.holds(kind, name, item)))
+        }
+        return self._mapping(head, value, kept, ".{}")
 
-def _is_content(kind: type, attribute: object) -> bool:
-    is_derived = isinstance(getattr(kind, str(attribute), None), cached_property)
-    return attribute != "_sklearn_version" and not is_derived
+
+@lru_cache(maxsize=1024)
+def is_model(kind: type) -> bool:
+    """Whether a class's objects do things, unlike a bag of settings."""
+    members = [item for base in kind.__mro__[:-1] for item in vars(base).items()]
+    return any(name == "__call__" or (name[0] != "_" and isinstance(member, FunctionType)) for name, member in members)
 
 
-def _is_tool(value: object) -> bool:
-    """Locks, loggers, streams and random generators are used up or used for effect. They are no settings."""
-    if isinstance(value, io.IOBase | logging.Logger | Iterator):
-        return True
-    module = str(type(value).__module__)
-    torch = sys.modules.get("torch")
-    return (
-        module.partition(".")[0] in _TOOL_PACKAGES
-        or module.startswith("numpy.random")
-        or (torch is not None and isinstance(value, torch.Generator))
-    )
+def _type_name(value: object) -> str:
+    return public_name(type(value).__module__, type(value).__qualname__).removeprefix("builtins.")
+
+
+def _may_name_a_file(text: str, is_direct: bool) -> bool:
+    is_likely = "." in text[:-1] or os.sep in text or (is_direct and text.isidentifier())
+    return is_likely and len(text) < _LONGEST_NAME and text.isprintable()
+
+
+def _holds_nothing(path: Path) -> bool:
+    return not any(path.iterdir()) if path.is_dir() else not path.exists()

@@ -52,6 +52,13 @@ class WorkingState:
             if method is not MISSING:
                 self.note_call(method, positional, keywords)
 
+    def note_methods(self, reached: Sequence[FunctionType], but: object = None) -> None:
+        """A method counts only if some code may call it. A setter that no stage uses changes nothing."""
+        mentioned = set().union(*[usage_of(function.__code__).names for function in reached])
+        for function in reached:
+            if function is not but and (function.__name__ in mentioned or function.__name__.startswith("__")):
+                self.note_call(function)
+
     def _note_function(self, function: FunctionType, bound: dict[str, object]) -> None:
         visit = (function, *[(name, id(value)) for name, value in bound.items()])
         if visit in self._seen:

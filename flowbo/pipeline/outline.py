@@ -41,6 +41,11 @@ class NodeOutline:
     parts: Mapping[str, str] = field(default_factory=dict)
     libraries: Mapping[str, str] = field(default_factory=dict)
 
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> NodeOutline:
+        tuned = {argument: ParameterOutline(**fields) for argument, fields in data["tuned"].items()}
+        return cls(**{**data, "tuned": tuned})
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -62,10 +67,7 @@ class Outline:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Outline:
-        nodes = {}
-        for name, node in data["nodes"].items():
-            tuned = {argument: ParameterOutline(**fields) for argument, fields in node["tuned"].items()}
-            nodes[name] = NodeOutline(**{**node, "tuned": tuned})
+        nodes = {name: NodeOutline.from_json(node) for name, node in data["nodes"].items()}
         return cls(nodes, data["objective"], data["direction"])
 
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.fingerprints.details import tree_of
+from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
-from flowbo.fingerprints.values import Unfingerprintable, Versioned
+from flowbo.fingerprints.memory import Memory
+from flowbo.fingerprints.traversal import Unfingerprintable, Versioned
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline
@@ -21,13 +25,14 @@ from flowbo.pipeline.wiring import refuse
 class Snapshot:
     """Links live values to their tokens. Raises PipelineError if something cannot be fingerprinted."""
 
-    def __init__(self, space: Space, direction: str) -> None:
+    def __init__(self, space: Space, direction: str, memory: Memory | None = None) -> None:
         self.space = space
         self.pipeline: Pipeline = space.pipeline
-        self.fingerprinter = Fingerprinter(node.function for node in self.pipeline.nodes.values())
+        self.fingerprinter = Fingerprinter(
+            {name: node.function for name, node in self.pipeline.nodes.items()}, memory or Memory()
+        )
         self.unseen: dict[str, tuple[str, ...]] = {}
         self._problems: list[str] = []
-        self._inputs: dict[str, Token] = {}
         self._options: dict[Column, list[Token]] = {}
         nodes = {name: self._outline(node) for name, node in self.pipeline.nodes.items()}
         refuse(list(dict.fromkeys(self._problems)))
@@ -73,19 +78,34 @@ class Snapshot:
 
     def classes(self, name: str) -> list[type]:
         """The user's classes that a node may meet in its arguments or put in its output."""
-        functions = [self.pipeline.nodes[member].function for member in self.pipeline.lineage[name]]
-        return list(dict.fromkeys(kind for item in functions for kind in self.fingerprinter.classes(item)))
+        members = self.pipeline.lineage[name]
+        return list(dict.fromkeys(kind for member in members for kind in self.fingerprinter.classes(member)))
+
+    def set_code(self, name: str, code: str) -> None:
+        """Give a node the fingerprint that also covers the files which it reads."""
+        nodes = {**self.outline.nodes, name: replace(self.outline.nodes[name], code=code)}
+        self.outline = replace(self.outline, nodes=nodes)
+
+    def details(self, name: str) -> dict[str, Any]:
+        """By label: the digests of each function's statements, and of the parts of each value and argument."""
+        node, inside = self.outline.nodes[name], self.fingerprinter.context.inside
+        roots = {argument: unmarked(token["digest"]) for argument, token in node.fixed.items() if type(token) is dict}
+        trees = {label: tree_of(root, inside) for label, root in {**node.parts, **roots}.items() if root in inside}
+        sources = self.fingerprinter.sources(name)
+        return trees | {label: [short for _, short in source.statements] for label, source in sources.items()}
 
     def _outline(self, node: Node) -> NodeOutline:
         version = node.declared.version
-        code = CodeFingerprint(digest("version", version or ""), {"its version": version or ""}, {}, ())
+        code = CodeFingerprint(marked(digest("version", version or "")), {"its version": version or ""}, {}, ())
         tuned, fixed = {}, {name: self._input(name, node) for name in node.inputs}
         try:
             if version is None:
-                code = self.fingerprinter.code(node.function)
+                code = self.fingerprinter.code(node.name)
             for name, default in node.defaults.items():
                 if version is None or is_plain(default):
                     fixed[name] = self._setting(default, node)
+                else:
+                    self.fingerprinter.note_name(default, node.name)
             tuned = {name: self._parameter(column, node) for name, column in sorted(node.tuned.items())}
         except Unfingerprintable as error:
             self._problems.append(f"{node.name}() uses {error}. Give it a version: @node(version='1').")
@@ -125,29 +145,29 @@ class Snapshot:
 
     def _option(self, option: object, node: Node) -> Token:
         if isinstance(option, Path) and option.exists():
-            content = self.fingerprinter.input(option, node.function)
-            return to_token(option, digest(self.fingerprinter.setting(option, node.function), content))
+            parts = self.fingerprinter.setting(option, node.name), self.fingerprinter.content(option, node.name)
+            return to_token(option, marked(digest(*parts)))
+        self.fingerprinter.note_name(option, node.name)
         return option if is_plain(option) else self._setting(option, node)
 
     def _setting(self, value: object, node: Node) -> Token:
+        self.fingerprinter.note_name(value, node.name)
         # An absolute path is hashed, because the hash leaves out where the project folder is.
         if is_plain(value) and not (isinstance(value, str) and os.path.isabs(value)):
             return value
-        return to_token(value, self.fingerprinter.setting(value, node.function))
+        return to_token(value, self.fingerprinter.setting(value, node.name))
 
     def _input(self, name: str, node: Node) -> Token:
-        if name not in self._inputs:
-            value = self.pipeline.inputs[name]
-            try:
-                is_short = is_plain(value) and not (isinstance(value, str) and len(value) > 200)
-                label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
-                self._inputs[name] = (
-                    value if is_short else {"digest": self.fingerprinter.input(value, node.function), "label": label}
-                )
-            except Unfingerprintable as error:
-                self._inputs[name] = None
-                self._problems.append(
-                    f"The input {name!r} cannot be fingerprinted, because it holds {error}. Give it a version "
-                    f"that you change when it does: inputs={{{name!r}: flowbo.Versioned(value, version='1')}}."
-                )
-        return self._inputs[name]
+        value = self.pipeline.inputs[name]
+        if is_plain(value) and not (isinstance(value, str) and len(value) > 200):
+            self.fingerprinter.note_name(value, node.name)
+            return value
+        label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
+        try:
+            return {"digest": self.fingerprinter.input(name, value, node.name), "label": label}
+        except Unfingerprintable as error:
+            self._problems.append(
+                f"The input {name!r} cannot be fingerprinted, because it holds {error}. Give it a version "
+                f"that you change when it does: inputs={{{name!r}: flowbo.Versioned(value, version='1')}}."
+            )
+            return None

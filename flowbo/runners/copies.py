@@ -8,7 +8,7 @@ from typing import Any
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.generators import global_generators
-from flowbo.fingerprints.values import Versioned
+from flowbo.fingerprints.traversal import Versioned
 
 _CONTAINERS = (list, tuple, set, frozenset)
 
@@ -20,6 +20,9 @@ def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:
         try:
             copies[name] = _copy(value.value if isinstance(value, Versioned) else value)
         except Exception as error:
+            if type(value).__name__ == "NpzFile":  # It reads a new array whenever it is asked for one.
+                copies[name] = value
+                continue
             if not isinstance(value, Versioned):
                 raise PipelineError(
                     f"The input {name!r} cannot be copied ({error}). To share it between runs, give it a "

@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.errors import UsageError
+from flowbo.fingerprints.states import Watched, states_of
 from flowbo.pipeline.returns import read_result
 from flowbo.runners.copies import own_setting
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
+from flowbo.runners.file_watch import watching_files
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.storage.pickling import read_output, write_output
 from flowbo.storage.run_files import RunFiles
@@ -49,16 +51,27 @@ def execute(
                 status: Any = "unwritable" if is_disk_full(error) else "unreadable"
                 return Outcome(task.name, status, error=repr(error), parent=name)
 
+        watched = _watched(stage, arguments) if task.reports_states else {}
+        before = states_of(watched, stage.project)
         on_start()
-        result, failure, seconds = _call(stage, arguments, files)
+        with watching_files(str(task.destination.payload.parent.parent)) as use:
+            result, failure, seconds = _call(stage, arguments, files)
         on_return()
-        del arguments
+        after = states_of(watched, stage.project) if failure is None else {}
+        states = {label: state.digest for label, state in after.items() if state.follows_from(before.get(label))}
+        del arguments, watched, before, after
 
         outcome = _store(stage, task, result, files) if failure is None else failed_outcome(task, failure)
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
             files.keep_changes()
-    return replace(outcome, seconds=seconds, handling_seconds=time.perf_counter() - began - seconds)
+    handling_seconds = time.perf_counter() - began - seconds
+    return replace(outcome, seconds=seconds, handling_seconds=handling_seconds, files=use, states=states)
+
+
+def _watched(stage: Stage, arguments: Mapping[str, object]) -> dict[str, Watched]:
+    """An input is watched under its name, and in the run's own copy."""
+    return {label: item._replace(value=arguments.get(label, item.value)) for label, item in stage.watched.items()}
 
 
 def _arguments(stage: Stage, task: Task) -> dict[str, object]:

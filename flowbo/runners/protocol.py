@@ -6,15 +6,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
+from flowbo.fingerprints.states import Watched
 from flowbo.pipeline.returns import Reading
 from flowbo.storage.pickling import Classes
-from flowbo.storage.records import Receipt
+from flowbo.storage.records import FileUse, Receipt
 from flowbo.storage.run_files import OutputPlace
 
 
 @dataclass(frozen=True)
 class Stage:
-    """All that a runner knows of a node. `inputs` are the study's inputs that it takes, by argument."""
+    """All that a runner knows of a node. `inputs` are the study's inputs that it takes, by argument.
+
+    `watched` are the objects whose state after a run is of interest, and `project` is the folder of its code.
+    """
 
     name: str
     function: Callable[..., object]
@@ -22,6 +26,8 @@ class Stage:
     defaults: Mapping[str, object] = field(default_factory=dict)
     choices: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
     classes: Classes = field(default_factory=dict)
+    watched: Mapping[str, Watched] = field(default_factory=dict)
+    project: str = ""
     is_objective: bool = False
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
@@ -41,6 +47,7 @@ class Task:
     values: Mapping[str, float | None]
     parents: Mapping[str, OutputPlace]
     destination: OutputPlace
+    reports_states: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class Outcome:
     "ok" comes with the receipt of a synced output. "unstorable" means that the stage finished but its output
     cannot be kept, and "unwritable" that the disk refused it. "unreadable" means that the stage never started,
     because the output of `parent` would not load. `exception` is set only in the process that raised it.
+    `states` has the digests of the watched objects that the run changed without teaching them anything.
     """
 
     task: str
@@ -61,6 +69,8 @@ class Outcome:
     error: str | None = None
     parent: str | None = None
     exception: BaseException | None = None
+    files: FileUse = field(default_factory=FileUse)
+    states: Mapping[str, str] = field(default_factory=dict)
 
     def with_note(self, note: str) -> Outcome:
         """The note goes first, since displays show an error's last line."""

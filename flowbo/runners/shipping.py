@@ -12,7 +12,7 @@ from pathlib import Path
 
 import cloudpickle
 
-from flowbo.fingerprints.values import Versioned
+from flowbo.fingerprints.traversal import Versioned
 from flowbo.pipeline.wiring import refuse
 from flowbo.runners.protocol import Stage
 from flowbo.storage.pickling import ValuePickler, write_pickle
@@ -86,10 +86,11 @@ def _pack_code(stage: Stage, own_modules: list[str], file: Path) -> None:
     A worker that imported them would see edits made since, or would not find them. That is the last resort,
     for a module that holds a lock or the like.
     """
-    for modules in (own_modules, []):
+    unwatched = replace(stage, watched={label: item for label, item in stage.watched.items() if not item.is_captured})
+    for modules, packed in ((own_modules, stage), (own_modules, unwatched), ([], unwatched)):
         try:
             with _by_value(modules), file.open("wb") as stream:
-                ValuePickler(stream, protocol=5).dump(stage)
+                ValuePickler(stream, protocol=5).dump(packed)
             return
         except (TypeError, pickle.PicklingError, RecursionError):
             if not modules:

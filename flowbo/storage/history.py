@@ -38,13 +38,7 @@ class History:
 
     def is_current(self, call: Call) -> bool:
         node = self.outline.nodes.get(call.node)
-        return (
-            node is not None
-            and node.code == call.code
-            and self._current.issuperset(call.parents.values())
-            and {*call.parents, *call.free} == set(node.parents)
-            and _arguments_hold(call, node)
-        )
+        return node is not None and self._current.issuperset(call.parents.values()) and holds(call, node)
 
     @property
     def runs(self) -> list[Record]:
@@ -114,6 +108,11 @@ def total(amounts: Iterable[float]) -> float:
     return float(f"{math.fsum(amounts):.14g}")
 
 
+def holds(call: Call, node: NodeOutline) -> bool:
+    """Whether a call is one of this version of its node, whatever has become of its parents."""
+    return node.code == call.code and {*call.parents, *call.free} == set(node.parents) and _arguments_hold(call, node)
+
+
 def _arguments_hold(call: Call, node: NodeOutline) -> bool:
     """Values that were tuned stay valid whatever happens to their range. Fixed ones must be unchanged."""
     if call.arguments.keys() - call.free != node.tuned.keys() | node.fixed.keys():
@@ -123,13 +122,13 @@ def _arguments_hold(call: Call, node: NodeOutline) -> bool:
         if not is_tuned and identity(token) != identity(call.arguments[name]):
             return False
     return not any(
-        _was_edited(call.arguments[name], parameter.options)
+        was_edited(call.arguments[name], parameter.options)
         for name, parameter in node.tuned.items()
         if parameter.options and name not in call.inactive
     )
 
 
-def _was_edited(token: Token, options: list[Token]) -> bool:
+def was_edited(token: Token, options: list[Token]) -> bool:
     """An option that kept its label but not its digest is an edited function, class or file."""
     if type(token) is not dict:
         return False

@@ -1,11 +1,15 @@
-"""The study's history in SQLite, as plain SQL and JSON."""
+"""The study's history in SQLite, as plain SQL and JSON.
+
+What varies between kinds of run is in the JSON, where a field that is absent has its default. So a new kind of run or
+output needs no new format.
+"""
 
 from __future__ import annotations
 
 import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -14,9 +18,10 @@ from flowbo.errors import StorageError
 from flowbo.storage.folder import Folder
 from flowbo.storage.records import Call, PlanRecord, PlanState, Reason, Receipt, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = 0x464C4F57
 
+_FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
@@ -32,6 +37,7 @@ CREATE TABLE plans (id INTEGER PRIMARY KEY, state TEXT NOT NULL, body TEXT NOT N
 CREATE TABLE requests (id INTEGER PRIMARY KEY, configuration TEXT NOT NULL, code TEXT NOT NULL, plan INTEGER);
 CREATE TABLE jobs (id INTEGER PRIMARY KEY, plan INTEGER NOT NULL, call TEXT NOT NULL, cost REAL NOT NULL,
     asked REAL NOT NULL, told INTEGER NOT NULL DEFAULT 0);
+{_FILES_TABLE};
 INSERT INTO facts VALUES ('revision', '0');
 COMMIT;
 """
@@ -87,6 +93,15 @@ class Journal:
                 f"format {FORMAT_VERSION}. Upgrade flowbo. Nothing was changed."
             )
 
+    def format(self) -> int:
+        return int(self._rows("PRAGMA user_version")[0][0])
+
+    def upgrade(self) -> None:
+        """Add what format 2 has and format 1 lacks."""
+        with self.writing() as connection:
+            connection.execute(_FILES_TABLE)
+            connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """One consistent view, however many queries are made inside."""
@@ -119,7 +134,7 @@ class Journal:
         return [
             Record(
                 id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
-                cost, seconds, finished, result["error"], content,
+                cost, seconds, finished, result["error"], content, result.get("started"),
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True
@@ -130,12 +145,40 @@ class Journal:
         return int(self._rows("SELECT coalesce(max(id), 0) + 1 FROM runs")[0][0])
 
     def add_record(self, record: Record) -> None:
-        result = {"numbers": record.numbers, "metrics": record.metrics, "error": record.error}
+        result = {
+            "numbers": record.numbers,
+            "metrics": record.metrics,
+            "error": record.error,
+            "started": record.started,
+        }
         self._write(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
             record.id, record.node, json.dumps(asdict(record.call)), record.repeat, record.status, record.source,
             record.plan, json.dumps(result), record.cost, record.seconds, record.finished, record.content,
         )  # fmt: skip
+
+    def replace_calls(self, records: Iterable[Record]) -> None:
+        rows = [(json.dumps(asdict(record.call)), record.repeat, record.id) for record in records]
+        with self.writing() as connection:
+            connection.executemany("UPDATE runs SET call = ?, repeat = ? WHERE id = ?", rows)
+
+    def replace_configurations(self, translate: Callable[[Any], Any]) -> None:
+        """Rewrite the tokens of every plan and request, and of the best."""
+        with self.writing():
+            for id, body in self._rows("SELECT id, body FROM plans"):
+                plan = json.loads(body)
+                if (tokens := translate(plan["configuration"])) != plan["configuration"]:
+                    self._write(
+                        "UPDATE plans SET body = ? WHERE id = ?", json.dumps(plan | {"configuration": tokens}), id
+                    )
+            for row in self.requests():
+                self._write(
+                    "UPDATE requests SET configuration = ? WHERE id = ?",
+                    json.dumps(translate(row.configuration)),
+                    row.id,
+                )
+            if best := self.fact("best"):
+                self.set_fact("best", best | {"configuration": translate(best["configuration"])})
 
     def discard_records(self, ids: Iterable[int]) -> None:
         with self.writing() as connection:
@@ -144,7 +187,8 @@ class Journal:
     def receipts(self) -> dict[str, Receipt]:
         rows = self._rows("SELECT key, receipt FROM outputs ORDER BY rowid")
         fields = _parse_all(row[1] for row in rows)
-        return {row[0]: Receipt(**receipt) for row, receipt in zip(rows, fields, strict=True)}
+        python = {"python": self.fact("python")}  # Format 1 had one version for all outputs.
+        return {row[0]: Receipt(**python | receipt) for row, receipt in zip(rows, fields, strict=True)}
 
     def set_receipt(self, key: str, receipt: Receipt | None) -> None:
         if receipt is None:
@@ -183,6 +227,9 @@ class Journal:
     def assign_request(self, request: int, plan: int, code: str) -> None:
         self._write("UPDATE requests SET plan = ?, code = ? WHERE id = ?", plan, code, request)
 
+    def replace_request_code(self, old: str, new: str) -> None:
+        self._write("UPDATE requests SET code = ? WHERE code = ?", new, old)
+
     def remove_request(self, request: int) -> None:
         self._write("DELETE FROM requests WHERE id = ?", request)
 
@@ -196,6 +243,20 @@ class Journal:
 
     def close_job(self, job: int) -> None:
         self._write("UPDATE jobs SET told = 1 WHERE id = ?", job)
+
+    def replace_job_call(self, job: int, call: Call) -> None:
+        self._write("UPDATE jobs SET call = ? WHERE id = ?", json.dumps(asdict(call)), job)
+
+    def files(self) -> list[tuple[str, str, Any]]:
+        """What is known of files outside the study, oldest first. A name is JSON, since it need not be UTF-8."""
+        rows = self._rows("SELECT scope, name, entry FROM files ORDER BY rowid") if self.format() > 1 else []
+        names, entries = (_parse_all(row[column] for row in rows) for column in (1, 2))
+        return [(row[0], name, entry) for row, name, entry in zip(rows, names, entries, strict=True)]
+
+    def set_files(self, rows: Iterable[tuple[str, str, object]]) -> None:
+        with self.writing() as connection:
+            texts = [(scope, json.dumps(name), json.dumps(entry)) for scope, name, entry in rows]
+            connection.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", texts)
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self.reading() as connection:

@@ -6,7 +6,6 @@ import contextlib
 import os
 import shutil
 import sqlite3
-import sys
 import uuid
 from collections.abc import Iterable
 from functools import cached_property
@@ -18,7 +17,7 @@ import diskcache
 from flowbo.errors import StageError, StorageError
 from flowbo.fingerprints.digests import checksum, path_digest
 from flowbo.storage.folder import Folder
-from flowbo.storage.pickling import Classes, read_output, sync, write_output
+from flowbo.storage.pickling import Classes, holds_code, python_version, read_output, sync, write_output
 from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace
 
@@ -36,20 +35,6 @@ class UnloadableOutput(StorageError, StageError):
             f"The output of {node}() is whole, but cannot be loaded here: {cause}. It is kept. Run the study where "
             "its libraries and devices are, or return data that pickle can load anywhere, such as tensors on the "
             f"CPU. study.discard({node!r}) gives up its outputs."
-        )
-
-
-def python_version() -> str:
-    return f"{sys.version_info[0]}.{sys.version_info[1]}"
-
-
-def check_python(folder: Folder, recorded: str) -> None:
-    """Code inside a pickle can crash another minor version, and fingerprints differ between them."""
-    if recorded != python_version():
-        raise StorageError(
-            f"The study in {folder.path} was made with Python {recorded}, and this is Python "
-            f"{python_version()}. Use Python {recorded} to tune it or to load its outputs, or start a new "
-            "folder. flowbo.load still reads its history."
         )
 
 
@@ -102,6 +87,9 @@ class OutputStore:
         try:
             if checksum(place.payload) != receipt.checksum:
                 raise LostOutput("is damaged")
+            # Code that another minor version pickled can crash this one.
+            if receipt.python != python_version() and holds_code(place.payload):
+                raise LostOutput(f"holds code of Python {receipt.python}")
             if receipt.folder is not None and path_digest(place.folder) != receipt.folder:
                 raise LostOutput(f"has files in {place.folder} that have changed")
             for path, content in receipt.files.items():

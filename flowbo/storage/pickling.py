@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import mmap
 import os
 import pickle
 import sys
@@ -25,6 +26,16 @@ Classes: TypeAlias = Mapping[tuple[str, str], type]
 
 # Equal objects can pickle to different bytes, so a small output is also compared by content.
 _COMPARED_BYTES = 1 << 18
+
+
+def python_version() -> str:
+    return f"{sys.version_info[0]}.{sys.version_info[1]}"
+
+
+def holds_code(payload: Path) -> bool:
+    """Whether a pickle has a function's bytecode in it, from cloudpickle or dill, even inside an inner pickle."""
+    with payload.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return any(data.find(mark) >= 0 for mark in (b"\x08CodeType", b"_create_code"))
 
 
 def classes_by_name(classes: Iterable[type]) -> dict[tuple[str, str], type]:
@@ -51,7 +62,7 @@ def write_output(
     content = (is_comparable and content_digest(value)) or digest(checksum, folder or "", *files.values())
     if has_files:
         size += sync_tree(place.folder)
-    return Receipt(content, name, size, checksum, None, folder, files)
+    return Receipt(content, name, size, checksum, None, folder, files, python_version())
 
 
 def write_pickle(

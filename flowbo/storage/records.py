@@ -21,6 +21,7 @@ class Receipt:
 
     A plain float is kept as `number` and has no file. `content` is equal for equal outputs. `folder` is the
     digest of the run's own folder if it used one, and `files` has those of other paths in the output.
+    `python` is the version that pickled it.
     """
 
     content: str
@@ -30,6 +31,21 @@ class Receipt:
     number: float | None = None
     folder: str | None = None
     files: Mapping[str, str] = field(default_factory=dict)
+    python: str = ""
+
+
+@dataclass
+class FileUse:
+    """The files that a run was seen to use.
+
+    Those `passed` went to another program or a database. Those `altered` changed after it had opened them.
+    """
+
+    opened: set[str] = field(default_factory=set)
+    written: set[str] = field(default_factory=set)
+    passed: set[str] = field(default_factory=set)
+    listed: set[str] = field(default_factory=set)
+    altered: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -67,6 +83,7 @@ class Record:
     finished: float
     error: str | None
     content: str | None
+    started: float | None = None
 
     @property
     def node(self) -> str:

@@ -6,10 +6,10 @@ import json
 from collections import Counter
 from dataclasses import replace
 
-from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import make_call
 from flowbo.storage.records import Record, Source
+from flowbo.storage.relabelling import imported_key
 from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.results import Result
 
@@ -40,12 +40,9 @@ def add_results(ledger: Ledger, results: list[Result]) -> int:
             members = {member for name in result.readings for member in pipeline.lineage[name]}
             for name in (name for name in pipeline.nodes if name in members):
                 call, reading = make_call(ledger.snapshot, name, result.point, records, {}), result.readings.get(name)
-                # Its own key keeps it from ever passing for a cached output.
-                key = digest(
-                    "imported", call.key, json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True)
-                )
+                key = imported_key(call.key, reading)
                 repeats[key] += bool(pipeline.noisy) and reading is not None
-                call = replace(call, key=digest(key, str(max(repeats[key], 1))))
+                call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
                 source: Source = "placeholder" if reading is None else "imported"
                 records[name] = ledger.history.head(call.key) or ledger.record(
                     call, "ok", source=source, reading=reading

@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
+import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
+from flowbo.fingerprints.details import differing_line, differing_parts
+from flowbo.fingerprints.sources import Source
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import identity
-from flowbo.report.text import counted, joined
-from flowbo.storage.history import History, total
+from flowbo.report.text import counted, joined, printable
+from flowbo.storage.history import History, total, was_edited
+from flowbo.storage.keeping import Change
 from flowbo.storage.records import Record
+from flowbo.tuning.ledger import Ledger
+
+Details: TypeAlias = Mapping[str, Mapping[str, Any]]
+
+_MOST_PLACES = 5
+_SMALL_BYTES = 300
 
 logger = logging.getLogger(__name__)
 
 
-def report_changes(before: Outline, history: History) -> None:
-    after = history.outline
+def keep_call(change: Change) -> str:
+    return f"study.keep({json.dumps(change.node)}, {json.dumps(change.name)})"
+
+
+def report_changes(
+    before: Outline, ledger: Ledger, old_details: Details, details: Details, offers: list[Change]
+) -> None:
+    """The details are those of `Snapshot.details` by node, and `offers` are the changes that can be kept."""
+    history, after = ledger.history, ledger.history.outline
+    places: list[str] = []
     if before.direction != after.direction:
         logger.warning("The direction changed from %s to %s. Every run is kept.", before.direction, after.direction)
     edits = [f"{name} was removed" for name in before.nodes if name not in after.nodes]
@@ -26,7 +45,9 @@ def report_changes(before: Outline, history: History) -> None:
         if old is None:
             edits.append(f"{name} is new")
             continue
-        if causes := _causes(old, node):
+        sources = ledger.snapshot.fingerprinter.sources(name)
+        places += _places(old_details.get(name, {}), details[name], sources)
+        if causes := _causes(old, node, ledger.files.changed.get(name, [])):
             edits.append(f"{name} changed ({'; '.join(causes)})")
         upgrades |= {
             key: (old.libraries[key], new) for key, new in node.libraries.items() if old.libraries.get(key, new) != new
@@ -47,18 +68,50 @@ def report_changes(before: Outline, history: History) -> None:
     lost = [record for record in history.set_aside if record.id in earlier]
     kept = [record for record in history.runs if record.id in earlier]
     restored = [record for record in history.runs if record.id not in earlier]
-    if lost or restored or (edits and earlier):
+    if lost or restored or offers or (edits and earlier):
         effects = [f"set aside {_count(lost)}"] * bool(lost) + [f"brought back {_count(restored)}"] * bool(restored)
-        refund = (
-            f" The budget of {total(run.cost for run in lost):g} that they used is available again." if lost else ""
-        )
+        lines = [f"{', '.join(edits) or 'An option changed'}: {', '.join([*effects, f'kept {_count(kept)}'])}."]
+        if lost:
+            lines[0] += f" The budget of {total(run.cost for run in lost):g} that they used is available again."
+        lines += list(dict.fromkeys(places))[:_MOST_PLACES] if lost or offers else []
+        lines += [
+            f"If that changes no result of {change.node}, {keep_call(change)} brings its runs back."
+            for change in offers
+        ]
+        logger.warning("%s", "\n  ".join(map(printable, lines)))
+
+
+def warn_of_equal_outputs(ledger: Ledger, record: Record) -> None:
+    """A stage that gives the same small thing for two settings must be passing its work on some other way."""
+    runs = [
+        run for run in ledger.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
+    ]
+    if len(runs) < 2 or runs[-1] is not record or not ledger.snapshot.pipeline.descendants[record.node]:
+        return
+    receipt, settings = ledger.history.receipts[record.key], [run.call.arguments for run in runs]
+    is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1
+    if is_first_other and len({run.content for run in runs}) == 1 and 0 < receipt.size < _SMALL_BYTES:
         logger.warning(
-            "%s: %s.%s", ", ".join(edits) or "An option changed", ", ".join([*effects, f"kept {_count(kept)}"]), refund
+            "%s returned the same thing for different settings. If it hands its work on in a file, later stages may "
+            "get another setting's. Write to flowbo.run_folder() and return the path.",
+            record.node,
         )
 
 
-def _causes(old: NodeOutline, new: NodeOutline) -> list[str]:
-    causes = _edited_parts(old.parts, new.parts) or ["its code was edited"] if old.code != new.code else []
+def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str, Source]) -> Iterator[str]:
+    for label in (label for label in new if label in old and old[label] != new[label]):
+        if label in sources and isinstance(old[label], list):
+            if line := differing_line(old[label], sources[label]):
+                yield f"{label} differs at {line}"
+        elif isinstance(old[label], dict) and (ways := differing_parts(old[label], new[label])):
+            yield f"{label if ' ' in label else f'input or default {label!r}'} differs at {', '.join(ways)}"
+
+
+def _causes(old: NodeOutline, new: NodeOutline, files: list[str]) -> list[str]:
+    causes = []
+    if old.code != new.code:
+        causes = _edited_parts(old.parts, new.parts) + [f"the file {name} changed" for name in files[:_MOST_PLACES]]
+        causes = causes or ["its code, or something that it uses, was edited"]
     if old.parents != new.parents:
         causes.append(f"its parents are now {joined(new.parents) or 'none'}")
     old_arguments, arguments = old.tuned.keys() | old.fixed.keys(), new.tuned.keys() | new.fixed.keys()
@@ -68,12 +121,18 @@ def _causes(old: NodeOutline, new: NodeOutline) -> list[str]:
         for name, token in new.fixed.items()
         if name in old.fixed and identity(token) != identity(old.fixed[name])
     ]
+    causes += [
+        f"the option {option['label']} of {name!r} was edited"
+        for name, parameter in new.tuned.items()
+        for option in parameter.options or ()
+        if name in old.tuned and was_edited(option, old.tuned[name].options or [])
+    ]
     return causes
 
 
 def _edited_parts(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
     edited = [f"{label} was edited" for label in new if old.get(label, new[label]) != new[label]]
-    return edited or [f"it now uses {label}" for label in new if label not in old]
+    return edited or [f"it now uses {label}" for label in new if old and label not in old]
 
 
 def _range_changes(old: NodeOutline, new: NodeOutline) -> dict[str, str]:

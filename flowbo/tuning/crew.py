@@ -113,6 +113,11 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         defaults={argument: value for argument, value in node.defaults.items() if not is_plain(value)},
         choices={argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)},
         classes=classes_by_name(snapshot.classes(name)),
+        watched={
+            label: item if item.is_captured else item._replace(value=None)
+            for label, item in snapshot.fingerprinter.watched(name).items()
+        },
+        project=snapshot.fingerprinter.projects[name],
         is_objective=name == pipeline.objective,
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),

@@ -13,10 +13,12 @@ from flowbo.interrupts import Shield, Witness
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
-from flowbo.storage.records import Record
+from flowbo.storage.records import Call, FileUse, Record
 from flowbo.tuning.agenda import Agenda, Step
+from flowbo.tuning.changes import warn_of_equal_outputs
 from flowbo.tuning.crashes import MOST_CRASHES, CrashCount
 from flowbo.tuning.crew import Crew
+from flowbo.tuning.edits import adopt_outline
 from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
 
@@ -51,6 +53,8 @@ class Dispatcher:
         )
         self._losses: Counter[object] = Counter()
         self._checking_seconds: dict[str, float] = {}
+        self._started: dict[str, float] = {}
+        self._file_changes: Counter[str] = Counter()
         self._ended: list[Outcome] = []
         self._ran_inline = False
         self.running: dict[str, Step] = {}
@@ -83,7 +87,7 @@ class Dispatcher:
         self._witness.check()
         if task is None:
             return
-        self.running[task.name] = step
+        self.running[task.name], self._started[task.name] = step, time.time()
         self._agenda.under_way[call.key] = step.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
         if self._crew.is_inline(call.node):
@@ -115,6 +119,8 @@ class Dispatcher:
         ledger, call = self._ledger, step.call
         pipeline = ledger.snapshot.pipeline
         node = pipeline.nodes[call.node]
+        if self._lacks_a_file(step):
+            return None
         values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
         values |= {name: None for name in call.inactive if name not in node.defaults}
         for name in call.tuned:
@@ -132,11 +138,37 @@ class Dispatcher:
                 self.lose(step, name, str(problem))
                 return None
         name, destination = ledger.store.reserve()
-        return Task(name, call.node, values, parents, destination)
+        # Looking at the objects that a run leaves behind is worth it at first, and later only beside a long stage.
+        runs, seconds = ledger.history.by_node[call.node], ledger.snapshot.fingerprinter.seconds[call.node]
+        reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
+        return Task(name, call.node, values, parents, destination, reports_states)
+
+    def _lacks_a_file(self, step: Step) -> bool:
+        """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
+        history = self._ledger.history
+        running = {other.call.node: self._started[name] for name, other in reversed(self.running.items())}
+        if (found := self._ledger.files.overwritten(step.call, history, running)) is None:
+            return False
+        maker, file = found
+        parents = [history.by_id[id] for id in step.call.parents.values()]
+        below = {
+            run.key
+            for parent in parents
+            for run in history.lineage(parent).values()
+            if maker.node in history.lineage(run)
+        }
+        problem = f"goes with {file}, which another run may have overwritten (run_folder() keeps files safe)"
+        self._ledger.lose_output(maker, problem)
+        self._ledger.drop_outputs(sorted(below & history.receipts.keys()))
+        self._count_loss(step, maker.node, problem)
+        return True
 
     def lose(self, step: Step, parent: str, problem: str) -> None:
         """Note that a parent's output failed its check, so that the plan computes it again."""
         self._ledger.lose_output(self._ledger.history.by_id[step.call.parents[parent]], problem)
+        self._count_loss(step, parent, problem)
+
+    def _count_loss(self, step: Step, parent: str, problem: str) -> None:
         self._losses[step.plan.id, parent] += 1
         if self._losses[step.plan.id, parent] >= _MOST_LOSSES:
             raise StageError(
@@ -146,13 +178,17 @@ class Dispatcher:
 
     def _finish(self, outcome: Outcome) -> Record | None:
         began, ledger = time.perf_counter(), self._ledger
-        step = self.running.pop(outcome.task)
+        step, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
         del self._agenda.under_way[step.call.key]
         try:
             if outcome.status == "unwritable":
                 raise ledger.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
+            call = self._note_files(step.call, outcome.files, started)
+            if self._lacks_a_file(step):
+                ledger.store.remove(outcome.task)
+                return None
             if outcome.receipt is not None:
                 ledger.store.adopt(outcome.receipt)
             elif kept := ledger.store.keep_failed(outcome.task, ledger.journal.next_record_id()):
@@ -163,7 +199,7 @@ class Dispatcher:
                 cost = outcome.seconds + overhead + self._agenda.deciding_seconds(step.plan)
             with ledger.writing():
                 record = ledger.record(
-                    step.call,
+                    call,
                     outcome.status if outcome.status in ("ok", "timeout") else "failed",
                     plan=step.plan.id,
                     reading=outcome.reading,
@@ -171,7 +207,11 @@ class Dispatcher:
                     cost=cost,
                     seconds=outcome.seconds,
                     error=outcome.error,
+                    started=started,
                 )
+                ledger.files.note_output(record)
+                ledger.snapshot.fingerprinter.note_run(call.node, outcome.states)
+                ledger.save_learned()
                 self._agenda.settle()
         finally:
             with contextlib.suppress(OSError):
@@ -179,7 +219,25 @@ class Dispatcher:
         if outcome.status == "unstorable":
             raise StageError(outcome.error)
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
+        warn_of_equal_outputs(ledger, record)
+        if restless := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
+            raise StageError(
+                f"{restless[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
+                "the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
+            )
         return record
+
+    def _note_files(self, call: Call, use: FileUse, started: float) -> Call:
+        """Returns the call as it is to be recorded, which differs if one of its files has changed from outside."""
+        ledger = self._ledger
+        for id in call.parents.values():
+            if receipt := ledger.history.receipts.get(ledger.history.by_id[id].key):
+                use.passed.update(receipt.files)
+        if changed := ledger.files.note_run(call, use, started, ledger.history):
+            self._file_changes.update(changed)
+            call = ledger.files.follow_change(call, changed, use, ledger.history)
+            adopt_outline(ledger)
+        return call
 
     def _salvage(self, *, is_crash: bool) -> None:
         with contextlib.suppress(Exception):

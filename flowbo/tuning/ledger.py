@@ -6,16 +6,22 @@ import logging
 import statistics
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
+from flowbo.errors import StorageError
+from flowbo.fingerprints.digests import is_marked
+from flowbo.fingerprints.memory import Memory
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observation, Observations
+from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.space import row_hashes
+from flowbo.pipeline.space import Space, row_hashes
+from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
@@ -27,26 +33,42 @@ logger = logging.getLogger(__name__)
 
 
 class Ledger:
-    def __init__(self, folder: Folder, snapshot: Snapshot) -> None:
+    """`snapshot` is the pipeline as it was last fingerprinted, and `files` are those that its nodes read."""
+
+    def __init__(self, folder: Folder, space: Space, direction: str) -> None:
         self.folder, self.journal, self.store = folder, Journal(folder), OutputStore(folder)
-        self.snapshot = snapshot
         self.favourite: int | None = None
         self._revision: int | None = None
+        self.fingerprint(space, direction)
 
-    def refresh(self, snapshot: Snapshot | None = None) -> None:
+    def fingerprint(self, space: Space, direction: str) -> None:
+        """Look at the code, the inputs and the files afresh. Raises PipelineError."""
+        has_journal = self.folder.journal.is_file()
+        self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
+        self.snapshot: Snapshot = Snapshot(space, direction, Memory(**deepcopy(self._memory)))
+        self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
+
+    def refresh(self) -> None:
         """Read the journal again if another process has written to it, or if the code has changed."""
-        if snapshot is not None:
-            if snapshot.outline != self.snapshot.outline:
-                self._revision = None
-            self.snapshot = snapshot
         with self.journal.reading():
             revision = self.journal.fact("revision")
-            if revision != self._revision:
-                self.history = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
+            if revision != self._revision or self.history.outline != self.snapshot.outline:
+                self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
                 self.observations = Observations(self.snapshot, self.history)
                 self.costs = CostModel(self.observations)
                 self.favourite = (self.journal.fact("best") or {}).get("run")
                 self._revision = revision
+
+    @property
+    def has_learned(self) -> bool:
+        """Whether there is news about fingerprints or files that the journal lacks."""
+        return vars(self.snapshot.fingerprinter.context.memory) != self._memory or bool(self.files.known.unsaved())
+
+    def save_learned(self) -> None:
+        self.files.known.save(self.journal)
+        if (memory := vars(self.snapshot.fingerprinter.context.memory)) != self._memory:
+            self.journal.set_fact("fingerprints", memory)
+            self._memory = deepcopy(memory)
 
     def reload(self) -> None:
         self._revision = None
@@ -57,8 +79,11 @@ class Ledger:
         """One commit. If it fails, memory is read back from the journal before it is next used."""
         is_outermost, revision = not self.journal.is_open, self._revision
         self._revision = None
-        with self.journal.writing():
-            yield
+        try:
+            with self.journal.writing():
+                yield
+        finally:
+            self._revision = None
         self._revision = revision if revision is None else revision + is_outermost
 
     def record(
@@ -73,9 +98,10 @@ class Ledger:
         cost: float = 0.0,
         seconds: float = 0.0,
         error: str | None = None,
+        started: float | None = None,
     ) -> Record:
         """Add a run whose output, if it has one, is already in the store."""
-        reading, content = reading or Reading(), receipt.content if receipt else None
+        reading, content = reading or Reading(), self._content(call, receipt) if receipt else None
         is_noisy = call.node in self.snapshot.outline.nodes and self.snapshot.outline.nodes[call.node].noisy
         with self.writing():
             record = Record(
@@ -92,6 +118,7 @@ class Ledger:
                 finished=time.time(),
                 error=error,
                 content=content,
+                started=started,
             )
             self.journal.add_record(record)
             self.history.add(record)
@@ -153,6 +180,15 @@ class Ledger:
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})
+
+    def _content(self, call: Call, receipt: Receipt) -> str:
+        """An output that comes out as it did under format 1 keeps the digest that it had then."""
+        earlier = [record.content for record in self.history.attempts(call.key) if record.content]
+        if is_marked(receipt.content) and receipt.content not in earlier and not all(map(is_marked, earlier)):
+            with suppress(StorageError):
+                output = self.store.load(call.node, receipt, self.classes(call.node))
+                return format1_content(self.snapshot, output, earlier) or receipt.content
+        return receipt.content
 
     def _note(self, name: str, fact: object) -> None:
         if fact != self.journal.fact(name):

@@ -8,13 +8,14 @@ import threading
 from collections.abc import Iterator
 
 from flowbo.errors import StorageError
-from flowbo.pipeline.outline import Outline
-from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.space import Space
 from flowbo.search.strategies import Strategy
 from flowbo.storage.folder import Folder
-from flowbo.storage.outputs import check_python, python_version
+from flowbo.storage.journal import FORMAT_VERSION, Journal
+from flowbo.storage.migration import check_migratable
+from flowbo.storage.pickling import python_version
 from flowbo.tuning.advice import consult
-from flowbo.tuning.changes import report_changes
+from flowbo.tuning.edits import adopt_outline, is_adopted
 from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
 
@@ -23,32 +24,31 @@ logger = logging.getLogger(__name__)
 
 class Session:
     def __init__(
-        self, folder: Folder, snapshot: Snapshot, strategy: Strategy, seed: int, cache_limit: int | None
+        self, folder: Folder, space: Space, direction: str, strategy: Strategy, seed: int, cache_limit: int | None
     ) -> None:
-        self.ledger = Ledger(folder, snapshot)
+        if folder.journal.exists():
+            Journal(folder).check_format()
+            check_migratable(Journal(folder))
+        self.ledger = ledger = Ledger(folder, space, direction)
         self.strategy, self.seed, self.cache_limit = strategy, seed, cache_limit
         self._writer: int | None = None
         self._judged: tuple[object, int] | None = None
-        journal = self.ledger.journal
+        self._said: set[str] = set()
         folder.prepare()
         if not folder.journal.exists():
             with folder.locked(patience=10):
                 if not folder.journal.exists():
-                    journal.create(python_version())
-        journal.check_format()
-        check_python(folder, journal.fact("python"))
-        self.ledger.refresh()
-        for name, kinds in snapshot.unseen.items():
-            logger.warning(
-                "%s uses a %s, whose content flowbo cannot see. Call study.discard(%r) when it changes.",
-                name,
-                kinds[0],
-                name,
-            )
-        if journal.fact("outline") != snapshot.outline.to_json():
-            # If another process is tuning, or the disk is full, the study can still be read.
-            with contextlib.suppress(StorageError), folder.locked(patience=0):
-                self._adopt_outline()
+                    ledger.journal.create(python_version())
+        ledger.refresh()
+        self._say_doubts()
+        if not is_adopted(ledger):
+            try:
+                with folder.locked(patience=0):
+                    adopt_outline(ledger)
+            except StorageError:
+                # If another process is tuning, or the disk is full, a study of this format can still be read.
+                if ledger.journal.format() != FORMAT_VERSION:
+                    raise
 
     @property
     def is_writing(self) -> bool:
@@ -68,8 +68,9 @@ class Session:
             yield ledger
             return
         with ledger.folder.locked():
-            ledger.refresh(Snapshot(ledger.snapshot.space, ledger.snapshot.outline.direction))
-            self._adopt_outline()
+            ledger.fingerprint(ledger.snapshot.space, ledger.snapshot.outline.direction)
+            self._say_doubts()
+            adopt_outline(ledger)
             ledger.store.open(ledger.history.receipts.values())
             self._writer, is_clean = threading.get_ident(), False
             try:
@@ -93,13 +94,12 @@ class Session:
                 ledger.favourite = outlook.favourite
             self._judged = state
 
-    def _adopt_outline(self) -> None:
-        ledger = self.ledger
-        ledger.refresh()
-        stored, outline = ledger.journal.fact("outline"), ledger.snapshot.outline
-        if stored != outline.to_json():
-            if stored is not None:
-                report_changes(Outline.from_json(stored), ledger.history)
-            with ledger.writing():
-                ledger.journal.set_fact("outline", outline.to_json())
-                ledger.note_best()
+    def _say_doubts(self) -> None:
+        unseen = [
+            f"{name} uses a {kinds[0]}, whose content flowbo cannot see. Call study.discard({name!r}) when it changes."
+            for name, kinds in self.ledger.snapshot.unseen.items()
+        ]
+        for doubt in (*unseen, *self.ledger.files.doubts):
+            if doubt not in self._said:
+                logger.warning("%s", doubt)
+                self._said.add(doubt)

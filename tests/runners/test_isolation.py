@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.linear_model import Perceptron
 from sklearn.preprocessing import LabelEncoder
 from support import counts, study_of
@@ -34,6 +35,18 @@ def test_each_run_fits_a_fresh_copy_of_an_option():
     assert not any(hasattr(model, "classes_") for model in [*options, study.best.params["fit"]["model"]])
 
 
+def test_a_mutable_default_is_copied_and_counts_as_declared(tmp_path):
+    def build(start):
+        @node(cost=1, params={"x": [1, 2]})
+        def total(x, seen=[start]):  # noqa: B006
+            seen.append(x)
+            return sum(seen)
+
+        return study_of([total], path=tmp_path)
+
+    assert [build(start).evaluate({"total": {"x": x}}) for start in (10, 20) for x in (1, 2)] == [11, 12, 21, 22]
+
+
 def test_what_has_no_state_or_cannot_be_copied_arrives_as_itself():
     class Unset:
         pass
@@ -49,6 +62,21 @@ def test_what_has_no_state_or_cannot_be_copied_arrives_as_itself():
 
     study = study_of([same])
     assert [study.evaluate({"same": {"x": x}}) for x in (1, 2)] == [8, 8]
+
+
+@anywhere
+def test_a_distribution_follows_the_seed_that_the_stage_sets(timeout):
+    make = node(cost=1, name="make")(lambda: stats.uniform())
+
+    @node(cost=1, params={"seed": range(2)}, timeout=timeout)
+    def draw(prior, make, seed):
+        np.random.seed(seed)
+        return prior.rvs() + make.rvs()
+
+    study = study_of([make, draw], inputs={"prior": stats.norm()})
+    found = [study.evaluate({"draw": {"seed": seed}}) for seed in range(2)]
+    assert found == [draw(stats.norm(), stats.uniform(), seed) for seed in range(2)]
+    assert len(study.runs) == 3
 
 
 def test_a_stage_that_changes_folder_leaves_the_caller_where_it_was(tmp_path, monkeypatch):

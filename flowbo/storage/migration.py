@@ -1,0 +1,67 @@
+"""Moves a study of format 1 to format 2. The caller holds a transaction, so a kill leaves one or the other.
+
+Format 1's digests cannot be converted, only recognised: each is worked out again from the live pipeline, and runs
+that have it are given today's. Runs of other code keep theirs, and are moved if that code comes back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from flowbo.errors import StorageError
+from flowbo.fingerprints.digests import is_marked
+from flowbo.pipeline.format1 import Aliases, format1_aliases
+from flowbo.pipeline.outline import NodeOutline, Outline
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.storage.journal import Journal
+from flowbo.storage.pickling import python_version
+from flowbo.storage.records import Call
+from flowbo.storage.relabelling import relabel
+
+
+def check_migratable(journal: Journal) -> None:
+    made_with = journal.fact("python")
+    if journal.format() == 1 and made_with != python_version():
+        raise StorageError(
+            f"The study in {journal.folder.path} has format 1, whose fingerprints belong to Python {made_with}, and "
+            f"this is Python {python_version()}. Build the Study once under Python {made_with}, which moves it to "
+            "format 2 and runs nothing. After that it opens under any version. flowbo.load reads it as it is."
+        )
+
+
+def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str] | None:
+    """`calls` are those of the runs and jobs that are not current. Returns the nodes whose runs were moved, or None."""
+    is_first = journal.format() == 1
+    if is_first:
+        journal.upgrade()
+    old_calls = [call for call in calls if _has_old_digests(call)]
+    if not (is_first or old_calls) or journal.fact("python") != python_version():
+        return None
+    aliases = format1_aliases(snapshot)
+
+    def translate(call: Call) -> Call:
+        arguments = {name: aliases.token(call.node, name, token) for name, token in call.arguments.items()}
+        return replace(call, code=aliases.code(call.node, call.code), arguments=arguments)
+
+    relabel(journal, snapshot.outline, translate, aliases.token)
+    if (stored := journal.fact("outline")) is not None:
+        before = Outline.from_json(stored)
+        after = replace(before, nodes={name: _translated(name, node, aliases) for name, node in before.nodes.items()})
+        journal.set_fact("outline", after.to_json())
+        journal.replace_request_code(before.code_digest(), after.code_digest())
+    return {call.node for call in old_calls if translate(call).code != call.code}
+
+
+def _has_old_digests(call: Call) -> bool:
+    digests = [call.code, *[token["digest"] for token in call.arguments.values() if type(token) is dict]]
+    return not all(map(is_marked, digests))
+
+
+def _translated(name: str, node: NodeOutline, aliases: Aliases) -> NodeOutline:
+    fixed = {argument: aliases.token(name, argument, token) for argument, token in node.fixed.items()}
+    tuned = {
+        argument: replace(item, options=item.options and [aliases.token(name, argument, one) for one in item.options])
+        for argument, item in node.tuned.items()
+    }
+    parts = node.parts if is_marked(node.code) else {}
+    return replace(node, code=aliases.code(name, node.code), fixed=fixed, tuned=tuned, parts=parts)

@@ -1,0 +1,90 @@
+"""Gives stored runs the keys that they would have had with other fingerprints. The caller holds a transaction."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from flowbo.fingerprints.digests import digest
+from flowbo.pipeline.outline import Outline, call_key
+from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.tokens import Token
+from flowbo.storage.journal import Journal
+from flowbo.storage.records import Call, Record
+
+
+def imported_key(key: str, reading: Reading | None, count: int = 1) -> str:
+    """A key of its own keeps an imported result from passing for a cached output. `count` tells repeats apart."""
+    numbers = json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True)
+    return digest(digest("imported", key, numbers), str(count))
+
+
+def relabel(
+    journal: Journal,
+    outline: Outline,
+    translate: Callable[[Call], Call],
+    translate_option: Callable[[str, str, Token], Token],
+) -> None:
+    """`translate` gives a call's code and arguments, and `translate_option` a parameter's value by its full name."""
+    records = {record.id: record for record in journal.records()}
+    calls: dict[int, Call] = {}
+    for id, record in records.items():
+        if (call := translate(record.call)) != record.call or calls.keys() & call.parents.values():
+            calls[id] = call
+    renamed = _rekey(records, calls, {name for name, node in outline.nodes.items() if node.noisy})
+    journal.replace_calls(records[id] for id in calls)
+
+    receipts = journal.receipts()
+    moving = {renamed[key]: receipts.pop(key) for key in renamed if key in receipts}
+    for key in renamed:
+        journal.set_receipt(key, None)
+    for key, receipt in moving.items():
+        journal.set_receipt(key, receipts.get(key, receipt))
+    for job in journal.jobs():
+        if records.keys() >= set(job.call.parents.values()):
+            journal.replace_job_call(job.id, _with_key(translate(job.call), records))
+
+    def configuration(tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, Any]:
+        return {
+            node: {name: translate_option(node, name, token) for name, token in values.items()}
+            for node, values in tokens.items()
+        }
+
+    journal.replace_configurations(configuration)
+
+
+def _rekey(records: dict[int, Record], calls: Mapping[int, Call], noisy: set[str]) -> dict[str, str]:
+    """Replaces the records, parents first, and returns each output's new key by its old one."""
+    successes: dict[str, list[Record]] = defaultdict(list)
+    for id, record in records.items():
+        if id not in calls and record.status == "ok":
+            successes[record.call.key].append(record)
+    renamed: dict[str, str] = {}
+    imported: dict[str, list[str]] = defaultdict(list)
+    for id, call in calls.items():
+        old, call = records[id], _with_key(call, records)
+        if old.is_imported:
+            reading = Reading(old.numbers, old.metrics) if old.source == "imported" else None
+            repeats = imported[imported_key(call.key, reading)]
+            repeats.append(old.call.key)
+            call = replace(call, key=imported_key(call.key, reading, len(repeats) if noisy and reading else 1))
+        earlier = successes[call.key]
+        same = [
+            other.repeat
+            for other in earlier
+            if other.key == renamed.get(old.key) or (other.content == old.content and old.node not in noisy)
+        ]
+        repeat = same[-1] if same else max([other.repeat + 1 for other in earlier], default=0)
+        records[id] = replace(old, call=call, repeat=repeat)
+        if old.status == "ok":
+            earlier.append(records[id])
+            renamed[old.key] = records[id].key
+    return renamed
+
+
+def _with_key(call: Call, records: Mapping[int, Record]) -> Call:
+    parents = {name: records[id].key if id in records else "" for name, id in call.parents.items()}
+    return replace(call, key=call_key(call.node, call.code, call.arguments, parents))
