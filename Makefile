@@ -1,16 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test browser
+OTHER_PYTHONS := 3.13 3.14
+
+.PHONY: demo test quick lint browser pythons
 
 demo: .venv/installed-all
 	$(BIN)/python examples/digits.py
 
-test: .venv/installed-dev browser
+test: lint browser pythons
+	$(BIN)/pytest -n 2
+
+quick: lint
+	$(BIN)/pytest -n 2 tests/pipeline tests/fingerprints tests/storage tests/tuning/test_keep.py -m "not slow"
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
 
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -24,3 +31,15 @@ browser: .venv/installed-dev
 	elif [ "$$(id -u)" = 0 ] && command -v apt-get > /dev/null; then \
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium; \
 	else $(BIN)/playwright install chromium; fi
+
+# Small environments in which the tests resume a study. A test whose interpreter cannot be had says so.
+pythons: .venv/installed-dev
+	@for version in $(OTHER_PYTHONS); do \
+		home=.venv/pythons/$$version; \
+		test -f $$home/ready && continue; \
+		rm -rf $$home; \
+		{ python$$version -m venv $$home || micromamba create -qy -p $$PWD/$$home -c conda-forge python=$$version pip; } \
+			> /dev/null 2>&1 \
+		&& $$home/bin/python -m pip install --quiet attrs cloudpickle diskcache filelock networkx numpy rich threadpoolctl xxhash \
+		&& touch $$home/ready || echo "Python $$version could not be had, so resuming under it is not tested."; \
+	done

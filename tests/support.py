@@ -79,9 +79,9 @@ class Project:
         assert old in text
         (self.folder / name).write_text(text.replace(old, new))
 
-    def start(self, *arguments, **environment):
+    def start(self, *arguments, python=sys.executable, **environment):
         return subprocess.Popen(
-            [sys.executable, "-B", *map(str, arguments or ["main.py"])],
+            [python, "-B", *map(str, arguments or ["main.py"])],
             cwd=self.folder,
             env=os.environ | environment,
             stdout=subprocess.PIPE,
