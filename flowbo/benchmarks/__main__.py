@@ -10,7 +10,7 @@ from pathlib import Path
 from flowbo.benchmarks import scaling, speed, tables
 from flowbo.benchmarks.harness import run_all
 from flowbo.benchmarks.methods import METHODS
-from flowbo.benchmarks.problems import PROBLEMS
+from flowbo.benchmarks.problems import PROBLEMS, Data
 
 _SPEED = {
     measure.__name__: measure
@@ -39,14 +39,19 @@ def main() -> int:
         metavar="NAME",
         help=f"of: {', '.join(METHODS)} (default: pkgfn optuna-gp)",
     )
-    parser.add_argument("--seeds", type=_positive, default=10, help="how many, from 0 (default: 10)")
+    parser.add_argument("--seeds", type=_positive, default=10, help="how many (default: 10)")
+    parser.add_argument("--first-seed", type=int, default=0, metavar="SEED", help="(default: 0)")
     parser.add_argument("--jobs", type=_positive, default=2, help="processes of one thread each (default: 2)")
     parser.add_argument(
         "--out", type=Path, default=Path("benchmark-results"), help="the folder for results, the table and the curves"
     )
     parser.add_argument(
-        "--freesolv", type=Path, metavar="CSV", help="the FreeSolv table, without which those problems are skipped"
+        "--data",
+        type=Path,
+        metavar="FOLDER",
+        help="has yahpo/, taskset/ and freesolv.csv, or their problems are skipped",
     )
+    parser.add_argument("--freesolv", type=Path, metavar="CSV", help="the FreeSolv table, if it lies elsewhere")
     parser.add_argument("--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores")
     parser.add_argument("--workers", type=_positive, help="measure the speed-up of this many workers instead")
     parser.add_argument(
@@ -68,7 +73,8 @@ def main() -> int:
         for name in options.speed:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)
         return 0
-    failures = run_all(options.problems, options.methods, options.seeds, options.jobs, options.out, options.freesolv)
+    seeds, data = range(options.first_seed, options.first_seed + options.seeds), Data(options.data, options.freesolv)
+    failures = run_all(options.problems, options.methods, seeds, options.jobs, options.out, data)
     _summarise(options.out)
     return 1 if failures else 0
 
@@ -77,11 +83,8 @@ def _summarise(folder: Path) -> None:
     from flowbo.benchmarks.curves import draw_curves
 
     gathered = tables.gather(folder)
-    for file, is_paper in (("paper.png", True), ("pipelines.png", False)):
-        if part := {
-            name: methods for name, methods in gathered.items() if PROBLEMS[name].has_paper_protocol == is_paper
-        }:
-            draw_curves(part, folder / file)
+    for group, part in tables.by_group(gathered).items():
+        draw_curves(part, folder / f"{group}.png")
     if gathered:
         (folder / "table.md").write_text(text := tables.markdown(gathered), encoding="utf-8")
         print(f"{text}\nThe table and the curves are in {folder}.")

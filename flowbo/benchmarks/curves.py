@@ -1,51 +1,45 @@
-"""Curves of score against cost, with bands of two standard errors."""
+"""Curves of score against cost for flowbo and the strongest peer, with bands of one standard error."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from flowbo.benchmarks.methods import METHODS
+from flowbo.benchmarks.comparison import score, strongest
+from flowbo.benchmarks.methods import RIVALS
 from flowbo.benchmarks.problems import PROBLEMS
-from flowbo.benchmarks.tables import Gathered, mean_and_error
+from flowbo.benchmarks.tables import Gathered
 
-_ACROSS = 3
-_FIXED_COLOURS = {"pkgfn": "#2563eb", "optuna-gp": "#111827", "optuna-tpe": "#9ca3af", "optuna-gp-cached": "#d97706"}
+_ACROSS = 4
+_OURS, _STRONGEST, _OTHER = "#2563eb", "#d97706", "#c4c9d1"
 
 
 def draw_curves(gathered: Gathered, file: Path) -> None:
     across = min(len(gathered), _ACROSS)
     down = -(-len(gathered) // across)
-    figure = Figure(figsize=(4 * across, 2.8 * down + 0.5), layout="constrained")
-    others = [method for method in METHODS if method not in _FIXED_COLOURS]
-    colours = {
-        method: colormaps["Dark2"](index) if index < 8 else colormaps["tab10"](index - 2)
-        for index, method in enumerate(others)
-    } | _FIXED_COLOURS
-    lines = {}
+    figure = Figure(figsize=(3.3 * across, 2.7 * down), layout="constrained")
     for index, (name, methods) in enumerate(gathered.items(), 1):
-        axes, costs = figure.add_subplot(down, across, index), np.linspace(0, PROBLEMS[name].budget, 161)
+        axes, budget = figure.add_subplot(down, across, index), PROBLEMS[name].budget
+        rivals = {method: results for method, results in methods.items() if method in RIVALS}
+        colours = {"pkgfn": _OURS, strongest(methods.get("pkgfn", {}), rivals, budget): _STRONGEST}
+        costs, finals, earlies = np.linspace(0, budget, 161), [], []
         for method, results in methods.items():
-            means, errors = np.array([mean_and_error(results, cost) for cost in costs]).T
-            is_ours = method == "pkgfn"
-            style = "--" if method.startswith("optuna") else "-"
-            (lines[method],) = axes.plot(
-                costs, means, style, color=colours[method], linewidth=2.2 if is_ours else 1.1, zorder=2 + is_ours
-            )
-            axes.fill_between(
-                costs,
-                means - 2 * errors,
-                means + 2 * errors,
-                color=colours[method],
-                alpha=0.16 if is_ours else 0.07,
-                linewidth=0,
-            )
+            means, errors = np.array([score(results, cost) for cost in costs]).T
+            if colour := colours.get(method):
+                axes.plot(costs, means, color=colour, linewidth=2, label=method, zorder=3)
+                axes.fill_between(costs, means - errors, means + errors, color=colour, alpha=0.15, linewidth=0)
+            else:
+                axes.plot(costs, means, color=_OTHER, linewidth=1)
+            finals.append(means[-1] + errors[-1])
+            earlies.append(means[len(costs) // 4])
+        # The first results can be thousands of times worse than the last, and would flatten the rest.
+        low, high = float(np.median(earlies)), max(finals)
+        if low < high:
+            axes.set_ylim(low - 0.3 * (high - low), high + 0.1 * (high - low))
         axes.set(title=name, xlabel="cost", ylabel="score")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        lines.values(), lines.keys(), loc="outside upper center", ncols=min(len(lines), 2 * across), frameon=False
-    )
+        if "pkgfn" in methods:
+            axes.legend(frameon=False, loc="lower right", fontsize="small")
     figure.savefig(file, dpi=90)

@@ -11,26 +11,24 @@ from rich.console import Console
 from rich.progress import Progress
 
 from flowbo.benchmarks.methods import run_method
-from flowbo.benchmarks.problems import PROBLEMS, freesolv
-from flowbo.benchmarks.problems.problem import Unavailable
+from flowbo.benchmarks.peers import PEERS
+from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.results import result_file
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def run_all(
-    problems: Sequence[str], methods: Sequence[str], seeds: int, jobs: int, folder: Path, table: Path | None
-) -> int:
+def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs: int, folder: Path, data: Data) -> int:
     """Returns how many failed."""
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    problems = [name for name in problems if _is_available(name, table, console)]
-    trials = [(name, method, seed) for seed in range(seeds) for name in problems for method in methods]
+    possible = {name: _possible(name, methods, data, console) for name in problems}
+    trials = [(name, method, seed) for seed in seeds for name in problems for method in possible[name]]
     waiting = [trial for trial in trials if not result_file(folder, *trial).exists()]
     console.print(f"{len(trials) - len(waiting)} of {len(trials)} results are already in {folder}.")
     failures = 0
     pool = ProcessPoolExecutor(jobs, env=_ONE_THREAD)
     try:
-        futures = {pool.submit(run_method, *trial, table): trial for trial in waiting}
+        futures = {pool.submit(run_method, *trial, data): trial for trial in waiting}
         with Progress(console=console, disable=not console.is_terminal) as progress:
             for future in progress.track(as_completed(futures), len(futures), description="Benchmarks"):
                 name, method, seed = futures[future]
@@ -47,11 +45,11 @@ def run_all(
     return failures
 
 
-def _is_available(name: str, table: Path | None, console: Console) -> bool:
+def _possible(name: str, methods: Sequence[str], data: Data, console: Console) -> list[str]:
+    """The methods that can run on a problem, which is none if its data is absent."""
     try:
-        if name.startswith("freesolv"):
-            freesolv.read_table(table)
+        instance = PROBLEMS[name].instance(0, data)
     except Unavailable as reason:
         console.print(f"Skipping {name}: {reason}")
-        return False
-    return True
+        return []
+    return [method for method in methods if method not in PEERS or PEERS[method].suits(instance)]

@@ -6,13 +6,12 @@ import functools
 import time
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flowbo.benchmarks.peers import PEERS, run_peer
-from flowbo.benchmarks.problems import PROBLEMS, Instance, Problem
+from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Result
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
@@ -31,12 +30,13 @@ STRATEGIES: dict[str, str | PKGFN] = {
 # These stages sleep for this many seconds for each unit of their cost.
 _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
 METHODS = (*STRATEGIES, *_SLEEPING, *PEERS)
+RIVALS = (*BASELINES, *PEERS)
 _CHECKPOINTS = 8
 
 
-def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Result:
+def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Result:
     problem = PROBLEMS[name]
-    instance = problem.instance(seed, freesolv)
+    instance = problem.instance(seed, data)
     if method in PEERS:
         return run_peer(problem, instance, method, seed)
     is_measured, unit = method == "pkgfn-measured", _SLEEPING.get(method, 0.0)
@@ -64,12 +64,15 @@ def run_method(name: str, method: str, seed: int, freesolv: Path | None) -> Resu
         curve = _recommendations(study, problem, instance, start, spent)
     else:
         values = [run.value if run.node == instance.pipeline.objective else None for run in runs]
-        best = np.fmax.accumulate(np.array(values, float)) - instance.optimum
-        curve = [(float(cost), float(score)) for cost, score in zip(spent, best, strict=True) if np.isfinite(score)]
+        best = np.fmax.accumulate(np.array(values, float)).tolist()
+        curve = [
+            (float(cost), instance.score(value)) for cost, value in zip(spent, best, strict=True) if np.isfinite(value)
+        ]
     counts = Counter(run.node for run in runs)
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]
     names = [name for name, member in instance.pipeline.nodes.items() if not member.declared.known]
-    return Result(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, float(np.median(seconds or [0])))
+    decision, failures = float(np.median(seconds or [0])), sum(run.status != "ok" for run in runs)
+    return Result(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, decision, failures)
 
 
 def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False) -> list[Callable[..., Any]]:

@@ -1,10 +1,14 @@
-"""Optuna on the same problems."""
+"""Optuna on the same problems, in each of the ways that a careful user might run it."""
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,43 +17,121 @@ from flowbo.benchmarks.results import Result
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.parameters import Choice, Int
 
-PEERS = ("optuna-gp", "optuna-tpe", "optuna-gp-cached")
-_MOST_CACHED_TRIALS = 150
+_MOST_GRID_TRIALS = 150
+
+
+@dataclass(frozen=True)
+class Peer:
+    """With `reuse` it has a stage cache and pays only for reruns. It gets hits from a grid, or by nesting."""
+
+    sampler: str = "GPSampler"
+    random_trials: int = 10
+    reuse: Literal["grid", "nested"] | None = None
+    pruner: str | None = None
+
+    def suits(self, instance: Instance) -> bool:
+        has_stages = len(instance.nodes) > 1
+        return (has_stages or not self.reuse) and (instance.curve is not None or not self.pruner)
+
+
+PEERS = {
+    "optuna-gp": Peer(),
+    "optuna-gp-5": Peer(random_trials=5),
+    "optuna-tpe": Peer("TPESampler"),
+    "optuna-gp-cached": Peer(reuse="grid"),
+    "optuna-gp-nested": Peer(random_trials=5, reuse="nested"),
+    "optuna-tpe-median": Peer("TPESampler", pruner="MedianPruner"),
+    "optuna-tpe-hyperband": Peer("TPESampler", pruner="HyperbandPruner"),
+}
 
 
 def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
-    """Whole runs for the same total cost. The cached peer pays only for the stages that it reruns."""
+    """Trials for the same total cost as flowbo gets."""
+    peer = PEERS[method]
+    study, nesting = _study(peer, seed), _Nesting(instance)
+    from optuna.trial import TrialState
+
+    cache: dict[str, Any] | None = {} if peer.reuse else None
+    spent = -(2 * instance.space.size + 1) * sum(problem.costs) if problem.has_paper_protocol else 0.0
+    curve: list[tuple[float, float]] = []
+    best, score, failures = -np.inf, -np.inf, 0
+    durations: list[float] = []
+    cpu, wall = time.process_time(), time.perf_counter()
+    while len(durations) < (_MOST_GRID_TRIALS if peer.reuse == "grid" else np.inf):
+        if peer.reuse == "nested" and curve:
+            nesting.enqueue(study, problem.budget - spent)
+        began, trial = time.perf_counter(), study.ask()
+        configuration = _suggest(trial, instance, on_grid=peer.reuse == "grid")
+        durations.append(time.perf_counter() - began)
+        if peer.pruner:
+            value, share, is_pruned = _train(
+                trial, instance, configuration, (problem.budget - spent) / sum(problem.costs)
+            )
+            cost = share * sum(problem.costs)
+        else:
+            (value, cost), is_pruned = instance.call(configuration, cache), False
+        if (spent := spent + cost) > problem.budget * (1 + 1e-9):
+            break
+        if math.isnan(value) or is_pruned:
+            study.tell(trial, state=TrialState.PRUNED if is_pruned else TrialState.FAIL)
+        else:
+            study.tell(trial, value)
+        failures += math.isnan(value)
+        if value > best:
+            best, score = value, instance.true_score(configuration) if instance.exact else instance.score(value)
+        if best > -np.inf:
+            curve.append((max(spent, 0.0), score))
+    cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+    return Result(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
+
+
+def _study(peer: Peer, seed: int) -> Any:
     import optuna
 
     load_libraries()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
-    sampler = optuna.samplers.TPESampler if method == "optuna-tpe" else optuna.samplers.GPSampler
-    study = optuna.create_study(direction="maximize", sampler=sampler(seed=seed))
-    cache: dict[str, Any] | None = {} if method == "optuna-gp-cached" else None
-    spent = -(2 * instance.space.size + 1) * sum(problem.costs) if problem.has_paper_protocol else 0.0
-    curve, best, score = [], -np.inf, -np.inf
-    durations: list[float] = []
-    cpu, wall = time.process_time(), time.perf_counter()
-    while len(durations) < (_MOST_CACHED_TRIALS if cache is not None else np.inf):
-        began, trial = time.perf_counter(), study.ask()
-        configuration = _suggest(trial, instance, on_grid=cache is not None)
-        durations.append(time.perf_counter() - began)
-        value, cost = instance.call(configuration, cache)
-        if (spent := spent + cost) > problem.budget:
-            break
-        study.tell(trial, value)
-        if value > best:
-            best, score = (value, instance.true_score(configuration) if instance.exact else value - instance.optimum)
-        curve.append((max(spent, 0.0), score))
-    return Result(
-        curve,
-        len(durations),
-        time.process_time() - cpu,
-        time.perf_counter() - wall,
-        {},
-        float(np.median(durations[10:] or durations)),
+    return optuna.create_study(
+        study_name=str(seed),  # Hyperband draws a trial's bracket from this name.
+        direction="maximize",
+        sampler=getattr(optuna.samplers, peer.sampler)(seed=seed, n_startup_trials=peer.random_trials),
+        pruner=getattr(optuna.pruners, peer.pruner or "NopPruner")(),
     )
+
+
+class _Nesting:
+    """Keeps the best trial's first stages for some trials. Each depth's spend follows the root of its price."""
+
+    def __init__(self, instance: Instance) -> None:
+        nodes = list(instance.pipeline.nodes.values())
+        depths = [depth for depth, node in enumerate(nodes) if not depth or node.tuned]
+        self._kept = [{str(column) for node in nodes[:depth] for column in node.tuned.values()} for depth in depths]
+        self._prices = np.array([sum(node.declared_cost({}) for node in nodes[depth:]) for depth in depths])
+        self._spent = np.where(np.array(depths) == 0, self._prices, 0.0)
+
+    def enqueue(self, study: Any, left: float) -> None:
+        depth = np.where(self._prices <= left, self._spent / np.sqrt(self._prices), np.inf).argmin()
+        self._spent[depth] += self._prices[depth]
+        if depth:
+            study.enqueue_trial({name: value for name, value in study.best_params.items() if name in self._kept[depth]})
+
+
+def _train(
+    trial: Any, instance: Instance, configuration: dict[str, dict[str, Any]], left: float
+) -> tuple[float, float, bool]:
+    """Report each epoch, for up to `left` trainings. Returns the best value, the share run, and if it was cut."""
+    assert instance.curve is not None
+    values = np.maximum.accumulate(instance.curve(**configuration[instance.pipeline.objective]))
+    for epoch, value in enumerate(values.tolist(), 1):
+        trial.report(value, epoch)
+        if epoch == len(values) or epoch + 1 > left * len(values) + 1e-6 or trial.should_prune():
+            break
+    return value, epoch / len(values), epoch < len(values)
+
+
+def _is_ascending(options: Sequence[Any]) -> bool:
+    """Optuna sees the order of such a list only if it is asked for the index as an integer."""
+    return all(type(option) in (int, float) for option in options) and all(a < b for a, b in pairwise(options))
 
 
 def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict[str, Any]]:
@@ -63,7 +145,9 @@ def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict
         if any(trial.params.get(str(other)) not in options for other, options in parameter.conditions.items()):
             continue
         values = parameter.range
-        if isinstance(values, Choice):
+        if isinstance(values, Choice) and _is_ascending(values.options):
+            number = trial.suggest_int(name, 0, len(values.options) - 1)
+        elif isinstance(values, Choice):
             number = trial.suggest_categorical(name, range(len(values.options)))
         elif on_grid and column.node == first.name:
             number = axis.from_unit(np.array((trial.suggest_int(name, 0, levels - 1) + 0.5) / levels))

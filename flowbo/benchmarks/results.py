@@ -19,6 +19,7 @@ class Result:
     wall_seconds: float
     runs: dict[str, int] = field(default_factory=dict)
     median_decision_seconds: float | None = None
+    failures: int = 0
 
     def score_at(self, cost: float) -> float:
         return next((score for spent, score in self.curve[::-1] if spent <= cost * (1 + 1e-9)), math.nan)
@@ -33,6 +34,7 @@ def result_file(folder: Path, problem: str, method: str, seed: int) -> Path:
     return folder / problem / method / f"{seed}.json"
 
 
-def read_results(folder: Path, problem: str, method: str) -> list[Result]:
+def read_results(folder: Path, problem: str, method: str) -> dict[int, Result]:
+    """By seed, in order."""
     files = sorted(result_file(folder, problem, method, 0).parent.glob("*.json"), key=lambda file: int(file.stem))
-    return [Result(**json.loads(file.read_text())) for file in files]
+    return {int(file.stem): Result(**json.loads(file.read_text())) for file in files}

@@ -30,10 +30,10 @@ _RANDOM_TRIALS = 10
 def decisions(seeds: int) -> list[str]:
     """CPU time for each run on Ackley, against a trial of Optuna's GPSampler."""
     # These first calls pay for imports.
-    run_method("single", "optuna-gp", 0, None)
-    run_method("toy", "pkgfn", 0, None)
-    ours = [run_method("ackley", "pkgfn", seed, None) for seed in range(seeds)]
-    theirs = [run_method("ackley", "optuna-gp", seed, None) for seed in range(seeds)]
+    run_method("single", "optuna-gp", 0)
+    run_method("toy", "pkgfn", 0)
+    ours = [run_method("ackley", "pkgfn", seed) for seed in range(seeds)]
+    theirs = [run_method("ackley", "optuna-gp", seed) for seed in range(seeds)]
     per_run = sum(result.cpu_seconds for result in ours) / sum(result.steps for result in ours)
     seconds, trials = sum(result.cpu_seconds for result in theirs), sum(result.steps for result in theirs)
     per_trial, per_fitted_trial = seconds / trials, seconds / (trials - _RANDOM_TRIALS * seeds)

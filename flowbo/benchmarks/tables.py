@@ -1,84 +1,104 @@
-"""The results as Markdown tables."""
+"""The results as Markdown tables. A figure is a mean ± one standard error."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
-from flowbo.benchmarks.methods import METHODS
-from flowbo.benchmarks.problems import PROBLEMS, Problem
-from flowbo.benchmarks.results import Result, read_results
+from flowbo.benchmarks.comparison import BySeed, average, lead, score, share_to_match, strongest
+from flowbo.benchmarks.methods import METHODS, RIVALS
+from flowbo.benchmarks.problems import PROBLEMS
+from flowbo.benchmarks.results import read_results
 
-Gathered: TypeAlias = dict[str, dict[str, list[Result]]]
+Gathered: TypeAlias = dict[str, dict[str, BySeed]]
 
-_PEER = "optuna-gp"
+_TITLES = {
+    "one-stage": "One stage",
+    "outside": "Outside pipelines",
+    "pipelines": "flowbo's own pipelines",
+    "paper": "The paper's problems",
+}
 
 
 def gather(folder: Path) -> Gathered:
-    """Every result in a folder, by problem and method."""
-    found = {
+    """Every result in a folder, by problem, method and seed."""
+    found: Gathered = {
         name: {method: results for method in METHODS if (results := read_results(folder, name, method))}
         for name in PROBLEMS
     }
     return {name: methods for name, methods in found.items() if methods}
 
 
-def mean_and_error(results: Sequence[Result], cost: float) -> tuple[float, float]:
-    scores = np.array([result.score_at(cost) for result in results])
-    error = scores.std(ddof=1) / math.sqrt(len(scores)) if len(scores) > 1 else 0
-    return float(scores.mean()), float(error)
+def by_group(gathered: Gathered) -> dict[str, Gathered]:
+    groups = {
+        group: {name: methods for name, methods in gathered.items() if PROBLEMS[name].group == group}
+        for group in _TITLES
+    }
+    return {group: part for group, part in groups.items() if part}
 
 
 def markdown(gathered: Gathered) -> str:
-    paper = {name: methods for name, methods in gathered.items() if PROBLEMS[name].has_paper_protocol}
-    screened = {name: methods for name, methods in gathered.items() if PROBLEMS[name].without_metrics}
-    pipelines = {
-        name: methods
-        for name, methods in gathered.items()
-        if name not in paper and PROBLEMS[name].without_metrics in (None, name)
-    }
-    sections = {
-        "Pipelines": _scores(pipelines),
-        "Pipelines: p-KGFN in detail": _details(pipelines),
-        "Metrics": _metrics(screened),
-        "The paper's problems": _scores(paper),
-        "The paper's problems: p-KGFN in detail": _details(paper),
-    }
+    sections = {}
+    for group, part in by_group(gathered).items():
+        sections[_TITLES[group]] = _scores(part)
+        sections[f"{_TITLES[group]}: against the strongest peer"] = _leads(part, is_averaged=group == "one-stage")
+        sections[f"{_TITLES[group]}: flowbo in detail"] = _details(part)
+    sections["Metrics"] = _metrics(gathered)
     return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items() if table) + "\n"
 
 
 def _scores(gathered: Gathered) -> str:
-    """The score at the full budget, with two standard errors, and the number of seeds where it is not the most."""
-    most = max([len(results) for found in gathered.values() for results in found.values()], default=0)
+    """The score at the full budget, and the number of seeds where it is not the problem's most."""
     rows = []
     for name, found in gathered.items():
-        cells = {"Problem": name} | dict.fromkeys(METHODS, "")
+        cells, most = {"Problem": name} | dict.fromkeys(METHODS, ""), max(map(len, found.values()))
         for method, results in found.items():
-            cells[method] = _estimate(results, PROBLEMS[name].budget) + f" ({len(results)})" * (len(results) < most)
+            cells[method] = str(score(results, PROBLEMS[name].budget)) + f" ({len(results)})" * (len(results) < most)
         rows.append(cells)
+    return _table(rows)
+
+
+def _leads(gathered: Gathered, *, is_averaged: bool) -> str:
+    rows, leads = [], []
+    for name, found in gathered.items():
+        ours, budget = found.get("pkgfn", {}), PROBLEMS[name].budget
+        if peer := strongest(ours, {method: found[method] for method in RIVALS if method in found}, budget):
+            leads.append(lead(ours, found[peer], budget))
+            rows.append(
+                {
+                    "Problem": name,
+                    "Pairs": str(len(ours.keys() & found[peer].keys())),
+                    "Strongest peer": peer,
+                    "flowbo's lead": str(leads[-1]),
+                    "Share to match": _share(ours, found[peer], budget),
+                }
+            )
+    if is_averaged and len(rows) > 1:
+        rows.append(dict.fromkeys(rows[0], "") | {"Problem": "Together", "flowbo's lead": str(average(leads))})
     return _table(rows)
 
 
 def _details(gathered: Gathered) -> str:
     rows = []
     for name, found in gathered.items():
-        if results := found.get("pkgfn"):
-            problem = PROBLEMS[name]
+        if "pkgfn" in found:
+            problem, results = PROBLEMS[name], found["pkgfn"].values()
             runs = np.mean([list(result.runs.values()) for result in results], 0)
+            failures = np.mean([result.failures for result in results])
             seconds = np.median([result.median_decision_seconds or 0 for result in results])
             rows.append(
                 {
                     "Problem": name,
                     "Costs": _listed(problem.costs),
                     "Budget": f"{problem.budget:g}",
-                    "At half the budget": _estimate(results, problem.budget / 2),
-                    f"Share to match {_PEER}": _catch_up(problem, results, found.get(_PEER)),
+                    "At half the budget": str(score(found["pkgfn"], problem.budget / 2)),
                     "Runs per node": _listed(runs.round(1)),
                     "In the paper": _listed(problem.paper_runs or ()),
+                    "Failed runs": f"{failures:.1f}" if failures else "",
                     "Median decision, s": f"{seconds:.3f}",
                 }
             )
@@ -88,33 +108,22 @@ def _details(gathered: Gathered) -> str:
 def _metrics(gathered: Gathered) -> str:
     rows = []
     for name, found in gathered.items():
-        if results := found.get("pkgfn"):
-            problem = PROBLEMS[name]
-            plain = gathered.get(problem.without_metrics or "", {}).get("pkgfn")
+        problem, ours = PROBLEMS[name], found.get("pkgfn", {})
+        plain = gathered.get(problem.without_metrics or "", {}).get("pkgfn", {})
+        if plain is not ours and ours.keys() & plain.keys():
             rows.append(
                 {
                     "Problem": name,
-                    "At half the budget": _estimate(results, problem.budget / 2),
-                    "At the full budget": _estimate(results, problem.budget),
-                    "Share to match no metrics": "" if plain is results else _catch_up(problem, results, plain),
+                    "Lead over no metrics": str(lead(ours, plain, problem.budget)),
+                    "Share to match": _share(ours, plain, problem.budget),
                 }
             )
     return _table(rows)
 
 
-def _catch_up(problem: Problem, results: Sequence[Result], peer: Sequence[Result] | None) -> str:
-    """Where the mean curve first reaches the peer's final mean."""
-    if not peer:
-        return ""
-    goal = mean_and_error(peer, problem.budget)[0]
-    shares = (share for share in np.linspace(0, 1, 101) if mean_and_error(results, share * problem.budget)[0] >= goal)
-    return next((f"{share:.2f}" for share in shares), "never")
-
-
-def _estimate(results: Sequence[Result], cost: float) -> str:
-    mean, error = mean_and_error(results, cost)
-    places = 2 if abs(mean) >= 10 or error >= 0.05 else 3
-    return f"{mean:z.{places}f} ± {2 * error:.{places}f}"
+def _share(ours: BySeed, theirs: BySeed, budget: float) -> str:
+    share = share_to_match(ours, theirs, budget)
+    return "never" if math.isinf(share) else f"{share:.2f}"
 
 
 def _listed(numbers: Iterable[float]) -> str:

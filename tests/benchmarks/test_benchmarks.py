@@ -1,7 +1,13 @@
+import json
+import re
+
 import numpy as np
 import pytest
+from hpo_benchmarks import HPOLib
 
-from flowbo.benchmarks.problems import PROBLEMS
+from flowbo.benchmarks.methods import run_method
+from flowbo.benchmarks.peers import PEERS, Peer
+from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.results import Result
 from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.configurations import to_configuration
@@ -14,6 +20,7 @@ def test_the_command_writes_a_table_and_curves_skips_what_it_lacks_and_resumes(p
         "--problems",
         "toy",
         "freesolv",
+        "lcbench",
         "--methods",
         "pkgfn",
         "optuna-tpe",
@@ -24,20 +31,61 @@ def test_the_command_writes_a_table_and_curves_skips_what_it_lacks_and_resumes(p
     ]
     project.run(*arguments)
     assert "Skipping freesolv" in project.log
+    assert "Skipping lcbench: it needs yahpo/lcbench/model.onnx" in project.log
     assert "| toy | " in (project.folder / "benchmark-results" / "table.md").read_text()
     assert (project.folder / "benchmark-results" / "paper.png").read_bytes().startswith(b"\x89PNG")
     project.run(*arguments)
     assert "4 of 4 results are already" in project.log
 
 
-def test_the_table_has_two_standard_errors_and_the_cost_to_match_the_peer(tmp_path):
-    for seed, final in enumerate((2.0, 4.0)):
-        Result([(100, 0), (200, 1), (500, final)], 3, 1, 1, {"a": 3}).save(
-            tmp_path / "chain" / "pkgfn" / f"{seed}.json"
-        )
-    Result([(500, 1)], 1, 1, 1).save(tmp_path / "chain" / "optuna-gp" / "0.json")
-    assert "| chain | 3.00 ± 2.00 | 1.000 ± 0.000 (1) |" in markdown(gather(tmp_path))
-    assert "| 0.40 | 3 |" in markdown(gather(tmp_path))
+def test_the_table_compares_in_pairs_with_the_strongest_peer(tmp_path):
+    finals = {"pkgfn": (2, 4, 9), "optuna-gp": (0, 0, 0), "optuna-tpe": (1, 2)}
+    for method, values in finals.items():
+        for seed, final in enumerate(values):
+            Result([(100, 0), (200, 0.6 * final), (500, final)], 3, 1, 1, {"a": 3}).save(
+                tmp_path / "chain" / method / f"{seed}.json"
+            )
+    table = markdown(gather(tmp_path))
+    assert "| chain | 5.00 ± 2.08 | 0.000 ± 0.000 | 1.50 ± 0.50 (2) |" in table
+    assert "| chain | 2 | optuna-tpe | 1.50 ± 0.50 | 0.40 |" in table
+
+
+def test_the_nested_peer_spends_on_each_depth_by_the_root_of_its_price(monkeypatch):
+    monkeypatch.setitem(PEERS, "nested-tpe", Peer("TPESampler", reuse="nested"))
+    prices = np.diff([0, *[cost for cost, _ in run_method("chain", "nested-tpe", 0).curve]])
+    spend = np.array([prices[prices == price].sum() for price in (25, 5, 1)])
+    assert spend.sum() == 500
+    assert spend / 500 == pytest.approx(np.sqrt([25, 5, 1]) / np.sqrt([25, 5, 1]).sum(), abs=0.03)
+
+
+def test_a_peer_pays_for_its_failures():
+    result = run_method("corner", "optuna-tpe", 0)
+    assert result.curve[-1][0] == 60
+    assert 0 < result.failures < 60
+
+
+def test_taskset_is_read_from_the_users_folder_and_a_pruner_pays_by_the_epoch(tmp_path):
+    rows = [
+        {"hp": {"rate": 10.0**-index, "beta1": 1 - 0.5 ** (index + 1)}, "valid": {"loss": [0, *[loss] * 50]}}
+        for index, loss in enumerate((float("nan"), 0.6, 0.2, 7, 0.4))
+    ]
+    with pytest.raises(Unavailable, match="--data"):
+        PROBLEMS["taskset"].instance(0, Data(tmp_path))
+    (tmp_path / "taskset").mkdir()
+    (tmp_path / "taskset/FixedTextRNNClassification_imdb_patch128_LSTM128_avg_bs64.json").write_text(json.dumps(rows))
+    instance = PROBLEMS["taskset"].instance(0, Data(tmp_path))
+    scores = [instance.true_score({"train": {"rate": at, "beta1": at}}) for at in np.linspace(1, 0, 5)]
+    assert scores == pytest.approx([-2, -1, 0, -2, -0.5])
+    pruned = run_method("taskset", "optuna-tpe-hyperband", 0, Data(tmp_path))
+    assert len(pruned.curve) > 20
+    assert pruned.curve[-1] == pytest.approx((20, 0))
+
+
+def test_fcnet_gives_one_of_the_packages_own_repeats():
+    table, instance = HPOLib("parkinsons_telemonitoring", seed=0), PROBLEMS["fcnet"].instance(0)
+    settings = {name: options[-2] for name, options in table.search_space.items()}
+    repeats = {table(settings)["val_loss"] for _ in range(50)}
+    assert min(abs(instance.call({"train": settings})[0] + np.log(loss)) for loss in repeats) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -46,6 +94,11 @@ def test_the_table_has_two_standard_errors_and_the_cost_to_match_the_peer(tmp_pa
         ("ackley", [0] * 6),
         ("ackmat", [0] * 7),
         ("chain", [3.14159, 2.275, 0.114614, 0.555649, 0.852547, 0.3, 0.8]),
+        ("heavy", [3, 0.5, 0.114614, 0.555649, 0.852547, 3.14159, 2.275]),
+        ("alpine", [7.917053] * 4),
+        ("drop-wave", [0, 0]),
+        ("rosenbrock", [1] * 5),
+        ("corner", [0.75, 0.55]),
         ("single", [0.20169, 0.150011, 0.476874, 0.275332, 0.311652, 0.6573]),
     ],
 )
@@ -55,7 +108,10 @@ def test_a_published_optimum_scores_zero(name, values):
     assert instance.true_score(configuration) == pytest.approx(0, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if "freesolv" not in name and "-1-" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [name for name in PROBLEMS if PROBLEMS[name].group != "one-stage" and not re.search(r"freesolv|-1-|0$", name)],
+)
 def test_every_problem_gives_a_score_and_charges_only_what_is_not_cached(name):
     instance, cache = PROBLEMS[name].instance(0), {}
     design = instance.space.sample(1, np.random.default_rng(0))[0]

@@ -1,8 +1,10 @@
 """Every benchmark problem by name. All are maximised."""
 
-from flowbo.benchmarks.problems import paper, pipelines
-from flowbo.benchmarks.problems.problem import Instance, Problem, Unavailable
+from flowbo.benchmarks.problems import learners, paper, pipelines, published, tasks
+from flowbo.benchmarks.problems.problem import Data, Instance, Problem, Unavailable
 
-PROBLEMS = {problem.name: problem for problem in (*paper.PROBLEMS, *pipelines.PROBLEMS)}
+PROBLEMS = {
+    problem.name: problem for module in (tasks, published, learners, pipelines, paper) for problem in module.PROBLEMS
+}
 
-__all__ = ["PROBLEMS", "Instance", "Problem", "Unavailable"]
+__all__ = ["PROBLEMS", "Data", "Instance", "Problem", "Unavailable"]

@@ -15,12 +15,12 @@ from flowbo.pipeline.space import Array
 
 _COLUMNS = ("x1", "x2", "x3", "cal", "expt")
 _ADVICE = (
-    "Pass --freesolv with the path of partial_kgfn/test_functions/freesolv_NN_rep3dim.csv from "
-    "github.com/frazier-lab/partial_kgfn."
+    "Get partial_kgfn/test_functions/freesolv_NN_rep3dim.csv from github.com/frazier-lab/partial_kgfn, and pass it "
+    "with --freesolv or put it as freesolv.csv in the folder given with --data."
 )
 
 
-def read_table(file: Path | None) -> Array:
+def _read_table(file: Path | None) -> Array:
     if file is None or not file.is_file():
         raise Unavailable(f"the FreeSolv table is not part of flowbo. {_ADVICE}")
     try:
@@ -35,7 +35,7 @@ def read_table(file: Path | None) -> Array:
 @cache
 def functions(file: Path | None) -> tuple[Callable[[Array], float], Callable[[Array], float]]:
     """From a molecule's coordinates to its calculated energy, and from that to the experimental one."""
-    table = read_table(file)
+    table = _read_table(file)
     low, width = table[:, 3].min(), np.ptp(table[:, 3])
     return _posterior_mean(table[:, :3], table[:, 3], 0, 1), _posterior_mean(table[:, 3:4], table[:, 4], low, width)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,9 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from flowbo.benchmarks.problems import freesolv
-from flowbo.benchmarks.problems.problem import Instance, Problem
+from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
-
-Costs = tuple[float, ...]
 
 # Each row is a hidden unit of a network from Sano et al. (2020): its output weight, bias and input weights.
 _DISINTEGRATION = np.array(
@@ -103,8 +100,8 @@ def pharma(costs: Costs, *_: object) -> Instance:
     return Instance([disintegration, strength, quality])
 
 
-def solvation(costs: Costs, seed: int, file: Path | None, noise: float = 0.0) -> Instance:
-    calculate, observe = freesolv.functions(file)
+def solvation(costs: Costs, seed: int, data: Data, noise: float = 0.0) -> Instance:
+    calculate, observe = freesolv.functions(data.freesolv or (data.folder and data.folder / "freesolv.csv"))
     rng = np.random.default_rng([seed, 7])
 
     @node(cost=costs[0], params=_box(3, 0, 1), noisy=noise > 0)
@@ -115,11 +112,11 @@ def solvation(costs: Costs, seed: int, file: Path | None, noise: float = 0.0) ->
     def experimental(calculated: float) -> float:
         return observe(np.array([calculated])) + noise * rng.normal()
 
-    return Instance([calculated, experimental], exact=solvation(costs, seed, file) if noise else None)
+    return Instance([calculated, experimental], exact=solvation(costs, seed, data) if noise else None)
 
 
-def noisy_solvation(costs: Costs, seed: int, file: Path | None) -> Instance:
-    return solvation(costs, seed, file, noise=1.0)
+def noisy_solvation(costs: Costs, seed: int, data: Data) -> Instance:
+    return solvation(costs, seed, data, noise=1.0)
 
 
 def _prior_draw(
@@ -195,7 +192,7 @@ def merged_draws(costs: Costs, seed: int, *_: object) -> Instance:
 
 
 def _with_cost_variations(name: str, build: Callable[..., Instance], *paper_runs: tuple[float, float]) -> list[Problem]:
-    problem = Problem(name, build, (1, 49), 700, True, paper_runs[0])
+    problem = Problem(name, build, (1, 49), 700, "paper", paper_runs[0])
     return [
         problem,
         replace(problem, name=f"{name}-1-9", costs=(1, 9), budget=150, paper_runs=paper_runs[1]),
@@ -208,9 +205,9 @@ PROBLEMS = [
     *_with_cost_variations("freesolv", solvation, (62.3, 12.9), (39.0, 12.3), (31.0, 19.0)),
     *_with_cost_variations("pharma", pharma, (63.0, 13.0), (27.6, 13.6), (23.8, 26.0)),
     *_with_cost_variations("ackmat", ackmat, (74.4, 12.8), (42.0, 12.0), (21.8, 28.2)),
-    Problem("toy", toy, (1, 49), 150, True),
-    Problem("manu-gp", manufacturing, (5, 10, 10, 45), 700, True, (30.8, 13.9, 18.0, 5.0)),
-    Problem("freesolv-noisy", noisy_solvation, (1, 49), 700, True),
-    Problem("gps-1", chained_draws, (1, 49), 700, True),
-    Problem("gps-2", merged_draws, (1, 1, 1, 47), 700, True),
+    Problem("toy", toy, (1, 49), 150, "paper"),
+    Problem("manu-gp", manufacturing, (5, 10, 10, 45), 700, "paper", (30.8, 13.9, 18.0, 5.0)),
+    Problem("freesolv-noisy", noisy_solvation, (1, 49), 700, "paper"),
+    Problem("gps-1", chained_draws, (1, 49), 700, "paper"),
+    Problem("gps-2", merged_draws, (1, 1, 1, 47), 700, "paper"),
 ]

@@ -11,13 +11,11 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from flowbo.benchmarks.problems import images
-from flowbo.benchmarks.problems.problem import Instance, Problem
+from flowbo.benchmarks.problems.problem import Costs, Instance, Problem
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.parameters import Choice, Float, Int
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.space import Array
-
-Costs = tuple[float, ...]
 
 _CLEANING = {"blur": Float(0, 2), "gamma": Float(0.25, 4, log=True)}
 _FEATURES = {"width": Float(0.05, 8, log=True), "whitening": Float(0, 1)}
@@ -60,6 +58,17 @@ def _hartmann(x: list[float], rates: Array, centres: Array) -> float:
     return float(_HARTMANN_HEIGHTS @ np.exp(-(rates * (np.array(x) - centres) ** 2).sum(1)))
 
 
+def hartmann_3(*x: float) -> float:
+    """At most 3.86278, on the unit cube."""
+    return _hartmann(list(x), *_HARTMANN_3)
+
+
+def branin_2(a: float, b: float) -> float:
+    """At least 0.397887, for a from -5 to 10 and b from 0 to 15."""
+    valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
+    return float(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10)
+
+
 def _cleaning(cost: float) -> Callable[..., Array]:
     return node(cost, _CLEANING, name="clean")(partial(images.cleaned))
 
@@ -83,12 +92,11 @@ def digits(costs: Costs, *_: object) -> Instance:
 def chain(costs: Costs, *_: object) -> Instance:
     @node(costs[0], {"a": Float(-5, 10), "b": Float(0, 15)})
     def branin(a: float, b: float) -> Hidden:
-        valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
-        return Hidden(np.log(5.397887 / (valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 15)))
+        return Hidden(np.log(5.397887 / (branin_2(a, b) + 5)))
 
     @node(costs[1], _unit("c", "d", "e"))
     def hartmann(branin: Hidden, c: float, d: float, e: float) -> Hidden:
-        return Hidden(branin.total + _hartmann([c, d, e], *_HARTMANN_3) - 3.86278)
+        return Hidden(branin.total + hartmann_3(c, d, e) - 3.86278)
 
     @node(costs[2], _unit("f", "g"))
     def bowl(hartmann: Hidden, f: float, g: float) -> float:

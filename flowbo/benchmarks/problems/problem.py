@@ -2,30 +2,53 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from flowbo.pipeline.graph import Node, Pipeline
 from flowbo.pipeline.returns import Output
-from flowbo.pipeline.space import Space
+from flowbo.pipeline.space import Array, Space
 from flowbo.pipeline.wiring import build_pipeline
+
+Costs: TypeAlias = tuple[float, ...]
+Group: TypeAlias = Literal["one-stage", "outside", "pipelines", "paper"]
 
 
 class Unavailable(Exception):
-    """The problem needs a file that was not given."""
+    """The problem needs a file or a package that is not there."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """The user's folder of data files, and the FreeSolv table if it lies elsewhere."""
+
+    folder: Path | None = None
+    freesolv: Path | None = None
+
+    def file(self, name: str, source: str) -> Path:
+        if self.folder is None or not (self.folder / name).is_file():
+            raise Unavailable(f"it needs {name} in the folder given with --data. Get it from {source}.")
+        return self.folder / name
 
 
 @dataclass(frozen=True)
 class Instance:
-    """A problem for one seed. Scores are given less `optimum`. `exact` has the nodes without their noise."""
+    """A problem for one seed.
+
+    `exact` has the nodes without their noise. `curve` takes the parameters of a problem's only node, and gives
+    its value after each epoch, for the peers that stop trainings early.
+    """
 
     nodes: list[Callable[..., Any]]
     inputs: Mapping[str, Any] = field(default_factory=dict)
     optimum: float = 0.0
+    unit: float = 1.0
     exact: Instance | None = None
+    curve: Callable[..., Array] | None = None
 
     @cached_property
     def space(self) -> Space:
@@ -38,7 +61,7 @@ class Instance:
     def call(
         self, configuration: Mapping[str, Mapping[str, Any]], cache: dict[str, Any] | None = None
     ) -> tuple[float, float]:
-        """Call the plain functions. Returns the objective, and the cost of the stages that were not in `cache`."""
+        """Call the plain functions. Returns the objective or NaN, and the cost of the stages not in `cache`."""
         cache = {} if cache is None else cache
         outputs: dict[str, Any] = {}
         cost = 0.0
@@ -48,14 +71,21 @@ class Instance:
             )
             if key not in cache:
                 arguments = self._arguments(node, configuration) | {parent: outputs[parent] for parent in node.parents}
-                result = node.function(**arguments)
-                cache[key] = result.value if isinstance(result, Output) else result
                 cost += node.declared_cost(arguments)
+                try:
+                    result = node.function(**arguments)
+                except ArithmeticError:
+                    return math.nan, cost
+                cache[key] = result.value if isinstance(result, Output) else result
             outputs[name] = cache[key]
         return float(outputs[self.pipeline.objective]), cost
 
+    def score(self, value: float) -> float:
+        """How far a value lies above `optimum`, in `unit`s. Where the optimum is known, that is minus the regret."""
+        return (value - self.optimum) / self.unit
+
     def true_score(self, configuration: Mapping[str, Mapping[str, Any]]) -> float:
-        return (self.exact or self).call(configuration)[0] - self.optimum
+        return self.score((self.exact or self).call(configuration)[0])
 
     def _arguments(self, node: Node, configuration: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
         tuned = {
@@ -67,7 +97,7 @@ class Instance:
 
 @dataclass(frozen=True)
 class Problem:
-    """`build` takes the costs, a seed and the FreeSolv file.
+    """`build` takes the costs, a seed and the data. A problem with several tasks picks one by the seed.
 
     With the paper's protocol, 2d + 1 whole runs are free, and the score is the true objective at the
     recommendation. Otherwise everything is charged, and the score is the best measured value.
@@ -75,12 +105,16 @@ class Problem:
     """
 
     name: str
-    build: Callable[[tuple[float, ...], int, Path | None], Instance]
-    costs: tuple[float, ...]
+    build: Callable[[Costs, int, Data], Instance]
+    costs: Costs
     budget: float
-    has_paper_protocol: bool = False
+    group: Group = "pipelines"
     paper_runs: tuple[float, ...] | None = None
     without_metrics: str | None = None
 
-    def instance(self, seed: int, freesolv: Path | None = None) -> Instance:
-        return self.build(self.costs, seed, freesolv)
+    @property
+    def has_paper_protocol(self) -> bool:
+        return self.group == "paper"
+
+    def instance(self, seed: int, data: Data | None = None) -> Instance:
+        return self.build(self.costs, seed, data or Data())
