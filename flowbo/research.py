@@ -13,7 +13,7 @@ from torch import Tensor
 from flowbo.errors import UsageError
 from flowbo.model.observations import Signal
 from flowbo.model.posterior import NetworkModel
-from flowbo.search.gain import Gain
+from flowbo.search.pkgfn.gain import Gain
 from flowbo.study import Study
 from flowbo.tuning.advice import consult
 

@@ -108,14 +108,14 @@ def _recommendations(
     study: Study, problem: Problem, instance: Instance, start: int, spent: Any
 ) -> list[tuple[float, float]]:
     """The true score of the recommendation at even steps of the budget, from the runs made by then."""
-    from flowbo.search.outlook import Outlook
+    from flowbo.search.fitted import FittedModel
 
     session, curve = study._session, []
     snapshot, records = session.ledger.snapshot, session.ledger.history.records
     for cost in np.linspace(0, problem.budget, _CHECKPOINTS + 1)[:-1].tolist():
         history = History(snapshot.outline, records[: start + int((spent <= cost).sum())], {})
         with isolated(0):
-            outlook = Outlook(
+            outlook = FittedModel(
                 Observations(snapshot, history), {}, np.random.default_rng(0), **session.strategy.model_settings
             )
             curve.append((cost, instance.true_score(recommend(outlook).params)))

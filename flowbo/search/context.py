@@ -13,9 +13,9 @@ from torch import Tensor
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array
-from flowbo.search.inventory import Inventory, Quote
-from flowbo.search.outlook import Outlook
+from flowbo.search.fitted import FittedModel
 from flowbo.search.plans import Plan
+from flowbo.search.pricing import Inventory, Quote
 from flowbo.search.situation import Situation
 from flowbo.search.start import Start
 from flowbo.search.strategies import Strategy
@@ -43,7 +43,7 @@ class Context:
         self.allowance = situation.left
         self.roughness: float | None = None
         self.target: str | None = None
-        self._outlook: Outlook | None = None
+        self._outlook: FittedModel | None = None
 
     def afresh(self) -> Context:
         """The same decision from the beginning, without fitting anything twice."""
@@ -63,10 +63,12 @@ class Context:
         return self._outlook.favourite if self._outlook else None
 
     @property
-    def outlook(self) -> Outlook:
+    def outlook(self) -> FittedModel:
         """Fitted on first use, since the start and the random strategy need no model."""
         if self._outlook is None:
-            self._outlook = Outlook(self.observations, self.situation.memory, self.rng, **self.strategy.model_settings)
+            self._outlook = FittedModel(
+                self.observations, self.situation.memory, self.rng, **self.strategy.model_settings
+            )
             if self.roughness is not None:
                 for signal, process in self._outlook.network.processes.items():
                     process.roughen(1 if signal.node in self.neglected else self.roughness)

@@ -8,11 +8,11 @@ import numpy as np
 
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
-from flowbo.search import endgame
+from flowbo.search import finish
 from flowbo.search.context import Context
 from flowbo.search.doubt import MOST_ROUGHNESS, Doubt, is_futile
 from flowbo.search.plans import Plan
-from flowbo.search.situation import Situation, Verdict
+from flowbo.search.situation import Answer, Situation
 from flowbo.search.strategies import Strategy
 from flowbo.storage.records import Reason
 
@@ -20,12 +20,12 @@ from flowbo.storage.records import Reason
 _DEAR = 0.2
 
 
-def decide(situation: Situation, strategy: Strategy) -> Verdict:
+def decide(situation: Situation, strategy: Strategy) -> Answer:
     context = Context(situation, strategy)
     if situation.request is not None:
-        return Verdict(_requested(context, situation.request), situation.memory)
+        return Answer(_requested(context, situation.request), situation.memory)
     if (plan := _started(context)) is not None:
-        return Verdict(plan, situation.memory)
+        return Answer(plan, situation.memory)
 
     doubt = Doubt(*situation.memory.get("doubt", ()))
     if context.has_model and strategy.is_fast:
@@ -36,15 +36,15 @@ def decide(situation: Situation, strategy: Strategy) -> Verdict:
     is_exhausted = False
     if plan is None:
         context = context.afresh()
-        plan, is_exhausted = endgame.last_resort(context)
-    return Verdict(
+        plan, is_exhausted = finish.last_resort(context)
+    return Answer(
         plan, {**context.memory, "doubt": astuple(doubt)}, "exhausted" if is_exhausted else "budget", context.favourite
     )
 
 
 def _chosen(context: Context, roughness: float | None = None, target: str | None = None) -> Plan | None:
     context.roughness, context.target = roughness, target
-    context.allowance = context.situation.left - endgame.reserve(context)
+    context.allowance = context.situation.left - finish.reserve(context)
     return context.strategy.choose(context) if context.allowance >= 0 else None
 
 

@@ -40,7 +40,7 @@ class Situation:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Answer:
     """A plan, or else why there is none. `best` is the run that the model favours, under noise."""
 
     plan: Plan | None

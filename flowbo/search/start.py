@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from flowbo.pipeline.space import Array, distinct, row_hashes
-from flowbo.search.inventory import Inventory
+from flowbo.search.pricing import Inventory
 from flowbo.search.situation import Situation
 
 _SHARE_OF_BUDGET = 0.25

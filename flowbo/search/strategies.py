@@ -77,8 +77,9 @@ class Strategy:
         return {}
 
     def choose(self, context: Context) -> Plan | None:
-        from flowbo.search import baselines, paper, pkgfn
+        from flowbo.search.pkgfn import closed_form
+        from flowbo.search.reference import baselines, paper
 
         if not isinstance(self._given, PKGFN):
             return baselines.choose(context, str(self._given))
-        return pkgfn.choose(context) if self.is_fast else paper.choose(context, self._given)
+        return closed_form.choose(context) if self.is_fast else paper.choose(context, self._given)

@@ -17,7 +17,7 @@ from flowbo.search.strategies import Strategy
 from flowbo.tuning.ledger import Ledger
 
 if TYPE_CHECKING:
-    from flowbo.search.outlook import Outlook
+    from flowbo.search.fitted import FittedModel
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,19 @@ class Recommendation:
 
 
 @contextmanager
-def consult(ledger: Ledger, strategy: Strategy, seed: int, samples: int = 64) -> Iterator[Outlook]:
+def consult(ledger: Ledger, strategy: Strategy, seed: int, samples: int = 64) -> Iterator[FittedModel]:
     if not ledger.observations.successes(ledger.snapshot.pipeline.objective):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
-        from flowbo.search.outlook import Outlook
+        from flowbo.search.fitted import FittedModel
 
         settings = {**strategy.model_settings, "samples": samples}
-        yield Outlook(
+        yield FittedModel(
             ledger.observations, ledger.journal.fact("memory") or {}, np.random.default_rng([seed, 2]), **settings
         )
 
 
-def recommend(outlook: Outlook) -> Recommendation:
+def recommend(outlook: FittedModel) -> Recommendation:
     design = outlook.polished_maximiser()
     means, deviations = outlook.network.belief(design[None])
     variance = means.var(correction=0) + deviations.square().mean()

@@ -14,7 +14,7 @@ from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan, Route, find_route
-from flowbo.search.situation import Situation, Verdict
+from flowbo.search.situation import Answer, Situation
 from flowbo.search.strategies import Strategy
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState
@@ -189,7 +189,7 @@ class Agenda:
                 self._ledger.note_best()
         return True
 
-    def _decide(self, books: _Books, may_wait: bool, request: Point | None) -> tuple[Verdict, float]:
+    def _decide(self, books: _Books, may_wait: bool, request: Point | None) -> tuple[Answer, float]:
         ledger = self._ledger
 
         def accepts(plan: Plan) -> bool:

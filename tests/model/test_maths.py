@@ -13,7 +13,7 @@ from flowbo import Float, UsageError, node
 from flowbo.model.observations import Signal
 from flowbo.model.paths import draw_objective
 from flowbo.research import KnowledgeGradient, network_model, node_model
-from flowbo.search.fantasies import Fantasies, as_fantasy_batch, no_observation
+from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, no_observation
 
 
 def wave(name, frequency):

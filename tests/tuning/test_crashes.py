@@ -46,7 +46,7 @@ def build(path="study"):
 """
 # Each attempt is forked from a process that has only imported the libraries, which saves seconds a kill.
 FORKING = """
-import botorch.models, flowbo.search.driver, flowbo.search.pkgfn, flowbo.search.outlook
+import botorch.models, flowbo.search.driver, flowbo.search.pkgfn.closed_form
 for line in sys.stdin:
     if (child := os.fork()) == 0:
         print(os.getpid(), flush=True)

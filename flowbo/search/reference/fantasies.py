@@ -13,7 +13,8 @@ from flowbo.model.observations import Signal
 from flowbo.model.paths import draw_objective
 from flowbo.model.process import Process
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.outlook import Outlook
+from flowbo.search.fitted import FittedModel
+from flowbo.search.maximise import Effort, maximise
 
 _LOCAL_RADIUS = 0.1
 
@@ -56,7 +57,7 @@ class Fantasies:
         return observed
 
 
-def discrete_set(outlook: Outlook, thompson_points: int, local_points: int) -> Array:
+def discrete_set(outlook: FittedModel, thompson_points: int, local_points: int) -> Array:
     """The maximiser of the posterior mean, maximisers of posterior draws, and points near the first."""
     space, rng = outlook.space, outlook.rng
     best = outlook.maximiser[0]
@@ -79,11 +80,11 @@ def no_observation(fantasies: Fantasies, batch: Batch) -> Tensor:
         return fantasies.means({}, batch).max()
 
 
-def _thompson_maximiser(outlook: Outlook) -> Array:
+def _thompson_maximiser(outlook: FittedModel) -> Array:
     network = outlook.network
     draw = draw_objective(network, outlook.rng)
     seeds = np.concatenate([outlook.maximiser[0][None], outlook.space.sample(256, outlook.rng)])
-    tried, scores = outlook.climb(
-        lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, leaders=3, rounds=6, children=12
+    tried, scores = maximise(
+        lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, outlook.move, Effort(3, 12, 6)
     )
     return tried[scores.argmax()]

@@ -17,7 +17,7 @@ _POOL = 384
 
 
 @dataclass(frozen=True)
-class _Shelf:
+class _Index:
     """One node's settings, sorted by hash. The last entry stands for every setting that is not there."""
 
     hashes: Array
@@ -48,7 +48,7 @@ class Inventory:
         self.masks = {name: self._space.mask(self._pipeline.columns(name)) for name in self._pipeline.nodes}
         self._stacked = np.array(list(self.masks.values()))
         self._reachable: set[str] = set()
-        self._shelves = {name: self._shelve(name) for name in self._pipeline.nodes}
+        self._indexes = {name: self._index(name) for name in self._pipeline.nodes}
         self._signals: dict[Signal, Array] = {}
         variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
         parents = {parent for node in variable for parent in node.parents}
@@ -57,7 +57,7 @@ class Inventory:
 
     def pool(self, name: str) -> Array:
         """The designs of a node's cached outputs, oldest first."""
-        return self._shelves[name].pool
+        return self._indexes[name].pool
 
     def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
         """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
@@ -65,10 +65,10 @@ class Inventory:
         hashes = row_hashes(designs, self._stacked[[self._order[name] for name in members]])
         places, states = {}, {}
         for position, name in enumerate(members):
-            shelf = self._shelves[name]
-            found = np.searchsorted(shelf.hashes[:-1], hashes[:, position])
-            places[name] = np.where(shelf.hashes[found] == hashes[:, position], found, -1)
-            states[name] = shelf.states[places[name]]
+            index = self._indexes[name]
+            found = np.searchsorted(index.hashes[:-1], hashes[:, position])
+            places[name] = np.where(index.hashes[found] == hashes[:, position], found, -1)
+            states[name] = index.states[places[name]]
         if free:
             states[target] = np.full(len(designs), _NOTHING)
         is_untried = states[target] == _NOTHING
@@ -91,7 +91,7 @@ class Inventory:
         if signal.node not in quote.places:
             return None
         if signal not in self._signals:
-            runs = self._shelves[signal.node].runs
+            runs = self._indexes[signal.node].runs
             self._signals[signal] = np.array([run.signals.get(signal, np.nan) if run else np.nan for run in runs])
         return self._signals[signal][quote.places[signal.node]]
 
@@ -140,7 +140,7 @@ class Inventory:
             is_held[rows] |= mask
         return self._space.complete(designs, rng)
 
-    def _shelve(self, name: str) -> _Shelf:
+    def _index(self, name: str) -> _Index:
         history = self._observations.history
         runs: list[Observation | None] = []
         designs, states = [], []
@@ -170,9 +170,9 @@ class Inventory:
         # Of entries with one hash, a search finds the first: one under way, or else the most useful.
         order = np.lexsort((-kinds, kinds != _PENDING, hashes))
         is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._situation.may_wait)
-        return _Shelf(
+        return _Index(
             np.append(hashes[order], np.uint64(0)),
             np.append(kinds[order], _NOTHING),
-            [*[runs[index] for index in order], None],
+            [*[runs[position] for position in order], None],
             rows[is_usable],
         )

@@ -6,8 +6,9 @@ import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
-from flowbo.search.inventory import Quote
+from flowbo.search.maximise import Effort, best_first, maximise
 from flowbo.search.plans import Plan
+from flowbo.search.pricing import Quote
 
 _GRID_LIMIT = 20_000
 _CHECKED = 32
@@ -58,15 +59,14 @@ def _candidates(context: Context) -> Array:
 
 
 def _ranked(context: Context, designs: Array) -> Array:
-    space, inventory, outlook = context.space, context.inventory, context.outlook
-    scores = outlook.promise(designs)
-    for scale in (0.1, 0.04, 0.015, 0.005):
-        leaders = np.repeat(designs[np.argsort(-scores, kind="stable")[:4]], 16, 0)
-        movable = inventory.movable(_quote(context, leaders))
-        moved = space.perturb(leaders, scale, movable, context.rng)
-        if len(moved := moved[space.allowed(moved) & _is_runnable(context, moved, _quote(context, moved))]):
-            designs, scores = (np.concatenate([designs, moved]), np.concatenate([scores, outlook.promise(moved)]))
-    return designs[np.argsort(-scores, kind="stable")[:_CHECKED]]
+    space = context.space
+
+    def move(parents: Array, reach: float) -> Array:
+        moved = space.perturb(parents, reach, context.inventory.movable(_quote(context, parents)), context.rng)
+        return moved[space.allowed(moved) & _is_runnable(context, moved, _quote(context, moved))]
+
+    designs, scores = maximise(context.outlook.promise, designs, move, Effort(4, 16, 4, shrink=0.37, reach=0.1))
+    return designs[best_first(scores)[:_CHECKED]]
 
 
 def _quote(context: Context, designs: Array) -> Quote:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,14 @@ from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.network import SAMPLES, Network
 from flowbo.model.observations import Observation, Observations
 from flowbo.pipeline.space import Array, distinct
+from flowbo.search.maximise import Effort, anywhere, best_first, maximise
 
 _CONTENDERS = 96
 _RECENT = 64
 _CARRIED = 24
 
 
-class Outlook:
+class FittedModel:
     def __init__(
         self,
         observations: Observations,
@@ -33,6 +34,7 @@ class Outlook:
         self.observations, self.space, self.rng = observations, observations.space, rng
         self.network = Network(observations, memory.get("processes", {}), rng, samples=samples, gamma=gamma)
         self.failures = FailureModel(observations, memory.get("failures", {}))
+        self.move = anywhere(self.space, rng)
         self._everything = np.ones(self.space.size, bool)
         carried = memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
         self._carried = np.array(carried, float).reshape(len(carried), self.space.size)
@@ -67,16 +69,16 @@ class Outlook:
     @cached_property
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
-        designs, scores = self.climb(self._safe_mean, self._seeds(), leaders=3, rounds=5, children=16, shrink=0.42)
+        designs, scores = maximise(self._safe_mean, self._seeds(), self.move, Effort(3, 16, 5, shrink=0.42))
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
 
     def polished_maximiser(self) -> Array:
         """A longer search, for an answer that the user will see or that is about to be run."""
         seeds = np.concatenate([self.maximiser[0][None], self.space.sample(1024, self.rng)])
-        designs, scores = self.climb(self._safe_mean, seeds, leaders=6, rounds=8, children=24, shrink=0.75)
-        designs, scores = self.climb(
-            self._safe_mean, designs[[scores.argmax()]], leaders=2, rounds=24, children=32, shrink=0.8
+        designs, scores = maximise(self._safe_mean, seeds, self.move, Effort(6, 24, 8, shrink=0.75))
+        designs, scores = maximise(
+            self._safe_mean, designs[[scores.argmax()]], self.move, Effort(2, 32, 24, shrink=0.8)
         )
         return designs[scores.argmax()]
 
@@ -101,7 +103,7 @@ class Outlook:
             chance = self.failures.chance(designs)
             return self.improvement(designs, top) * chance * (chance >= WORTH_TRYING)
 
-        designs, scores = self.climb(prospect, seeds, leaders=10, rounds=3, children=8)
+        designs, scores = maximise(prospect, seeds, self.move, Effort(10, 8, 3))
         spread = self._spread(designs, scores, _CONTENDERS * 3 // 4)
         nearby = nearby[self.failures.chance(nearby) >= WORTH_TRYING]
         return distinct(np.concatenate([best[None], spread, nearby[: _CONTENDERS // 4 - 1]]))
@@ -123,25 +125,6 @@ class Outlook:
         z = (means - level) / deviations
         density = torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
         return (deviations * (z * torch.special.ndtr(z) + density)).clamp_min(0).mean(1).numpy()
-
-    def climb(
-        self,
-        score: Callable[[Array], Array],
-        designs: Array,
-        *,
-        leaders: int,
-        rounds: int,
-        children: int,
-        shrink: float = 0.5,
-    ) -> tuple[Array, Array]:
-        """Score the designs, then ever closer neighbours of the best. Returns all that were scored."""
-        scores = score(designs)
-        for turn in range(rounds):
-            parents = np.repeat(designs[np.argsort(-scores, kind="stable")[:leaders]], children, 0)
-            moved = self.space.perturb(parents, 0.15 * shrink**turn, self._everything, self.rng)
-            if len(moved := moved[self.space.allowed(moved)]):
-                designs, scores = np.concatenate([designs, moved]), np.concatenate([scores, score(moved)])
-        return designs, scores
 
     def _seeds(self) -> Array:
         observations = self.observations
@@ -173,7 +156,7 @@ class Outlook:
 
     def _spread(self, designs: Array, scores: Array, count: int) -> Array:
         """Pick greedily by score, with a penalty for nearness to those already picked."""
-        leading = np.argsort(-scores, kind="stable")[: 4 * count]
+        leading = best_first(scores)[: 4 * count]
         leading = leading[scores[leading] > 0]
         features, scores = self.network.features(designs[leading]), scores[leading]
         norms = (features**2).sum(1)

@@ -15,9 +15,9 @@ from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
-from flowbo.search.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
 from flowbo.search.offers import Offer, best_offer
 from flowbo.search.plans import Plan
+from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
 from flowbo.search.strategies import PKGFN
 from flowbo.storage.records import Reason
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,8 +12,9 @@ from flowbo.model.observations import Signal
 from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.context import Context
-from flowbo.search.gain import Gain
+from flowbo.search.maximise import Effort, best_first, refine
 from flowbo.search.offers import Offer, best_offer
+from flowbo.search.pkgfn.gain import Gain
 from flowbo.search.plans import Plan
 from flowbo.storage.records import Reason
 
@@ -21,26 +22,11 @@ from flowbo.storage.records import Reason
 _MEASURING = 0.3
 _REUSING_DESIGNS = 32
 _DOWNSTREAM_RUNS, _MOST_THINNING = 200, 5
-_REFINEMENTS = 3
+_EFFORT = Effort(leaders=4, children=10, rounds=3, shrink=0.4, reach=0.12)
 # Candidates that score less than this share of another node's best are not worth refining.
 _HOPELESS = 0.1
 _EDGE_WIDTH, _EDGE_DISCOUNT, _EDGE_DISTANCE = 0.12, 0.6, 0.2
 _CHECKED = 12
-
-
-@dataclass(frozen=True)
-class _Scored:
-    """Candidates as rows: a design, then the values of the free parents."""
-
-    rows: Array
-    scores: Array
-    gains: Array
-    costs: Array
-    movable: Array
-    is_repeat: Array
-
-    def __add__(self, other: _Scored) -> _Scored:
-        return _Scored(*[np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)])
 
 
 def choose(context: Context) -> Plan | None:
@@ -96,7 +82,7 @@ class _TargetSearch:
             return outlook.contenders
         chance = outlook.failures.chance(designs)
         promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
-        leading = np.argsort(-promise, kind="stable")[:_REUSING_DESIGNS]
+        leading = best_first(promise)[:_REUSING_DESIGNS]
         return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]]))
 
     def _thinned(self, designs: Array) -> Array:
@@ -110,50 +96,36 @@ class _TargetSearch:
         return designs[:: min(1 + runs // _DOWNSTREAM_RUNS, _MOST_THINNING)]
 
     def _search(self, rows: Array, free: dict[str, tuple[float, float]]) -> list[Offer]:
-        size = self._space.size
-        scored = self._score(rows, free)
-        for turn in range(_REFINEMENTS if scored.scores.max() >= _HOPELESS * self._rival else 0):
-            leaders = np.argsort(-scored.scores, kind="stable")[:4]
-            leaders = np.repeat(
-                leaders[(scored.scores[leaders] >= 0) & (scored.movable[leaders].any(1) | bool(free))], 10
-            )
-            if not len(leaders):
-                break
-            scale = 0.12 * 0.4**turn
-            moved = self._space.perturb(scored.rows[leaders, :size], scale, scored.movable[leaders], self._rng)
-            lows, highs = np.array(list(free.values()), float).reshape(-1, 2).T
-            values = scored.rows[leaders, size:] + scale * (highs - lows) * self._rng.normal(
-                size=(len(leaders), len(free))
-            )
-            rows = np.hstack([moved, np.clip(values, lows, highs)])[self._space.allowed(moved)]
-            if len(rows):
-                scored += self._score(rows, free)
+        size, score = self._space.size, partial(self._score, free=free)
+        scored = score(rows)
+        if scored[:, 0].max() >= _HOPELESS * self._rival:
+            rows, scored = refine(score, rows, scored, partial(self._move, free=free), _EFFORT)
+        scores, gains, costs, is_repeat = scored.T
         offers: list[Offer] = []
-        for index in self._finalists(scored):
-            row = scored.rows[index]
+        for index in _finalists(scores, costs):
             plan = Plan(
-                self._space.point(row[:size]),
+                self._space.point(rows[index, :size]),
                 Reason("gain", self._name),
-                dict(zip(free, row[size:].tolist(), strict=True)),
-                self._layout.noisy if scored.is_repeat[index] else frozenset(),
+                dict(zip(free, rows[index, size:].tolist(), strict=True)),
+                self._layout.noisy if is_repeat[index] else frozenset(),
             )
-            is_new_kind = not offers or abs(scored.costs[index] - offers[0].cost) > 0.2 * offers[0].cost
+            is_new_kind = not offers or abs(costs[index] - offers[0].cost) > 0.2 * offers[0].cost
             if is_new_kind and len(offers) < 2 and self._context.situation.accepts(plan):
-                offers.append(
-                    Offer(plan, *[float(part[index]) for part in (scored.gains, scored.costs, scored.scores)])
-                )
+                offers.append(Offer(plan, *[float(part[index]) for part in (gains, costs, scores)]))
         return offers
 
-    def _finalists(self, scored: _Scored) -> list[int]:
-        """The best few, and the best at another price, which is shown as the alternative."""
-        order = np.argsort(-scored.scores, kind="stable")
-        order = order[scored.scores[order] >= 0]
-        if not len(order):
-            return []
-        other = order[np.abs(scored.costs[order] - scored.costs[order[0]]) > 0.2 * scored.costs[order[0]]]
-        return [*order[:_CHECKED], *other[:1]]
+    def _move(self, rows: Array, reach: float, free: dict[str, tuple[float, float]]) -> Array:
+        """Only in the coordinates that give up no cached output."""
+        inventory, size = self._context.inventory, self._space.size
+        movable = inventory.movable(inventory.quote(self._name, rows[:, :size], self._layout.noisy, free))
+        can_move = movable.any(1) | bool(free)
+        rows, (lows, highs) = rows[can_move], np.array(list(free.values()), float).reshape(-1, 2).T
+        moved = self._space.perturb(rows[:, :size], reach, movable[can_move], self._rng)
+        values = rows[:, size:] + reach * (highs - lows) * self._rng.normal(size=(len(rows), len(free)))
+        return np.hstack([moved, np.clip(values, lows, highs)])[self._space.allowed(moved)]
 
-    def _score(self, rows: Array, free: dict[str, tuple[float, float]]) -> _Scored:
+    def _score(self, rows: Array, free: dict[str, tuple[float, float]]) -> Array:
+        """For rows of a design and free values, the columns: score, gain, cost, and whether it is a repeat."""
         context, outlook, name = self._context, self._outlook, self._name
         designs, values = rows[:, : self._space.size], rows[:, self._space.size :]
         quote = context.inventory.quote(name, designs, self._layout.noisy, free)
@@ -178,7 +150,7 @@ class _TargetSearch:
             # It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see.
             weights *= np.maximum(context.whole_cost / prices, 1) ** 2
         scores = np.nan_to_num(gains) * weights / prices
-        return _Scored(rows, np.where(is_open, scores, -1), gains, costs, movable, quote.is_repeat)
+        return np.column_stack([np.where(is_open, scores, -np.inf), gains, costs, quote.is_repeat])
 
     def _edge_weights(self, designs: Array, movable: Array) -> Array:
         """A process is least sure at the ends of a range, and would spend dear runs on far corners.
@@ -191,3 +163,13 @@ class _TargetSearch:
         nearness = np.clip(1 - np.minimum(units, 1 - units) / _EDGE_WIDTH, 0, 1)
         remoteness = np.clip(np.abs(units - best) / _EDGE_DISTANCE, 0, 1)
         return np.prod(1 - _EDGE_DISCOUNT * np.nan_to_num(nearness * remoteness) * (movable & is_fine), 1)
+
+
+def _finalists(scores: Array, costs: Array) -> list[int]:
+    """The best few, and the best at another price, which is shown as the alternative."""
+    order = best_first(scores)
+    order = order[scores[order] >= 0]
+    if not len(order):
+        return []
+    other = order[np.abs(costs[order] - costs[order[0]]) > 0.2 * costs[order[0]]]
+    return [*order[:_CHECKED], *other[:1]]

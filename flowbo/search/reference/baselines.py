@@ -21,8 +21,8 @@ from flowbo.model.posterior import NetworkModel, relaxed_batch
 from flowbo.model.scaling import Scaling, objective_fence
 from flowbo.pipeline.space import Array
 from flowbo.search.context import Context
-from flowbo.search.fantasies import Fantasies, as_fantasy_batch, discrete_set
 from flowbo.search.plans import Plan
+from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set
 
 _EIFN_SAMPLES = 128
 _FANTASIES = 8

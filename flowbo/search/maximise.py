@@ -1,0 +1,58 @@
+"""The one maximiser: score candidates, then ever closer neighbours of the best.
+
+It needs no gradients, so integers and choices move by whole steps and are never rounded after scoring.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from flowbo.pipeline.space import Array, Space
+
+# Gives one neighbour for each row, about so far away on the unit cube, less those that are not allowed.
+Move: TypeAlias = Callable[[Array, float], Array]
+
+
+class Effort(NamedTuple):
+    """Each of the `leaders` gets `children` neighbours, in each of the rounds. The steps shrink from `reach`."""
+
+    leaders: int
+    children: int
+    rounds: int
+    shrink: float = 0.5
+    reach: float = 0.15
+
+
+def maximise(score: Callable[[Array], Array], rows: Array, move: Move, effort: Effort) -> tuple[Array, Array]:
+    """Returns every row that was scored, and the scores. A row that scores minus infinity gets no neighbours."""
+    return refine(score, rows, score(rows), move, effort)
+
+
+def refine(
+    score: Callable[[Array], Array], rows: Array, scores: Array, move: Move, effort: Effort
+) -> tuple[Array, Array]:
+    """The same for rows that have their scores. Scores of the shape (rows, k) are ranked by their first column."""
+    for turn in range(effort.rounds):
+        merits = scores if scores.ndim == 1 else scores[:, 0]
+        leaders = best_first(merits)[: effort.leaders]
+        parents = np.repeat(rows[leaders[merits[leaders] > -np.inf]], effort.children, 0)
+        if len(parents) and len(moved := move(parents, effort.reach * effort.shrink**turn)):
+            rows, scores = np.concatenate([rows, moved]), np.concatenate([scores, score(moved)])
+    return rows, scores
+
+
+def best_first(scores: Array) -> Array:
+    return np.argsort(-scores, kind="stable")
+
+
+def anywhere(space: Space, rng: np.random.Generator) -> Move:
+    """Moves designs in any of their parameters."""
+
+    def move(designs: Array, reach: float) -> Array:
+        moved = space.perturb(designs, reach, np.ones(space.size, bool), rng)
+        return moved[space.allowed(moved)]
+
+    return move

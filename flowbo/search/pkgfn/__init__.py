@@ -1,0 +1,1 @@
+"""The default strategy: p-KGFN with its gain in closed form."""
