@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from flowbo.pipeline.returns import Output
     from flowbo.report.decisions import Decision
     from flowbo.runners.execution import run_folder
-    from flowbo.search.strategies import PKGFN
+    from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
     from flowbo.study import Study
     from flowbo.tuning.advice import Recommendation
@@ -30,7 +30,7 @@ _HOMES = {
     "Int": "pipeline.parameters",
     "Job": "tuning.jobs",
     "Output": "pipeline.returns",
-    "PKGFN": "search.strategies",
+    "PKGFN": "search.settings",
     "Recommendation": "tuning.advice",
     "Run": "storage.records",
     "SavedStudy": "views",

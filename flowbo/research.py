@@ -25,8 +25,8 @@ def network_model(study: Study, *, samples: int = 64) -> NetworkModel:
     if not isinstance(samples, int) or samples < 2 or samples % 2:
         raise UsageError(f"samples must be an even number of 2 or more, not {samples!r}.")
     session = study._session
-    with consult(session.current(), session.strategy, session.seed, samples) as outlook:
-        return NetworkModel(outlook.network, outlook.space.to_unit(outlook.contenders))
+    with consult(session.current(), session.strategy, session.seed, samples) as fitted:
+        return NetworkModel(fitted.network, fitted.space.to_unit(fitted.contenders))
 
 
 def node_model(model: NetworkModel, node: str, part: str | int | None = None) -> SingleTaskGP:

@@ -23,7 +23,8 @@ from flowbo.pipeline.wiring import build_pipeline, suggestion
 from flowbo.report.archive import Archive
 from flowbo.report.progress import progress_display
 from flowbo.search.plans import Plan
-from flowbo.search.strategies import PKGFN, Strategy
+from flowbo.search.settings import PKGFN
+from flowbo.search.strategies import checked_strategy
 from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
@@ -76,7 +77,7 @@ class Study(StudyView):
         if not isinstance(inputs, Mapping | None):
             raise UsageError(f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}.")
         limit = None if cache_limit is None else int(min(amount("cache_limit", cache_limit), 2**63))
-        chosen = Strategy(strategy)
+        chosen = checked_strategy(strategy)
         self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
         self._space.check_constraints()
         if path is None:

@@ -13,11 +13,14 @@ import numpy as np
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Result
+from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
-from flowbo.search.strategies import BASELINES, PKGFN
+from flowbo.search.settings import PKGFN
+from flowbo.search.situation import Situation
+from flowbo.search.strategies import BASELINES, load_strategy
 from flowbo.storage.history import History
 from flowbo.study import Study
 from flowbo.tuning.advice import recommend
@@ -115,8 +118,9 @@ def _recommendations(
     for cost in np.linspace(0, problem.budget, _CHECKPOINTS + 1)[:-1].tolist():
         history = History(snapshot.outline, records[: start + int((spent <= cost).sum())], {})
         with isolated(0):
-            outlook = FittedModel(
-                Observations(snapshot, history), {}, np.random.default_rng(0), **session.strategy.model_settings
+            observations = Observations(snapshot, history)
+            model = FittedModel(
+                Situation(observations, CostModel(observations), 0), load_strategy(session.strategy).settings
             )
-            curve.append((cost, instance.true_score(recommend(outlook).params)))
+            curve.append((cost, instance.true_score(recommend(model).params)))
     return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

@@ -25,7 +25,6 @@ Values: TypeAlias = dict[Signal, Tensor]
 # Gives a signal's value from its process and that process's inputs.
 Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 
-SAMPLES = 8
 # Metrics are used only while they explain the runs better than parameters alone, by this much log probability.
 _METRICS_MARGIN = 1.0
 
@@ -49,7 +48,7 @@ class Network:
         memory: Mapping[str, Any],
         rng: np.random.Generator,
         *,
-        samples: int = SAMPLES,
+        samples: int,
         gamma: tuple[float, float] | None = None,
     ) -> None:
         self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline

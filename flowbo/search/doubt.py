@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowbo.model.scaling import objective_fence
-from flowbo.search.context import Context
+from flowbo.search.fitted import FittedModel
 from flowbo.storage.records import Reason
 
 _STEP = 1.5
@@ -36,10 +36,10 @@ class Doubt:
     def roughness(self) -> float:
         return _STEP**self.level if self.credit >= 0 else 1.0
 
-    def revised(self, reason: Reason, context: Context) -> Doubt:
+    def revised(self, reason: Reason, model: FittedModel) -> Doubt:
         if self.credit < 0:
             return self
-        worth, spread = _worth(reason, context), _spread(context)
+        worth, spread = _worth(reason, model), _spread(model)
         step = int(worth < _NEGLIGIBLE * spread) - int(worth > _AMPLE * spread)
         return replace(self, level=min(max(self.level + step, 0), _MOST_STEPS))
 
@@ -48,16 +48,16 @@ class Doubt:
         return replace(self, credit=self.credit + share)
 
 
-def is_futile(reason: Reason, context: Context) -> bool:
-    return _worth(reason, context) < _FUTILE * _spread(context)
+def is_futile(reason: Reason, model: FittedModel) -> bool:
+    return _worth(reason, model) < _FUTILE * _spread(model)
 
 
-def _worth(reason: Reason, context: Context) -> float:
-    return (reason.gain or 0) * max(context.whole_cost / max(reason.cost, context.least_cost), 1)
+def _worth(reason: Reason, model: FittedModel) -> float:
+    return (reason.gain or 0) * max(model.situation.whole_cost / max(reason.cost, model.situation.least_cost), 1)
 
 
-def _spread(context: Context) -> float:
-    network = context.outlook.network
-    results = context.observations.successes(context.pipeline.objective)[:_EARLY_RESULTS]
+def _spread(model: FittedModel) -> float:
+    network = model.network
+    results = model.observations.successes(model.situation.pipeline.objective)[:_EARLY_RESULTS]
     values = network.sign * np.array([run.signals[network.objective] for run in results])
     return float(objective_fence(values)(values).std())

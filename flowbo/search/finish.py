@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.context import Context
+from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, maximise
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Quote
@@ -17,61 +17,64 @@ _NEAR_THE_END = 8
 _MEASURED_MARGIN = 1.1
 
 
-def reserve(context: Context) -> float:
+def reserve(model: FittedModel) -> float:
     """The whole cost of the recommendation, since the next runs may move it off every cached output."""
-    situation = context.situation
-    if not situation.confirm or situation.left > _NEAR_THE_END * context.whole_cost:
+    situation = model.situation
+    if not situation.confirm or situation.left > _NEAR_THE_END * model.situation.whole_cost:
         return 0.0
-    best, nodes = context.outlook.maximiser[0][None], context.pipeline.nodes
+    best, nodes = model.maximiser[0][None], model.situation.pipeline.nodes
     costs = [situation.costs.costs(name, best)[0] for name in nodes]
     margin = _MEASURED_MARGIN if any(node.is_measured for node in nodes.values()) else 1.0
     return margin * float(np.nan_to_num(costs, posinf=0).sum())
 
 
-def last_resort(context: Context) -> tuple[Plan | None, bool]:
+def last_resort(model: FittedModel) -> tuple[Plan | None, bool]:
     """The recommendation, or else the most promising untried configuration. Also says if none is left."""
-    noisy, situation = context.pipeline.noisy, context.situation
-    designs = _candidates(context)
-    quote = _quote(context, designs)
+    noisy, situation = model.situation.pipeline.noisy, model.situation
+    designs = _candidates(model)
+    quote = _quote(model, designs)
     is_exhausted = not (quote.is_untried | quote.is_repeat).any()
-    runnable = designs[_is_runnable(context, designs, quote)]
-    if not len(runnable) or not context.has_model:
-        return context.first_accepted(runnable[:_CHECKED], "start", noisy), is_exhausted
+    runnable = designs[_is_runnable(model, designs, quote)]
+    if not len(runnable) or not situation.has_result:
+        return situation.first_accepted(runnable[:_CHECKED], "start", situation.left, noisy), is_exhausted
     if situation.confirm and np.isfinite(situation.budget):
-        plan = context.first_accepted([context.outlook.polished_maximiser()], "confirm", noisy)
+        plan = situation.first_accepted([model.polished_maximiser()], "confirm", situation.left, noisy)
         if plan is not None:
             return plan, False
-    return context.first_accepted(_ranked(context, runnable), "untried", noisy), is_exhausted
+    return situation.first_accepted(_ranked(model, runnable), "untried", situation.left, noisy), is_exhausted
 
 
-def _candidates(context: Context) -> Array:
+def _candidates(model: FittedModel) -> Array:
     """Every design if there are few enough, which is the only way to know that none is left."""
-    space = context.space
+    space = model.space
     if (grid := space.grid(_GRID_LIMIT)) is not None:
-        return context.rng.permutation(grid)
-    designs = space.sample(512, context.rng)
-    if context.has_model:
-        designs = np.concatenate([np.tile(context.outlook.contenders, (4, 1)), designs])
-    if context.strategy.is_partial:
-        spliced = context.inventory.splice(context.pipeline.objective, designs, context.rng)
+        return model.rng.permutation(grid)
+    designs = space.sample(512, model.rng)
+    if model.situation.has_result:
+        designs = np.concatenate([np.tile(model.contenders, (4, 1)), designs])
+    if model.settings.reuses_outputs:
+        spliced = model.situation.inventory.splice(model.situation.pipeline.objective, designs, model.rng)
         designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
     return distinct(designs)
 
 
-def _ranked(context: Context, designs: Array) -> Array:
-    space = context.space
+def _ranked(model: FittedModel, designs: Array) -> Array:
+    space = model.space
 
     def move(parents: Array, reach: float) -> Array:
-        moved = space.perturb(parents, reach, context.inventory.movable(_quote(context, parents)), context.rng)
-        return moved[space.allowed(moved) & _is_runnable(context, moved, _quote(context, moved))]
+        moved = space.perturb(parents, reach, model.situation.inventory.movable(_quote(model, parents)), model.rng)
+        return moved[space.allowed(moved) & _is_runnable(model, moved, _quote(model, moved))]
 
-    designs, scores = maximise(context.outlook.promise, designs, move, Effort(4, 16, 4, shrink=0.37, reach=0.1))
+    designs, scores = maximise(model.promise, designs, move, Effort(4, 16, 4, shrink=0.37, reach=0.1))
     return designs[best_first(scores)[:_CHECKED]]
 
 
-def _quote(context: Context, designs: Array) -> Quote:
-    return context.inventory.quote(context.pipeline.objective, designs, context.pipeline.noisy)
+def _quote(model: FittedModel, designs: Array) -> Quote:
+    return model.situation.inventory.quote(model.situation.pipeline.objective, designs, model.situation.pipeline.noisy)
 
 
-def _is_runnable(context: Context, designs: Array, quote: Quote) -> Array:
-    return np.asarray(quote.is_open & context.affordable(context.inventory.price(quote, designs)))
+def _is_runnable(model: FittedModel, designs: Array, quote: Quote) -> Array:
+    return np.asarray(
+        quote.is_open
+        & model.situation.affordable(model.situation.inventory.price(quote, designs), model.situation.left)
+    )

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
-from flowbo.model.network import SAMPLES, Network
-from flowbo.model.observations import Observation, Observations
+from flowbo.model.network import Network
+from flowbo.model.observations import Observation, Signal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
+from flowbo.search.pricing import Inventory, Quote
+from flowbo.search.settings import Settings
+from flowbo.search.situation import Situation
 
 _CONTENDERS = 96
 _RECENT = 64
@@ -22,26 +26,51 @@ _CARRIED = 24
 
 
 class FittedModel:
+    """Each part is worked out on first use, since the start and the random strategy need none."""
+
     def __init__(
-        self,
-        observations: Observations,
-        memory: Mapping[str, Any],
-        rng: np.random.Generator,
-        *,
-        samples: int = SAMPLES,
-        gamma: tuple[float, float] | None = None,
+        self, situation: Situation, settings: Settings, roughness: float | None = None, target: str | None = None
     ) -> None:
-        self.observations, self.space, self.rng = observations, observations.space, rng
-        self.network = Network(observations, memory.get("processes", {}), rng, samples=samples, gamma=gamma)
-        self.failures = FailureModel(observations, memory.get("failures", {}))
-        self.move = anywhere(self.space, rng)
+        self.situation, self.settings, self._roughness, self.target = situation, settings, roughness, target
+        self.observations, self.space, self.rng = situation.observations, situation.space, situation.rng
+        self.move = anywhere(self.space, self.rng)
         self._everything = np.ones(self.space.size, bool)
+        memory = situation.memory
         carried = memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
         self._carried = np.array(carried, float).reshape(len(carried), self.space.size)
 
+    @cached_property
+    def network(self) -> Network:
+        situation, settings = self.situation, self.settings
+        memory = situation.memory.get("processes", {})
+        network = Network(self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma)
+        if self._roughness is not None:
+            for signal, process in network.processes.items():
+                process.roughen(1 if signal.node in self.neglected else self._roughness)
+        _expect_pending(network, situation)
+        return network
+
+    @cached_property
+    def failures(self) -> FailureModel:
+        return FailureModel(self.observations, self.situation.memory.get("failures", {}))
+
+    @cached_property
+    def neglected(self) -> set[str]:
+        """The early nodes that have had little of the spend."""
+        history = self.observations.history
+        spent = {name: sum(record.cost for record in records) for name, records in history.by_node.items()}
+        fair = 0.25 * history.spent / len(spent)
+        return {name for name in spent if spent[name] < fair and name != self.situation.pipeline.objective}
+
     @property
-    def memory(self) -> dict[str, Any]:
+    def is_fitted(self) -> bool:
+        return "network" in vars(self)
+
+    @property
+    def memory(self) -> Mapping[str, Any]:
         """What the next decision starts from. Designs that this one did not need are not worked out for it."""
+        if not self.is_fitted:
+            return self.situation.memory
         designs = vars(self).get("contenders", self._carried)[:_CARRIED]
         return {
             "processes": self.network.memory,
@@ -49,6 +78,17 @@ class FittedModel:
             "columns": list(map(str, self.space.columns)),
             "designs": [[None if math.isnan(value) else value for value in design] for design in designs.tolist()],
         }
+
+    def free_ranges(self, name: str) -> dict[str, tuple[float, float]]:
+        """The node's free inputs whose parents are known to return one number."""
+        layouts, declared = self.network.layouts, self.situation.pipeline.nodes[name].declared
+        return {parent: ends for parent, ends in declared.free.items() if layouts[parent].values == [Signal(parent)]}
+
+    def node_inputs(
+        self, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
+    ) -> tuple[Tensor, dict[Signal, Array]]:
+        """A node's inputs (candidates, d) and upstream signals: free, else cached, else at their means."""
+        return _node_inputs(self.network, self.situation.inventory, name, designs, quote, free)
 
     @cached_property
     def incumbent(self) -> tuple[Observation, float] | None:
@@ -168,3 +208,31 @@ class FittedModel:
             picked.append(scores.argmax())
             scores = scores * penalties[picked[-1]]
         return designs[leading[picked]]
+
+
+def _node_inputs(
+    network: Network, inventory: Inventory, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
+) -> tuple[Tensor, dict[Signal, Array]]:
+    def known(signal: Signal) -> Array | None:
+        cached = inventory.signal(quote, signal)
+        if signal.node not in free or signal.is_metric:
+            return cached
+        return np.where(np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node])
+
+    batch, values = network.likely_values(name, designs, known)
+    signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
+    return network.inputs(name, batch, values)[:, 0, 0], signals
+
+
+def _expect_pending(network: Network, situation: Situation) -> None:
+    for name, layout in network.layouts.items():
+        plans = [plan for plan, missing in situation.pending if name in missing]
+        if plans and layout.is_modelled:
+            designs = np.array([situation.space.design(plan.point) for plan in plans])
+            given = [plan.free if plan.target == name else {} for plan in plans]
+            parents = situation.pipeline.nodes[name].declared.free
+            free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
+            quote = situation.inventory.quote(name, designs)
+            inputs = _node_inputs(network, situation.inventory, name, designs, quote, free)[0]
+            for signal in layout.signals:
+                network.processes[signal].expect(inputs)

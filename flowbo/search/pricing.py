@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from flowbo.model.observations import Observation, Signal, value_signals
+from flowbo.model.costs import CostModel
+from flowbo.model.observations import Observation, Observations, Signal, value_signals
 from flowbo.pipeline.space import Array, row_hashes
-from flowbo.search.plans import needed_nodes
-from flowbo.search.situation import Situation
+from flowbo.search.plans import Plan, needed_nodes
+
+# Plans under way, with the stages that each has yet to finish.
+Pending: TypeAlias = Sequence[tuple[Plan, Sequence[str]]]
 
 _NOTHING, _FAILED, _EVICTED, _PENDING, _CACHED = range(5)
 _POOL = 384
@@ -40,9 +44,8 @@ class Quote:
 class Inventory:
     """Runs under way count as cached, since they are about to be."""
 
-    def __init__(self, situation: Situation) -> None:
-        self._situation = situation
-        self._observations = situation.observations
+    def __init__(self, observations: Observations, costs: CostModel, pending: Pending, *, may_wait: bool) -> None:
+        self._observations, self._costs, self._pending, self._may_wait = observations, costs, pending, may_wait
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._order = {name: index for index, name in enumerate(self._pipeline.nodes)}
         self.masks = {name: self._space.mask(self._pipeline.columns(name)) for name in self._pipeline.nodes}
@@ -79,7 +82,7 @@ class Inventory:
             runs[name] = wanted[name] & ((states[name] < _PENDING) | is_redrawn)
             is_untried = is_untried & ~(runs[name] & (states[name] == _FAILED))
             is_open = is_open & ~(runs[name] & (states[name] == _FAILED))
-            if not self._situation.may_wait:
+            if not self._may_wait:
                 is_open &= ~(wanted[name] & (states[name] == _PENDING))
             for parent in self._pipeline.nodes[name].parents:
                 if name != target or parent not in free:
@@ -104,7 +107,7 @@ class Inventory:
         for name, runs in quote.runs.items():
             if runs.any():
                 chosen = {signal: values[runs] for signal, values in signals.items()}
-                total[runs] += self._situation.costs.costs(name, designs[runs], chosen)
+                total[runs] += self._costs.costs(name, designs[runs], chosen)
         return total
 
     def movable(self, quote: Quote) -> Array:
@@ -160,7 +163,7 @@ class Inventory:
             runs.append(run)
             designs.append(run.design)
             states.append(state)
-        for plan, missing in self._situation.pending:
+        for plan, missing in self._pending:
             if name in missing and not (plan.free and name == plan.target):
                 runs.append(None)
                 designs.append(self._space.design(plan.point))
@@ -169,7 +172,7 @@ class Inventory:
         hashes = row_hashes(rows, self.masks[name][None])[:, 0]
         # Of entries with one hash, a search finds the first: one under way, or else the most useful.
         order = np.lexsort((-kinds, kinds != _PENDING, hashes))
-        is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._situation.may_wait)
+        is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._may_wait)
         return _Index(
             np.append(hashes[order], np.uint64(0)),
             np.append(kinds[order], _NOTHING),

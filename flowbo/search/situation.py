@@ -1,49 +1,114 @@
-"""What a strategy is told, and what it answers."""
+"""The input of one decision, and what follows from it without a model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observations
-from flowbo.pipeline.graph import Point
+from flowbo.pipeline.graph import Pipeline, Point
+from flowbo.pipeline.space import Array, Space
 from flowbo.search.plans import Plan
+from flowbo.search.pricing import Inventory, Pending
+from flowbo.storage.records import Reason
+
+# A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
+_NEARLY_FREE = 0.005
+_FREE_RUNS_PER_PARAMETER = 15
 
 
 @dataclass(frozen=True)
 class Situation:
     """Everything that a decision depends on, so that a resumed study decides as an unbroken one would.
 
+    The defaults describe a study in which nothing is running.
+
     Attributes:
+        memory: What the previous decision carried over.
+        step: The number of the plan that is to be made.
         pending: Plans under way, with the stages that each has yet to finish.
         left: The budget that is neither spent nor committed.
         may_wait: Whether a plan may queue behind an output that is still being computed.
-        memory: What the previous decision carried over.
         request: An enqueued configuration to complete.
         accepts: The exact check that a plan has something to run, is affordable and has not failed.
     """
 
     observations: Observations
     costs: CostModel
-    pending: Sequence[tuple[Plan, Sequence[str]]]
-    budget: float
-    left: float
-    confirm: bool
-    may_wait: bool
     seed: int
-    step: int
-    memory: Mapping[str, Any]
-    request: Point | None
-    accepts: Callable[[Plan], bool]
+    memory: Mapping[str, Any] = field(default_factory=dict)
+    step: int = 0
+    pending: Pending = ()
+    budget: float = np.inf
+    left: float = np.inf
+    confirm: bool = False
+    may_wait: bool = False
+    request: Point | None = None
+    accepts: Callable[[Plan], bool] = bool
 
+    @property
+    def space(self) -> Space:
+        return self.observations.space
 
-@dataclass(frozen=True)
-class Answer:
-    """A plan, or else why there is none. `best` is the run that the model favours, under noise."""
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.observations.pipeline
 
-    plan: Plan | None
-    memory: Mapping[str, Any]
-    stop: Literal["budget", "exhausted"] = "budget"
-    best: int | None = None
+    @property
+    def has_result(self) -> bool:
+        """Until the objective has been measured, there can be no model."""
+        return bool(self.observations.successes(self.pipeline.objective))
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, 0, self.step])
+
+    @cached_property
+    def inventory(self) -> Inventory:
+        return Inventory(self.observations, self.costs, self.pending, may_wait=self.may_wait)
+
+    @cached_property
+    def typical_costs(self) -> dict[str, float]:
+        designs = self.space.complete(np.full((16, self.space.size), np.nan), np.random.default_rng(0))
+        costs = {name: self.costs.costs(name, designs) for name in self.pipeline.nodes}
+        return {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
+
+    @property
+    def whole_cost(self) -> float:
+        return sum(self.typical_costs.values())
+
+    @property
+    def least_cost(self) -> float:
+        return _NEARLY_FREE * self.whole_cost or 1e-9
+
+    def affordable(self, prices: Array, allowance: float) -> Array:
+        return (prices <= allowance * (1 + 1e-12)) & ((prices >= self.least_cost) | self._may_run_free)
+
+    def first_accepted(
+        self, designs: Iterable[Array], kind: str, allowance: float, redraw: frozenset[str] = frozenset()
+    ) -> Plan | None:
+        """The first design that makes a run of the objective within the allowance."""
+        objective = self.pipeline.objective
+        for design in designs:
+            quote = self.inventory.quote(objective, design[None], redraw)
+            if quote.is_open[0] and self.affordable(self.inventory.price(quote, design[None]), allowance)[0]:
+                plan = Plan(
+                    self.space.point(design), Reason(kind, objective), {}, redraw if quote.is_repeat[0] else frozenset()
+                )
+                if self.accepts(plan):
+                    return plan
+        return None
+
+    @cached_property
+    def _may_run_free(self) -> bool:
+        """A budget cannot bound runs that cost nothing, so a streak of them is bounded instead."""
+        if np.isinf(self.budget) and not self.whole_cost:
+            return True
+        limit = _FREE_RUNS_PER_PARAMETER * (self.space.size + 1)
+        recent = self.observations.history.records[-limit:]
+        return len(recent) < limit or any(record.cost >= self.least_cost for record in recent)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from flowbo.pipeline.space import Array, distinct, row_hashes
-from flowbo.search.pricing import Inventory
+from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 
 _SHARE_OF_BUDGET = 0.25
@@ -21,29 +21,34 @@ _TRIES = 12
 class Start:
     """A few settings of the dear stages, each with several settings of the cheap ones."""
 
-    def __init__(self, situation: Situation, inventory: Inventory, rng: np.random.Generator, *, is_tree: bool) -> None:
+    def __init__(self, situation: Situation, *, is_tree: bool) -> None:
         self._is_tree = is_tree
-        self._situation, self._inventory, self._rng = situation, inventory, rng
+        self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
-        typical = self._space.complete(np.full((16, self._space.size), np.nan), np.random.default_rng(0))
-        costs = {name: situation.costs.costs(name, typical) for name in self._pipeline.nodes}
-        self.costs = {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
+        self._costs = situation.typical_costs
         self._quotas = self._shape()
         objective = self._pipeline.objective
         under_way = sum(objective in missing for _, missing in situation.pending)
         self._scored = len(self._observations.successes(objective)) + under_way
         self._attempts = len(self._observations.of(objective)) + under_way
 
+    def plan(self) -> Plan | None:
+        situation = self._situation
+        plan = situation.first_accepted(self._rescorings(), "rescore", situation.left)
+        if plan is None and not (self._is_over and situation.has_result):
+            plan = situation.first_accepted(self._designs(), "start", situation.left)
+        return plan
+
     @property
-    def is_over(self) -> bool:
+    def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
         failures = sum(record.status != "ok" for record in self._observations.history.records)
         return (
             self._scored + (failures if self._scored >= _FEWEST_RUNS else 0) >= self._quotas[self._pipeline.objective]
         )
 
-    def designs(self) -> Iterator[Array]:
+    def _designs(self) -> Iterator[Array]:
         """Candidates for the next whole run, the preferred one first."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -58,7 +63,7 @@ class Start:
                 design = self._graft(design, counts)
             yield from self._allowed(design)
 
-    def rescorings(self) -> Iterator[Array]:
+    def _rescorings(self) -> Iterator[Array]:
         """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
         history, objective = self._observations.history, self._pipeline.objective
         old = [run for run in history.set_aside if run.node == objective and isinstance(run.numbers, float)]
@@ -72,8 +77,8 @@ class Start:
             tips = [record.key for record in kept.values() if record.id not in inner]
             if used.issuperset(tips) or not all(key in history.receipts for key in tips):
                 continue
-            saved = sum(self.costs[name] for name in kept)
-            if self.is_over and saved < sum(self.costs.values()) - saved:
+            saved = sum(self._costs[name] for name in kept)
+            if self._is_over and saved < sum(self._costs.values()) - saved:
                 continue
             used.update(tips)
             fixed = self._space.design(self._observations.snapshot.from_tokens(history.tokens(run)))
@@ -84,9 +89,9 @@ class Start:
         """How many settings each node gets: more for a cheap node, and never more than its children."""
         pipeline = self._pipeline
         most = max(2 * self._space.size + 1, _FEWEST_RUNS)
-        floor = 1e-3 * sum(self.costs.values()) or 1.0
+        floor = 1e-3 * sum(self._costs.values()) or 1.0
         appetite = {
-            name: (max(len(node.tuned), 1) / max(self.costs[name], floor)) ** 0.5
+            name: (max(len(node.tuned), 1) / max(self._costs[name], floor)) ** 0.5
             for name, node in pipeline.nodes.items()
         }
         appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
@@ -109,7 +114,7 @@ class Start:
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
         allowance = _SHARE_OF_BUDGET * self._situation.budget
         fitting = [
-            shape for shape in shapes if sum(self.costs[name] * count for name, count in shape.items()) <= allowance
+            shape for shape in shapes if sum(self._costs[name] * count for name, count in shape.items()) <= allowance
         ]
         return fitting[-1] if fitting else shapes[0]
 

@@ -1,85 +1,33 @@
-"""The strategies by name. Importing this module does not import torch."""
+"""The strategies by name. Each is imported on first use, since it imports torch."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from importlib import import_module
+from typing import TypeAlias
 
 from flowbo.errors import UsageError
+from flowbo.search.settings import PKGFN
+from flowbo.search.strategy import Strategy
 
-if TYPE_CHECKING:
-    from flowbo.search.context import Context
-    from flowbo.search.plans import Plan
+StrategyChoice: TypeAlias = str | PKGFN | Strategy
 
 BASELINES = ("eifn", "kgfn", "tsfn", "ei", "kg", "random")
-_ESTIMATORS = ("closed-form", "fantasies", "one-shot")
+# The module and the class of each. The class is given the name.
+_STRATEGIES = {
+    "pkgfn": ("pkgfn.closed_form", "ClosedForm"),
+    **dict.fromkeys(BASELINES, ("reference.baselines", "Baseline")),
+}
 
 
-@dataclass(frozen=True, kw_only=True)
-class PKGFN:
-    """The knowledge gradient for function networks with partial evaluations (Buathong et al., 2024).
-
-    Attributes:
-        estimator: "closed-form" is the fast path. "fantasies" is the paper's estimator with the paper's model,
-            and "one-shot" is its one-shot form. Those two are for research, and take seconds for a decision.
-        fantasies: The paper's I. This and the settings below belong to the paper's estimators.
-        samples: The paper's J.
-        thompson_points: Maximisers of posterior samples in the discrete set.
-        local_points: Points near the maximiser of the posterior mean in the discrete set.
-        lengthscale_prior: The shape and rate of the Gamma prior on lengthscales.
-    """
-
-    estimator: Literal["closed-form", "fantasies", "one-shot"] = "closed-form"
-    fantasies: int = 8
-    samples: int = 64
-    thompson_points: int = 10
-    local_points: int = 10
-    lengthscale_prior: tuple[float, float] = (3.0, 6.0)
-
-    def __post_init__(self) -> None:
-        if self.estimator not in _ESTIMATORS:
-            raise UsageError(f"The estimator must be one of {_ESTIMATORS}, not {self.estimator!r}.")
-        for name, least in (("fantasies", 2), ("samples", 2), ("thompson_points", 0), ("local_points", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, int) or value < least or (least and value % 2):
-                raise UsageError(
-                    f"{name} must be {'an even' if least else 'a whole'} number of {least} or more, not {value!r}."
-                )
-        if len(self.lengthscale_prior) != 2 or min(self.lengthscale_prior) <= 0:
-            raise UsageError(f"lengthscale_prior is a shape and a rate above 0, not {self.lengthscale_prior!r}.")
-        changed = [name for name, value in vars(self).items() if value != getattr(PKGFN, name)]
-        if self.estimator == "closed-form" and changed:
-            raise UsageError(f"{changed[0]} is a setting of the paper's estimators. Add estimator='fantasies'.")
+def checked_strategy(given: StrategyChoice) -> StrategyChoice:
+    if not isinstance(given, PKGFN | Strategy) and given not in list(_STRATEGIES):
+        raise UsageError(f"strategy must be one of {tuple(_STRATEGIES)} or a flowbo.PKGFN, not {given!r}.")
+    return "pkgfn" if given == PKGFN() else given
 
 
-class Strategy:
-    """A strategy as the study uses it: how it chooses, and which model it recommends with."""
-
-    def __init__(self, given: object) -> None:
-        self._given = PKGFN() if given == "pkgfn" else given
-        if not isinstance(self._given, PKGFN) and self._given not in BASELINES:
-            raise UsageError(f"strategy must be one of {('pkgfn', *BASELINES)} or a flowbo.PKGFN, not {given!r}.")
-
-    @property
-    def is_partial(self) -> bool:
-        """Whether it builds plans on cached outputs. The baselines make whole runs."""
-        return isinstance(self._given, PKGFN)
-
-    @property
-    def is_fast(self) -> bool:
-        return isinstance(self._given, PKGFN) and self._given.estimator == "closed-form"
-
-    @property
-    def model_settings(self) -> dict[str, Any]:
-        given = self._given
-        if isinstance(given, PKGFN) and not self.is_fast:
-            return {"samples": given.samples, "gamma": tuple(map(float, given.lengthscale_prior))}
-        return {}
-
-    def choose(self, context: Context) -> Plan | None:
-        from flowbo.search.pkgfn import closed_form
-        from flowbo.search.reference import baselines, paper
-
-        if not isinstance(self._given, PKGFN):
-            return baselines.choose(context, str(self._given))
-        return closed_form.choose(context) if self.is_fast else paper.choose(context, self._given)
+def load_strategy(choice: StrategyChoice) -> Strategy:
+    if isinstance(choice, Strategy):
+        return choice
+    module, name = _STRATEGIES[choice] if isinstance(choice, str) else ("reference.paper", "Published")
+    strategy: Strategy = getattr(import_module(f"flowbo.search.{module}"), name)(choice)
+    return strategy

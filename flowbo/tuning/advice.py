@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from flowbo.errors import FlowboError
 from flowbo.model.isolation import isolated
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.graph import Configuration
-from flowbo.search.strategies import Strategy
+from flowbo.search.situation import Situation
+from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.tuning.ledger import Ledger
 
 if TYPE_CHECKING:
@@ -30,21 +29,19 @@ class Recommendation:
 
 
 @contextmanager
-def consult(ledger: Ledger, strategy: Strategy, seed: int, samples: int = 64) -> Iterator[FittedModel]:
+def consult(ledger: Ledger, strategy: StrategyChoice, seed: int, samples: int = 64) -> Iterator[FittedModel]:
     if not ledger.observations.successes(ledger.snapshot.pipeline.objective):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
         from flowbo.search.fitted import FittedModel
 
-        settings = {**strategy.model_settings, "samples": samples}
-        yield FittedModel(
-            ledger.observations, ledger.journal.fact("memory") or {}, np.random.default_rng([seed, 2]), **settings
-        )
+        situation = Situation(ledger.observations, ledger.costs, seed, ledger.journal.fact("memory") or {})
+        yield FittedModel(situation, replace(load_strategy(strategy).settings, samples=samples))
 
 
-def recommend(outlook: FittedModel) -> Recommendation:
-    design = outlook.polished_maximiser()
-    means, deviations = outlook.network.belief(design[None])
+def recommend(model: FittedModel) -> Recommendation:
+    design = model.polished_maximiser()
+    means, deviations = model.network.belief(design[None])
     variance = means.var(correction=0) + deviations.square().mean()
-    configuration = to_configuration(outlook.space, outlook.space.point(design))
-    return Recommendation(configuration, outlook.network.sign * float(means.mean()), float(variance.sqrt()))
+    configuration = to_configuration(model.space, model.space.point(design))
+    return Recommendation(configuration, model.network.sign * float(means.mean()), float(variance.sqrt()))

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan, Route, find_route
-from flowbo.search.situation import Answer, Situation
-from flowbo.search.strategies import Strategy
+from flowbo.search.situation import Situation
+from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState
 from flowbo.tuning.ledger import Ledger
+
+if TYPE_CHECKING:
+    from flowbo.search.driver import Answer
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +48,7 @@ class Agenda:
     """`under_way` has the cost of each call that is running or was handed out, by its key."""
 
     def __init__(
-        self, ledger: Ledger, strategy: Strategy, seed: int, budget: float = math.inf, confirm: bool = False
+        self, ledger: Ledger, strategy: StrategyChoice, seed: int, budget: float = math.inf, confirm: bool = False
     ) -> None:
         self._ledger, self._strategy, self._seed = ledger, strategy, seed
         self._budget, self._confirm = budget, confirm
@@ -202,6 +206,7 @@ class Agenda:
         load_libraries()
         from flowbo.search.driver import decide
 
+        strategy = load_strategy(self._strategy)
         began = time.perf_counter()
         with ledger.journal.reading():
             step, memory = ledger.journal.next_plan_id(), ledger.journal.fact("memory") or {}
@@ -220,7 +225,7 @@ class Agenda:
             accepts=accepts,
         )
         with isolated(self._seed + step):
-            decision = decide(situation, self._strategy)
+            decision = decide(situation, strategy)
         return decision, time.perf_counter() - began
 
     def _revive(self, stored: PlanRecord) -> Plan | None:

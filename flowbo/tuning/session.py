@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from flowbo.errors import StorageError
 from flowbo.pipeline.space import Space
-from flowbo.search.strategies import Strategy
+from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.migration import check_migratable
@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 class Session:
     def __init__(
-        self, folder: Folder, space: Space, direction: str, strategy: Strategy, seed: int, cache_limit: int | None
+        self, folder: Folder, space: Space, direction: str, strategy: StrategyChoice, seed: int, cache_limit: int | None
     ) -> None:
         if folder.journal.exists():
             Journal(folder).check_format()

@@ -11,11 +11,12 @@ from flowbo.model.failures import WORTH_TRYING
 from flowbo.model.observations import Signal
 from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.context import Context
+from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, refine
 from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.gain import Gain
 from flowbo.search.plans import Plan
+from flowbo.search.settings import Settings
 from flowbo.storage.records import Reason
 
 # Users get the best measured configuration, so measuring a better one is a gain in itself.
@@ -29,44 +30,49 @@ _EDGE_WIDTH, _EDGE_DISCOUNT, _EDGE_DISTANCE = 0.12, 0.6, 0.2
 _CHECKED = 12
 
 
-def choose(context: Context) -> Plan | None:
-    offers: list[Offer] = []
-    network = context.outlook.network
-    for name, layout in network.layouts.items():
-        if (layout.is_modelled or name == context.pipeline.objective) and context.target in (None, name):
-            offers += _TargetSearch(context, name, max([offer.score for offer in offers], default=0)).offers()
-    return best_offer(offers)
+class ClosedForm:
+    def __init__(self, _: str) -> None:
+        self.settings = Settings(corrections=frozenset({"doubt"}))
+
+    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+        offers: list[Offer] = []
+        for name, layout in model.network.layouts.items():
+            if (layout.is_modelled or name == model.situation.pipeline.objective) and model.target in (None, name):
+                offers += _TargetSearch(
+                    model, name, allowance, max([offer.score for offer in offers], default=0)
+                ).offers()
+        return best_offer(offers)
 
 
 class _TargetSearch:
     """`rival` is the best score of the nodes that were searched before."""
 
-    def __init__(self, context: Context, name: str, rival: float) -> None:
-        self._context, self._name, self._rival = context, name, rival
-        self._outlook, self._space, self._rng = context.outlook, context.space, context.rng
-        self._layout = self._outlook.network.layouts[name]
-        self._node = context.pipeline.nodes[name]
+    def __init__(self, model: FittedModel, name: str, allowance: float, rival: float) -> None:
+        self._model, self._name, self._rival = model, name, rival
+        self._allowance, self._space, self._rng = allowance, model.space, model.rng
+        self._layout = self._model.network.layouts[name]
+        self._node = model.situation.pipeline.nodes[name]
         self._gain: Gain | None = None
 
     def offers(self) -> list[Offer]:
         """The best plan on real outputs, the best that pays for new ones, and the best on free inputs."""
-        context, name, contenders = self._context, self._name, self._outlook.contenders
-        own_costs = context.situation.costs.costs(name, contenders)
-        if not callable(self._node.declared.cost) and own_costs.min() > 2 * context.allowance:
+        model, name, contenders = self._model, self._name, self._model.contenders
+        own_costs = model.situation.costs.costs(name, contenders)
+        if not callable(self._node.declared.cost) and own_costs.min() > 2 * self._allowance:
             return []
         designs = np.concatenate([contenders, self._space.sample(32, self._rng)])
         if self._node.parents:
-            spliced = context.inventory.splice(
+            spliced = model.situation.inventory.splice(
                 name, np.concatenate([designs, contenders, np.tile(contenders[0], (32, 1))]), self._rng
             )
             designs = np.concatenate([contenders[:1], spliced[self._space.allowed(spliced)]])
-        designs = distinct(designs, context.inventory.masks[name])
+        designs = distinct(designs, model.situation.inventory.masks[name])
         if self._layout.is_modelled:
-            self._gain = Gain(self._outlook.network, name, self._thinned(self._with_reuse(designs)))
+            self._gain = Gain(self._model.network, name, self._thinned(self._with_reuse(designs)))
         offers = self._search(designs, {})
-        free = context.free_ranges(name)
+        free = model.free_ranges(name)
         if free and self._gain is not None:
-            signals = context.node_inputs(name, designs, context.inventory.quote(name, designs), {})[1]
+            signals = model.node_inputs(name, designs, model.situation.inventory.quote(name, designs), {})[1]
             lows, highs = np.array(list(free.values()), float).T
             likely = np.clip(np.column_stack([signals[Signal(parent)] for parent in free]), lows, highs)
             values = np.where(
@@ -77,20 +83,20 @@ class _TargetSearch:
 
     def _with_reuse(self, designs: Array) -> Array:
         """The contenders, and the most promising designs on cached outputs, whose gain is otherwise missed."""
-        outlook = self._outlook
+        model = self._model
         if not self._node.parents:
-            return outlook.contenders
-        chance = outlook.failures.chance(designs)
-        promise = outlook.improvement(designs, outlook.maximiser[1]) * chance
+            return model.contenders
+        chance = model.failures.chance(designs)
+        promise = model.improvement(designs, model.maximiser[1]) * chance
         leading = best_first(promise)[:_REUSING_DESIGNS]
-        return distinct(np.concatenate([outlook.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]]))
+        return distinct(np.concatenate([model.contenders, designs[leading[chance[leading] >= WORTH_TRYING]]]))
 
     def _thinned(self, designs: Array) -> Array:
         """Each design is pushed through every later process, so the more runs those have, the fewer are kept."""
-        later, observations = self._context.pipeline.descendants[self._name], self._context.observations
+        later, observations = self._model.situation.pipeline.descendants[self._name], self._model.observations
         runs = sum(
             min(len(observations.of(signal.node)), MAX_POINTS)
-            for signal in self._outlook.network.processes
+            for signal in self._model.network.processes
             if signal.node in later
         )
         return designs[:: min(1 + runs // _DOWNSTREAM_RUNS, _MOST_THINNING)]
@@ -110,13 +116,13 @@ class _TargetSearch:
                 self._layout.noisy if is_repeat[index] else frozenset(),
             )
             is_new_kind = not offers or abs(costs[index] - offers[0].cost) > 0.2 * offers[0].cost
-            if is_new_kind and len(offers) < 2 and self._context.situation.accepts(plan):
+            if is_new_kind and len(offers) < 2 and self._model.situation.accepts(plan):
                 offers.append(Offer(plan, *[float(part[index]) for part in (gains, costs, scores)]))
         return offers
 
     def _move(self, rows: Array, reach: float, free: dict[str, tuple[float, float]]) -> Array:
         """Only in the coordinates that give up no cached output."""
-        inventory, size = self._context.inventory, self._space.size
+        inventory, size = self._model.situation.inventory, self._space.size
         movable = inventory.movable(inventory.quote(self._name, rows[:, :size], self._layout.noisy, free))
         can_move = movable.any(1) | bool(free)
         rows, (lows, highs) = rows[can_move], np.array(list(free.values()), float).reshape(-1, 2).T
@@ -126,29 +132,29 @@ class _TargetSearch:
 
     def _score(self, rows: Array, free: dict[str, tuple[float, float]]) -> Array:
         """For rows of a design and free values, the columns: score, gain, cost, and whether it is a repeat."""
-        context, outlook, name = self._context, self._outlook, self._name
+        model, name = self._model, self._name
         designs, values = rows[:, : self._space.size], rows[:, self._space.size :]
-        quote = context.inventory.quote(name, designs, self._layout.noisy, free)
-        inputs, signals = context.node_inputs(name, designs, quote, dict(zip(free, values.T, strict=True)))
-        costs = context.inventory.price(quote, designs, signals)
-        is_open = quote.is_open & context.affordable(costs)
+        quote = model.situation.inventory.quote(name, designs, self._layout.noisy, free)
+        inputs, signals = model.node_inputs(name, designs, quote, dict(zip(free, values.T, strict=True)))
+        costs = model.situation.inventory.price(quote, designs, signals)
+        is_open = quote.is_open & model.situation.affordable(costs, self._allowance)
         gains = np.zeros(len(rows))
         if is_open.any():
             if self._gain is not None:
                 gains[is_open] = self._gain(inputs[torch.from_numpy(is_open)]).numpy()
-            if name == context.pipeline.objective and not free and outlook.incumbent:
-                gains[is_open] += _MEASURING * outlook.improvement(designs[is_open], outlook.incumbent[1])
+            if name == model.situation.pipeline.objective and not free and model.incumbent:
+                gains[is_open] += _MEASURING * model.improvement(designs[is_open], model.incumbent[1])
             if self._layout.is_modelled:
-                processes = [outlook.network.processes[signal] for signal in self._layout.signals]
+                processes = [model.network.processes[signal] for signal in self._layout.signals]
                 gains *= np.max([process.novelty(inputs).numpy() for process in processes], 0)
-        movable = context.inventory.movable(quote)
-        weights = outlook.failures.weight(designs, context.pipeline.lineage[name]) * self._edge_weights(
+        movable = model.situation.inventory.movable(quote)
+        weights = model.failures.weight(designs, model.situation.pipeline.lineage[name]) * self._edge_weights(
             designs, movable
         )
-        prices = np.maximum(costs, context.least_cost)
-        if name in context.neglected:
+        prices = np.maximum(costs, model.situation.least_cost)
+        if name in model.neglected:
             # It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see.
-            weights *= np.maximum(context.whole_cost / prices, 1) ** 2
+            weights *= np.maximum(model.situation.whole_cost / prices, 1) ** 2
         scores = np.nan_to_num(gains) * weights / prices
         return np.column_stack([np.where(is_open, scores, -np.inf), gains, costs, quote.is_repeat])
 
@@ -158,7 +164,7 @@ class _TargetSearch:
         So a new value near an end counts for less, unless the maximiser is near that end too.
         """
         space = self._space
-        units, best = space.to_unit(designs), space.to_unit(self._outlook.maximiser[0][None])
+        units, best = space.to_unit(designs), space.to_unit(self._model.maximiser[0][None])
         is_fine = np.array([not axis.is_choice and axis.count > 1 / _EDGE_WIDTH for axis in space.axes], bool)
         nearness = np.clip(1 - np.minimum(units, 1 - units) / _EDGE_WIDTH, 0, 1)
         remoteness = np.clip(np.abs(units - best) / _EDGE_DISTANCE, 0, 1)

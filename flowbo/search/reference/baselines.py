@@ -20,9 +20,10 @@ from flowbo.model.paths import draw_objective
 from flowbo.model.posterior import NetworkModel, relaxed_batch
 from flowbo.model.scaling import Scaling, objective_fence
 from flowbo.pipeline.space import Array
-from flowbo.search.context import Context
+from flowbo.search.fitted import FittedModel
 from flowbo.search.plans import Plan
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set
+from flowbo.search.settings import Settings
 
 _EIFN_SAMPLES = 128
 _FANTASIES = 8
@@ -40,25 +41,28 @@ class _Pointwise(AcquisitionFunction):
         return self._function(X.reshape(-1, X.shape[-1])).view(X.shape[:-2])
 
 
-def choose(context: Context, name: str) -> Plan | None:
-    space = context.space
-    if context.allowance < 0.5 * context.whole_cost:
-        return None
-    designs = space.sample(64, context.rng)
-    if name != "random" and space.size:
-        designs = np.concatenate([_maximisers(context, name), designs])
-        is_doubtful = context.outlook.failures.chance(designs) < _LIKELY
-        designs = designs[np.argsort(is_doubtful, kind="stable")]
-    return context.first_accepted(designs, name, context.pipeline.noisy)
+class Baseline:
+    def __init__(self, name: str) -> None:
+        self.settings, self._name = Settings(reuses_outputs=False), name
+
+    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+        situation = model.situation
+        if allowance < 0.5 * situation.whole_cost:
+            return None
+        designs = model.space.sample(64, model.rng)
+        if self._name != "random" and model.space.size:
+            designs = np.concatenate([_maximisers(model, self._name), designs])
+            designs = designs[np.argsort(model.failures.chance(designs) < _LIKELY, kind="stable")]
+        return situation.first_accepted(designs, self._name, allowance, situation.pipeline.noisy)
 
 
-def _maximisers(context: Context, name: str) -> Array:
+def _maximisers(model: FittedModel, name: str) -> Array:
     """The results of several restarts, best first, rounded to designs that are allowed."""
-    space, acquisition, is_slow = context.space, _ACQUISITIONS[name](context), name in ("kg", "kgfn")
+    space, acquisition, is_slow = model.space, _ACQUISITIONS[name](model), name in ("kg", "kgfn")
     with torch.enable_grad():
         points, values = optimize_acqf(
             acquisition,
-            NetworkModel(context.outlook.network).bounds,
+            NetworkModel(model.network).bounds,
             q=1,
             num_restarts=4 if is_slow else 10,
             raw_samples=128 if is_slow else 512,
@@ -71,43 +75,42 @@ def _maximisers(context: Context, name: str) -> Array:
     return designs[space.allowed(designs)]
 
 
-def _black_box(context: Context) -> SingleTaskGP:
+def _black_box(model: FittedModel) -> SingleTaskGP:
     """One process over whole configurations, blind to the network. A choice is one ordered coordinate."""
-    observations, network = context.observations, context.outlook.network
-    runs = [run for run in observations.successes(context.pipeline.objective) if not run.record.call.free]
-    inputs = np.nan_to_num(context.space.to_unit(observations.designs(runs)), nan=0.5)
+    observations, network = model.observations, model.network
+    runs = [run for run in observations.successes(model.situation.pipeline.objective) if not run.record.call.free]
+    inputs = np.nan_to_num(model.space.to_unit(observations.designs(runs)), nan=0.5)
     values = network.sign * np.array([run.signals[network.objective] for run in runs])
     values = objective_fence(values)(values)
     scaling = Scaling.of(inputs, values, 0)
     targets = torch.from_numpy((values - scaling.centre) / scaling.spread)[:, None]
-    kernel = get_matern_kernel_with_gamma_prior(context.space.size)
-    model = SingleTaskGP(torch.from_numpy(inputs), targets, covar_module=kernel, outcome_transform=None)
+    kernel = get_matern_kernel_with_gamma_prior(model.space.size)
+    process = SingleTaskGP(torch.from_numpy(inputs), targets, covar_module=kernel, outcome_transform=None)
     with torch.enable_grad():
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(process.likelihood, process))
+    return process
 
 
-def _expected_improvement(context: Context) -> AcquisitionFunction:
-    model: Any = _black_box(context)
-    return LogExpectedImprovement(model, model.posterior(model.train_inputs[0]).mean.max())
+def _expected_improvement(model: FittedModel) -> AcquisitionFunction:
+    process: Any = _black_box(model)
+    return LogExpectedImprovement(process, process.posterior(process.train_inputs[0]).mean.max())
 
 
-def _knowledge_gradient(context: Context) -> AcquisitionFunction:
-    return qKnowledgeGradient(_black_box(context), num_fantasies=_FANTASIES)
+def _knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
+    return qKnowledgeGradient(_black_box(model), num_fantasies=_FANTASIES)
 
 
-def _network_improvement(context: Context) -> AcquisitionFunction:
-    outlook = context.outlook
-    level = (outlook.incumbent or outlook.maximiser)[1]
+def _network_improvement(model: FittedModel) -> AcquisitionFunction:
+    level = (model.incumbent or model.maximiser)[1]
     return qLogExpectedImprovement(
-        NetworkModel(outlook.network), level, SobolQMCNormalSampler(torch.Size([_EIFN_SAMPLES]))
+        NetworkModel(model.network), level, SobolQMCNormalSampler(torch.Size([_EIFN_SAMPLES]))
     )
 
 
-def _network_knowledge_gradient(context: Context) -> AcquisitionFunction:
-    network = context.outlook.network
-    batch = as_fantasy_batch(network, discrete_set(context.outlook, thompson_points=10, local_points=10))
-    fantasies = Fantasies(network, _FANTASIES, context.rng)
+def _network_knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
+    network = model.network
+    batch = as_fantasy_batch(network, discrete_set(model, thompson_points=10, local_points=10))
+    fantasies = Fantasies(network, _FANTASIES, model.rng)
 
     def value(points: Tensor) -> Tensor:
         observed = fantasies.whole_run(relaxed_batch(network, points[:, None]))
@@ -116,9 +119,9 @@ def _network_knowledge_gradient(context: Context) -> AcquisitionFunction:
     return _Pointwise(NetworkModel(network), value)
 
 
-def _thompson_sample(context: Context) -> AcquisitionFunction:
-    network = context.outlook.network
-    draw = draw_objective(network, context.rng)
+def _thompson_sample(model: FittedModel) -> AcquisitionFunction:
+    network = model.network
+    draw = draw_objective(network, model.rng)
     return _Pointwise(NetworkModel(network), lambda points: draw(relaxed_batch(network, points)))
 
 

@@ -57,11 +57,11 @@ class Fantasies:
         return observed
 
 
-def discrete_set(outlook: FittedModel, thompson_points: int, local_points: int) -> Array:
+def discrete_set(model: FittedModel, thompson_points: int, local_points: int) -> Array:
     """The maximiser of the posterior mean, maximisers of posterior draws, and points near the first."""
-    space, rng = outlook.space, outlook.rng
-    best = outlook.maximiser[0]
-    designs = [best, *[_thompson_maximiser(outlook) for _ in range(thompson_points)]]
+    space, rng = model.space, model.rng
+    best = model.maximiser[0]
+    designs = [best, *[_thompson_maximiser(model) for _ in range(thompson_points)]]
     directions = rng.normal(size=(local_points, space.size))
     radii = _LOCAL_RADIUS * rng.random((local_points, 1)) ** (1 / max(space.size, 1))
     steps = radii * directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-12)
@@ -80,11 +80,11 @@ def no_observation(fantasies: Fantasies, batch: Batch) -> Tensor:
         return fantasies.means({}, batch).max()
 
 
-def _thompson_maximiser(outlook: FittedModel) -> Array:
-    network = outlook.network
-    draw = draw_objective(network, outlook.rng)
-    seeds = np.concatenate([outlook.maximiser[0][None], outlook.space.sample(256, outlook.rng)])
+def _thompson_maximiser(model: FittedModel) -> Array:
+    network = model.network
+    draw = draw_objective(network, model.rng)
+    seeds = np.concatenate([model.maximiser[0][None], model.space.sample(256, model.rng)])
     tried, scores = maximise(
-        lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, outlook.move, Effort(3, 12, 6)
+        lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, model.move, Effort(3, 12, 6)
     )
     return tried[scores.argmax()]

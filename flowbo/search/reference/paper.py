@@ -14,11 +14,11 @@ from flowbo.model.network import Batch
 from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.context import Context
+from flowbo.search.fitted import FittedModel
 from flowbo.search.offers import Offer, best_offer
 from flowbo.search.plans import Plan
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
-from flowbo.search.strategies import PKGFN
+from flowbo.search.settings import PKGFN, Settings
 from flowbo.storage.records import Reason
 
 _RAW_SAMPLES = 128
@@ -27,37 +27,44 @@ _ITERATIONS = 25
 _CHUNK = 8
 
 
-def choose(context: Context, settings: PKGFN) -> Plan | None:
-    network = context.outlook.network
-    designs = discrete_set(context.outlook, settings.thompson_points, settings.local_points)
-    fantasies = Fantasies(network, settings.fantasies, context.rng)
-    searches = [
-        _NodeSearch(context, name, fantasies, designs) for name, layout in network.layouts.items() if layout.is_modelled
-    ]
-    offers = [search.offer(is_one_shot=settings.estimator == "one-shot") for search in searches]
-    return best_offer([offer for offer in offers if offer is not None])
+class Published:
+    def __init__(self, given: PKGFN) -> None:
+        shape, rate = map(float, given.lengthscale_prior)
+        self.settings, self._given = Settings(samples=given.samples, gamma=(shape, rate)), given
+
+    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+        network, given = model.network, self._given
+        designs = discrete_set(model, given.thompson_points, given.local_points)
+        fantasies = Fantasies(network, given.fantasies, model.rng)
+        names = [name for name, layout in network.layouts.items() if layout.is_modelled]
+        searches = [_NodeSearch(model, name, allowance, fantasies, designs) for name in names]
+        offers = [search.offer(is_one_shot=given.estimator == "one-shot") for search in searches]
+        return best_offer([offer for offer in offers if offer is not None])
 
 
 class _NodeSearch:
     """A candidate is a row of unit coordinates: the parameters, then the node's free inputs."""
 
-    def __init__(self, context: Context, name: str, fantasies: Fantasies, designs: Array) -> None:
-        self._context, self._name, self._fantasies, self._designs = context, name, fantasies, designs
-        self._space, self._network = context.space, context.outlook.network
+    def __init__(self, model: FittedModel, name: str, allowance: float, fantasies: Fantasies, designs: Array) -> None:
+        self._allowance = allowance
+        self._model, self._name, self._fantasies, self._designs = model, name, fantasies, designs
+        self._space, self._network = model.space, model.network
         self._batch = as_fantasy_batch(self._network, designs)
         self._before = no_observation(fantasies, self._batch)
-        self._free = context.free_ranges(name)
+        self._free = model.free_ranges(name)
         self._lows, self._highs = np.array(list(self._free.values()), float).reshape(-1, 2).T
         self._redraw = self._network.layouts[name].noisy
 
     def offer(self, *, is_one_shot: bool) -> Offer | None:
         designs, combination = self._starts()
-        quote = self._context.inventory.quote(self._name, designs, self._redraw, self._free)
-        movable = np.hstack([self._context.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)])
+        quote = self._model.situation.inventory.quote(self._name, designs, self._redraw, self._free)
+        movable = np.hstack(
+            [self._model.situation.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)]
+        )
         rows = np.hstack(
             [
                 np.nan_to_num(self._space.to_unit(designs), nan=0.5),
-                self._context.rng.random((len(designs), len(self._free))),
+                self._model.rng.random((len(designs), len(self._free))),
             ]
         )
         rows_offers = self._offers(designs, rows)
@@ -75,16 +82,16 @@ class _NodeSearch:
             moved, gains = self._refine(designs[part], rows[part], movable[part], is_one_shot)
             own = self._space.from_unit(moved[:, : self._space.size])
             refined = self._space.complete(
-                np.where(movable[part, : self._space.size], own, designs[part]), self._context.rng
+                np.where(movable[part, : self._space.size], own, designs[part]), self._model.rng
             )
             offers += self._offers(refined, moved, gains if is_one_shot else None).values()
         offers = sorted(offers, key=lambda offer: -offer.score) + [rows_offers[index] for index in ranked]
-        return next((offer for offer in offers if self._context.situation.accepts(offer.plan)), None)
+        return next((offer for offer in offers if self._model.situation.accepts(offer.plan)), None)
 
     def _starts(self) -> tuple[Array, Array]:
         """Raw samples for each combination of cached parents, and the index of each one's combination."""
-        context, inventory, space = self._context, self._context.inventory, self._space
-        parents = [parent for parent in context.pipeline.nodes[self._name].parents if parent not in self._free]
+        model, inventory, space = self._model, self._model.situation.inventory, self._space
+        parents = [parent for parent in model.situation.pipeline.nodes[self._name].parents if parent not in self._free]
         combinations = [np.full(space.size, np.nan)]
         for parent in parents:
             combinations = [
@@ -98,20 +105,22 @@ class _NodeSearch:
             combinations.append(np.full(space.size, np.nan))
         count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
         mask = None if self._free else inventory.masks[self._name]
-        groups = [space.sample(count, context.rng, row) for row in combinations]
+        groups = [space.sample(count, model.rng, row) for row in combinations]
         groups = [group if self._free else distinct(group, mask) for group in groups] or [np.empty((0, space.size))]
         return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
     def _offers(self, designs: Array, rows: Array, gains: Array | None = None) -> dict[int, Offer]:
         """An offer for each row that can be run, by its index."""
-        context, name = self._context, self._name
+        model, name = self._model, self._name
         if not len(designs):
             return {}
         values = self._lows + rows[:, self._space.size :] * (self._highs - self._lows)
-        quote = context.inventory.quote(name, designs, self._redraw, self._free)
-        inputs, signals = context.node_inputs(name, designs, quote, dict(zip(self._free, values.T, strict=True)))
-        costs = context.inventory.price(quote, designs, signals)
-        is_open = np.flatnonzero(quote.is_open & context.affordable(costs) & self._space.allowed(designs))
+        quote = model.situation.inventory.quote(name, designs, self._redraw, self._free)
+        inputs, signals = model.node_inputs(name, designs, quote, dict(zip(self._free, values.T, strict=True)))
+        costs = model.situation.inventory.price(quote, designs, signals)
+        is_open = np.flatnonzero(
+            quote.is_open & model.situation.affordable(costs, self._allowance) & self._space.allowed(designs)
+        )
         if not len(is_open):
             return {}
         gains = (
@@ -119,7 +128,7 @@ class _NodeSearch:
             if gains is None
             else gains[is_open]
         )
-        chances = context.outlook.failures.chance(designs[is_open], context.pipeline.lineage[name])
+        chances = model.failures.chance(designs[is_open], model.situation.pipeline.lineage[name])
         offers = {}
         for index, gain, chance in zip(is_open.tolist(), gains.tolist(), chances.tolist(), strict=True):
             free = dict(zip(self._free, values[index].tolist(), strict=True))
@@ -130,7 +139,7 @@ class _NodeSearch:
                 self._redraw if quote.is_repeat[index] else frozenset(),
             )
             offers[index] = Offer(
-                plan, gain, float(costs[index]), gain * chance / max(costs[index], context.least_cost)
+                plan, gain, float(costs[index]), gain * chance / max(costs[index], model.situation.least_cost)
             )
         return offers
 
@@ -140,8 +149,10 @@ class _NodeSearch:
         )
 
     def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
-        context, network, name, size = self._context, self._network, self._name, self._space.size
-        signals = context.node_inputs(name, designs, context.inventory.quote(name, designs, (), self._free), {})[1]
+        model, network, name, size = self._model, self._network, self._name, self._space.size
+        signals = model.node_inputs(name, designs, model.situation.inventory.quote(name, designs, (), self._free), {})[
+            1
+        ]
         cached = {signal: torch.from_numpy(values) for signal, values in signals.items()}
         lows, widths = torch.from_numpy(self._lows), torch.from_numpy(self._highs - self._lows)
         width = rows.shape[1]

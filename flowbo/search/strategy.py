@@ -1,0 +1,21 @@
+"""What a strategy is. Importing this module does not import torch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
+
+from flowbo.search.plans import Plan
+from flowbo.search.settings import Settings
+
+if TYPE_CHECKING:
+    from flowbo.search.fitted import FittedModel
+
+
+@runtime_checkable
+class Strategy(Protocol):
+    """It chooses the plans between the start and the finish, which `driver.py` makes for every strategy."""
+
+    settings: Settings
+
+    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+        """The next plan for `model.situation`, at a cost within the allowance. None leaves it to the finish."""
