@@ -70,6 +70,8 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
             cost = share * sum(problem.costs)
         else:
             (value, cost), is_pruned = instance.call(configuration, cache), False
+        if peer.reuse == "nested":
+            cost = max(cost, problem.costs[-1])  # A sampler that repeats itself for free would never end.
         if (spent := spent + cost) > problem.budget * (1 + 1e-9):
             break
         if math.isnan(value) or is_pruned:
