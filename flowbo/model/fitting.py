@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy
@@ -17,13 +19,13 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
 from flowbo.model.kernel import Covariance, StageKernel
+from flowbo.model.likelihood import NOISE_FLOOR, Likelihood
 from flowbo.model.structure import Structure
 
 logger = logging.getLogger(__name__)
 
 Hyperparameters: TypeAlias = dict[str, Any]
 
-NOISE_FLOOR = 1e-6
 _STEP = 1e-3
 # The priors are normal on logarithms: a centre where it is the same for every process, and a deviation.
 _LENGTHSCALE, _LENGTHSCALE_DEVIATION = 0.5, 1.0
@@ -31,6 +33,7 @@ _WEIGHT_DEVIATION, _SLOPE_DEVIATION = 1.0, 1.5
 # A deterministic stage gets a little noise too, for detail that is finer than the runs can resolve.
 _NOISE, _NOISE_IF_NOISY = (-9.0, 3.0), (-2.5, 1.5)
 _LEAST_LOG_NOISE = -18.0
+_OPTIONS = {"maxiter": 40, "ftol": 1e-4}
 _BOUNDS: dict[str, tuple[float | None, float | None]] = {
     "likelihood.noise_covar.raw_noise": (_LEAST_LOG_NOISE, 1.0),
     "model.mean_module.raw_constant": (-5.0, 5.0),
@@ -94,13 +97,37 @@ def fit(
         try:
             with torch.enable_grad():
                 likelihood = ExactMarginalLogLikelihood(model.likelihood, model).train()
-                result = fit_gpytorch_mll_scipy(likelihood, bounds=_BOUNDS, options={"maxiter": 40, "ftol": 1e-4})
+                closure = None if priors.gamma else closed_form_loss(model, structure, priors)
+                result = fit_gpytorch_mll_scipy(likelihood, bounds=_BOUNDS, closure=closure, options=_OPTIONS)
         except Exception as error:
             logger.debug("A fit failed, so the earlier hyperparameters are kept: %r", error)
             continue
         if result.fval < lowest and all(parameter.isfinite().all() for parameter in model.parameters()):
             best, lowest = _hyperparameters(model), result.fval
     return best
+
+
+def closed_form_loss(
+    model: SingleTaskGP, structure: Structure, priors: Priors
+) -> Callable[[], tuple[Tensor, list[Tensor]]]:
+    """What GPyTorch would minimise, up to a constant, and its gradient for each of the model's parameters."""
+    targets = model.train_targets.numpy()
+    likelihood = Likelihood(model.train_inputs[0].numpy(), targets, structure)
+    normals = {**_kernel_priors(structure), "raw_noise": _NOISE_IF_NOISY if priors.is_noisy else _NOISE}
+    parameters = {name.rpartition(".")[2]: parameter for name, parameter in model.named_parameters()}
+
+    def closure() -> tuple[Tensor, list[Tensor]]:
+        values = {name: parameter.detach().numpy() for name, parameter in parameters.items()}
+        loss, gradients = likelihood(values)
+        for name, (centre, deviation) in normals.items():
+            offsets = (values[name] - np.asarray(centre)) / deviation
+            loss += offsets @ offsets / 2
+            gradients[name] = gradients[name] + offsets / deviation
+        return torch.tensor(loss / len(targets)), [
+            torch.from_numpy(np.asarray(gradients[name] / len(targets))) for name in parameters
+        ]
+
+    return closure
 
 
 def _hyperparameters(model: SingleTaskGP) -> Hyperparameters:

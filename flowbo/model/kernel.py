@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from flowbo.model.structure import Structure
+
+_LOG2_E = math.log2(math.e)
 
 
 class StageKernel(Kernel):
@@ -62,15 +66,28 @@ class Covariance:
         factors, trend = prepared
         powers = torch.cat([points, points.square(), points.new_ones(*points.shape[:-1], 1)], -1)
         squared = powers.unsqueeze(-3) @ factors
-        weights = self.weights[:, None, None]
         if squared.requires_grad:
             distance = squared.clamp_min(1e-20).sqrt()
-            terms = (1 + distance + squared / 3) * torch.exp(-distance) * weights
-        else:
-            distance = squared.clamp_min_(0).sqrt()
-            terms = squared.div_(3).add_(distance).add_(1).mul_(distance.neg_().exp_()).mul_(weights)
-        total = terms.squeeze(-3) if len(weights) == 1 else terms.sum(-3)
-        return total if trend is None else total + (points - 0.5) @ trend
+            total = ((1 + distance + squared / 3) * torch.exp(-distance) * self.weights[:, None, None]).sum(-3)
+            return total if trend is None else total + (points - 0.5) @ trend
+        # Most of a decision is spent here. NumPy's root and torch's exp2 are the quickest of their kinds.
+        distance = torch.from_numpy(np.sqrt(squared.abs_().numpy()))
+        polynomials = torch.add(distance, squared, alpha=1 / 3, out=squared).add_(1).unbind(-3)
+        decays = distance.mul_(-_LOG2_E).exp2_().unbind(-3)
+        total = torch.zeros_like(decays[0]) if trend is None else (points - 0.5) @ trend
+        for polynomial, decay, weight in zip(polynomials, decays, self.weights.tolist(), strict=True):
+            total.addcmul_(polynomial, decay, value=weight)
+        return total
+
+    def split(self, features: int) -> tuple[Covariance, Covariance] | None:
+        """The terms that see only the first inputs, and the others, if there are both."""
+        is_varying = self.scales[:, features:].any(1)
+        if is_varying.all() or not is_varying.any():
+            return None
+        return (
+            Covariance(self.scales[~is_varying], self.weights[~is_varying], None),
+            Covariance(self.scales[is_varying], self.weights[is_varying], self.slopes),
+        )
 
     def variance(self, points: Tensor) -> Tensor:
         total = self.weights.sum()

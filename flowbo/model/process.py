@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -41,7 +41,7 @@ class Process:
         merit: Array | None = None,
     ) -> None:
         """`merit` ranks the observations, for when there are too many to keep."""
-        self.structure, self.priors = structure, priors
+        self.structure, self.priors, self._features = structure, priors, features
         kept = _subset(len(targets), merit)
         if memory is None or not self._still_holds(memory, inputs, targets):
             memory = self._refit(inputs, targets, kept, features, memory)
@@ -75,14 +75,13 @@ class Process:
 
     def mean(self, inputs: Tensor) -> Tensor:
         """Inputs (..., d) to means (...)."""
-        means = [self.covariance(chunk, self._prepared) @ self._weights for chunk in self._chunks(inputs)]
+        means = [cross @ self._weights for _, cross in self._crosses(inputs)]
         return self._unscale(torch.cat(means)).view(inputs.shape[:-1])
 
     def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Inputs (..., d) to the means and standard deviations (...) of the noise-free function."""
         means, variances = [], []
-        for chunk in self._chunks(inputs):
-            cross = self.covariance(chunk, self._prepared)
+        for chunk, cross in self._crosses(inputs):
             means.append(cross @ self._weights)
             variances.append(self._variance(chunk, cross @ self._whitener))
         shape = inputs.shape[:-1]
@@ -169,15 +168,28 @@ class Process:
         return self.spread * math.sqrt(self._noise)
 
     def _variance(self, points: Tensor, whitened: Tensor) -> Tensor:
-        return (self.covariance.variance(points) - whitened.square().sum(-1)).clamp_min(1e-12)
+        return (self.covariance.variance(points) - torch.linalg.vecdot(whitened, whitened)).clamp_min(1e-12)
 
     def _unscale(self, means: Tensor) -> Tensor:
         return means * self.spread + (self.centre + self.spread * self._constant)
 
-    def _chunks(self, inputs: Tensor) -> tuple[Tensor, ...]:
-        """Pieces small enough to stay in the processor's cache."""
+    def _crosses(self, inputs: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Scaled points (rows, d) and their covariance with the runs, in pieces that stay in the processor's cache."""
         rows = max(_CHUNK_ELEMENTS // (len(self._targets) * len(self.structure.members)), 128)
-        return self.scale(inputs).reshape(-1, inputs.shape[-1]).split(rows)
+        points, width = self.scale(inputs), inputs.shape[-1]
+        if not self._parts or inputs.dim() != 4 or inputs.shape[1] == 1 or inputs.requires_grad:
+            for chunk in points.reshape(-1, width).split(rows):
+                yield chunk, self.covariance(chunk, self._prepared)
+            return
+        # In the network's (designs, samples, points, d), the terms over parameters alone are the same for a design.
+        (fixed, for_fixed), (varying, for_varying) = self._parts
+        designs = max(rows // inputs.shape[1:3].numel(), 1)
+        shared = fixed(points[:, 0, 0], for_fixed).unsqueeze(1)
+        for group, own in zip(points.split(designs), shared.split(designs), strict=True):
+            chunk = group.reshape(-1, width)
+            cross = varying(chunk, for_varying)
+            cross.view(len(group), -1, len(self._targets)).add_(own)
+            yield chunk, cross
 
     def _use(self, scaling: Scaling) -> None:
         self.centre, self.spread = scaling.centre, scaling.spread
@@ -189,6 +201,7 @@ class Process:
 
     def _factorise(self) -> None:
         self._prepared = self.covariance.prepare(self._inputs)
+        self._parts = [(part, part.prepare(self._inputs)) for part in self.covariance.split(self._features) or ()]
         covariance = self.covariance(self._inputs, self._prepared)
         identity = torch.eye(len(covariance), dtype=torch.float64)
         for jitter in (0, 1e-5, 1e-3, 1e-1, 1e3):

@@ -6,10 +6,12 @@ import torch
 from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement, qUpperConfidenceBound
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import norm, qmc
 from support import study_of
 
 from flowbo import Float, UsageError, node
+from flowbo.model.fitting import closed_form_loss
 from flowbo.model.observations import Signal
 from flowbo.model.paths import draw_objective
 from flowbo.research import KnowledgeGradient, network_model, node_model
@@ -137,6 +139,21 @@ def test_plain_tensors_and_botorch_give_the_same_posterior():
     torch.testing.assert_close(mean, posterior.mean[:, 0], atol=1e-7, rtol=0)
     torch.testing.assert_close(deviation, posterior.variance[:, 0].sqrt(), atol=1e-6, rtol=0)
     torch.testing.assert_close(process.joint(inputs)[1], posterior.distribution.covariance_matrix, atol=1e-7, rtol=0)
+
+
+def test_the_closed_form_likelihood_has_the_gradient_of_gpytorchs():
+    process = fitted(chain(), runs=12)._network.processes[Signal("b")]
+    model = process.to_botorch().train().requires_grad_()
+    closure = closed_form_loss(model, process.structure, process.priors)
+    differences = []
+    for shift in (0.3, 0.5):
+        for parameter in model.parameters():
+            parameter.data += shift
+        slow = -ExactMarginalLogLikelihood(model.likelihood, model)(model(*model.train_inputs), model.train_targets)
+        loss, gradients = closure()
+        differences.append(loss - slow.detach())
+        torch.testing.assert_close(gradients, torch.autograd.grad(slow, list(model.parameters())), atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(*differences, atol=1e-6, rtol=0, check_dtype=False)
 
 
 def test_the_kernel_is_a_sum_of_gpytorchs_own():

@@ -41,13 +41,13 @@ class Gain:
         inputs = network.inputs(name, self._batch, self._values)
         self._samples = inputs.shape[1]
         self._moments = [network.processes[signal].predict(inputs) for signal in signals]
-        flat = inputs.reshape(-1, inputs.shape[-1])
+        flat = inputs.transpose(0, 1).reshape(-1, inputs.shape[-1])
         self._correlations = [network.processes[signal].correlation_with(flat) for signal in signals]
         self._pairs = list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
         # The objective is linear in its own output, so for it the first term is exact.
         self._order = ORDER if self._downstream else 1
-        self._coefficients = [self._expand(index) for index in range(len(signals))]
-        self._interactions = [self._interact(*pair) for pair in self._pairs]
+        self._coefficients = [self._expand(index).permute(2, 1, 0).contiguous() for index in range(len(signals))]
+        self._interactions = [self._interact(*pair).T for pair in self._pairs]
         self._basis, self._weights = _outcomes(len(signals), self._order, tuple(self._pairs))
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -56,18 +56,18 @@ class Gain:
         return torch.cat([self._gains(chunk) for chunk in inputs.split(rows)])
 
     def _gains(self, inputs: Tensor) -> Tensor:
-        shape = (len(inputs), len(self._behind), self._samples)
+        shape = (len(inputs), self._samples, len(self._behind))
         correlations = [correlation(inputs).view(shape) for correlation in self._correlations]
-        terms = [self._behind.expand(shape[:2])]
+        terms = [self._behind.expand(shape[::2])]
         for correlation, coefficients in zip(correlations, self._coefficients, strict=True):
             power = correlation
             for order in range(self._order):
                 power = power * correlation if order else power
-                terms.append((power * coefficients[..., order]).mean(-1))
+                terms.append(_average(power, coefficients[order]))
         for (first, second), coefficients in zip(self._pairs, self._interactions, strict=True):
-            terms.append((correlations[first] * correlations[second] * coefficients).mean(-1))
+            terms.append(_average(correlations[first] * correlations[second], coefficients))
         after = self._basis @ torch.stack(terms).flatten(1)
-        return (self._weights @ after.view(-1, *shape[:2]).amax(-1)).clamp_min(0)
+        return (self._weights @ after.view(-1, *shape[::2]).amax(-1)).clamp_min(0)
 
     def _expand(self, index: int) -> Tensor:
         """The Hermite coefficients (designs, samples, order) of the objective in one component."""
@@ -93,6 +93,12 @@ class Gain:
     def _pooled(self, coefficients: Tensor) -> Tensor:
         """Where the node's input is the same in every sample, so is the correlation, and one term serves."""
         return coefficients.mean(1, keepdim=True) if self._samples == 1 else coefficients
+
+
+def _average(powers: Tensor, coefficients: Tensor) -> Tensor:
+    """The mean over samples of (candidates, samples, designs) times (samples, designs)."""
+    products = powers * coefficients
+    return products[:, 0] if len(coefficients) == 1 else products.mean(1)
 
 
 def _hermite(points: Array, order: int) -> Array:
