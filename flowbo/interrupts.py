@@ -8,24 +8,24 @@ from types import FrameType
 from typing import Any
 
 
-class Shield:
-    """Holds back Ctrl-C while it is up, or for the length of a `with` block."""
+class DeferredInterrupts:
+    """Holds back Ctrl-C from `hold` until `release`, or for the length of a `with` block."""
 
     def __init__(self) -> None:
         self._handler: Any = None
         self._was_interrupted = False
 
     def __enter__(self) -> None:
-        self.up()
+        self.hold()
 
     def __exit__(self, *_: object) -> None:
-        self.down()
+        self.release()
 
-    def up(self) -> None:
+    def hold(self) -> None:
         if self._handler is None and _replaceable_handler() is not None:
-            self._handler = signal.signal(signal.SIGINT, self._hold)
+            self._handler = signal.signal(signal.SIGINT, self._note)
 
-    def down(self) -> None:
+    def release(self) -> None:
         if self._handler is not None:
             signal.signal(signal.SIGINT, self._handler)
             self._handler = None
@@ -33,14 +33,14 @@ class Shield:
             self._was_interrupted = False
             signal.raise_signal(signal.SIGINT)
 
-    def _hold(self, *_: object) -> None:
+    def _note(self, *_: object) -> None:
         if self._was_interrupted:  # A second Ctrl-C means now.
-            self.down()
+            self.release()
         else:
             self._was_interrupted = True
 
 
-class Witness:
+class InterruptWatch:
     """Sees what Ctrl-C raises in a `with` block, and raises it again at `check` and at the block's end.
 
     Finalisers and some compiled code drop an exception, and some trainers catch it and return a half-fitted model.
@@ -50,7 +50,7 @@ class Witness:
         self._handler: Any = None
         self._raised: BaseException | None = None
 
-    def __enter__(self) -> Witness:
+    def __enter__(self) -> InterruptWatch:
         self._handler = _replaceable_handler()
         if callable(self._handler):
             signal.signal(signal.SIGINT, self._pass_on)

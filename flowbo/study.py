@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal
 
 from flowbo.errors import FlowboWarning, UsageError
-from flowbo.interrupts import Witness
+from flowbo.interrupts import InterruptWatch
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
@@ -237,11 +237,11 @@ class Study(StudyView):
     ) -> Iterator[tuple[Agenda, Dispatcher]]:
         self._check_idle()
         session = self._session
-        with Witness() as witness, session.writing() as ledger:
+        with InterruptWatch() as interrupts, session.writing() as ledger:
             self._is_running = True
             try:
                 agenda = Agenda(ledger, session.strategy, session.seed, budget, confirm)
-                with Dispatcher(ledger, agenda, witness, session.cache_limit, **crew) as dispatcher:
+                with Dispatcher(ledger, agenda, interrupts, session.cache_limit, **crew) as dispatcher:
                     yield agenda, dispatcher
             finally:
                 self._is_running, self._loop = False, None

@@ -21,29 +21,29 @@ class LazyState:
 
     def __init__(self, is_own: Callable[[str | None], bool]) -> None:
         self._is_own = is_own
-        self._verdicts: dict[type, dict[str, bool]] = {}
+        self._lazy_by_class: dict[type, dict[str, bool]] = {}
 
     def holds(self, kind: type, name: str, value: object) -> bool:
         if name in _BOOKKEEPING or isinstance(getattr(kind, name, None), cached_property):
             return True
-        if kind not in self._verdicts:
-            self._verdicts[kind] = self._judge(kind)
-        if (verdict := self._verdicts[kind].get(name)) is not None:
-            return verdict
+        if kind not in self._lazy_by_class:
+            self._lazy_by_class[kind] = self._lazy_attributes(kind)
+        if (is_lazy := self._lazy_by_class[kind].get(name)) is not None:
+            return is_lazy
         is_setting = isinstance(value, bool | str | float) or (isinstance(value, int) and "hash" not in name)
         return name.startswith("_") and not is_setting and _CACHE_NAME.search(name) is not None
 
-    def _judge(self, kind: type) -> dict[str, bool]:
+    def _lazy_attributes(self, kind: type) -> dict[str, bool]:
         """An attribute is lazy if some method fills it on demand, and nothing else gives it a value."""
-        verdicts: dict[str, bool] = {}
+        lazy: dict[str, bool] = {}
         for base in (base for base in kind.__mro__ if self._is_own(base.__module__)):
             for member in vars(base).values():
                 function = getattr(member, "fget", member)
                 source = source_of(function) if isinstance(function, FunctionType) else None
                 if source and isinstance(source.definition, ast.FunctionDef) and source.definition.args.args:
                     for name, is_fill in _Method(source.definition).writes():
-                        verdicts[name] = is_fill and verdicts.get(name, True)
-        return verdicts
+                        lazy[name] = is_fill and lazy.get(name, True)
+        return lazy
 
 
 class _Method:

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from flowbo.interrupts import Shield, Witness
+from flowbo.interrupts import DeferredInterrupts as Shield
+from flowbo.interrupts import InterruptWatch as Witness
 
 
 @cache

@@ -25,12 +25,12 @@ from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.storage.pickling import sync, sync_tree
 
-_CENSUS_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 _MOST_DISPATCHES = 20
 
 
 @dataclass
-class _Errand:
+class _Submission:
     """A task, or a check of a stage, on its way. It is sent again until a worker has all that it needs."""
 
     node: str
@@ -48,9 +48,9 @@ class DaskRunner:
     ) -> None:
         self._shipments, self._resources, self._client = shipments, resources, client
         self._session = uuid.uuid4().hex
-        self._errands: list[_Errand] = []
+        self._submissions: list[_Submission] = []
         self._news = threading.Event()
-        self._census: tuple[float, list[dict[str, Any]]] = (-_CENSUS_SECONDS, [])
+        self._last_poll: tuple[float, list[dict[str, Any]]] = (-_POLL_SECONDS, [])
         try:
             self._check()
         except BaseException:
@@ -63,21 +63,21 @@ class DaskRunner:
         return max(sum(worker["nthreads"] for worker in self._workers()), 1)
 
     def submit(self, task: Task) -> None:
-        self._errands.append(self._dispatch(_Errand(task.node, task)))
+        self._submissions.append(self._dispatch(_Submission(task.node, task)))
 
     def wait(self, timeout: float | None = None) -> list[Outcome]:
         # Returning now and then lets the study use workers that have joined since.
-        ended = self._collect(_CENSUS_SECONDS if timeout is None else timeout)
-        return [self._receive(errand.task, reply) for errand, reply in ended if errand.task]
+        ended = self._collect(_POLL_SECONDS if timeout is None else timeout)
+        return [self._receive(submission.task, reply) for submission, reply in ended if submission.task]
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # The cluster may be gone already.
-            self._client.cancel([errand.future for errand in self._errands])
+            self._client.cancel([submission.future for submission in self._submissions])
             self._client.run(dask_worker.release, self._session, on_error="ignore")
-            for errand in self._errands:
-                if errand.task:
-                    Event(dask_worker.claim_name(errand.task.name), self._client).clear()
-        self._errands.clear()
+            for submission in self._submissions:
+                if submission.task:
+                    Event(dask_worker.claim_name(submission.task.name), self._client).clear()
+        self._submissions.clear()
 
     def _check(self) -> None:
         workers, problems = self._workers(), []
@@ -89,81 +89,83 @@ class DaskRunner:
                     "Start one with --resources, and wait until it has joined."
                 )
         refuse(problems)
-        self._errands = [self._dispatch(_Errand(node, None)) for node in self._shipments]
-        while self._errands:
-            problems += [reply.problem for _, reply in self._collect(_CENSUS_SECONDS) if reply.problem]
+        self._submissions = [self._dispatch(_Submission(node, None)) for node in self._shipments]
+        while self._submissions:
+            problems += [reply.problem for _, reply in self._collect(_POLL_SECONDS) if reply.problem]
         refuse(sorted(set(problems)))
 
     def _workers(self) -> list[dict[str, Any]]:
-        if time.monotonic() - self._census[0] >= _CENSUS_SECONDS:
+        if time.monotonic() - self._last_poll[0] >= _POLL_SECONDS:
             identity = self._client.sync(self._client.scheduler.identity, n_workers=-1)
-            self._census = time.monotonic(), list(identity["workers"].values())
-        return self._census[1]
+            self._last_poll = time.monotonic(), list(identity["workers"].values())
+        return self._last_poll[1]
 
-    def _dispatch(self, errand: _Errand, address: str | None = None) -> _Errand:
-        errand.dispatches += 1
-        if errand.dispatches > _MOST_DISPATCHES:
-            raise StageError(f"The Dask cluster keeps losing {errand.node}() before it starts. Check its workers.")
-        errand.future = self._client.submit(
+    def _dispatch(self, submission: _Submission, address: str | None = None) -> _Submission:
+        submission.dispatches += 1
+        if submission.dispatches > _MOST_DISPATCHES:
+            raise StageError(f"The Dask cluster keeps losing {submission.node}() before it starts. Check its workers.")
+        submission.future = self._client.submit(
             dask_worker.work,
             self._session,
-            pickle.dumps((self._shipments[errand.node], errand.task)),  # Dask would take dataclasses apart.
-            errand.sent,
+            pickle.dumps((self._shipments[submission.node], submission.task)),  # Dask would take dataclasses apart.
+            submission.sent,
             key=f"flowbo-{uuid.uuid4().hex}",
             pure=False,
             retries=0,
-            resources=dict(self._resources[errand.node]) or None,
+            resources=dict(self._resources[submission.node]) or None,
             workers=[address] if address else None,
             allow_other_workers=address is not None,
         )
-        errand.future.add_done_callback(lambda _: self._news.set())
-        return errand
+        submission.future.add_done_callback(lambda _: self._news.set())
+        return submission
 
-    def _collect(self, timeout: float) -> list[tuple[_Errand, Reply]]:
+    def _collect(self, timeout: float) -> list[tuple[_Submission, Reply]]:
         deadline, ended = time.monotonic() + timeout, []
         while True:
             self._news.clear()
-            for errand in [errand for errand in self._errands if errand.future.done()]:
-                reply = self._reply(errand)
+            for submission in [submission for submission in self._submissions if submission.future.done()]:
+                reply = self._reply(submission)
                 if reply is None or reply.lacking:
-                    self._send_again(errand, reply)
+                    self._send_again(submission, reply)
                 else:
-                    self._errands.remove(errand)
-                    errand.future.release()
-                    ended.append((errand, reply))
-            if ended or not self._errands or not self._news.wait(max(deadline - time.monotonic(), 0)):
+                    self._submissions.remove(submission)
+                    submission.future.release()
+                    ended.append((submission, reply))
+            if ended or not self._submissions or not self._news.wait(max(deadline - time.monotonic(), 0)):
                 return ended
 
-    def _reply(self, errand: _Errand) -> Reply | None:
-        """None if the errand was lost before its stage started, which costs nothing."""
+    def _reply(self, submission: _Submission) -> Reply | None:
+        """None if the submission was lost before its stage started, which costs nothing."""
         try:
-            reply: Reply = errand.future.result()
+            reply: Reply = submission.future.result()
         except (KilledWorker, CancelledError):
-            if errand.task and Event(dask_worker.claim_name(errand.task.name), self._client).is_set():
-                return Reply("", outcome=dask_worker.lost_outcome(errand.task))
+            if submission.task and Event(dask_worker.claim_name(submission.task.name), self._client).is_set():
+                return Reply("", outcome=dask_worker.lost_outcome(submission.task))
             return None
         except ImportError as error:
-            raise PipelineError(f"A Dask worker cannot run {errand.node}() ({error}). Install flowbo there.") from error
+            raise PipelineError(
+                f"A Dask worker cannot run {submission.node}() ({error}). Install flowbo there."
+            ) from error
         return reply
 
-    def _send_again(self, errand: _Errand, reply: Reply | None) -> None:
-        errand.future.release()
-        errand.sent = {}
+    def _send_again(self, submission: _Submission, reply: Reply | None) -> None:
+        submission.future.release()
+        submission.sent = {}
         if reply is None:
-            self._dispatch(errand)
+            self._dispatch(submission)
             return
-        parents = errand.task.parents.values() if errand.task else ()
-        places = {dask_worker.name_of(item): item for item in (*self._shipments[errand.node].places, *parents)}
+        parents = submission.task.parents.values() if submission.task else ()
+        places = {dask_worker.name_of(item): item for item in (*self._shipments[submission.node].places, *parents)}
         for name in reply.lacking:
             label = f"{reply.address} {name}"
-            under_way = [other.sent for other in self._errands if label in other.sent]
+            under_way = [other.sent for other in self._submissions if label in other.sent]
             if under_way:
-                errand.sent[label] = under_way[0][label]
+                submission.sent[label] = under_way[0][label]
                 continue
             data = dask_worker.to_archive(places[name])
             with contextlib.suppress(TimeoutError, OSError):  # The worker is gone, and another will ask.
-                errand.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
-        self._dispatch(errand, reply.address)
+                submission.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
+        self._dispatch(submission, reply.address)
 
     def _receive(self, task: Task, reply: Reply) -> Outcome:
         outcome, destination = reply.outcome, task.destination

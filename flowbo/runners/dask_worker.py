@@ -39,7 +39,7 @@ class Reply:
 
 
 @dataclass
-class _Depot:
+class _WorkerStore:
     """What one Dask worker holds for one call of `optimize`. Each of its threads has a slot."""
 
     folder: Path
@@ -47,7 +47,7 @@ class _Depot:
     is_closed: bool = False
 
 
-_depots: dict[tuple[str, str], _Depot] = {}
+_stores: dict[tuple[str, str], _WorkerStore] = {}
 
 
 def name_of(place: OutputPlace) -> str:
@@ -79,26 +79,26 @@ def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
     `sent` has archives under labels that end in the place's name.
     """
     shipment, task = pickle.loads(order)
-    address, depot = get_worker().address, _depot(session)
+    address, store = get_worker().address, _store(session)
     for label, data in sent.items():
         name = label.rpartition(" ")[2]
-        with unpacked(data, depot.folder) as scratch, _lock:
-            if not (depot.folder / name).exists():
-                scratch.rename(depot.folder / name)
+        with unpacked(data, store.folder) as scratch, _lock:
+            if not (store.folder / name).exists():
+                scratch.rename(store.folder / name)
     places = [*shipment.places, *(task.parents.values() if task else ())]
-    if lacking := [name_of(place) for place in places if not (depot.folder / name_of(place)).exists()]:
+    if lacking := [name_of(place) for place in places if not (store.folder / name_of(place)).exists()]:
         return Reply(address, lacking)
 
     def here(place: OutputPlace) -> OutputPlace:
-        home = depot.folder / name_of(place)
+        home = store.folder / name_of(place)
         return OutputPlace(home / "payload", home / "files" / place.folder.name)
 
     inputs = {name: here(place) for name, place in shipment.inputs.items()}
     shipment = replace(shipment, code=here(shipment.code), inputs=inputs)
     with _lock:
-        if depot.is_closed:
+        if store.is_closed:
             raise RuntimeError("The study has stopped.")
-        slot = depot.slots.setdefault(threading.get_ident(), Slot({}))
+        slot = store.slots.setdefault(threading.get_ident(), Slot({}))
     if task is None:
         return Reply(address, problem=slot.check(shipment))
 
@@ -126,22 +126,22 @@ def lost_outcome(task: Task) -> Outcome:
 def release(session: str, dask_worker: object) -> None:
     """End the session's processes on this worker and delete its files."""
     with _lock:
-        depot = _depots.get((session, dask_worker.address))  # type: ignore[attr-defined]
-        if depot is None:
+        store = _stores.get((session, dask_worker.address))  # type: ignore[attr-defined]
+        if store is None:
             return
-        depot.is_closed = True
-    for slot in depot.slots.values():
+        store.is_closed = True
+    for slot in store.slots.values():
         slot.close()
-    shutil.rmtree(depot.folder, ignore_errors=True)
+    shutil.rmtree(store.folder, ignore_errors=True)
 
 
-def _depot(session: str) -> _Depot:
+def _store(session: str) -> _WorkerStore:
     dask_worker = get_worker()
     with _lock:
-        if (session, dask_worker.address) not in _depots:
+        if (session, dask_worker.address) not in _stores:
             # A daemon may not start processes because they could outlive it. A slot's process cannot.
             multiprocessing.current_process().daemon = False
             os.makedirs(dask_worker.local_directory, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="flowbo-", dir=dask_worker.local_directory))
-            _depots[session, dask_worker.address] = _Depot(folder)
-        return _depots[session, dask_worker.address]
+            _stores[session, dask_worker.address] = _WorkerStore(folder)
+        return _stores[session, dask_worker.address]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from flowbo.interrupts import Shield, Witness
+from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.runners.copies import own_inputs
 from flowbo.runners.execution import execute
 from flowbo.runners.protocol import Outcome, Stage, Task
@@ -15,8 +15,8 @@ class InlineRunner:
 
     slots = 1
 
-    def __init__(self, stages: Mapping[str, Stage], witness: Witness, shield: Shield) -> None:
-        self._stages, self._witness, self._shield = stages, witness, shield
+    def __init__(self, stages: Mapping[str, Stage], interrupts: InterruptWatch, deferred: DeferredInterrupts) -> None:
+        self._stages, self._interrupts, self._deferred = stages, interrupts, deferred
         self._waiting: list[Task] = []
 
     def submit(self, task: Task) -> None:
@@ -27,14 +27,14 @@ class InlineRunner:
             return []
         task = self._waiting.pop(0)
         stage = self._stages[task.node]
-        outcome = execute(stage, task, own_inputs(stage.inputs), self._witness.check, self._on_return)
+        outcome = execute(stage, task, own_inputs(stage.inputs), self._interrupts.check, self._on_return)
         if outcome.status == "unreadable":
-            self._witness.check()  # An output whose loading was interrupted is not at fault.
+            self._interrupts.check()  # An output whose loading was interrupted is not at fault.
         return [outcome]
 
     def close(self) -> None:
         self._waiting.clear()
 
     def _on_return(self) -> None:
-        self._shield.up()
-        self._witness.check()
+        self._deferred.hold()
+        self._interrupts.check()

@@ -37,7 +37,7 @@ class FileLineage:
         self._project = snapshot.fingerprinter.projects[snapshot.pipeline.objective]
         self.known = KnownFiles(journal.files() if journal else [], self._project)
         self.changed: dict[str, list[str]] = {}
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._bases = {name: node.code for name, node in snapshot.outline.nodes.items()}
         self._candidates: dict[str, dict[str, bool]] = {}
         if journal and self.known.scopes:
@@ -66,7 +66,7 @@ class FileLineage:
         for name in changed:
             self.known.file(name).suspect = None
         self._snapshot.set_code(node, code)
-        self._note_doubts(node)
+        self._note_warnings(node)
 
     def follow_change(self, call: Call, names: list[str], use: FileUse, history: History) -> Call:
         """Move a node on to the version of files that changed during a study, and with it a run that read them."""
@@ -107,13 +107,13 @@ class FileLineage:
             if pattern not in self._reads(node) and (content := self.known.content(pattern, "listed")):
                 self._add(node, pattern, "listed", content)
         if not history.by_node.get(node):
-            self._warn_of_blind_spots(node, use, hows)
+            self._warn_of_unseen_use(node, use, hows)
         return outside
 
     def note_output(self, record: Record) -> None:
         """Remember the content in which a run left the files that later stages read."""
         for reader in self._snapshot.pipeline.descendants.get(record.node, ()):
-            for name in self._handed_down(reader):
+            for name in self._shared_files(reader):
                 known = self.known.file(name)
                 if known.suspect == record.node and not known.writers:
                     known.writers += [record.node] * (stamp_of(name) != known.stamp)
@@ -126,7 +126,7 @@ class FileLineage:
 
         `running` has the time at which each node's oldest unfinished run began.
         """
-        for name in self._handed_down(call.node):
+        for name in self._shared_files(call.node):
             known, stamp = self.known.file(name), stamp_of(name)
             parents = [history.by_id[id] for id in call.parents.values()]
             lineage = {node: run for parent in parents for node, run in history.lineage(parent).items()}
@@ -135,7 +135,7 @@ class FileLineage:
             ]
             if makers and makers[-1].source == "stage" and call.node not in known.writers:
                 maker, left = makers[-1], self.known.scopes[makers[-1].key].get(name)
-                if _had_company(maker, history, running):
+                if _overlapped(maker, history, running):
                     return maker, name
                 if left is None and stamp is not None and stamp[0] / 1e9 <= maker.finished:
                     self.known.set_read(maker.key, name, Read("", self.known.content(name), "opened"))
@@ -178,19 +178,19 @@ class FileLineage:
             and self.known.content(name, read.how) not in (read.digest, None)
         ]
 
-    def _note_doubts(self, node: str) -> None:
+    def _note_warnings(self, node: str) -> None:
         reads = {name: read for name, read in self._reads(node).items() if not self.known.is_written(name)}
         now = {name: self.known.content(name, read.how) for name, read in reads.items()}
         if missing := [name for name in reads if now[name] is None]:
             others = f" and {len(missing) - 1} more" if missing[1:] else ""
-            self.doubts.append(f"{node} read {missing[0]}{others}, which cannot be found now. Its runs are kept.")
-        self.doubts += [
+            self.warnings.append(f"{node} read {missing[0]}{others}, which cannot be found now. Its runs are kept.")
+        self.warnings += [
             f"{node} names {name}, which has changed. If its earlier runs read that file, call study.discard({node!r})."
             for name, read in reads.items()
             if read.how == "assumed" and now[name] not in (read.digest, None)
         ]
 
-    def _warn_of_blind_spots(self, node: str, use: FileUse, seen: Iterable[str]) -> None:
+    def _warn_of_unseen_use(self, node: str, use: FileUse, seen: Iterable[str]) -> None:
         used = [os.path.abspath(name) for name in (*seen, *use.written, *use.listed)]
         for name, is_direct in self._snapshot.fingerprinter.names(node).items():
             path = os.path.abspath(name)
@@ -233,7 +233,7 @@ class FileLineage:
                 patterns.add(os.path.join(glob.escape(above), "*", ""))
         return patterns
 
-    def _handed_down(self, node: str) -> list[str]:
+    def _shared_files(self, node: str) -> list[str]:
         """The files that a node reads and some stage may write."""
         return [
             name
@@ -256,7 +256,7 @@ class FileLineage:
         return f"{node} {self._snapshot.outline.nodes[node].code}"
 
 
-def _had_company(run: Record, history: History, running: Mapping[str, float]) -> bool:
+def _overlapped(run: Record, history: History, running: Mapping[str, float]) -> bool:
     """Whether another run of its node was under way beside it, and so may have written the same file."""
     others = [other for other in history.by_node[run.node] if other is not run and other.started and run.started]
     overlaps = (max(run.started or 0, other.started or 0) < min(run.finished, other.finished) for other in others)

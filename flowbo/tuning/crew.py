@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from flowbo.errors import UsageError
-from flowbo.interrupts import Shield, Witness
+from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import is_plain
@@ -22,8 +22,8 @@ class Crew:
         self,
         snapshot: Snapshot,
         folder: Folder,
-        witness: Witness,
-        shield: Shield,
+        interrupts: InterruptWatch,
+        deferred: DeferredInterrupts,
         workers: int,
         executor: Any,
         *,
@@ -31,7 +31,7 @@ class Crew:
     ) -> None:
         pipeline = snapshot.pipeline
         stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
-        self._inline, self._remote = InlineRunner(stages, witness, shield), None
+        self._inline, self._remote = InlineRunner(stages, interrupts, deferred), None
         self._has_inline_task = False
         is_parallel = workers > 1 or executor is not None
         self._sent = {

@@ -9,7 +9,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from flowbo.errors import StageError
-from flowbo.interrupts import Shield, Witness
+from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
@@ -39,7 +39,7 @@ class Dispatcher:
         self,
         ledger: Ledger,
         agenda: Agenda,
-        witness: Witness,
+        interrupts: InterruptWatch,
         cache_limit: int | None,
         workers: int = 1,
         executor: Any = None,
@@ -47,9 +47,13 @@ class Dispatcher:
         known_only: bool = False,
     ) -> None:
         self._ledger, self._agenda, self._cache_limit = ledger, agenda, cache_limit
-        self._witness, self._shield, self._crashes = witness, Shield(), CrashCount(ledger.folder.attempt)
+        self._interrupts, self._deferred, self._crashes = (
+            interrupts,
+            DeferredInterrupts(),
+            CrashCount(ledger.folder.attempt),
+        )
         self._crew = Crew(
-            ledger.snapshot, ledger.folder, witness, self._shield, workers, executor, known_only=known_only
+            ledger.snapshot, ledger.folder, interrupts, self._deferred, workers, executor, known_only=known_only
         )
         self._losses: Counter[object] = Counter()
         self._checking_seconds: dict[str, float] = {}
@@ -70,7 +74,7 @@ class Dispatcher:
             self._crew.close()
             if self._ran_inline:
                 self._ledger.snapshot.fingerprinter.note_side_effects()
-            self._shield.down()
+            self._deferred.release()
 
     @property
     def slots(self) -> int:
@@ -84,7 +88,7 @@ class Dispatcher:
         """Does nothing more than note the loss if a parent's output fails its check."""
         began, call = time.perf_counter(), step.call
         task = self._task(step)
-        self._witness.check()
+        self._interrupts.check()
         if task is None:
             return
         self.running[task.name], self._started[task.name] = step, time.time()
@@ -102,9 +106,9 @@ class Dispatcher:
 
     def collect(self) -> list[Finished]:
         """Wait until something has ended, and record all that has."""
-        self._witness.check()
+        self._interrupts.check()
         self._ended = self._ended or self._crew.wait()
-        self._shield.up()
+        self._deferred.hold()
         finished = []
         while self._ended:
             outcome = self._ended.pop(0)
@@ -112,7 +116,7 @@ class Dispatcher:
                 finished.append(Finished(record, outcome.exception))
         if finished and self._cache_limit is not None:
             enforce_limit(self._ledger, self._cache_limit, self._agenda)
-        self._shield.down()
+        self._deferred.release()
         return finished
 
     def _task(self, step: Step) -> Task | None:

@@ -99,7 +99,7 @@ class Session:
             f"{name} uses a {kinds[0]}, whose content flowbo cannot see. Call study.discard({name!r}) when it changes."
             for name, kinds in self.ledger.snapshot.unseen.items()
         ]
-        for doubt in (*unseen, *self.ledger.files.doubts):
+        for doubt in (*unseen, *self.ledger.files.warnings):
             if doubt not in self._said:
                 logger.warning("%s", doubt)
                 self._said.add(doubt)
