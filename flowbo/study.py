@@ -22,6 +22,7 @@ from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
 from flowbo.report.archive import Archive
 from flowbo.report.progress import progress_display
+from flowbo.runners.routing import check_executor
 from flowbo.search.plans import Plan
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import checked_strategy
@@ -31,7 +32,6 @@ from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
 from flowbo.tuning import additions, advice, edits, jobs
 from flowbo.tuning.agenda import Agenda
-from flowbo.tuning.crew import check_executor
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.errands import carry_out, restore
 from flowbo.tuning.limits import Limits, amount, check_budget
@@ -233,7 +233,7 @@ class Study(StudyView):
 
     @contextmanager
     def _running(
-        self, budget: float = float("inf"), *, confirm: bool = False, **crew: Any
+        self, budget: float = float("inf"), *, confirm: bool = False, **runner_options: Any
     ) -> Iterator[tuple[Agenda, Dispatcher]]:
         self._check_idle()
         session = self._session
@@ -241,7 +241,7 @@ class Study(StudyView):
             self._is_running = True
             try:
                 agenda = Agenda(ledger, session.strategy, session.seed, budget, confirm)
-                with Dispatcher(ledger, agenda, interrupts, session.cache_limit, **crew) as dispatcher:
+                with Dispatcher(ledger, agenda, interrupts, session.cache_limit, **runner_options) as dispatcher:
                     yield agenda, dispatcher
             finally:
                 self._is_running, self._loop = False, None

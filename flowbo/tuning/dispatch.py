@@ -12,12 +12,12 @@ from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.routing import RunnerRouter
+from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record
 from flowbo.tuning.agenda import Agenda, Step
 from flowbo.tuning.changes import warn_of_equal_outputs
-from flowbo.tuning.crashes import MOST_CRASHES, CrashCount
-from flowbo.tuning.crew import Crew
 from flowbo.tuning.edits import adopt_outline
 from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
@@ -52,7 +52,7 @@ class Dispatcher:
             DeferredInterrupts(),
             CrashCount(ledger.folder.attempt),
         )
-        self._crew = Crew(
+        self._router = RunnerRouter(
             ledger.snapshot, ledger.folder, interrupts, self._deferred, workers, executor, known_only=known_only
         )
         self._losses: Counter[object] = Counter()
@@ -69,20 +69,20 @@ class Dispatcher:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if self.running:
-                self._salvage(is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt))
+                self._keep_finished(is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt))
         finally:
-            self._crew.close()
+            self._router.close()
             if self._ran_inline:
                 self._ledger.snapshot.fingerprinter.note_side_effects()
             self._deferred.release()
 
     @property
     def slots(self) -> int:
-        return self._crew.slots
+        return self._router.slots
 
     @property
     def has_room(self) -> bool:
-        return len(self.running) < self.slots and not self._crew.is_blocked and not self._ended
+        return len(self.running) < self.slots and not self._router.is_blocked and not self._ended
 
     def start(self, step: Step) -> None:
         """Does nothing more than note the loss if a parent's output fails its check."""
@@ -94,7 +94,7 @@ class Dispatcher:
         self.running[task.name], self._started[task.name] = step, time.time()
         self._agenda.under_way[call.key] = step.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
-        if self._crew.is_inline(call.node):
+        if self._router.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
                 message = f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
                 self._ended.append(Outcome(task.name, "failed", error=message))
@@ -102,12 +102,12 @@ class Dispatcher:
             with self._ledger.folder.writing():
                 self._crashes.begin(call.key)
             self._ran_inline = True
-        self._crew.submit(task)
+        self._router.submit(task)
 
     def collect(self) -> list[Finished]:
         """Wait until something has ended, and record all that has."""
         self._interrupts.check()
-        self._ended = self._ended or self._crew.wait()
+        self._ended = self._ended or self._router.wait()
         self._deferred.hold()
         finished = []
         while self._ended:
@@ -224,9 +224,9 @@ class Dispatcher:
             raise StageError(outcome.error)
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
         warn_of_equal_outputs(ledger, record)
-        if restless := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
+        if changing := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
             raise StageError(
-                f"{restless[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
+                f"{changing[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
                 "the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
             )
         return record
@@ -243,9 +243,9 @@ class Dispatcher:
             adopt_outline(ledger)
         return call
 
-    def _salvage(self, *, is_crash: bool) -> None:
+    def _keep_finished(self, *, is_crash: bool) -> None:
         with contextlib.suppress(Exception):
-            self._ended += self._crew.finished()
+            self._ended += self._router.finished()
         for outcome in self._ended:
             with contextlib.suppress(Exception):
                 self._finish(outcome)

@@ -15,7 +15,7 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import classes_by_name
 
 
-class Crew:
+class RunnerRouter:
     """Known nodes run in this process. So do the others, unless there are workers or they have a timeout."""
 
     def __init__(
