@@ -31,13 +31,13 @@ from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
 from flowbo.tuning import additions, advice, edits, jobs
-from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher
-from flowbo.tuning.errands import carry_out, restore
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
+from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.results import read_results
 from flowbo.tuning.session import Session
+from flowbo.tuning.single_plan import restore, run_plan
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ class Study(StudyView):
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
-        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (agenda, dispatcher):
+        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (queue, dispatcher):
             ledger = self._session.ledger
             check_budget(ledger, limits.budget)
             ledger.note_stop(None, limits.budget)
@@ -131,7 +131,7 @@ class Study(StudyView):
                     for listener in listeners:
                         listener(self, self._archive().run(record))
 
-                self._loop = Loop(ledger, agenda, dispatcher, limits, display.running, on_run)
+                self._loop = Loop(ledger, queue, dispatcher, limits, display.running, on_run)
                 reason = self._loop.run()
                 ledger.note_stop(reason, limits.budget)
                 self._loop = None
@@ -153,8 +153,8 @@ class Study(StudyView):
         """Run one whole configuration now, reusing what is cached, and return the objective."""
         pipeline = self._space.pipeline
         plan = Plan(to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy)
-        with self._running() as (agenda, dispatcher):
-            value = carry_out(agenda, dispatcher, plan).numbers
+        with self._running() as (queue, dispatcher):
+            value = run_plan(queue, dispatcher, plan).numbers
         assert isinstance(value, float)
         return value
 
@@ -180,9 +180,9 @@ class Study(StudyView):
     def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
         total = amount("budget", budget)
-        with self._running(total, confirm=True, known_only=True) as (agenda, dispatcher):
+        with self._running(total, confirm=True, known_only=True) as (queue, dispatcher):
             check_budget(self._session.ledger, total)
-            return jobs.hand_out(self._session.ledger, agenda, dispatcher)
+            return jobs.ask(self._session.ledger, queue, dispatcher)
 
     def tell(
         self,
@@ -195,9 +195,9 @@ class Study(StudyView):
         """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost."""
         self._check_idle()
         with self._session.writing() as ledger:
-            jobs.take_back(ledger, job, value, cost, error)
-            with self._running(known_only=True) as (agenda, dispatcher):
-                jobs.run_known(ledger, agenda, dispatcher)
+            jobs.tell(ledger, job, value, cost, error)
+            with self._running(known_only=True) as (queue, dispatcher):
+                jobs.run_known(ledger, queue, dispatcher)
 
     @property
     def pending(self) -> list[jobs.Job]:
@@ -234,15 +234,15 @@ class Study(StudyView):
     @contextmanager
     def _running(
         self, budget: float = float("inf"), *, confirm: bool = False, **runner_options: Any
-    ) -> Iterator[tuple[Agenda, Dispatcher]]:
+    ) -> Iterator[tuple[PlanQueue, Dispatcher]]:
         self._check_idle()
         session = self._session
         with InterruptWatch() as interrupts, session.writing() as ledger:
             self._is_running = True
             try:
-                agenda = Agenda(ledger, session.strategy, session.seed, budget, confirm)
-                with Dispatcher(ledger, agenda, interrupts, session.cache_limit, **runner_options) as dispatcher:
-                    yield agenda, dispatcher
+                queue = PlanQueue(ledger, session.strategy, session.seed, budget, confirm)
+                with Dispatcher(ledger, queue, interrupts, session.cache_limit, **runner_options) as dispatcher:
+                    yield queue, dispatcher
             finally:
                 self._is_running, self._loop = False, None
 
@@ -270,8 +270,8 @@ class Study(StudyView):
         try:
             return self._session.current().load(record)
         except LostOutput as problem:
-            with self._running() as (agenda, dispatcher):
-                return restore(self._session.ledger, agenda, dispatcher, record, str(problem))
+            with self._running() as (queue, dispatcher):
+                return restore(self._session.ledger, queue, dispatcher, record, str(problem))
 
 
 def _remove_temporary(path: str, owner: int) -> None:

@@ -16,11 +16,11 @@ from flowbo.runners.routing import RunnerRouter
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record
-from flowbo.tuning.agenda import Agenda, Step
 from flowbo.tuning.changes import warn_of_equal_outputs
 from flowbo.tuning.edits import adopt_outline
 from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
+from flowbo.tuning.plan_queue import PlanQueue, Step
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Dispatcher:
     def __init__(
         self,
         ledger: Ledger,
-        agenda: Agenda,
+        queue: PlanQueue,
         interrupts: InterruptWatch,
         cache_limit: int | None,
         workers: int = 1,
@@ -46,7 +46,7 @@ class Dispatcher:
         *,
         known_only: bool = False,
     ) -> None:
-        self._ledger, self._agenda, self._cache_limit = ledger, agenda, cache_limit
+        self._ledger, self._queue, self._cache_limit = ledger, queue, cache_limit
         self._interrupts, self._deferred, self._crashes = (
             interrupts,
             DeferredInterrupts(),
@@ -92,7 +92,7 @@ class Dispatcher:
         if task is None:
             return
         self.running[task.name], self._started[task.name] = step, time.time()
-        self._agenda.under_way[call.key] = step.cost
+        self._queue.under_way[call.key] = step.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
         if self._router.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
@@ -115,7 +115,7 @@ class Dispatcher:
             if (record := self._finish(outcome)) is not None:
                 finished.append(Finished(record, outcome.exception))
         if finished and self._cache_limit is not None:
-            enforce_limit(self._ledger, self._cache_limit, self._agenda)
+            enforce_limit(self._ledger, self._cache_limit, self._queue)
         self._deferred.release()
         return finished
 
@@ -183,7 +183,7 @@ class Dispatcher:
     def _finish(self, outcome: Outcome) -> Record | None:
         began, ledger = time.perf_counter(), self._ledger
         step, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
-        del self._agenda.under_way[step.call.key]
+        del self._queue.under_way[step.call.key]
         try:
             if outcome.status == "unwritable":
                 raise ledger.folder.write_error(outcome.error or "")
@@ -200,7 +200,7 @@ class Dispatcher:
             cost = step.cost
             overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
             if ledger.snapshot.pipeline.nodes[step.call.node].is_measured:
-                cost = outcome.seconds + overhead + self._agenda.deciding_seconds(step.plan)
+                cost = outcome.seconds + overhead + self._queue.deciding_seconds(step.plan)
             with ledger.writing():
                 record = ledger.record(
                     call,
@@ -216,7 +216,7 @@ class Dispatcher:
                 ledger.files.note_output(record)
                 ledger.snapshot.fingerprinter.note_run(call.node, outcome.states)
                 ledger.save_learned()
-                self._agenda.settle()
+                self._queue.settle()
         finally:
             with contextlib.suppress(OSError):
                 self._crashes.end(step.call.key)

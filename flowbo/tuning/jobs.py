@@ -15,10 +15,10 @@ from flowbo.runners.execution import unstorable_message
 from flowbo.storage.journal import JobRow
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call
-from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.limits import amount
+from flowbo.tuning.plan_queue import PlanQueue
 
 logger = logging.getLogger(__name__)
 
@@ -41,10 +41,10 @@ class Job:
     inputs: dict[str, Any] = field(compare=False, repr=False)
 
 
-def hand_out(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher) -> Job | None:
+def ask(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
     while True:
-        run_known(ledger, agenda, dispatcher)
-        step = agenda.next_step(slots=0)
+        run_known(ledger, queue, dispatcher)
+        step = queue.next_step(slots=0)
         if step is None:
             return None
         if not ledger.snapshot.pipeline.nodes[step.call.node].declared.known:
@@ -57,10 +57,10 @@ def hand_out(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher) -> Job | No
                 return Job(row.id, step.call.node, _params(ledger, step.call), inputs)
 
 
-def run_known(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher) -> None:
+def run_known(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher) -> None:
     """Known nodes are formulas, so they are run here and never handed out."""
     known = [name for name, node in ledger.snapshot.pipeline.nodes.items() if node.declared.known]
-    while step := next((step for step in agenda.ready_steps() if step.call.node in known), None):
+    while step := next((step for step in queue.ready_steps() if step.call.node in known), None):
         dispatcher.start(step)
         while dispatcher.running:
             dispatcher.collect()
@@ -81,7 +81,7 @@ def pending(ledger: Ledger) -> list[Job]:
     return jobs
 
 
-def take_back(ledger: Ledger, job: object, value: object, cost: object, error: object) -> None:
+def tell(ledger: Ledger, job: object, value: object, cost: object, error: object) -> None:
     row, pipeline = _find(ledger, job), ledger.snapshot.pipeline
     name = row.call.node
     # None is a value that a stage may return, but beside an error it stands for no value.

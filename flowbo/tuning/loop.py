@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 from flowbo.errors import StageError
 from flowbo.storage.records import Record
-from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.limits import Limits
+from flowbo.tuning.plan_queue import PlanQueue
 
 _MOST_FAILURES = 5
 
@@ -21,30 +21,30 @@ class Loop:
     def __init__(
         self,
         ledger: Ledger,
-        agenda: Agenda,
+        queue: PlanQueue,
         dispatcher: Dispatcher,
         limits: Limits,
         on_change: Callable[[list[str]], None],
         on_run: Callable[[Record], None],
     ) -> None:
-        self._ledger, self._agenda, self._dispatcher, self._limits = ledger, agenda, dispatcher, limits
+        self._ledger, self._queue, self._dispatcher, self._limits = ledger, queue, dispatcher, limits
         self._on_change, self._on_run = on_change, on_run
         self._finished = 0
         self.is_stopped = False
 
     def run(self) -> str:
         """Returns why it stopped. Stages that are running by then are waited for."""
-        dispatcher, agenda = self._dispatcher, self._agenda
+        dispatcher, queue = self._dispatcher, self._queue
         idle_at: tuple[int, int] | None = None
         while True:
             while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
-                step = agenda.next_step(dispatcher.slots if dispatcher.slots > 1 else 0)
+                step = queue.next_step(dispatcher.slots if dispatcher.slots > 1 else 0)
                 if step is None:
                     idle_at = self._finished, dispatcher.slots
                 elif not self._limit():
                     dispatcher.start(step)
             if not dispatcher.running:
-                reason = self._limit() or agenda.stop_reason
+                reason = self._limit() or queue.stop_reason
                 self._check_for_a_result(reason)
                 return reason
             before = len(dispatcher.running)
@@ -82,7 +82,7 @@ class Loop:
 
     def _check_for_a_result(self, reason: str) -> None:
         failures = [record for record in self._ledger.history.records if record.status != "ok"]
-        if reason == "exhausted" and failures and not self._agenda.under_way and self._ledger.best() is None:
+        if reason == "exhausted" and failures and not self._queue.under_way and self._ledger.best() is None:
             raise StageError(
                 f"Every configuration has failed, the last in {failures[-1].node}(). Mend it and run again, or "
                 f"retry a configuration with study.evaluate. Its error:\n\n{failures[-1].error}"

@@ -37,14 +37,14 @@ class Step:
 
 
 @dataclass
-class _Books:
+class _Commitments:
     """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish."""
 
     committed: dict[object, float] = field(default_factory=dict)
     admitted: list[tuple[Plan, Route]] = field(default_factory=list)
 
 
-class Agenda:
+class PlanQueue:
     """`under_way` has the cost of each call that is running or was handed out, by its key."""
 
     def __init__(
@@ -60,7 +60,7 @@ class Agenda:
             job.call.key: job.cost for job in ledger.journal.jobs() if ledger.history.is_current(job.call)
         }
         for stored in ledger.journal.plans("open"):
-            if (plan := self._revive(stored)) is None:
+            if (plan := self._reopen(stored)) is None:
                 self._close(stored.id, "dropped")
             else:
                 self.plans.append(plan)
@@ -68,17 +68,17 @@ class Agenda:
     def next_step(self, slots: int = 1) -> Step | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
-            books = self._books()
-            for plan, route in books.admitted:
+            commitments = self._commitments()
+            for plan, route in commitments.admitted:
                 for step in self._steps(plan, route):
                     return step
             # Plans may queue behind an output that is being computed, but not without end.
-            if not self._plan_more(books, may_wait=len(books.admitted) - len(self.under_way) < slots):
+            if not self._plan_more(commitments, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
                 return None
 
     def ready_steps(self) -> Iterator[Step]:
         """The stages of open plans that can start."""
-        for plan, route in self._books().admitted:
+        for plan, route in self._commitments().admitted:
             yield from self._steps(plan, route)
 
     def step_of(self, plan: Plan) -> Step | None:
@@ -132,16 +132,16 @@ class Agenda:
             if call.key not in self.under_way:
                 yield Step(plan, call, self._cost(plan, route, name))
 
-    def _books(self) -> _Books:
+    def _commitments(self) -> _Commitments:
         self.settle()
-        books = _Books(dict(self.under_way.items()))
+        commitments = _Commitments(dict(self.under_way.items()))
         for plan in self.plans:
             route = self.route(plan)
-            committed = self._stage_costs(plan, route) | books.committed
+            committed = self._stage_costs(plan, route) | commitments.committed
             if self._fits(committed) or all(call.key in self.under_way for call in route.ready.values()):
-                books.committed = committed
-                books.admitted.append((plan, route))
-        return books
+                commitments.committed = committed
+                commitments.admitted.append((plan, route))
+        return commitments
 
     def _fits(self, committed: Mapping[object, float]) -> bool:
         return total([self._ledger.history.spent, *committed.values()]) <= self._budget
@@ -164,13 +164,13 @@ class Agenda:
         arrays = {signal: np.array([value]) for signal, value in signals.items()}
         return float(self._ledger.costs.costs(name, self._snapshot.space.design(plan.point)[None], arrays)[0])
 
-    def _plan_more(self, books: _Books, *, may_wait: bool) -> bool:
+    def _plan_more(self, commitments: _Commitments, *, may_wait: bool) -> bool:
         journal = self._ledger.journal
         for request in journal.requests():
             if request.state is None:
                 point = self._snapshot.from_tokens(request.configuration)
                 is_whole = len(point) == sum(map(len, request.configuration.values()))
-                decision, seconds = self._decide(books, may_wait, point) if is_whole else (None, 0.0)
+                decision, seconds = self._decide(commitments, may_wait, point) if is_whole else (None, 0.0)
                 with self._ledger.writing():
                     if decision is None or decision.plan is None:
                         logger.warning(
@@ -181,7 +181,7 @@ class Agenda:
                         plan = self.open(decision.plan, seconds)
                         journal.assign_request(request.id, plan.id or 0, self._snapshot.outline.code_digest())
                 return True
-        decision, seconds = self._decide(books, may_wait, None)
+        decision, seconds = self._decide(commitments, may_wait, None)
         if decision.plan is None:
             self.stop_reason = decision.stop
             return False
@@ -193,15 +193,17 @@ class Agenda:
                 self._ledger.note_best()
         return True
 
-    def _decide(self, books: _Books, may_wait: bool, request: Point | None) -> tuple[Answer, float]:
+    def _decide(self, commitments: _Commitments, may_wait: bool, request: Point | None) -> tuple[Answer, float]:
         ledger = self._ledger
 
         def accepts(plan: Plan) -> bool:
             route = find_route(self._snapshot, ledger.history, plan)
             costs = self._stage_costs(plan, route)
             can_start = any(call.key not in self.under_way for call in route.ready.values())
-            is_new = bool(costs.keys() - books.committed.keys())
-            return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | books.committed)
+            is_new = bool(costs.keys() - commitments.committed.keys())
+            return (
+                is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
+            )
 
         load_libraries()
         from flowbo.search.driver import decide
@@ -213,9 +215,9 @@ class Agenda:
         situation = Situation(
             observations=ledger.observations,
             costs=ledger.costs,
-            pending=[(plan, route.missing) for plan, route in books.admitted],
+            pending=[(plan, route.missing) for plan, route in commitments.admitted],
             budget=self._budget,
-            left=self._budget - total([ledger.history.spent, *books.committed.values()]),
+            left=self._budget - total([ledger.history.spent, *commitments.committed.values()]),
             confirm=self._confirm,
             may_wait=may_wait,
             seed=self._seed,
@@ -228,7 +230,7 @@ class Agenda:
             decision = decide(situation, strategy)
         return decision, time.perf_counter() - began
 
-    def _revive(self, stored: PlanRecord) -> Plan | None:
+    def _reopen(self, stored: PlanRecord) -> Plan | None:
         """A plan from an earlier call, unless an edit has since put it outside the space."""
         space, node = self._snapshot.space, self._pipeline.nodes.get(stored.reason.target)
         point = self._snapshot.from_tokens(stored.configuration)

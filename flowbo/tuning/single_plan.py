@@ -9,24 +9,24 @@ import numpy as np
 from flowbo.errors import StageError, StorageError, UsageError
 from flowbo.search.plans import Plan
 from flowbo.storage.records import Reason, Record
-from flowbo.tuning.agenda import Agenda
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.ledger import Ledger
+from flowbo.tuning.plan_queue import PlanQueue
 
 
-def carry_out(agenda: Agenda, dispatcher: Dispatcher, plan: Plan) -> Record:
+def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
     """Run one plan to its end and return its target's run. A failure is recorded and raised."""
     # The same call may have been cut short, and is then taken up where it stopped.
     purpose = (plan.point, plan.target, plan.reason.kind)
-    plan = next((other for other in agenda.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
-    if plan.id is None and agenda.route(plan).missing:
-        plan = agenda.open(plan)
+    plan = next((other for other in queue.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
+    if plan.id is None and queue.route(plan).missing:
+        plan = queue.open(plan)
     exception = None
-    while (step := agenda.step_of(plan)) is not None:
+    while (step := queue.step_of(plan)) is not None:
         dispatcher.start(step)
         while dispatcher.running:
             exception = next((result.exception for result in dispatcher.collect()), None)
-    route = agenda.route(plan)
+    route = queue.route(plan)
     if exception is not None:
         exception.add_note(
             f"Raised by the stage {route.failure.node if route.failure else ''}(). The run is recorded as failed."
@@ -35,14 +35,14 @@ def carry_out(agenda: Agenda, dispatcher: Dispatcher, plan: Plan) -> Record:
     if route.failure is not None:
         raise StageError(f"{route.failure.node}() failed, and the run is recorded:\n\n{route.failure.error}")
     if route.missing:
-        agenda.withdraw(plan, "dropped")
+        queue.withdraw(plan, "dropped")
         raise UsageError(
             f"This configuration needs a job of {route.missing[0]}() that is still pending. Tell it first."
         )
     return route.records[plan.target]
 
 
-def restore(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
+def restore(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
     """Compute a lost output again, and return it only if it is the one that was measured."""
     pipeline = ledger.snapshot.pipeline
     ledger.lose_output(record, problem)
@@ -52,7 +52,7 @@ def restore(ledger: Ledger, agenda: Agenda, dispatcher: Dispatcher, record: Reco
         and not pipeline.nodes[record.node].declared.noisy
     ):
         design = ledger.snapshot.space.sample(1, np.random.default_rng(0), ledger.observations.get(record).design)[0]
-        again = carry_out(agenda, dispatcher, Plan(ledger.snapshot.space.point(design), Reason("restore", record.node)))
+        again = run_plan(queue, dispatcher, Plan(ledger.snapshot.space.point(design), Reason("restore", record.node)))
         if again.key == record.key:
             return ledger.load(again)
     raise StorageError(
