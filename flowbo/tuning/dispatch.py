@@ -18,7 +18,6 @@ from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record
 from flowbo.tuning.changes import warn_of_equal_outputs
 from flowbo.tuning.edits import adopt_outline
-from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.plan_queue import PlanQueue, Step
 
@@ -115,7 +114,7 @@ class Dispatcher:
             if (record := self._finish(outcome)) is not None:
                 finished.append(Finished(record, outcome.exception))
         if finished and self._cache_limit is not None:
-            enforce_limit(self._ledger, self._cache_limit, self._queue)
+            self._ledger.evict(self._cache_limit, self._queue.outputs_in_use)
         self._deferred.release()
         return finished
 

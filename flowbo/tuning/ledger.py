@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any
@@ -21,6 +21,7 @@ from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space, row_hashes
+from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
@@ -147,6 +148,16 @@ class Ledger:
         for receipt in receipts:
             self.store.remove(receipt.name)
         return sum(receipt.size for receipt in receipts)
+
+    def evict(self, limit: int, planned: Callable[[], set[str]] | None = None) -> None:
+        """Bring the outputs within a size. While stages run, `planned` gives those that open plans will use."""
+        excess = sum(receipt.size for receipt in self.history.receipts.values()) - limit
+        if excess > 0:
+            best = self.best()
+            keys = planned() if planned else None
+            self.drop_outputs(
+                choose_evictions(self.journal, self.history, excess, best[0].record if best else None, keys)
+            )
 
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:

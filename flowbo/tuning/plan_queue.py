@@ -99,6 +99,10 @@ class PlanQueue:
                     return onward
         return route
 
+    def outputs_in_use(self) -> set[str]:
+        """The keys of the cached outputs that open plans are about to use."""
+        return {route.records[name].key for route in map(self.route, self.plans) for name in route.cached}
+
     def open(self, plan: Plan, seconds: float = 0.0) -> Plan:
         """Record a plan before any of it runs, so that a study that is cut short takes it up again."""
         journal, route = self._ledger.journal, self.route(plan)

@@ -16,7 +16,6 @@ from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
 from flowbo.tuning.advice import consult
 from flowbo.tuning.edits import adopt_outline, is_adopted
-from flowbo.tuning.housekeeping import enforce_limit
 from flowbo.tuning.ledger import Ledger
 
 logger = logging.getLogger(__name__)
@@ -78,7 +77,7 @@ class Session:
                 self.judge_noisy_runs()
                 ledger.note_best()
                 if self.cache_limit is not None:
-                    enforce_limit(ledger, self.cache_limit)
+                    ledger.evict(self.cache_limit)
                     ledger.store.clear(ledger.folder.copies)
                 is_clean = True
             finally:

@@ -1,0 +1,35 @@
+"""Chooses the outputs to delete when they pass the user's size limit."""
+
+from __future__ import annotations
+
+from flowbo.storage.history import History
+from flowbo.storage.journal import Journal
+from flowbo.storage.records import Record
+
+
+def choose_evictions(
+    journal: Journal, history: History, excess: int, best: Record | None, planned: set[str] | None
+) -> list[str]:
+    """The keys of the outputs that are cheapest to compute again for their size. The best's outputs go last.
+
+    While stages run, `planned` has the keys that open plans are about to use. Those and the inputs of jobs are never
+    evicted, so the limit can be passed for a while.
+    """
+    in_use = {
+        history.by_id[id].key for job in journal.jobs() for id in job.call.parents.values() if id in history.by_id
+    }
+    if planned is not None:
+        # The newest output may be the very one that was asked for.
+        in_use |= planned | {record.key for record in history.records[-1:]}
+    precious = {record.key for record in history.lineage(best).values()} if best else set()
+    costs = {record.key: record.cost for record in history.records}
+    sizes = {key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use}
+    # Outputs that are only passing through must not push out the best configuration's.
+    passing_keys = set() if planned is None else (in_use - precious) & history.receipts.keys()
+    passing = sum(history.receipts[key].size for key in passing_keys)
+    evicted = []
+    for key in sorted(sizes, key=lambda key: (key in precious, costs.get(key, -1) / sizes[key])):
+        if excess > (passing if key in precious else 0):
+            evicted.append(key)
+            excess -= sizes[key]
+    return evicted
