@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from flowbo.errors import FlowboWarning, UsageError
 from flowbo.interrupts import InterruptWatch
+from flowbo.opening import locked, open_session
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
@@ -26,6 +27,7 @@ from flowbo.runners.routing import check_executor
 from flowbo.search.plans import Plan
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import checked_strategy
+from flowbo.session import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
@@ -36,7 +38,6 @@ from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
 from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.results import read_results
-from flowbo.tuning.session import Session
 from flowbo.tuning.single_plan import restore, run_plan
 from flowbo.views import Best, StudyView
 
@@ -84,7 +85,7 @@ class Study(StudyView):
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, _remove_temporary, path, os.getpid())
         folder = Folder(Path(path).expanduser().absolute())
-        self._session: Session = Session(folder, self._space, direction, chosen, int(seed), limit)
+        self._session: Session = open_session(folder, self._space, direction, chosen, int(seed), limit)
         self._loop: Loop | None = None
         self._is_running: bool = False
         self._enqueued: set[str] = set()
@@ -121,9 +122,9 @@ class Study(StudyView):
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
         with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (queue, dispatcher):
-            ledger = self._session.ledger
-            check_budget(ledger, limits.budget)
-            ledger.note_stop(None, limits.budget)
+            session = self._session
+            check_budget(session, limits.budget)
+            session.note_stop(None, limits.budget)
             with progress_display(self._archive, limits.budget, progress) as display:
 
                 def on_run(record: Record) -> None:
@@ -131,12 +132,12 @@ class Study(StudyView):
                     for listener in listeners:
                         listener(self, self._archive().run(record))
 
-                self._loop = Loop(ledger, queue, dispatcher, limits, display.running, on_run)
+                self._loop = Loop(session, queue, dispatcher, limits, display.running, on_run)
                 reason = self._loop.run()
-                ledger.note_stop(reason, limits.budget)
+                session.note_stop(reason, limits.budget)
                 self._loop = None
                 display.stopped(reason)
-        return self.best if self._session.ledger.best() else None
+        return self.best if self._session.best() else None
 
     def stop(self) -> None:
         """End `optimize` once the stages now running have finished. Call it from a callback or a thread."""
@@ -146,8 +147,8 @@ class Study(StudyView):
     def recommend(self) -> advice.Recommendation:
         """The configuration with the best posterior mean, whether or not it has been measured."""
         session = self._session
-        with advice.consult(session.current(), session.strategy, session.seed) as outlook:
-            return advice.recommend(outlook)
+        with advice.consult(session.current(), session.strategy, session.seed) as model:
+            return advice.recommend(model)
 
     def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
         """Run one whole configuration now, reusing what is cached, and return the objective."""
@@ -161,8 +162,8 @@ class Study(StudyView):
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
         """Try this configuration next. The study chooses the parameters that it leaves out."""
         point = to_point(self._space, params, partial=True)
-        with self._session.writing() as ledger:
-            additions.enqueue(ledger, point, self._enqueued)
+        with locked(self._session) as session:
+            additions.enqueue(session, point, self._enqueued)
 
     def add_results(self, rows: Any) -> int:
         """Learn from results obtained elsewhere, and return how many were new.
@@ -174,15 +175,15 @@ class Study(StudyView):
         results, skipped = read_results(self._space, rows)
         if skipped:
             warnings.warn(f"add_results skipped {', '.join(skipped)}.", FlowboWarning, stacklevel=2)
-        with self._session.writing() as ledger:
-            return additions.add_results(ledger, results)
+        with locked(self._session) as session:
+            return additions.add_results(session, results)
 
     def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
         total = amount("budget", budget)
         with self._running(total, confirm=True, known_only=True) as (queue, dispatcher):
-            check_budget(self._session.ledger, total)
-            return jobs.ask(self._session.ledger, queue, dispatcher)
+            check_budget(self._session, total)
+            return jobs.ask(self._session, queue, dispatcher)
 
     def tell(
         self,
@@ -194,10 +195,10 @@ class Study(StudyView):
     ) -> None:
         """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost."""
         self._check_idle()
-        with self._session.writing() as ledger:
-            jobs.tell(ledger, job, value, cost, error)
+        with locked(self._session) as session:
+            jobs.tell(session, job, value, cost, error)
             with self._running(known_only=True) as (queue, dispatcher):
-                jobs.run_known(ledger, queue, dispatcher)
+                jobs.run_known(session, queue, dispatcher)
 
     @property
     def pending(self) -> list[jobs.Job]:
@@ -211,24 +212,24 @@ class Study(StudyView):
         """
         self._check_node(node)
         self._check_idle()
-        with self._session.writing() as ledger:
-            return edits.keep(ledger, node, change)
+        with locked(self._session) as session:
+            return edits.keep(session, node, change)
 
     def discard(self, node: str) -> int:
         """Forget a node's runs and all that were made from them, for good. Returns how many there were."""
         self._check_node(node)
         self._check_idle()
-        with self._session.writing() as ledger:
-            count = discard(ledger.journal, ledger.store, ledger.history, node)
-            ledger.reload()
+        with locked(self._session) as session:
+            count = discard(session.journal, session.store, session.history, node)
+            session.reload()
         return count
 
     def prune(self) -> int:
         """Delete the outputs that the best configuration does not need, and return the bytes freed."""
         self._check_idle()
-        with self._session.writing() as ledger:
-            freed = prune(ledger.journal, ledger.store)
-            ledger.reload()
+        with locked(self._session) as session:
+            freed = prune(session.journal, session.store)
+            session.reload()
         return freed
 
     @contextmanager
@@ -236,12 +237,11 @@ class Study(StudyView):
         self, budget: float = float("inf"), *, confirm: bool = False, **runner_options: Any
     ) -> Iterator[tuple[PlanQueue, Dispatcher]]:
         self._check_idle()
-        session = self._session
-        with InterruptWatch() as interrupts, session.writing() as ledger:
+        with InterruptWatch() as interrupts, locked(self._session) as session:
             self._is_running = True
             try:
-                queue = PlanQueue(ledger, session.strategy, session.seed, budget, confirm)
-                with Dispatcher(ledger, queue, interrupts, session.cache_limit, **runner_options) as dispatcher:
+                queue = PlanQueue(session, budget, confirm)
+                with Dispatcher(session, queue, interrupts, **runner_options) as dispatcher:
                     yield queue, dispatcher
             finally:
                 self._is_running, self._loop = False, None
@@ -256,22 +256,21 @@ class Study(StudyView):
             raise UsageError("The study is already running. A callback may read it, enqueue, add_results or stop.")
 
     def _archive(self) -> Archive:
-        session = self._session
-        ledger = session.current()
+        session = self._session.current()
 
         def best() -> BestRecord | None:
             if self._loop is None:
-                session.judge_noisy_runs()
-            return ledger.best_record()
+                advice.choose_noisy_best(session)
+            return session.best_record()
 
-        return Archive(ledger.folder, ledger.history, best, ledger.snapshot.value)
+        return Archive(session.folder, session.history, best, session.snapshot.value)
 
     def _output(self, record: Record) -> Any:
         try:
             return self._session.current().load(record)
         except LostOutput as problem:
             with self._running() as (queue, dispatcher):
-                return restore(self._session.ledger, queue, dispatcher, record, str(problem))
+                return restore(self._session, queue, dispatcher, record, str(problem))
 
 
 def _remove_temporary(path: str, owner: int) -> None:

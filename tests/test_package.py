@@ -17,7 +17,7 @@ def test_imports_go_one_way():
 def test_only_the_deliberate_names_are_public():
     assert all(getattr(flowbo, name).__name__ == name for name in flowbo.__all__)
     assert dir(flowbo) == sorted(flowbo.__all__)
-    assert not hasattr(flowbo, "Ledger")
+    assert not hasattr(flowbo, "Session")
 
 
 def test_the_wheel_runs_the_example_and_its_command_outside_the_checkout(project):

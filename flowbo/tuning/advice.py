@@ -13,7 +13,7 @@ from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.graph import Configuration
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
-from flowbo.tuning.ledger import Ledger
+from flowbo.session import Session
 
 if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
@@ -29,13 +29,13 @@ class Recommendation:
 
 
 @contextmanager
-def consult(ledger: Ledger, strategy: StrategyChoice, seed: int, samples: int = 64) -> Iterator[FittedModel]:
-    if not ledger.observations.successes(ledger.snapshot.pipeline.objective):
+def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int = 64) -> Iterator[FittedModel]:
+    if not session.observations.successes(session.snapshot.pipeline.objective):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
         from flowbo.search.fitted import FittedModel
 
-        situation = Situation(ledger.observations, ledger.costs, seed, ledger.journal.fact("memory") or {})
+        situation = Situation(session.observations, session.costs, seed, session.journal.fact("memory") or {})
         yield FittedModel(situation, replace(load_strategy(strategy).settings, samples=samples))
 
 
@@ -45,3 +45,16 @@ def recommend(model: FittedModel) -> Recommendation:
     variance = means.var(correction=0) + deviations.square().mean()
     configuration = to_configuration(model.space, model.space.point(design))
     return Recommendation(configuration, model.network.sign * float(means.mean()), float(variance.sqrt()))
+
+
+def choose_noisy_best(session: Session) -> None:
+    """Let the model pick the best, unless it has already seen every run."""
+    basis = (session.history, len(session.history.records))
+    if (
+        session.snapshot.pipeline.noisy
+        and session.favourite_basis != basis
+        and len(session.observations.measured()) > 1
+    ):
+        with consult(session, session.strategy, session.seed) as model:
+            session.favourite = model.favourite
+        session.favourite_basis = basis

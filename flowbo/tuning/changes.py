@@ -12,10 +12,10 @@ from flowbo.fingerprints.sources import Source
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import identity
 from flowbo.report.text import counted, joined, printable
+from flowbo.session import Session
 from flowbo.storage.history import History, total, was_edited
 from flowbo.storage.keeping import Change
 from flowbo.storage.records import Record
-from flowbo.tuning.ledger import Ledger
 
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 
@@ -30,10 +30,10 @@ def keep_call(change: Change) -> str:
 
 
 def report_changes(
-    before: Outline, ledger: Ledger, old_details: Details, details: Details, offers: list[Change]
+    before: Outline, session: Session, old_details: Details, details: Details, offers: list[Change]
 ) -> None:
     """The details are those of `Snapshot.details` by node, and `offers` are the changes that can be kept."""
-    history, after = ledger.history, ledger.history.outline
+    history, after = session.history, session.history.outline
     places: list[str] = []
     if before.direction != after.direction:
         logger.warning("The direction changed from %s to %s. Every run is kept.", before.direction, after.direction)
@@ -45,9 +45,9 @@ def report_changes(
         if old is None:
             edits.append(f"{name} is new")
             continue
-        sources = ledger.snapshot.fingerprinter.sources(name)
+        sources = session.snapshot.fingerprinter.sources(name)
         places += _places(old_details.get(name, {}), details[name], sources)
-        if causes := _causes(old, node, ledger.files.changed.get(name, [])):
+        if causes := _causes(old, node, session.files.changed.get(name, [])):
             edits.append(f"{name} changed ({'; '.join(causes)})")
         upgrades |= {
             key: (old.libraries[key], new) for key, new in node.libraries.items() if old.libraries.get(key, new) != new
@@ -81,14 +81,14 @@ def report_changes(
         logger.warning("%s", "\n  ".join(map(printable, lines)))
 
 
-def warn_of_equal_outputs(ledger: Ledger, record: Record) -> None:
+def warn_of_equal_outputs(session: Session, record: Record) -> None:
     """A stage that gives the same small thing for two settings must be passing its work on some other way."""
     runs = [
-        run for run in ledger.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
+        run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
     ]
-    if len(runs) < 2 or runs[-1] is not record or not ledger.snapshot.pipeline.descendants[record.node]:
+    if len(runs) < 2 or runs[-1] is not record or not session.snapshot.pipeline.descendants[record.node]:
         return
-    receipt, settings = ledger.history.receipts[record.key], [run.call.arguments for run in runs]
+    receipt, settings = session.history.receipts[record.key], [run.call.arguments for run in runs]
     is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1
     if is_first_other and len({run.content for run in runs}) == 1 and 0 < receipt.size < _SMALL_BYTES:
         logger.warning(

@@ -13,12 +13,12 @@ from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.routing import RunnerRouter
+from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record
 from flowbo.tuning.changes import warn_of_equal_outputs
 from flowbo.tuning.edits import adopt_outline
-from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.plan_queue import PlanQueue, Step
 
 logger = logging.getLogger(__name__)
@@ -36,23 +36,22 @@ class Dispatcher:
 
     def __init__(
         self,
-        ledger: Ledger,
+        session: Session,
         queue: PlanQueue,
         interrupts: InterruptWatch,
-        cache_limit: int | None,
         workers: int = 1,
         executor: Any = None,
         *,
         known_only: bool = False,
     ) -> None:
-        self._ledger, self._queue, self._cache_limit = ledger, queue, cache_limit
+        self._session, self._queue = session, queue
         self._interrupts, self._deferred, self._crashes = (
             interrupts,
             DeferredInterrupts(),
-            CrashCount(ledger.folder.attempt),
+            CrashCount(session.folder.attempt),
         )
         self._router = RunnerRouter(
-            ledger.snapshot, ledger.folder, interrupts, self._deferred, workers, executor, known_only=known_only
+            session.snapshot, session.folder, interrupts, self._deferred, workers, executor, known_only=known_only
         )
         self._losses: Counter[object] = Counter()
         self._checking_seconds: dict[str, float] = {}
@@ -72,7 +71,7 @@ class Dispatcher:
         finally:
             self._router.close()
             if self._ran_inline:
-                self._ledger.snapshot.fingerprinter.note_side_effects()
+                self._session.snapshot.fingerprinter.note_side_effects()
             self._deferred.release()
 
     @property
@@ -98,7 +97,7 @@ class Dispatcher:
                 message = f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
                 self._ended.append(Outcome(task.name, "failed", error=message))
                 return
-            with self._ledger.folder.writing():
+            with self._session.folder.writing():
                 self._crashes.begin(call.key)
             self._ran_inline = True
         self._router.submit(task)
@@ -113,14 +112,14 @@ class Dispatcher:
             outcome = self._ended.pop(0)
             if (record := self._finish(outcome)) is not None:
                 finished.append(Finished(record, outcome.exception))
-        if finished and self._cache_limit is not None:
-            self._ledger.evict(self._cache_limit, self._queue.outputs_in_use)
+        if finished and (limit := self._session.cache_limit) is not None:
+            self._session.evict(limit, self._queue.outputs_in_use)
         self._deferred.release()
         return finished
 
     def _task(self, step: Step) -> Task | None:
-        ledger, call = self._ledger, step.call
-        pipeline = ledger.snapshot.pipeline
+        session, call = self._session, step.call
+        pipeline = session.snapshot.pipeline
         node = pipeline.nodes[call.node]
         if self._lacks_a_file(step):
             return None
@@ -131,26 +130,26 @@ class Dispatcher:
                 values[name] = int(step.plan.point[node.tuned[name]])
         parents = {}
         for name, id in call.parents.items():
-            receipt = ledger.history.receipts[ledger.history.by_id[id].key]
+            receipt = session.history.receipts[session.history.by_id[id].key]
             try:
                 if receipt.name:
-                    parents[name] = ledger.store.locate(receipt)
+                    parents[name] = session.store.locate(receipt)
                 else:
                     values[name] = receipt.number
             except LostOutput as problem:
                 self.lose(step, name, str(problem))
                 return None
-        name, destination = ledger.store.reserve()
+        name, destination = session.store.reserve()
         # Looking at the objects that a run leaves behind is worth it at first, and later only beside a long stage.
-        runs, seconds = ledger.history.by_node[call.node], ledger.snapshot.fingerprinter.seconds[call.node]
+        runs, seconds = session.history.by_node[call.node], session.snapshot.fingerprinter.seconds[call.node]
         reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
         return Task(name, call.node, values, parents, destination, reports_states)
 
     def _lacks_a_file(self, step: Step) -> bool:
         """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
-        history = self._ledger.history
+        history = self._session.history
         running = {other.call.node: self._started[name] for name, other in reversed(self.running.items())}
-        if (found := self._ledger.files.overwritten(step.call, history, running)) is None:
+        if (found := self._session.files.overwritten(step.call, history, running)) is None:
             return False
         maker, file = found
         parents = [history.by_id[id] for id in step.call.parents.values()]
@@ -161,14 +160,14 @@ class Dispatcher:
             if maker.node in history.lineage(run)
         }
         problem = f"goes with {file}, which another run may have overwritten (run_folder() keeps files safe)"
-        self._ledger.lose_output(maker, problem)
-        self._ledger.drop_outputs(sorted(below & history.receipts.keys()))
+        self._session.lose_output(maker, problem)
+        self._session.drop_outputs(sorted(below & history.receipts.keys()))
         self._count_loss(step, maker.node, problem)
         return True
 
     def lose(self, step: Step, parent: str, problem: str) -> None:
         """Note that a parent's output failed its check, so that the plan computes it again."""
-        self._ledger.lose_output(self._ledger.history.by_id[step.call.parents[parent]], problem)
+        self._session.lose_output(self._session.history.by_id[step.call.parents[parent]], problem)
         self._count_loss(step, parent, problem)
 
     def _count_loss(self, step: Step, parent: str, problem: str) -> None:
@@ -180,28 +179,28 @@ class Dispatcher:
             )
 
     def _finish(self, outcome: Outcome) -> Record | None:
-        began, ledger = time.perf_counter(), self._ledger
+        began, session = time.perf_counter(), self._session
         step, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
         del self._queue.under_way[step.call.key]
         try:
             if outcome.status == "unwritable":
-                raise ledger.folder.write_error(outcome.error or "")
+                raise session.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
             call = self._note_files(step.call, outcome.files, started)
             if self._lacks_a_file(step):
-                ledger.store.remove(outcome.task)
+                session.store.remove(outcome.task)
                 return None
             if outcome.receipt is not None:
-                ledger.store.adopt(outcome.receipt)
-            elif kept := ledger.store.keep_failed(outcome.task, ledger.journal.next_record_id()):
+                session.store.adopt(outcome.receipt)
+            elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
                 outcome = outcome.with_note(f"The files of this run are kept in {kept}")
             cost = step.cost
             overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
-            if ledger.snapshot.pipeline.nodes[step.call.node].is_measured:
+            if session.snapshot.pipeline.nodes[step.call.node].is_measured:
                 cost = outcome.seconds + overhead + self._queue.deciding_seconds(step.plan)
-            with ledger.writing():
-                record = ledger.record(
+            with session.transaction():
+                record = session.record(
                     call,
                     outcome.status if outcome.status in ("ok", "timeout") else "failed",
                     plan=step.plan.id,
@@ -212,9 +211,9 @@ class Dispatcher:
                     error=outcome.error,
                     started=started,
                 )
-                ledger.files.note_output(record)
-                ledger.snapshot.fingerprinter.note_run(call.node, outcome.states)
-                ledger.save_learned()
+                session.files.note_output(record)
+                session.snapshot.fingerprinter.note_run(call.node, outcome.states)
+                session.save_learned()
                 self._queue.settle()
         finally:
             with contextlib.suppress(OSError):
@@ -222,7 +221,7 @@ class Dispatcher:
         if outcome.status == "unstorable":
             raise StageError(outcome.error)
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
-        warn_of_equal_outputs(ledger, record)
+        warn_of_equal_outputs(session, record)
         if changing := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
             raise StageError(
                 f"{changing[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
@@ -232,14 +231,14 @@ class Dispatcher:
 
     def _note_files(self, call: Call, use: FileUse, started: float) -> Call:
         """Returns the call as it is to be recorded, which differs if one of its files has changed from outside."""
-        ledger = self._ledger
+        session = self._session
         for id in call.parents.values():
-            if receipt := ledger.history.receipts.get(ledger.history.by_id[id].key):
+            if receipt := session.history.receipts.get(session.history.by_id[id].key):
                 use.passed.update(receipt.files)
-        if changed := ledger.files.note_run(call, use, started, ledger.history):
+        if changed := session.files.note_run(call, use, started, session.history):
             self._file_changes.update(changed)
-            call = ledger.files.follow_change(call, changed, use, ledger.history)
-            adopt_outline(ledger)
+            call = session.files.follow_change(call, changed, use, session.history)
+            adopt_outline(session)
         return call
 
     def _keep_finished(self, *, is_crash: bool) -> None:

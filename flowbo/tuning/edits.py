@@ -6,58 +6,58 @@ import logging
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.outline import Outline
+from flowbo.session import Session
 from flowbo.storage.journal import FORMAT_VERSION
 from flowbo.storage.keeping import Change, Changes, is_in_force
 from flowbo.storage.migration import migrate
 from flowbo.storage.records import Call
 from flowbo.tuning.changes import keep_call, report_changes
-from flowbo.tuning.ledger import Ledger
 
 logger = logging.getLogger(__name__)
 
 
-def is_adopted(ledger: Ledger) -> bool:
-    with ledger.journal.reading():
-        stored, is_new_format = ledger.journal.fact("outline"), ledger.journal.format() == FORMAT_VERSION
-    return is_new_format and stored is not None and Outline.from_json(stored) == ledger.snapshot.outline
+def is_adopted(session: Session) -> bool:
+    with session.journal.reading():
+        stored, is_new_format = session.journal.fact("outline"), session.journal.format() == FORMAT_VERSION
+    return is_new_format and stored is not None and Outline.from_json(stored) == session.snapshot.outline
 
 
-def adopt_outline(ledger: Ledger) -> None:
+def adopt_outline(session: Session) -> None:
     """Migrate what is of format 1, say what an edit sets aside, and store the outline. All of it is one commit."""
-    ledger.refresh()
-    if is_adopted(ledger):
-        if ledger.has_learned:
-            with ledger.writing():
-                ledger.save_learned()
+    session.refresh()
+    if is_adopted(session):
+        if session.has_learned:
+            with session.transaction():
+                session.save_learned()
         return
-    journal, snapshot = ledger.journal, ledger.snapshot
-    with ledger.writing():
-        if (moved := migrate(journal, snapshot, _calls_set_aside(ledger))) is not None:
-            ledger.reload()
+    journal, snapshot = session.journal, session.snapshot
+    with session.transaction():
+        if (moved := migrate(journal, snapshot, _calls_set_aside(session))) is not None:
+            session.reload()
             for node in moved:
-                ledger.files.assume(node)
+                session.files.assume(node)
         before = Outline.from_json(stored) if (stored := journal.fact("outline")) else None
-        _warn_of_unsteady_inputs(ledger, before)
+        _warn_of_unsteady_inputs(session, before)
         details = {name: snapshot.details(name) for name in snapshot.outline.nodes}
         if before is not None:
             changes = Changes(journal)
-            offers = changes.meet(before, snapshot.outline, _calls_set_aside(ledger))
+            offers = changes.meet(before, snapshot.outline, _calls_set_aside(session))
             changes.save()
             for change in (change for change in offers if change.name in changes.harmless):
-                _bring_back(ledger, change)
+                _bring_back(session, change)
             if not (offers and all(change.name in changes.harmless for change in offers)):
                 offers = [change for change in offers if change.name not in changes.harmless]
-                report_changes(before, ledger, journal.fact("details") or {}, details, offers)
+                report_changes(before, session, journal.fact("details") or {}, details, offers)
         journal.set_fact("outline", snapshot.outline.to_json())
         journal.set_fact("details", details)
-        ledger.save_learned()
-        ledger.note_best()
+        session.save_learned()
+        session.note_best()
 
 
-def keep(ledger: Ledger, node: str, name: object) -> int:
+def keep(session: Session, node: str, name: object) -> int:
     """Returns how many runs came back."""
-    changes, count = Changes(ledger.journal), len(ledger.history.runs)
-    offers = [change for change in changes.met.values() if is_in_force(change, ledger.snapshot.outline)]
+    changes, count = Changes(session.journal), len(session.history.runs)
+    offers = [change for change in changes.met.values() if is_in_force(change, session.snapshot.outline)]
     offers = [change for change in offers if change.name not in changes.harmless]
     change = changes.met.get(name) if isinstance(name, str) else None
     if isinstance(name, str) and name in changes.harmless:
@@ -73,31 +73,31 @@ def keep(ledger: Ledger, node: str, name: object) -> int:
             "%s covers a change that %s has since moved on from, so it keeps nothing.", keep_call(change), node
         )
         return 0
-    with ledger.writing():
+    with session.transaction():
         changes.harmless.add(name)
         changes.save()
         if change is not None:
-            _bring_back(ledger, change)
-            ledger.save_learned()
-            ledger.note_best()
+            _bring_back(session, change)
+            session.save_learned()
+            session.note_best()
     # Where a setting was run on both sides of the change, one of its two outputs is now spare.
-    ledger.store.sweep(ledger.history.receipts.values())
-    return len(ledger.history.runs) - count
+    session.store.sweep(session.history.receipts.values())
+    return len(session.history.runs) - count
 
 
-def _bring_back(ledger: Ledger, change: Change) -> None:
-    change.apply(ledger.journal, ledger.snapshot.outline)
-    ledger.files.inherit(change.node, change.before.code)
-    ledger.reload()
+def _bring_back(session: Session, change: Change) -> None:
+    change.apply(session.journal, session.snapshot.outline)
+    session.files.inherit(change.node, change.before.code)
+    session.reload()
 
 
-def _calls_set_aside(ledger: Ledger) -> list[Call]:
-    jobs = [job.call for job in ledger.journal.jobs() if not ledger.history.is_current(job.call)]
-    return [*[record.call for record in ledger.history.set_aside], *jobs]
+def _calls_set_aside(session: Session) -> list[Call]:
+    jobs = [job.call for job in session.journal.jobs() if not session.history.is_current(job.call)]
+    return [*[record.call for record in session.history.set_aside], *jobs]
 
 
-def _warn_of_unsteady_inputs(ledger: Ledger, before: Outline | None) -> None:
-    snapshot = ledger.snapshot
+def _warn_of_unsteady_inputs(session: Session, before: Outline | None) -> None:
+    snapshot = session.snapshot
     known = [token for node in before.nodes.values() for token in node.fixed.values()] if before else []
     nodes = snapshot.pipeline.nodes.values()
     for name, token in {

@@ -12,11 +12,11 @@ from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.graph import Configuration
 from flowbo.pipeline.returns import read_result
 from flowbo.runners.execution import unstorable_message
+from flowbo.session import Session
 from flowbo.storage.journal import JobRow
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call
 from flowbo.tuning.dispatch import Dispatcher
-from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.limits import amount
 from flowbo.tuning.plan_queue import PlanQueue
 
@@ -41,48 +41,48 @@ class Job:
     inputs: dict[str, Any] = field(compare=False, repr=False)
 
 
-def ask(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
+def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
     while True:
-        run_known(ledger, queue, dispatcher)
+        run_known(session, queue, dispatcher)
         step = queue.next_step(slots=0)
         if step is None:
             return None
-        if not ledger.snapshot.pipeline.nodes[step.call.node].declared.known:
-            inputs, losses = _inputs(ledger, step.call)
+        if not session.snapshot.pipeline.nodes[step.call.node].declared.known:
+            inputs, losses = _inputs(session, step.call)
             for parent, problem in losses.items():
                 dispatcher.lose(step, parent, problem)
             if not losses:
-                with ledger.writing():
-                    row = ledger.journal.add_job(step.plan.id or 0, step.call, step.cost, time.time())
-                return Job(row.id, step.call.node, _params(ledger, step.call), inputs)
+                with session.transaction():
+                    row = session.journal.add_job(step.plan.id or 0, step.call, step.cost, time.time())
+                return Job(row.id, step.call.node, _params(session, step.call), inputs)
 
 
-def run_known(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher) -> None:
+def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
     """Known nodes are formulas, so they are run here and never handed out."""
-    known = [name for name, node in ledger.snapshot.pipeline.nodes.items() if node.declared.known]
+    known = [name for name, node in session.snapshot.pipeline.nodes.items() if node.declared.known]
     while step := next((step for step in queue.ready_steps() if step.call.node in known), None):
         dispatcher.start(step)
         while dispatcher.running:
             dispatcher.collect()
 
 
-def pending(ledger: Ledger) -> list[Job]:
+def pending(session: Session) -> list[Job]:
     jobs = []
-    for row in ledger.journal.jobs():
-        if ledger.history.is_current(row.call):
+    for row in session.journal.jobs():
+        if session.history.is_current(row.call):
             try:
-                inputs, losses = _inputs(ledger, row.call)
+                inputs, losses = _inputs(session, row.call)
             except UnloadableOutput as error:  # The job can still be told from here.
                 logger.warning("Job %d lacks its inputs. %s", row.id, error)
                 inputs, losses = {}, {}
             for parent, problem in losses.items():
                 logger.warning("Job %d lacks an input: the output of %s %s.", row.id, parent, problem)
-            jobs.append(Job(row.id, row.call.node, _params(ledger, row.call), inputs))
+            jobs.append(Job(row.id, row.call.node, _params(session, row.call), inputs))
     return jobs
 
 
-def tell(ledger: Ledger, job: object, value: object, cost: object, error: object) -> None:
-    row, pipeline = _find(ledger, job), ledger.snapshot.pipeline
+def tell(session: Session, job: object, value: object, cost: object, error: object) -> None:
+    row, pipeline = _find(session, job), session.snapshot.pipeline
     name = row.call.node
     # None is a value that a stage may return, but beside an error it stands for no value.
     has_value = value is not NOT_GIVEN and (value is not None or error is None)
@@ -102,14 +102,14 @@ def tell(ledger: Ledger, job: object, value: object, cost: object, error: object
         error = reading.problem
     if error is None:
         try:
-            receipt = ledger.store.put(output, ledger.classes(name))
+            receipt = session.store.put(output, session.classes(name))
         except FlowboError:
             raise
         except Exception as problem:
             raise UsageError(unstorable_message(name, output, problem)) from problem
-    with ledger.writing():
-        ledger.journal.close_job(row.id)
-        ledger.record(
+    with session.transaction():
+        session.journal.close_job(row.id)
+        session.record(
             row.call,
             "ok" if error is None else "failed",
             source="told",
@@ -120,47 +120,47 @@ def tell(ledger: Ledger, job: object, value: object, cost: object, error: object
             seconds=seconds,
             error=None if error is None else str(error),
         )
-        ledger.note_best()
-    if not ledger.history.is_current(row.call):
+        session.note_best()
+    if not session.history.is_current(row.call):
         logger.warning(
             "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.", row.id, name
         )
 
 
-def _find(ledger: Ledger, job: object) -> JobRow:
+def _find(session: Session, job: object) -> JobRow:
     id = job.id if isinstance(job, Job) else job
     if isinstance(id, bool) or not hasattr(id, "__index__"):
         raise UsageError(f"tell takes a job from ask() or pending, or its id, not {job!r}.")
-    for row in ledger.journal.jobs():
-        if row.id == id and not (isinstance(job, Job) and _is_foreign(ledger, job, row.call)):
+    for row in session.journal.jobs():
+        if row.id == id and not (isinstance(job, Job) and _is_foreign(session, job, row.call)):
             return row
-    if any(row.id == id for row in ledger.journal.jobs(told=True)):
+    if any(row.id == id for row in session.journal.jobs(told=True)):
         raise UsageError(f"Job {id} was already told, and its first result stands. See study.pending for the others.")
     raise UsageError(f"Job {id} was not handed out by this study. See study.pending.")
 
 
-def _is_foreign(ledger: Ledger, job: Job, call: Call) -> bool:
+def _is_foreign(session: Session, job: Job, call: Call) -> bool:
     """Whether the job is another study's with the same id."""
-    if not ledger.history.is_current(call):
+    if not session.history.is_current(call):
         return False
-    params = _params(ledger, call)
+    params = _params(session, call)
     # Options need be neither equal to their copies nor printed alike, so either sign of a match will do.
     return job.node != call.node or (repr(job.params) != repr(params) and job.params != params)
 
 
-def _inputs(ledger: Ledger, call: Call) -> tuple[dict[str, Any], dict[str, str]]:
+def _inputs(session: Session, call: Call) -> tuple[dict[str, Any], dict[str, str]]:
     """The parents' outputs, and what is wrong with those that cannot be had."""
     inputs, losses = {name: call.arguments[name] for name in call.free}, {}
     for name, id in call.parents.items():
         try:
-            inputs[name] = ledger.load(ledger.history.by_id[id])
+            inputs[name] = session.load(session.history.by_id[id])
         except LostOutput as problem:
             losses[name] = str(problem)
     return inputs, losses
 
 
-def _params(ledger: Ledger, call: Call) -> Configuration:
+def _params(session: Session, call: Call) -> Configuration:
     return {
-        owner: {name: ledger.snapshot.value(owner, name, token) for name, token in values.items()}
-        for owner, values in ledger.history.call_tokens(call).items()
+        owner: {name: session.snapshot.value(owner, name, token) for name, token in values.items()}
+        for owner, values in session.history.call_tokens(call).items()
     }

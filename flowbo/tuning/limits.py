@@ -12,8 +12,8 @@ import numpy as np
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.returns import as_real
+from flowbo.session import Session
 from flowbo.storage.history import total
-from flowbo.tuning.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,15 @@ def amount(name: str, given: object) -> float:
     return number
 
 
-def check_budget(ledger: Ledger, budget: float) -> None:
+def check_budget(session: Session, budget: float) -> None:
     """Refuse a budget that cannot buy a first result."""
-    if ledger.history.records or math.isinf(budget):
+    if session.history.records or math.isinf(budget):
         return
-    space = ledger.snapshot.space
+    space = session.snapshot.space
     rng = np.random.default_rng(0)
     corners = space.from_unit(rng.integers(2, size=(64, space.size)).astype(float))
     designs = np.concatenate([space.sample(256, rng), corners[space.allowed(corners)]])
-    cheapest = total([np.sum([ledger.costs.costs(name, designs) for name in space.pipeline.nodes], 0).min()])
+    cheapest = total([np.sum([session.costs.costs(name, designs) for name in space.pipeline.nodes], 0).min()])
     if cheapest > budget:
         raise UsageError(
             f"The budget of {budget:g} is below the cost of one whole run, {cheapest:g}. Raise the budget. "

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 
 from flowbo.errors import StageError
+from flowbo.session import Session
 from flowbo.storage.records import Record
 from flowbo.tuning.dispatch import Dispatcher, Finished
-from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.limits import Limits
 from flowbo.tuning.plan_queue import PlanQueue
 
@@ -20,14 +20,14 @@ class Loop:
 
     def __init__(
         self,
-        ledger: Ledger,
+        session: Session,
         queue: PlanQueue,
         dispatcher: Dispatcher,
         limits: Limits,
         on_change: Callable[[list[str]], None],
         on_run: Callable[[Record], None],
     ) -> None:
-        self._ledger, self._queue, self._dispatcher, self._limits = ledger, queue, dispatcher, limits
+        self._session, self._queue, self._dispatcher, self._limits = session, queue, dispatcher, limits
         self._on_change, self._on_run = on_change, on_run
         self._finished = 0
         self.is_stopped = False
@@ -63,8 +63,8 @@ class Loop:
             return "stopped"
         if (
             limits.target is not None
-            and (best := self._ledger.best())
-            and self._ledger.snapshot.outline.sign * (best[1] - limits.target) >= 0
+            and (best := self._session.best())
+            and self._session.snapshot.outline.sign * (best[1] - limits.target) >= 0
         ):
             return "target"
         if self._finished + len(self._dispatcher.running) >= limits.max_runs:
@@ -73,7 +73,7 @@ class Loop:
 
     def _check_not_broken(self, result: Finished) -> None:
         record = result.record
-        runs = [run for run in self._ledger.history.by_node[record.node] if not run.is_imported]
+        runs = [run for run in self._session.history.by_node[record.node] if not run.is_imported]
         if record.status != "ok" and len(runs) >= _MOST_FAILURES and all(run.status != "ok" for run in runs):
             raise StageError(
                 f"{record.node}() has failed {len(runs)} times and never succeeded, so the study stopped. Mend "
@@ -81,8 +81,8 @@ class Loop:
             ) from result.exception
 
     def _check_for_a_result(self, reason: str) -> None:
-        failures = [record for record in self._ledger.history.records if record.status != "ok"]
-        if reason == "exhausted" and failures and not self._queue.under_way and self._ledger.best() is None:
+        failures = [record for record in self._session.history.records if record.status != "ok"]
+        if reason == "exhausted" and failures and not self._queue.under_way and self._session.best() is None:
             raise StageError(
                 f"Every configuration has failed, the last in {failures[-1].node}(). Mend it and run again, or "
                 f"retry a configuration with study.evaluate. Its error:\n\n{failures[-1].error}"

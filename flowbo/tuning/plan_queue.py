@@ -16,10 +16,10 @@ from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan, Route, find_route
 from flowbo.search.situation import Situation
-from flowbo.search.strategies import StrategyChoice, load_strategy
+from flowbo.search.strategies import load_strategy
+from flowbo.session import Session
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState
-from flowbo.tuning.ledger import Ledger
 
 if TYPE_CHECKING:
     from flowbo.search.driver import Answer
@@ -47,19 +47,16 @@ class _Commitments:
 class PlanQueue:
     """`under_way` has the cost of each call that is running or was handed out, by its key."""
 
-    def __init__(
-        self, ledger: Ledger, strategy: StrategyChoice, seed: int, budget: float = math.inf, confirm: bool = False
-    ) -> None:
-        self._ledger, self._strategy, self._seed = ledger, strategy, seed
-        self._budget, self._confirm = budget, confirm
-        self._snapshot, self._pipeline = ledger.snapshot, ledger.snapshot.pipeline
+    def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
+        self._session, self._budget, self._confirm = session, budget, confirm
+        self._snapshot, self._pipeline = session.snapshot, session.snapshot.pipeline
         self._deciding_seconds: dict[int | None, float] = {}
         self.stop_reason = "budget"
         self.plans: list[Plan] = []
         self.under_way = {
-            job.call.key: job.cost for job in ledger.journal.jobs() if ledger.history.is_current(job.call)
+            job.call.key: job.cost for job in session.journal.jobs() if session.history.is_current(job.call)
         }
-        for stored in ledger.journal.plans("open"):
+        for stored in session.journal.plans("open"):
             if (plan := self._reopen(stored)) is None:
                 self._close(stored.id, "dropped")
             else:
@@ -88,7 +85,7 @@ class PlanQueue:
 
     def route(self, plan: Plan) -> Route:
         """What a plan needs. Once its target has run, that is any known node that has its parents cached."""
-        snapshot, history = self._snapshot, self._ledger.history
+        snapshot, history = self._snapshot, self._session.history
         route = find_route(snapshot, history, plan)
         if route.missing or plan.free or plan.reason.kind == "restore":
             return route
@@ -105,10 +102,10 @@ class PlanQueue:
 
     def open(self, plan: Plan, seconds: float = 0.0) -> Plan:
         """Record a plan before any of it runs, so that a study that is cut short takes it up again."""
-        journal, route = self._ledger.journal, self.route(plan)
+        journal, route = self._session.journal, self.route(plan)
         cost = total(self._stage_costs(plan, route).values())
         reason = replace(plan.reason, cost=cost, stages=route.missing, cached=route.cached)
-        with self._ledger.writing():
+        with self._session.transaction():
             id = journal.next_plan_id()
             tokens = self._snapshot.to_tokens(plan.point)
             journal.add_plan(PlanRecord(id, "open", reason, tokens, plan.free, sorted(plan.redraw), seconds))
@@ -148,7 +145,7 @@ class PlanQueue:
         return commitments
 
     def _fits(self, committed: Mapping[object, float]) -> bool:
-        return total([self._ledger.history.spent, *committed.values()]) <= self._budget
+        return total([self._session.history.spent, *committed.values()]) <= self._budget
 
     def _stage_costs(self, plan: Plan, route: Route) -> dict[object, float]:
         """Keyed so that a stage which two plans share is counted once."""
@@ -166,16 +163,16 @@ class PlanQueue:
             if parent in route.records:
                 signals |= value_signals(parent, route.records[parent].numbers) | signals
         arrays = {signal: np.array([value]) for signal, value in signals.items()}
-        return float(self._ledger.costs.costs(name, self._snapshot.space.design(plan.point)[None], arrays)[0])
+        return float(self._session.costs.costs(name, self._snapshot.space.design(plan.point)[None], arrays)[0])
 
     def _plan_more(self, commitments: _Commitments, *, may_wait: bool) -> bool:
-        journal = self._ledger.journal
+        journal = self._session.journal
         for request in journal.requests():
             if request.state is None:
                 point = self._snapshot.from_tokens(request.configuration)
                 is_whole = len(point) == sum(map(len, request.configuration.values()))
                 decision, seconds = self._decide(commitments, may_wait, point) if is_whole else (None, 0.0)
-                with self._ledger.writing():
+                with self._session.transaction():
                     if decision is None or decision.plan is None:
                         logger.warning(
                             "The enqueued %s is no longer in the space, so it is dropped.", request.configuration
@@ -189,19 +186,19 @@ class PlanQueue:
         if decision.plan is None:
             self.stop_reason = decision.stop
             return False
-        with self._ledger.writing():
+        with self._session.transaction():
             self.open(decision.plan, seconds)
             journal.set_fact("memory", decision.memory)
             if self._pipeline.noisy and decision.best is not None:
-                self._ledger.favourite = decision.best
-                self._ledger.note_best()
+                self._session.favourite = decision.best
+                self._session.note_best()
         return True
 
     def _decide(self, commitments: _Commitments, may_wait: bool, request: Point | None) -> tuple[Answer, float]:
-        ledger = self._ledger
+        session = self._session
 
         def accepts(plan: Plan) -> bool:
-            route = find_route(self._snapshot, ledger.history, plan)
+            route = find_route(self._snapshot, session.history, plan)
             costs = self._stage_costs(plan, route)
             can_start = any(call.key not in self.under_way for call in route.ready.values())
             is_new = bool(costs.keys() - commitments.committed.keys())
@@ -212,25 +209,25 @@ class PlanQueue:
         load_libraries()
         from flowbo.search.driver import decide
 
-        strategy = load_strategy(self._strategy)
+        strategy = load_strategy(session.strategy)
         began = time.perf_counter()
-        with ledger.journal.reading():
-            step, memory = ledger.journal.next_plan_id(), ledger.journal.fact("memory") or {}
+        with session.journal.reading():
+            step, memory = session.journal.next_plan_id(), session.journal.fact("memory") or {}
         situation = Situation(
-            observations=ledger.observations,
-            costs=ledger.costs,
+            observations=session.observations,
+            costs=session.costs,
             pending=[(plan, route.missing) for plan, route in commitments.admitted],
             budget=self._budget,
-            left=self._budget - total([ledger.history.spent, *commitments.committed.values()]),
+            left=self._budget - total([session.history.spent, *commitments.committed.values()]),
             confirm=self._confirm,
             may_wait=may_wait,
-            seed=self._seed,
+            seed=session.seed,
             step=step,
             memory=memory,
             request=request,
             accepts=accepts,
         )
-        with isolated(self._seed + step):
+        with isolated(session.seed + step):
             decision = decide(situation, strategy)
         return decision, time.perf_counter() - began
 
@@ -249,5 +246,5 @@ class PlanQueue:
         return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
 
     def _close(self, plan: int, state: PlanState) -> None:
-        with self._ledger.writing():
-            self._ledger.journal.set_plan_state(plan, state)
+        with self._session.transaction():
+            self._session.journal.set_plan_state(plan, state)

@@ -8,9 +8,9 @@ import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
 from flowbo.search.plans import Plan
+from flowbo.session import Session
 from flowbo.storage.records import Reason, Record
 from flowbo.tuning.dispatch import Dispatcher
-from flowbo.tuning.ledger import Ledger
 from flowbo.tuning.plan_queue import PlanQueue
 
 
@@ -42,19 +42,19 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
     return route.records[plan.target]
 
 
-def restore(ledger: Ledger, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
+def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
     """Compute a lost output again, and return it only if it is the one that was measured."""
-    pipeline = ledger.snapshot.pipeline
-    ledger.lose_output(record, problem)
+    pipeline = session.snapshot.pipeline
+    session.lose_output(record, problem)
     if (
-        ledger.history.is_current(record.call)
+        session.history.is_current(record.call)
         and record.source == "stage"
         and not pipeline.nodes[record.node].declared.noisy
     ):
-        design = ledger.snapshot.space.sample(1, np.random.default_rng(0), ledger.observations.get(record).design)[0]
-        again = run_plan(queue, dispatcher, Plan(ledger.snapshot.space.point(design), Reason("restore", record.node)))
+        design = session.snapshot.space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
+        again = run_plan(queue, dispatcher, Plan(session.snapshot.space.point(design), Reason("restore", record.node)))
         if again.key == record.key:
-            return ledger.load(again)
+            return session.load(again)
     raise StorageError(
         f"The output of {record.node} {problem}, and running the stage again does not give the same one. "
         "Call study.evaluate(best.params) to measure the configuration afresh."

@@ -1,4 +1,4 @@
-"""A study's stored state, kept in step between the journal and memory."""
+"""An open study: its live pipeline and its stored state, kept in step between the journal and memory."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space, row_hashes
+from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
@@ -33,12 +34,26 @@ from flowbo.storage.records import BestRecord, Call, Receipt, Record, Source, St
 logger = logging.getLogger(__name__)
 
 
-class Ledger:
-    """`snapshot` is the pipeline as it was last fingerprinted, and `files` are those that its nodes read."""
+class Session:
+    """The one holder of a live study's state. Every run is recorded through it.
 
-    def __init__(self, folder: Folder, space: Space, direction: str) -> None:
+    Attributes:
+        snapshot: The pipeline as it was last fingerprinted.
+        files: The files that its nodes read.
+        writer: The thread that holds the folder's lock, if one of this process does.
+        favourite: Under noise, the id of the run that the model thinks best.
+        favourite_basis: The history, and its length, that the model saw when it was last asked for that.
+    """
+
+    def __init__(
+        self, folder: Folder, space: Space, direction: str, strategy: StrategyChoice, seed: int, cache_limit: int | None
+    ) -> None:
         self.folder, self.journal, self.store = folder, Journal(folder), OutputStore(folder)
+        self.strategy, self.seed, self.cache_limit = strategy, seed, cache_limit
+        self.writer: int | None = None
         self.favourite: int | None = None
+        self.favourite_basis: tuple[History, int] | None = None
+        self._warned: set[str] = set()
         self._revision: int | None = None
         self.fingerprint(space, direction)
 
@@ -48,6 +63,28 @@ class Ledger:
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
         self.snapshot: Snapshot = Snapshot(space, direction, Memory(**deepcopy(self._memory)))
         self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
+
+    @property
+    def ledger(self) -> Session:
+        """The name under which `benchmarks/methods.py` still asks for it."""
+        return self
+
+    def warn_of_unseen(self) -> None:
+        """Say, once each, what the last fingerprints could not cover."""
+        unseen = [
+            f"{name} uses a {kinds[0]}, whose content flowbo cannot see. Call study.discard({name!r}) when it changes."
+            for name, kinds in self.snapshot.unseen.items()
+        ]
+        for warning in (*unseen, *self.files.warnings):
+            if warning not in self._warned:
+                logger.warning("%s", warning)
+                self._warned.add(warning)
+
+    def current(self) -> Session:
+        """Itself, with what other processes have added."""
+        if self.writer is None:
+            self.refresh()
+        return self
 
     def refresh(self) -> None:
         """Read the journal again if another process has written to it, or if the code has changed."""
@@ -76,7 +113,7 @@ class Ledger:
         self.refresh()
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
+    def transaction(self) -> Iterator[None]:
         """One commit. If it fails, memory is read back from the journal before it is next used."""
         is_outermost, revision = not self.journal.is_open, self._revision
         self._revision = None
@@ -104,7 +141,7 @@ class Ledger:
         """Add a run whose output, if it has one, is already in the store."""
         reading, content = reading or Reading(), self._content(call, receipt) if receipt else None
         is_noisy = call.node in self.snapshot.outline.nodes and self.snapshot.outline.nodes[call.node].noisy
-        with self.writing():
+        with self.transaction():
             record = Record(
                 id=self.journal.next_record_id(),
                 call=call,
@@ -141,7 +178,7 @@ class Ledger:
         """Forget outputs, then delete them, and return the bytes freed. Their runs stay in the history."""
         if not keys:
             return 0
-        with self.writing():
+        with self.transaction():
             receipts = [self.history.receipts.pop(key) for key in keys]
             for key in keys:
                 self.journal.set_receipt(key, None)
@@ -203,5 +240,5 @@ class Ledger:
 
     def _note(self, name: str, fact: object) -> None:
         if fact != self.journal.fact(name):
-            with self.writing():
+            with self.transaction():
                 self.journal.set_fact(name, fact)

@@ -1,0 +1,69 @@
+"""Opens a study's folder, and holds its lock for the length of a call that writes."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+from flowbo.errors import StorageError
+from flowbo.pipeline.space import Space
+from flowbo.search.strategies import StrategyChoice
+from flowbo.session import Session
+from flowbo.storage.folder import Folder
+from flowbo.storage.journal import FORMAT_VERSION, Journal
+from flowbo.storage.migration import check_migratable
+from flowbo.storage.pickling import python_version
+from flowbo.tuning.advice import choose_noisy_best
+from flowbo.tuning.edits import adopt_outline, is_adopted
+
+
+def open_session(
+    folder: Folder, space: Space, direction: str, strategy: StrategyChoice, seed: int, cache_limit: int | None
+) -> Session:
+    """Make the study if it is absent, and bring it in line with the pipeline if it has been edited."""
+    if folder.journal.exists():
+        Journal(folder).check_format()
+        check_migratable(Journal(folder))
+    session = Session(folder, space, direction, strategy, seed, cache_limit)
+    folder.prepare()
+    if not folder.journal.exists():
+        with folder.locked(patience=10):
+            if not folder.journal.exists():
+                session.journal.create(python_version())
+    session.refresh()
+    session.warn_of_unseen()
+    if not is_adopted(session):
+        try:
+            with folder.locked(patience=0):
+                adopt_outline(session)
+        except StorageError:
+            # If another process is tuning, or the disk is full, a study of this format can still be read.
+            if session.journal.format() != FORMAT_VERSION:
+                raise
+    return session
+
+
+@contextlib.contextmanager
+def locked(session: Session) -> Iterator[Session]:
+    """Code and inputs are fingerprinted again, since a notebook may have changed them in the meantime."""
+    if session.writer == threading.get_ident():
+        yield session
+        return
+    with session.folder.locked():
+        session.fingerprint(session.snapshot.space, session.snapshot.outline.direction)
+        session.warn_of_unseen()
+        adopt_outline(session)
+        session.store.open(session.history.receipts.values())
+        session.writer, is_clean = threading.get_ident(), False
+        try:
+            yield session
+            choose_noisy_best(session)
+            session.note_best()
+            if session.cache_limit is not None:
+                session.evict(session.cache_limit)
+                session.store.clear(session.folder.copies)
+            is_clean = True
+        finally:
+            session.writer = None
+            session.store.close(None if is_clean else session.journal.receipts().values())
