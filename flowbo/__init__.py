@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from flowbo.pipeline.nodes import node
     from flowbo.pipeline.parameters import Choice, Float, Int
     from flowbo.pipeline.returns import Output
+    from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
     from flowbo.runners.execution import run_folder
     from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
     from flowbo.study import Study
-    from flowbo.tuning.advice import Recommendation
     from flowbo.tuning.jobs import Job
     from flowbo.views import Best, SavedStudy, load
 
@@ -31,7 +31,7 @@ _HOMES = {
     "Job": "tuning.jobs",
     "Output": "pipeline.returns",
     "PKGFN": "search.settings",
-    "Recommendation": "tuning.advice",
+    "Recommendation": "recommend",
     "Run": "storage.records",
     "SavedStudy": "views",
     "Study": "study",

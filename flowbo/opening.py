@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 from flowbo.errors import StorageError
 from flowbo.pipeline.space import Space
+from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
 from flowbo.session import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
-from flowbo.tuning.advice import choose_noisy_best
 from flowbo.tuning.edits import adopt_outline, is_adopted
 
 

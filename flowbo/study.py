@@ -21,6 +21,7 @@ from flowbo.opening import locked, open_session
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
+from flowbo.recommend import Recommendation, choose_noisy_best, consult, recommend
 from flowbo.report.archive import Archive
 from flowbo.report.progress import progress_display
 from flowbo.runners.routing import check_executor
@@ -32,7 +33,7 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
-from flowbo.tuning import additions, advice, edits, jobs
+from flowbo.tuning import additions, edits, jobs
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
@@ -144,11 +145,11 @@ class Study(StudyView):
         if self._loop is not None:
             self._loop.is_stopped = True
 
-    def recommend(self) -> advice.Recommendation:
+    def recommend(self) -> Recommendation:
         """The configuration with the best posterior mean, whether or not it has been measured."""
         session = self._session
-        with advice.consult(session.current(), session.strategy, session.seed) as model:
-            return advice.recommend(model)
+        with consult(session.current(), session.strategy, session.seed) as model:
+            return recommend(model)
 
     def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
         """Run one whole configuration now, reusing what is cached, and return the objective."""
@@ -260,7 +261,7 @@ class Study(StudyView):
 
         def best() -> BestRecord | None:
             if self._loop is None:
-                advice.choose_noisy_best(session)
+                choose_noisy_best(session)
             return session.best_record()
 
         return Archive(session.folder, session.history, best, session.snapshot.value)

@@ -18,12 +18,12 @@ from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
+from flowbo.recommend import recommend
 from flowbo.search.settings import PKGFN
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import BASELINES, load_strategy
 from flowbo.storage.history import History
 from flowbo.study import Study
-from flowbo.tuning.advice import recommend
 
 STRATEGIES: dict[str, str | PKGFN] = {
     **{name: name for name in ("pkgfn", *BASELINES)},
