@@ -6,6 +6,7 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
+from flowbo.edits.adoption import adopt_outline, is_adopted
 from flowbo.errors import StorageError
 from flowbo.pipeline.space import Space
 from flowbo.recommend import choose_noisy_best
@@ -15,7 +16,6 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
-from flowbo.tuning.edits import adopt_outline, is_adopted
 
 
 def open_session(

@@ -15,6 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal
 
+from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError
 from flowbo.interrupts import InterruptWatch
 from flowbo.opening import locked, open_session
@@ -33,7 +34,7 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
-from flowbo.tuning import additions, edits, jobs
+from flowbo.tuning import additions, jobs
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
@@ -214,7 +215,7 @@ class Study(StudyView):
         self._check_node(node)
         self._check_idle()
         with locked(self._session) as session:
-            return edits.keep(session, node, change)
+            return keep(session, node, change)
 
     def discard(self, node: str) -> int:
         """Forget a node's runs and all that were made from them, for good. Returns how many there were."""

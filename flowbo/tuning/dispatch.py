@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from typing import Any, NamedTuple
 
+from flowbo.edits.adoption import adopt_outline
 from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
@@ -17,13 +18,12 @@ from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record
-from flowbo.tuning.changes import warn_of_equal_outputs
-from flowbo.tuning.edits import adopt_outline
 from flowbo.tuning.plan_queue import PlanQueue, Step
 
 logger = logging.getLogger(__name__)
 
 _MOST_LOSSES = 3
+_SMALL_BYTES = 300
 
 
 class Finished(NamedTuple):
@@ -221,7 +221,7 @@ class Dispatcher:
         if outcome.status == "unstorable":
             raise StageError(outcome.error)
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
-        warn_of_equal_outputs(session, record)
+        _warn_of_equal_outputs(session, record)
         if changing := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
             raise StageError(
                 f"{changing[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
@@ -250,3 +250,20 @@ class Dispatcher:
         for step in self.running.values() if not is_crash else ():
             with contextlib.suppress(OSError):
                 self._crashes.end(step.call.key)
+
+
+def _warn_of_equal_outputs(session: Session, record: Record) -> None:
+    """A stage that gives the same small thing for two settings must be passing its work on some other way."""
+    runs = [
+        run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
+    ]
+    if len(runs) < 2 or runs[-1] is not record or not session.snapshot.pipeline.descendants[record.node]:
+        return
+    receipt, settings = session.history.receipts[record.key], [run.call.arguments for run in runs]
+    is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1
+    if is_first_other and len({run.content for run in runs}) == 1 and 0 < receipt.size < _SMALL_BYTES:
+        logger.warning(
+            "%s returned the same thing for different settings. If it hands its work on in a file, later stages may "
+            "get another setting's. Write to flowbo.run_folder() and return the path.",
+            record.node,
+        )

@@ -20,7 +20,6 @@ from flowbo.storage.records import Record
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 
 _MOST_PLACES = 5
-_SMALL_BYTES = 300
 
 logger = logging.getLogger(__name__)
 
@@ -79,23 +78,6 @@ def report_changes(
             for change in offers
         ]
         logger.warning("%s", "\n  ".join(map(printable, lines)))
-
-
-def warn_of_equal_outputs(session: Session, record: Record) -> None:
-    """A stage that gives the same small thing for two settings must be passing its work on some other way."""
-    runs = [
-        run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
-    ]
-    if len(runs) < 2 or runs[-1] is not record or not session.snapshot.pipeline.descendants[record.node]:
-        return
-    receipt, settings = session.history.receipts[record.key], [run.call.arguments for run in runs]
-    is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1
-    if is_first_other and len({run.content for run in runs}) == 1 and 0 < receipt.size < _SMALL_BYTES:
-        logger.warning(
-            "%s returned the same thing for different settings. If it hands its work on in a file, later stages may "
-            "get another setting's. Write to flowbo.run_folder() and return the path.",
-            record.node,
-        )
 
 
 def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str, Source]) -> Iterator[str]:

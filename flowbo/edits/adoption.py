@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 
+from flowbo.edits.changes import keep_call, report_changes
 from flowbo.errors import UsageError
 from flowbo.pipeline.outline import Outline
 from flowbo.session import Session
@@ -11,7 +12,6 @@ from flowbo.storage.journal import FORMAT_VERSION
 from flowbo.storage.keeping import Change, Changes, is_in_force
 from flowbo.storage.migration import migrate
 from flowbo.storage.records import Call
-from flowbo.tuning.changes import keep_call, report_changes
 
 logger = logging.getLogger(__name__)
 
