@@ -17,6 +17,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError
+from flowbo.imports.recording import add_results
+from flowbo.imports.results import read_results
 from flowbo.interrupts import InterruptWatch
 from flowbo.opening import locked, open_session
 from flowbo.pipeline.configurations import to_point
@@ -34,12 +36,11 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Reason, Record, Run
-from flowbo.tuning import additions, jobs
+from flowbo.tuning import jobs
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
-from flowbo.tuning.plan_queue import PlanQueue
-from flowbo.tuning.results import read_results
+from flowbo.tuning.plan_queue import PlanQueue, enqueue
 from flowbo.tuning.single_plan import restore, run_plan
 from flowbo.views import Best, StudyView
 
@@ -165,7 +166,7 @@ class Study(StudyView):
         """Try this configuration next. The study chooses the parameters that it leaves out."""
         point = to_point(self._space, params, partial=True)
         with locked(self._session) as session:
-            additions.enqueue(session, point, self._enqueued)
+            enqueue(session, point, self._enqueued)
 
     def add_results(self, rows: Any) -> int:
         """Learn from results obtained elsewhere, and return how many were new.
@@ -178,7 +179,7 @@ class Study(StudyView):
         if skipped:
             warnings.warn(f"add_results skipped {', '.join(skipped)}.", FlowboWarning, stacklevel=2)
         with locked(self._session) as session:
-            return additions.add_results(session, results)
+            return add_results(session, results)
 
     def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import math
 import time
@@ -248,3 +249,18 @@ class PlanQueue:
     def _close(self, plan: int, state: PlanState) -> None:
         with self._session.transaction():
             self._session.journal.set_plan_state(plan, state)
+
+
+def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
+    """A script that is run again adds nothing. Asking twice in one process retries a failure."""
+    tokens, code = session.snapshot.to_tokens(point), session.snapshot.outline.code_digest()
+    text = json.dumps(tokens, sort_keys=True)
+    states = [
+        row.state
+        for row in session.journal.requests()
+        if json.dumps(row.configuration, sort_keys=True) == text and (row.code == code or row.state in (None, "open"))
+    ]
+    if not states or states[-1] == "dropped" or (states[-1] == "failed" and text in asked_before):
+        with session.transaction():
+            session.journal.add_request(tokens, code)
+    asked_before.add(text)

@@ -40,7 +40,7 @@ def parse(text: str) -> object:
         return text
 
 
-def comma_advice(cell: object) -> str:
+def comma_hint(cell: object) -> str:
     is_numeric = isinstance(cell, str) and re.fullmatch(r"[-+\d. ]*,[\d,.eE+-]*", cell.strip())
     return " (pass decimal=',' or thousands=',' to read_csv)" if is_numeric else ""
 

@@ -6,10 +6,10 @@ import re
 from typing import Any
 
 from flowbo.errors import UsageError
+from flowbo.imports.cells import tidy
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import suggestion
-from flowbo.tuning.cells import tidy
 
 _LISTED = 20
 
@@ -44,12 +44,12 @@ class Headers:
         shown = f"The table's columns are {names[:_LISTED]}."
         if not measured:
             if suggestion(pipeline.objective, names):
-                advice = "Rename the one that holds the results."
+                remedy = "Rename the one that holds the results."
             elif len(names) == 1:
-                advice = "Pass the file's separator to read_csv as sep=."
+                remedy = "Pass the file's separator to read_csv as sep=."
             else:
-                advice = "Rename one, or pass skiprows= to read_csv if the header is not the first line."
-            raise UsageError(f"No column is named after a node, such as {pipeline.objective!r}. {shown} {advice}")
+                remedy = "Rename one, or pass skiprows= to read_csv if the header is not the first line."
+            raise UsageError(f"No column is named after a node, such as {pipeline.objective!r}. {shown} {remedy}")
         needed = {
             column
             for name in measured

@@ -1,32 +1,15 @@
-"""What the user adds to a study: configurations to try, and results obtained elsewhere."""
+"""Records results obtained elsewhere as runs that cost nothing."""
 
 from __future__ import annotations
 
-import json
 from collections import Counter
 from dataclasses import replace
 
-from flowbo.pipeline.graph import Point
+from flowbo.imports.results import Result
 from flowbo.search.plans import make_call
 from flowbo.session import Session
 from flowbo.storage.records import Record, Source
 from flowbo.storage.relabelling import imported_key
-from flowbo.tuning.results import Result
-
-
-def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
-    """A script that is run again adds nothing. Asking twice in one process retries a failure."""
-    tokens, code = session.snapshot.to_tokens(point), session.snapshot.outline.code_digest()
-    text = json.dumps(tokens, sort_keys=True)
-    states = [
-        row.state
-        for row in session.journal.requests()
-        if json.dumps(row.configuration, sort_keys=True) == text and (row.code == code or row.state in (None, "open"))
-    ]
-    if not states or states[-1] == "dropped" or (states[-1] == "failed" and text in asked_before):
-        with session.transaction():
-            session.journal.add_request(tokens, code)
-    asked_before.add(text)
 
 
 def add_results(session: Session, results: list[Result]) -> int:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from flowbo.errors import UsageError
+from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse
+from flowbo.imports.headers import Headers
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.returns import Reading, read_result
 from flowbo.pipeline.space import Space
-from flowbo.tuning.cells import comma_advice, is_blank, parameter_number, parse
-from flowbo.tuning.headers import Headers
 
 MAX_ROWS = 100_000
 _LISTED = 20
@@ -111,7 +111,7 @@ def _read_row(space: Space, cells: Mapping[Column | str, object]) -> Result | No
             cell, values = cells.get(column), pipeline.parameters[column].range
             shown = list(values.options) if isinstance(values, Choice) else values
             raise _Unusable(
-                f"{column} is empty" if is_blank(cell) else f"{column}={cell!r} is not in {shown}{comma_advice(cell)}"
+                f"{column} is empty" if is_blank(cell) else f"{column}={cell!r} is not in {shown}{comma_hint(cell)}"
             )
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
@@ -127,5 +127,5 @@ def _reading(name: str, cell: object, is_objective: bool) -> Reading | None:
     if reading.problem:
         return None
     if not (isinstance(reading.numbers, float) or (not is_objective and (reading.numbers or reading.metrics))):
-        raise _Unusable(f"{name}={cell!r} is not a number{comma_advice(cell)}")
+        raise _Unusable(f"{name}={cell!r} is not a number{comma_hint(cell)}")
     return reading
