@@ -58,20 +58,20 @@ def _parser() -> argparse.ArgumentParser:
 
 def _status(study: SavedStudy, _: argparse.Namespace) -> None:
     """Show the best value, the spend, and each stage's runs."""
-    archive = study._archive()
-    history = archive.history
-    budget = "" if archive.budget is None else f" of {short(archive.budget)}"
-    print(f"{summary.one_line(archive)}{budget}\n")
-    print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(archive)]))
-    print(f"\n{summary.savings(archive)}")
+    data = study._report_data()
+    history = data.history
+    budget = "" if data.budget is None else f" of {short(data.budget)}"
+    print(f"{summary.one_line(data)}{budget}\n")
+    print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(data)]))
+    print(f"\n{summary.savings(data)}")
     if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
         print(f"The last failure is run {failure.id} of {printable(failure.node)}: {last_line(failure.error)}")
-    if jobs := [job for job in Journal(archive.folder).jobs() if history.is_current(job.call)]:
+    if jobs := [job for job in Journal(data.folder).jobs() if history.is_current(job.call)]:
         print(f"Pending: {counted(len(jobs), 'job')}.")
     if history.set_aside:
         print(f"Set aside by edits: {counted(len(history.set_aside), 'run')}.")
-    if archive.stop_reason:
-        print(f"It stopped because {STOP_REASONS[archive.stop_reason]}.")
+    if data.stop_reason:
+        print(f"It stopped because {STOP_REASONS[data.stop_reason]}.")
 
 
 def _best(study: SavedStudy, options: argparse.Namespace) -> None:
@@ -85,12 +85,12 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
 
 def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
     """List every run."""
-    archive = study._archive()
+    data = study._report_data()
     if options.csv:
-        tables.write_csv(tables.run_rows(archive), sys.stdout)
+        tables.write_csv(tables.run_rows(data), sys.stdout)
         return
     rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters")]
-    for run in archive.runs():
+    for run in data.runs():
         own = ", ".join(f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items())
         value = short(run.value) if isinstance(run.value, float | tuple) else ""
         details = f"{own}  {last_line(run.error)}" if run.error else own
@@ -116,7 +116,7 @@ def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
     from flowbo.storage.outputs import OutputStore
     from flowbo.storage.pruning import prune
 
-    folder = study._archive().folder
+    folder = study._report_data().folder
     store = OutputStore(folder)
     with folder.locked():
         try:

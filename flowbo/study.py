@@ -25,7 +25,7 @@ from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, suggestion
 from flowbo.recommend import Recommendation, choose_noisy_best, consult, recommend
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.runners.routing import check_executor
 from flowbo.search.plans import Plan
@@ -128,12 +128,12 @@ class Study(StudyView):
             session = self._session
             check_budget(session, limits.budget)
             session.note_stop(None, limits.budget)
-            with progress_display(self._archive, limits.budget, progress) as display:
+            with progress_display(self._report_data, limits.budget, progress) as display:
 
                 def on_run(record: Record) -> None:
                     display.finished(record)
                     for listener in listeners:
-                        listener(self, self._archive().run(record))
+                        listener(self, self._report_data().run(record))
 
                 self._loop = Loop(session, queue, dispatcher, limits, display.running, on_run)
                 reason = self._loop.run()
@@ -258,7 +258,7 @@ class Study(StudyView):
         if self._is_running:
             raise UsageError("The study is already running. A callback may read it, enqueue, add_results or stop.")
 
-    def _archive(self) -> Archive:
+    def _report_data(self) -> ReportData:
         session = self._session.current()
 
         def best() -> BestRecord | None:
@@ -266,7 +266,7 @@ class Study(StudyView):
                 choose_noisy_best(session)
             return session.best_record()
 
-        return Archive(session.folder, session.history, best, session.snapshot.value)
+        return ReportData(session.folder, session.history, best, session.snapshot.value)
 
     def _output(self, record: Record) -> Any:
         try:

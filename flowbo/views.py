@@ -12,7 +12,7 @@ from flowbo.errors import FlowboError, StorageError, UsageError
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import readable
 from flowbo.report import summary
-from flowbo.report.archive import Archive, require
+from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
@@ -53,36 +53,36 @@ class StudyView:
     @property
     def path(self) -> Path:
         """The study's folder."""
-        return self._archive().folder.path
+        return self._report_data().folder.path
 
     @property
     def runs(self) -> list[Run]:
         """One record for each execution of a stage, oldest first."""
-        return self._archive().runs()
+        return self._report_data().runs()
 
     @property
     def spent(self) -> float:
         """The sum of the runs' costs."""
-        return self._archive().history.spent
+        return self._report_data().history.spent
 
     @property
     def stop_reason(self) -> str | None:
         """Why the last `optimize` stopped, or None if it has not."""
-        return self._archive().stop_reason
+        return self._report_data().stop_reason
 
     @property
     def decisions(self) -> list[Decision]:
         """Every choice of what to run, oldest first. Printing one gives its reason in plain words."""
-        return decisions(self._archive())
+        return decisions(self._report_data())
 
     @property
     def best(self) -> Best:
         """The best measured configuration. Raises a FlowboError that says why if there is none."""
-        archive = self._archive()
-        best = archive.best()
+        data = self._report_data()
+        best = data.best()
         if best is None:
-            raise FlowboError(summary.why_no_best(archive))
-        lineage = archive.history.lineage(best.record)
+            raise FlowboError(summary.why_no_best(data))
+        lineage = data.history.lineage(best.record)
 
         def load(name: str) -> Any:
             if name not in lineage:
@@ -93,7 +93,7 @@ class StudyView:
                 )
             return self._output(lineage[name])
 
-        return Best(archive.configuration(best.tokens), best.value, archive.stop_reason, load)
+        return Best(data.configuration(best.tokens), best.value, data.stop_reason, load)
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
         """One row for each run, or for each whole configuration that reached the objective."""
@@ -102,7 +102,7 @@ class StudyView:
         builders = {"runs": tables.run_rows, "configurations": tables.configuration_rows}
         if view not in builders:
             raise UsageError(f"view must be 'runs' or 'configurations', not {view!r}.")
-        table = builders[view](self._archive())
+        table = builders[view](self._report_data())
         frame: pandas.DataFrame = require("pandas").DataFrame(table.rows, columns=table.columns)
         return frame
 
@@ -111,22 +111,22 @@ class StudyView:
         require("plotly")
         from flowbo.report.figures import draw
 
-        return draw(self._archive(), kind)
+        return draw(self._report_data(), kind)
 
     def report(self, file: str | os.PathLike[str]) -> Path:
         """Write one HTML page that works offline, and return its path."""
         require("plotly"), require("jinja2")
         from flowbo.report.page import write_report
 
-        return write_report(self._archive(), Path(file))
+        return write_report(self._report_data(), Path(file))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {summary.one_line(self._archive())}>"
+        return f"<{type(self).__name__} {summary.one_line(self._report_data())}>"
 
     def _repr_html_(self) -> str:
-        return summary.study_html(self._archive())
+        return summary.study_html(self._report_data())
 
-    def _archive(self) -> Archive:
+    def _report_data(self) -> ReportData:
         raise NotImplementedError
 
     def _output(self, record: Record) -> Any:
@@ -139,10 +139,10 @@ class SavedStudy(StudyView):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._journal = Journal(Folder(Path(path).expanduser().absolute()))
         self._journal.check_format()
-        self._latest: tuple[int, Archive] | None = None
-        self._archive()
+        self._latest: tuple[int, ReportData] | None = None
+        self._report_data()
 
-    def _archive(self) -> Archive:
+    def _report_data(self) -> ReportData:
         journal = self._journal
         with journal.reading():
             revision = journal.fact("revision")
@@ -154,7 +154,7 @@ class SavedStudy(StudyView):
                 best = fact and BestRecord(history.by_id[fact["run"]], fact["value"], fact["configuration"])
                 self._latest = (
                     revision,
-                    Archive(journal.folder, history, lambda: best, lambda _, __, token: readable(token)),
+                    ReportData(journal.folder, history, lambda: best, lambda _, __, token: readable(token)),
                 )
         return self._latest[1]
 

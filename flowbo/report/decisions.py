@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.text import joined, printable, short
 from flowbo.storage.journal import Journal
 
@@ -62,14 +62,14 @@ class Decision:
         return printable(words)
 
 
-def decisions(archive: Archive) -> list[Decision]:
+def decisions(data: ReportData) -> list[Decision]:
     """Those that are still open or that led to a current run."""
-    history = archive.history
+    history = data.history
     made: dict[int | None, list[int]] = {}
     for record in history.records:
         made.setdefault(record.plan, []).append(record.id)
     found = []
-    for plan in Journal(archive.folder).plans():
+    for plan in Journal(data.folder).plans():
         reason, runs = plan.reason, made.get(plan.id, [])
         if runs or plan.state == "open":
             parents = {name: id for run in runs for name, id in history.by_id[run].call.parents.items()}

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from flowbo.pipeline.space import Array
 from flowbo.pipeline.tokens import identity
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 
 FEWEST_RESULTS = 5
 _MOST_RESULTS = 250
@@ -25,12 +25,12 @@ class Importance:
     stages: dict[str, float]
 
 
-def importance(archive: Archive) -> Importance | None:
+def importance(data: ReportData) -> Importance | None:
     """Total-effect Sobol indices of a kernel regression on the results. None with too few of them.
 
     It is a small model of its own, because reports must work without torch.
     """
-    scores, names = archive.scores(), list(archive.parameters)
+    scores, names = data.scores(), list(data.parameters)
     scores = [
         scores[index]
         for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))
@@ -43,9 +43,9 @@ def importance(archive: Archive) -> Importance | None:
     values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
-    configurations = [archive.history.tokens(run) for run, _ in scores]
-    points = np.column_stack([_coordinate(archive, name, configurations) for name in names])
-    is_choice = np.array([parameter.options is not None for parameter in archive.parameters.values()])
+    configurations = [data.history.tokens(run) for run, _ in scores]
+    points = np.column_stack([_coordinate(data, name, configurations) for name in names])
+    is_choice = np.array([parameter.options is not None for parameter in data.parameters.values()])
 
     def gaps(first: Array, index: int) -> Array:
         difference = first[:, None] - points[:, index]
@@ -76,9 +76,9 @@ def importance(archive: Archive) -> Importance | None:
     )
 
 
-def _coordinate(archive: Archive, name: tuple[str, str], configurations: list[dict]) -> Array:
+def _coordinate(data: ReportData, name: tuple[str, str], configurations: list[dict]) -> Array:
     """A number's place in its range, with the middle for an inactive one, or a code for each option."""
-    parameter = archive.parameters[name]
+    parameter = data.parameters[name]
     tokens = [configuration.get(name[0], {}).get(name[1]) for configuration in configurations]
     if parameter.options is not None:
         return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)

@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 
 from flowbo.errors import UsageError
 from flowbo.report import summary
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.decisions import decisions
 from flowbo.report.figures import KINDS, draw
 from flowbo.report.text import STOP_REASONS, counted, last_line, short
@@ -21,39 +21,39 @@ _RECENT_DECISIONS = 25
 _SCRIPT_SAFE = str.maketrans({"<": "\\u003c", ">": "\\u003e", "&": "\\u0026"})
 
 
-def write_report(archive: Archive, file: Path) -> Path:
-    if file.resolve() == archive.folder.journal.resolve():
+def write_report(data: ReportData, file: Path) -> Path:
+    if file.resolve() == data.folder.journal.resolve():
         raise UsageError(f"{file} is the study's journal. Give the report another name, such as report.html.")
     environment = Environment(
         loader=PackageLoader("flowbo.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters.update(short=short, counted=counted)
-    best, history, totals = archive.best(), archive.history, archive.totals.values()
+    best, history, totals = data.best(), data.history, data.totals.values()
     kinds = [
         kind
         for kind in KINDS
-        if kind == "pipeline" or (history.runs and (archive.scores() or kind in ("reuse", "timeline")))
+        if kind == "pipeline" or (history.runs and (data.scores() or kind in ("reuse", "timeline")))
     ]
-    failures = _failures(archive)
+    failures = _failures(data)
     page = environment.get_template("report.html").render(
-        name=archive.folder.path.name,
-        outline=archive.outline,
-        stop=STOP_REASONS.get(archive.stop_reason or ""),
+        name=data.folder.path.name,
+        outline=data.outline,
+        stop=STOP_REASONS.get(data.stop_reason or ""),
         best=best,
-        no_best=None if best else summary.why_no_best(archive),
-        parameters=summary.parameter_rows(archive.configuration(best.tokens)) if best else [],
+        no_best=None if best else summary.why_no_best(data),
+        parameters=summary.parameter_rows(data.configuration(best.tokens)) if best else [],
         spent=history.spent,
-        budget=archive.budget,
+        budget=data.budget,
         runs=len(history.runs),
         failed=sum(stage.failures for stage in totals),
         reuses=sum(stage.reuses for stage in totals),
         saved=sum((stage.saved for stage in totals), 0.0),
         stage_headers=summary.STAGE_HEADERS,
-        stages=summary.stage_rows(archive),
-        figures={kind: Markup(draw(archive, kind).to_json().translate(_SCRIPT_SAFE)) for kind in kinds},
+        stages=summary.stage_rows(data),
+        figures={kind: Markup(draw(data, kind).to_json().translate(_SCRIPT_SAFE)) for kind in kinds},
         failures=failures[:_MOST_FAILURE_KINDS],
         more_failures=len(failures[_MOST_FAILURE_KINDS:]),
-        decisions=decisions(archive)[-_RECENT_DECISIONS:],
+        decisions=decisions(data)[-_RECENT_DECISIONS:],
         plotly=Markup(get_plotlyjs()),
     )
     try:
@@ -64,10 +64,10 @@ def write_report(archive: Archive, file: Path) -> Path:
     return file
 
 
-def _failures(archive: Archive) -> list[dict[str, object]]:
+def _failures(data: ReportData) -> list[dict[str, object]]:
     """Failures that came from the same place, most frequent first, each with its latest traceback."""
     groups: dict[tuple[str, ...], list[Record]] = {}
-    for record in archive.history.records:
+    for record in data.history.records:
         if record.status != "ok":
             frames = [line for line in (record.error or "").splitlines() if line.startswith("  File")]
             cause = last_line(record.error)
@@ -79,7 +79,7 @@ def _failures(archive: Archive) -> list[dict[str, object]]:
             "cause": last_line(runs[-1].error),
             "run": runs[-1].id,
             "error": runs[-1].error,
-            "parameters": summary.parameter_rows(archive.configuration(archive.history.tokens(runs[-1]))),
+            "parameters": summary.parameter_rows(data.configuration(data.history.tokens(runs[-1]))),
         }
         for runs in sorted(groups.values(), key=len, reverse=True)
     ]

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flowbo.report import summary
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.text import STOP_REASONS, last_line, printable, short
 from flowbo.storage.records import Record
 
@@ -36,18 +36,18 @@ class Display:
 
 
 @contextmanager
-def progress_display(archive: Callable[[], Archive], budget: float, wanted: bool | None) -> Iterator[Display]:
+def progress_display(data: Callable[[], ReportData], budget: float, wanted: bool | None) -> Iterator[Display]:
     console = Console(stderr=True, force_jupyter=False)
     if wanted is not None and not wanted:
         yield Display()
     elif console.is_terminal and not console.is_dumb_terminal and sys.stderr.isatty():
-        panel = _Panel(archive, budget)
+        panel = _Panel(data, budget)
         with Live(
             console=console, get_renderable=panel.render, refresh_per_second=4, redirect_stdout=sys.stdout.isatty()
         ):
             yield panel
     else:
-        yield _Lines(archive, budget)
+        yield _Lines(data, budget)
 
 
 def stage_table(rows: list[tuple[str, ...]], *extra_headers: str) -> Table:
@@ -59,22 +59,22 @@ def stage_table(rows: list[tuple[str, ...]], *extra_headers: str) -> Table:
     return table
 
 
-def _standing(archive: Archive, budget: float) -> str:
-    best = archive.best()
+def _standing(data: ReportData, budget: float) -> str:
+    best = data.best()
     limit = "" if math.isinf(budget) else f" of {short(budget)}"
-    return f"spent {short(archive.history.spent)}{limit}, best {short(best.value) if best else 'none yet'}"
+    return f"spent {short(data.history.spent)}{limit}, best {short(best.value) if best else 'none yet'}"
 
 
 class _Lines(Display):
-    def __init__(self, archive: Callable[[], Archive], budget: float) -> None:
-        self._archive, self._budget = archive, budget
+    def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
+        self._report_data, self._budget = data, budget
         self._announced: set[str] = set()
-        if runs := len(archive().history.runs):
-            self._print(f"Resuming after {runs} runs: {_standing(archive(), budget)}.")
+        if runs := len(data().history.runs):
+            self._print(f"Resuming after {runs} runs: {_standing(data(), budget)}.")
 
     def running(self, nodes: list[str]) -> None:
         # A quick stage's own line follows at once, so only slow or unknown ones are announced.
-        by_node = self._archive().history.by_node
+        by_node = self._report_data().history.by_node
         slow = {name for name in nodes if not by_node[name] or by_node[name][-1].seconds > 5}
         for name in sorted(slow - self._announced):
             self._print(f"running {printable(name)}")
@@ -84,14 +84,16 @@ class _Lines(Display):
         self._announced.discard(record.node)
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
-        self._print(f"run {record.id} {printable(record.node)}: {result}; {_standing(self._archive(), self._budget)}")
+        self._print(
+            f"run {record.id} {printable(record.node)}: {result}; {_standing(self._report_data(), self._budget)}"
+        )
 
     def stopped(self, reason: str) -> None:
-        archive = self._archive()
-        self._print(f"Stopped because {STOP_REASONS[reason]}: {_standing(archive, self._budget)}.")
-        for name, runs, reuses, failures, spent in summary.stage_rows(archive):
+        data = self._report_data()
+        self._print(f"Stopped because {STOP_REASONS[reason]}: {_standing(data, self._budget)}.")
+        for name, runs, reuses, failures, spent in summary.stage_rows(data):
             self._print(f"  {name}: runs {runs}, reuses {reuses}, failures {failures}, spent {spent}")
-        self._print(summary.savings(archive))
+        self._print(summary.savings(data))
 
     def _print(self, line: str) -> None:
         print(line, file=sys.stderr, flush=True)
@@ -100,8 +102,8 @@ class _Lines(Display):
 class _Panel(Display):
     """The study's thread takes the figures, and rich's thread only draws them."""
 
-    def __init__(self, archive: Callable[[], Archive], budget: float) -> None:
-        self._archive, self._budget = archive, budget
+    def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
+        self._report_data, self._budget = data, budget
         self._running: dict[str, float] = {}
         self._footer = ""
         self._recount()
@@ -113,12 +115,12 @@ class _Panel(Display):
         self._running = {name: since for name, since in self._running.items() if name != printable(record.node)}
         if record.status != "ok":
             self._footer = f"Last failure, in {printable(record.node)}: {last_line(record.error)}"
-        if time.monotonic() - self._counted > _RECOUNT_SECONDS or len(self._archive().history.records) < 2000:
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS or len(self._report_data().history.records) < 2000:
             self._recount()
 
     def stopped(self, reason: str) -> None:
         self._recount()
-        self._footer = f"Stopped because {STOP_REASONS[reason]}. {summary.savings(self._archive())}"
+        self._footer = f"Stopped because {STOP_REASONS[reason]}. {summary.savings(self._report_data())}"
 
     def render(self) -> Group:
         head = Table.grid(padding=(0, 2))
@@ -129,6 +131,6 @@ class _Panel(Display):
         return Group(head, stage_table(rows, ""), *([Text(self._footer)] if self._footer else []))
 
     def _recount(self) -> None:
-        archive = self._archive()
-        self._rows, self._spent = summary.stage_rows(archive), archive.history.spent
-        self._standing, self._counted = _standing(archive, self._budget), time.monotonic()
+        data = self._report_data()
+        self._rows, self._spent = summary.stage_rows(data), data.history.spent
+        self._standing, self._counted = _standing(data, self._budget), time.monotonic()

@@ -5,29 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from html import escape
 
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.text import counted, last_line, printable, short
 
 STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 
 
-def one_line(archive: Archive) -> str:
-    outline, best = archive.outline, archive.best()
+def one_line(data: ReportData) -> str:
+    outline, best = data.outline, data.best()
     result = f"best {short(best.value)}" if best else "no result yet"
-    runs = counted(len(archive.history.runs), "run")
-    return f"{outline.direction} {printable(outline.objective)}: {result}, {runs}, spent {short(archive.history.spent)}"
+    runs = counted(len(data.history.runs), "run")
+    return f"{outline.direction} {printable(outline.objective)}: {result}, {runs}, spent {short(data.history.spent)}"
 
 
-def savings(archive: Archive) -> str:
-    totals = archive.totals.values()
+def savings(data: ReportData) -> str:
+    totals = data.totals.values()
     reuses, saved = sum(stage.reuses for stage in totals), sum((stage.saved for stage in totals), 0.0)
     return f"The cache saved {counted(reuses, 'stage run')}, which would have cost {short(saved)}."
 
 
-def stage_rows(archive: Archive) -> list[tuple[str, ...]]:
+def stage_rows(data: ReportData) -> list[tuple[str, ...]]:
     return [
         (printable(name), f"{stage.runs:,}", f"{stage.reuses:,}", f"{stage.failures:,}", short(stage.spent))
-        for name, stage in archive.totals.items()
+        for name, stage in data.totals.items()
     ]
 
 
@@ -39,10 +39,10 @@ def parameter_rows(configuration: Mapping[str, Mapping[str, object]]) -> list[tu
     ]
 
 
-def why_no_best(archive: Archive) -> str:
-    history, objective = archive.history, printable(archive.outline.objective)
+def why_no_best(data: ReportData) -> str:
+    history, objective = data.history, printable(data.outline.objective)
     failures = [record for record in history.records if record.status != "ok"]
-    if archive.scores():
+    if data.scores():
         return "There is no best configuration: every measured one lies outside the current ranges. Call optimize."
     if failures:
         return (
@@ -57,10 +57,10 @@ def best_html(value: float, configuration: Mapping[str, Mapping[str, object]]) -
     return f"<p>Best value <b>{short(value)}</b></p>{_table(('Parameter', 'Value'), parameter_rows(configuration))}"
 
 
-def study_html(archive: Archive) -> str:
-    best = archive.best()
-    parts = [f"<p><b>Study</b> {escape(one_line(archive))}</p>", _table(STAGE_HEADERS, stage_rows(archive))]
-    return "".join([*parts, best_html(best.value, archive.configuration(best.tokens)) if best else ""])
+def study_html(data: ReportData) -> str:
+    best = data.best()
+    parts = [f"<p><b>Study</b> {escape(one_line(data))}</p>", _table(STAGE_HEADERS, stage_rows(data))]
+    return "".join([*parts, best_html(best.value, data.configuration(best.tokens)) if best else ""])
 
 
 def _table(headers: Iterable[str], rows: Iterable[Iterable[str]]) -> str:

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import IO
 
 from flowbo.pipeline.tokens import Token, identity, readable
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.text import printable
 from flowbo.storage.history import total
 from flowbo.storage.records import Record
@@ -29,41 +29,41 @@ class Table:
         return cls(columns, [[row.get(name) for name in columns] for row in rows])
 
 
-def run_rows(archive: Archive) -> Table:
+def run_rows(data: ReportData) -> Table:
     """One row for each run. `node.param` columns hold its parameters and its ancestors'."""
     rows = []
-    for record in archive.history.runs:
+    for record in data.history.runs:
         row: dict[str, object] = {
             "run": record.id,
             "node": record.node,
             "status": record.status,
             "value": record.numbers,
         }
-        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(archive, record)}
+        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(data, record)}
         row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
         row |= {f"free:{name}": record.call.arguments[name] for name in record.call.free}
         rows.append(row | {f"metric:{name}": metric for name, metric in record.metrics.items()})
-    return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(archive), "finished", "error"], rows)
+    return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(data), "finished", "error"], rows)
 
 
-def configuration_rows(archive: Archive) -> Table:
+def configuration_rows(data: ReportData) -> Table:
     """One row for each whole configuration, with a column for each node that returns a number.
 
     Repeats of a noisy configuration are averaged. `add_results` reads this table back.
     """
-    history, objective = archive.history, archive.outline.objective
+    history, objective = data.history, data.outline.objective
     repeats: dict[tuple[str, ...], list[Record]] = {}
-    for record, _ in archive.scores():
+    for record, _ in data.scores():
         tokens = history.tokens(record)
         setting = tuple(
-            identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in archive.parameters
+            identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in data.parameters
         )
         repeats.setdefault(setting, []).append(record)
     rows = []
     for records in repeats.values():
         lineages = [history.lineage(record) for record in records]
-        row = _parameters(archive, records[0])
-        for name in archive.outline.nodes:
+        row = _parameters(data, records[0])
+        for name in data.outline.nodes:
             values = [member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)]
             if values:
                 row[name] = values[0] if len(values) == 1 else sum(values) / len(values)
@@ -72,8 +72,8 @@ def configuration_rows(archive: Archive) -> Table:
             "measurements": len(records),
             "whole_cost": total(run.cost for run in lineages[0].values()),
         }
-        rows.append(row | {name: value for name, value in extras.items() if name not in archive.outline.nodes})
-    return Table.of([*_names(archive), objective], rows)
+        rows.append(row | {name: value for name, value in extras.items() if name not in data.outline.nodes})
+    return Table.of([*_names(data), objective], rows)
 
 
 def write_csv(table: Table, stream: IO[str]) -> None:
@@ -90,10 +90,10 @@ def _inert(cell: object) -> object:
     return "'" + text if cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def _names(archive: Archive) -> list[str]:
-    return [f"{owner}.{name}" for owner, name in archive.parameters]
+def _names(data: ReportData) -> list[str]:
+    return [f"{owner}.{name}" for owner, name in data.parameters]
 
 
-def _parameters(archive: Archive, record: Record) -> dict[str, object]:
-    tokens: Mapping[str, Mapping[str, Token]] = archive.history.tokens(record)
+def _parameters(data: ReportData, record: Record) -> dict[str, object]:
+    tokens: Mapping[str, Mapping[str, Token]] = data.history.tokens(record)
     return {f"{owner}.{name}": readable(token) for owner, values in tokens.items() for name, token in values.items()}

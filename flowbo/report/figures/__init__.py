@@ -5,7 +5,7 @@ from __future__ import annotations
 from plotly.graph_objects import Figure
 
 from flowbo.errors import UsageError
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.figures import results, stages
 
 KINDS = {
@@ -18,7 +18,7 @@ KINDS = {
 }
 
 
-def draw(archive: Archive, kind: str) -> Figure:
+def draw(data: ReportData, kind: str) -> Figure:
     if kind not in KINDS:
         raise UsageError(f"There is no figure {kind!r}. Choose from {', '.join(map(repr, KINDS))}.")
-    return KINDS[kind](archive)
+    return KINDS[kind](data)

@@ -8,7 +8,7 @@ from typing import Any
 from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.text import last_line, short
 from flowbo.storage.records import Record
 
@@ -23,8 +23,8 @@ def label(value: object, most: int = 40) -> str:
     return escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
 
 
-def stage_colours(archive: Archive) -> dict[str, str]:
-    return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(archive.outline.nodes)}
+def stage_colours(data: ReportData) -> dict[str, str]:
+    return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(data.outline.nodes)}
 
 
 def hover(record: Record) -> str:

@@ -9,7 +9,7 @@ from plotly.graph_objects import Bar, Figure, Scatter
 from plotly.subplots import make_subplots
 
 from flowbo.pipeline.tokens import identity, readable
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.figures.look import ACCENT, BEST, MUTED, empty, hover, label, stage_colours, styled
 from flowbo.report.importance import FEWEST_RESULTS, importance
 
@@ -20,15 +20,15 @@ _MOST_POINTS = 2000
 _MOST_BARS = 25
 
 
-def progress(archive: Archive) -> Figure:
-    title, scores = "Best value against spend", archive.scores()
+def progress(data: ReportData) -> Figure:
+    title, scores = "Best value against spend", data.scores()
     if not scores:
         return empty(title, _NO_RESULT)
-    records = archive.history.records
+    records = data.history.records
     spent = dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
     costs, values = [spent[record.id] for record, _ in scores], [value for _, value in scores]
-    best = list(accumulate(values, max if archive.outline.sign > 0 else min))
-    is_noisy = any(node.noisy for node in archive.outline.nodes.values())
+    best = list(accumulate(values, max if data.outline.sign > 0 else min))
+    is_noisy = any(node.noisy for node in data.outline.nodes.values())
     figure = Figure(
         [
             Scatter(
@@ -41,7 +41,7 @@ def progress(archive: Archive) -> Figure:
                 hoverinfo="text",
             ),
             Scatter(
-                x=[*costs, archive.history.spent],
+                x=[*costs, data.history.spent],
                 y=[*best, best[-1]],
                 name="best single draw" if is_noisy else "best so far",
                 mode="lines",
@@ -53,18 +53,18 @@ def progress(archive: Archive) -> Figure:
         figure,
         title,
         xaxis={"title": "spent", "rangemode": "tozero"},
-        yaxis={"title": label(archive.outline.objective), "range": _view(archive, values)},
+        yaxis={"title": label(data.outline.objective), "range": _view(data, values)},
     )
 
 
-def parameters(archive: Archive) -> Figure:
-    title, scores, best = "The objective against each parameter", archive.scores(), archive.best()
-    names = list(archive.parameters)[:_MOST_PANELS]
+def parameters(data: ReportData) -> Figure:
+    title, scores, best = "The objective against each parameter", data.scores(), data.best()
+    names = list(data.parameters)[:_MOST_PANELS]
     if not scores or not names:
         return empty(title, _NO_RESULT if names else "The pipeline has no parameters.")
-    if len(names) < len(archive.parameters):
+    if len(names) < len(data.parameters):
         title += f" (the first {_MOST_PANELS})"
-    view = _view(archive, [value for _, value in scores])
+    view = _view(data, [value for _, value in scores])
     stride = -(-len(scores) // _MOST_POINTS)
     scores = [
         score for index, score in enumerate(scores) if index % stride == 0 or (best and score[0].id == best.record.id)
@@ -72,11 +72,11 @@ def parameters(archive: Archive) -> Figure:
     across = min(len(names), _PANELS_IN_A_ROW)
     down = -(-len(names) // across)
     figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
-    colours = stage_colours(archive)
-    results = [(run, value, archive.history.tokens(run)) for run, value in scores]
+    colours = stage_colours(data)
+    results = [(run, value, data.history.tokens(run)) for run, value in scores]
     for index, (owner, name) in enumerate(names):
         place = {"row": index // across + 1, "col": index % across + 1}
-        parameter = archive.parameters[owner, name]
+        parameter = data.parameters[owner, name]
         shown = [(run, value, tokens[owner][name]) for run, value, tokens in results if name in tokens.get(owner, {})]
         axis = {
             "title": label(f"{owner}.{name}"),
@@ -120,15 +120,15 @@ def parameters(archive: Archive) -> Figure:
                     **place,
                 )
         figure.update_xaxes(axis, **place)
-    figure.update_yaxes(range=view).update_yaxes(title=label(archive.outline.objective), col=1)
+    figure.update_yaxes(range=view).update_yaxes(title=label(data.outline.objective), col=1)
     return styled(figure, title, 120 + 240 * down)
 
 
-def importances(archive: Archive) -> Figure:
-    title, shares = "Share of the objective's variation", importance(archive)
+def importances(data: ReportData) -> Figure:
+    title, shares = "Share of the objective's variation", importance(data)
     if shares is None:
         return empty(title, f"This needs at least {FEWEST_RESULTS} results that differ.")
-    colours = stage_colours(archive)
+    colours = stage_colours(data)
     figure = make_subplots(1, 2, horizontal_spacing=0.22, subplot_titles=["by stage", "by parameter"])
     by_stage = [(owner, owner, share) for owner, share in shares.stages.items()]
     by_parameter = [(owner, f"{owner}.{name}", share) for (owner, name), share in shares.parameters.items()]
@@ -157,9 +157,9 @@ def importances(archive: Archive) -> Figure:
     )
 
 
-def _view(archive: Archive, values: list[float]) -> list[float] | None:
+def _view(data: ReportData, values: list[float]) -> list[float] | None:
     """A range that leaves out diverged values, which would flatten all the rest. None if there are none."""
-    sign = archive.outline.sign
+    sign = data.outline.sign
     signed = sign * np.array(values)
     ordinary = min(np.quantile(part, 0.3, method="higher") for part in (signed, signed[:12]))
     spread = signed.max() - ordinary

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from plotly.graph_objects import Figure, Scatter
 
-from flowbo.report.archive import Archive
+from flowbo.report.data import ReportData
 from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled
 from flowbo.report.text import counted, short
 from flowbo.storage.records import Record
@@ -16,8 +16,8 @@ _NO_RUN = "No stage has run yet."
 _WIDEST_CHAIN = 5
 
 
-def pipeline(archive: Archive) -> Figure:
-    nodes, totals, colours = archive.outline.nodes, archive.totals, stage_colours(archive)
+def pipeline(data: ReportData) -> Figure:
+    nodes, totals, colours = data.outline.nodes, data.totals, stage_colours(data)
     depths: dict[str, int] = {}
     for name, node in nodes.items():
         depths[name] = max([depths[parent] + 1 for parent in node.parents], default=0)
@@ -31,7 +31,7 @@ def pipeline(archive: Archive) -> Figure:
         across += 0.5 * (is_passed and widths[depth] % 2)
         places[name] = (-across, -depth) if is_tall else (depth, across)
         seen[depth] += 1
-    figure, whole = Figure(), archive.history.spent or 1.0
+    figure, whole = Figure(), data.history.spent or 1.0
     for name, (x, y) in places.items():
         for parent in nodes[name].parents:
             figure.add_annotation(
@@ -83,11 +83,11 @@ def pipeline(archive: Archive) -> Figure:
     )
 
 
-def reuse(archive: Archive) -> Figure:
-    title, history, best = "Which outputs were reused by which runs", archive.history, archive.best()
+def reuse(data: ReportData) -> Figure:
+    title, history, best = "Which outputs were reused by which runs", data.history, data.best()
     if not (records := history.runs):
         return empty(title, _NO_RUN)
-    rows = {name: index for index, name in enumerate(archive.outline.nodes)}
+    rows = {name: index for index, name in enumerate(data.outline.nodes)}
     positions = _tree_positions(records, rows)
     winners = {record.id for record in history.lineage(best.record).values()} if best else set()
 
@@ -108,7 +108,7 @@ def reuse(archive: Archive) -> Figure:
     figure.add_trace(
         links([record for record in records if record.id in winners], line={"color": BEST, "width": 3}, name="best")
     )
-    for group, colour, name in _groups(archive):
+    for group, colour, name in _groups(data):
         marker = {"color": colour, "size": 9 if len(group) < 60 else 5, "symbol": "x" if colour == FAILED else "circle"}
         figure.add_trace(
             Scatter(
@@ -132,14 +132,14 @@ def reuse(archive: Archive) -> Figure:
     )
 
 
-def timeline(archive: Archive) -> Figure:
+def timeline(data: ReportData) -> Figure:
     title = "When each stage ran"
-    if all(record.is_imported for record in archive.history.records):
+    if all(record.is_imported for record in data.history.records):
         return empty(title, _NO_RUN)
-    rows = {name: index for index, name in enumerate(archive.outline.nodes)}
-    lanes = _lanes(archive)
+    rows = {name: index for index, name in enumerate(data.outline.nodes)}
+    lanes = _lanes(data)
     figure = Figure()
-    for group, colour, name in _groups(archive):
+    for group, colour, name in _groups(data):
         group = [run for run in group if not run.is_imported]
         times = [
             None if at is None else datetime.fromtimestamp(at)
@@ -164,12 +164,12 @@ def timeline(archive: Archive) -> Figure:
     return styled(figure, title, 150 + 50 * len(rows), yaxis=_stage_axis(rows))
 
 
-def _groups(archive: Archive) -> list[tuple[list[Record], str, str]]:
+def _groups(data: ReportData) -> list[tuple[list[Record], str, str]]:
     """Each stage's successes in its colour, and all failures in red."""
-    runs = archive.history.runs
+    runs = data.history.runs
     groups = [
         ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
-        for name, colour in stage_colours(archive).items()
+        for name, colour in stage_colours(data).items()
     ]
     return [group for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed")) if group[0]]
 
@@ -202,10 +202,10 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
     return positions
 
 
-def _lanes(archive: Archive) -> dict[int, float]:
+def _lanes(data: ReportData) -> dict[int, float]:
     """An offset within its stage's row for each run, so that runs which overlap do not hide each other."""
     offsets: dict[int, float] = {}
-    for runs in archive.history.by_node.values():
+    for runs in data.history.by_node.values():
         ends: list[float] = []
         lanes = {}
         for run in sorted(runs, key=lambda run: run.finished - run.seconds):

@@ -30,8 +30,11 @@ class StageTotals:
 
 
 @dataclass(frozen=True)
-class Archive:
-    """`value_of` turns a node, a parameter's name and a token into the value to show."""
+class ReportData:
+    """A read-only view for displays, which a live and a loaded study both give. It stores nothing of its own.
+
+    `value_of` turns a node, a parameter's name and a token into the value to show.
+    """
 
     folder: Folder
     history: History
