@@ -39,7 +39,9 @@ class LazyState:
         for base in (base for base in kind.__mro__ if self._is_own(base.__module__)):
             for member in vars(base).values():
                 function = getattr(member, "fget", member)
-                source = source_of(function) if isinstance(function, FunctionType) else None
+                # Enums, named tuples and attrs put their own functions in a class, and those files are long to parse.
+                is_own = isinstance(function, FunctionType) and self._is_own(function.__globals__.get("__name__"))
+                source = source_of(function) if is_own else None
                 if source and isinstance(source.definition, ast.FunctionDef) and source.definition.args.args:
                     for name, is_fill in _Method(source.definition).writes():
                         lazy[name] = is_fill and lazy.get(name, True)

@@ -4,7 +4,9 @@ from __future__ import annotations
 import __future__
 
 import ast
+import contextlib
 import linecache
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,15 +17,20 @@ from flowbo.fingerprints.listing import body_digest
 from flowbo.fingerprints.syntax import Definition, statement_digests, syntax_digest
 
 _FIRST_LAMBDA_LINE = 10_000_000
+_TOP_LEVEL = re.compile(r"[\w@]")
 _found: dict[tuple[str, CodeType], Source | None] = {}
 
 
 @dataclass(frozen=True)
 class Source:
     definition: Definition
-    module: ast.Module
     file: str
     lines: tuple[str, ...]
+
+    @property
+    def module(self) -> ast.Module:
+        """The whole file, or nothing if an edit elsewhere has broken it since."""
+        return _module(self.lines)
 
     @cached_property
     def digest(self) -> str:
@@ -47,8 +54,21 @@ def source_of(function: FunctionType) -> Source | None:
 
 
 def _match(code: CodeType, lines: list[str]) -> Source | None:
+    """A file takes long to compile, so the lines around the function are tried first."""
+    return _match_within(code, lines, _surroundings(code, lines)) or _match_within(code, lines, range(len(lines)))
+
+
+def _surroundings(code: CodeType, lines: list[str]) -> range:
+    """A guess, from indentation alone, at the top-level statement that holds some code."""
+    last = max([code.co_firstlineno, *[line or 0 for _, _, line in code.co_lines()]])
+    above, below = range(min(code.co_firstlineno, len(lines)))[::-1], range(last, len(lines))
+    start = next((index for index in above if _TOP_LEVEL.match(lines[index])), 0)
+    return range(start, next((index for index in below if _TOP_LEVEL.match(lines[index])), len(lines)))
+
+
+def _match_within(code: CodeType, lines: list[str], span: range) -> Source | None:
     flags = code.co_flags & __future__.annotations.compiler_flag
-    candidates = _definitions(code.co_filename, tuple(lines), flags).get(code.co_qualname, [])
+    candidates = _definitions(code.co_filename, tuple(lines), span, flags).get(code.co_qualname, [])
     for compiled, source in candidates:
         if compiled == code:
             return source
@@ -57,12 +77,14 @@ def _match(code: CodeType, lines: list[str]) -> Source | None:
 
 
 @lru_cache(maxsize=256)
-def _definitions(file: str, lines: tuple[str, ...], flags: int) -> dict[str, list[tuple[CodeType, Source]]]:
-    """Every function in a file as it compiles now, by qualified name."""
+def _definitions(
+    file: str, lines: tuple[str, ...], span: range, flags: int
+) -> dict[str, list[tuple[CodeType, Source]]]:
+    """Every function in some lines of a file as it compiles now, by qualified name."""
     flags |= ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
     try:
         with warnings.catch_warnings(action="ignore"):
-            module = ast.parse("".join(lines))
+            module = ast.parse("\n" * span.start + "".join(lines[span.start : span.stop]))
             by_line: dict[int, Definition] = {}
             for node in ast.walk(module):
                 if isinstance(node, ast.Lambda):
@@ -79,8 +101,15 @@ def _definitions(file: str, lines: tuple[str, ...], flags: int) -> dict[str, lis
     for code in _nested(compiled):
         definition = by_line.get(code.co_firstlineno)
         if definition is not None and code.co_name == getattr(definition, "name", "<lambda>"):
-            found.setdefault(code.co_qualname, []).append((code, Source(definition, module, file, lines)))
+            found.setdefault(code.co_qualname, []).append((code, Source(definition, file, lines)))
     return found
+
+
+@lru_cache(maxsize=16)
+def _module(lines: tuple[str, ...]) -> ast.Module:
+    with contextlib.suppress(SyntaxError, ValueError, RecursionError), warnings.catch_warnings(action="ignore"):
+        return ast.parse("".join(lines))
+    return ast.Module([], [])
 
 
 def _first_line(source: Source) -> int:

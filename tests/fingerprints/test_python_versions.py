@@ -48,3 +48,30 @@ def test_code_that_had_no_source_keeps_its_runs_when_it_gets_one(project):
     project.write("main.py", SCRIPT)
     assert project.run("-c", "exec(open('main.py').read())") == [0, 1]
     assert project.run() == [1, 1]
+
+
+UNINDENTED = '''
+import sys
+from flowbo import Study, node
+
+def helper():
+    size = len("""
+def helper():
+    return 0
+""")
+# A comment at the margin.
+    return size + (lambda: (
+1
+))()
+
+study = Study([node(cost=1, name="stage")(lambda: helper())], direction="maximize", path="study")
+print([len(study.runs), study.evaluate({})])
+'''
+
+
+def test_the_source_of_a_function_with_lines_at_the_margin_is_found(project):
+    project.write("main.py", UNINDENTED)
+    assert project.run() == [0, 29]
+    project.edit("main.py", "\n1\n", "\n2\n")
+    assert project.run() == [0, 30]
+    assert "helper 'helper' differs at line 11 of main.py" in project.log
