@@ -11,6 +11,10 @@ import xxhash
 
 from flowbo.fingerprints.digests import CHUNK_BYTES
 
+_MOST_TYPES = 256
+# Each type is kept alive, so that its id is not given to another.
+_type_names: dict[tuple[int, object], tuple[object, str]] = {}
+
 
 def split_array(value: object) -> Callable[[], tuple[object, ...]] | None:
     """For an array of any kind, a function that gives plainer values which together determine it.
@@ -34,7 +38,12 @@ def _split_array(value: Any) -> tuple[object, ...]:
     kind = "ndarray" if isinstance(value, np.memmap) else type(value).__name__
     array = np.asarray(value)
     extras = None if isinstance(value, np.memmap) else getattr(value, "__dict__", None)
-    head = (kind, str(array.dtype), array.shape, extras or None)
+    head = (
+        kind,
+        _type_name(array.dtype),
+        array.shape,
+        extras or None,
+    )
     if array.dtype.names:
         return *head, [array[name] for name in array.dtype.names]
     if array.dtype.hasobject:
@@ -42,12 +51,25 @@ def _split_array(value: Any) -> tuple[object, ...]:
     if array.dtype in (np.longdouble, np.clongdouble):
         return *head, array.astype(str)  # Their padding bytes hold garbage.
     hasher = xxhash.xxh3_128()
-    if array.size and array.itemsize:
+    if array.nbytes <= CHUNK_BYTES:
+        hasher.update(array.tobytes())
+    else:
         flags: Any = ["external_loop", "buffered"]
         size = max(CHUNK_BYTES // array.itemsize, 1)
         for chunk in np.nditer(array, flags, order="C", buffersize=min(size, array.size)):
             hasher.update(np.ascontiguousarray(chunk).view(np.uint8).data)
     return *head, hasher.hexdigest()
+
+
+def _type_name(dtype: Any) -> str:
+    """NumPy takes longer to name a type than to hash a small array."""
+    # By identity, since types that are equal may print differently. Only the names of fields can change.
+    key = (id(dtype), dtype.names)
+    if key not in _type_names:
+        if len(_type_names) >= _MOST_TYPES:
+            _type_names.clear()
+        _type_names[key] = dtype, str(dtype)
+    return _type_names[key][1]
 
 
 def _split_tensor(value: Any) -> tuple[object, ...]:

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
@@ -19,6 +20,7 @@ from flowbo.fingerprints.digests import digest
 Value = TypeVar("Value")
 
 _SCALARS = frozenset({type(None), bool, int, float, complex})
+_SHORT_TEXT = 40
 _TOOL_PACKAGES = frozenset(
     {"_thread", "threading", "queue", "_queue", "multiprocessing", "concurrent", "logging", "random"}
     | {"_random", "tqdm", "rich", "loguru", "filelock", "tempfile", "os"}
@@ -86,7 +88,8 @@ class Traversal:
         raise NotImplementedError
 
     def _text(self, text: str) -> str:
-        return digest("str", self._relative(text) if self.captured else text)
+        text = self._relative(text) if self.captured else text
+        return _short_text_digest(text) if len(text) < _SHORT_TEXT else digest("str", text)
 
     def _plain(self, value: Any) -> str | None:
         kind = type(value)
@@ -104,6 +107,12 @@ class Traversal:
         if text == self.project or text.startswith(self.project + os.sep):
             return "<project>" + text.removeprefix(self.project)
         return text
+
+
+@lru_cache(maxsize=1024)
+def _short_text_digest(text: str) -> str:
+    """Keys and the names of attributes come again in every object of their kind."""
+    return digest("str", text)
 
 
 def is_tool(value: object) -> bool:

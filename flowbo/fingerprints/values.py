@@ -31,6 +31,8 @@ _MOST_NAMES = 256
 _MOST_LABELS = 200
 _NOTHING = nullcontext()
 _LONGEST_NAME = 512
+# A torch module holds a dozen ordered dicts. As one object, what they have in common is hashed once.
+_ORDERED = (OrderedDict, None, None)
 
 
 class Context:
@@ -73,7 +75,8 @@ class ValueHasher(Traversal):
         return self.captured and self.context.state.holds(holder, *key)
 
     def _text(self, text: str) -> str:
-        self.note_name(text, is_direct=False)
+        if len(self.names) < _MOST_NAMES and ("." in text or os.sep in text):  # Most strings need no closer look.
+            self.note_name(text, is_direct=False)
         return super()._text(text)
 
     def _compound(self, value: Any) -> str:
@@ -82,6 +85,8 @@ class ValueHasher(Traversal):
             return WORKING_STATE
         if kind is dict:
             return self._mapping("dict", value, value)
+        if kind is OrderedDict and not vars(value):
+            return self._mapping(self.value(_ORDERED), value, value)
         if kind in (list, tuple) and self._notes_parts:
             named = [(f"[{index}]", item) for index, item in enumerate(value[:_MOST_LABELS])]
             return self._parts(kind.__name__, named, value[_MOST_LABELS:])
@@ -110,11 +115,11 @@ class ValueHasher(Traversal):
 
     def _bulk(self, parts: tuple[object, ...]) -> str:
         names, self.names = self.names, {}  # The cells of a table are data, and no names of files.
+        notes_parts, self._notes_parts = self._notes_parts, False
         try:
-            with self._unlabelled():
-                return self._meaning(parts) if isinstance(parts, Parts) else self.value(parts)
+            return self._meaning(parts) if isinstance(parts, Parts) else self.value(parts)
         finally:
-            self.names = names
+            self.names, self._notes_parts = names, notes_parts
 
     def _meaning(self, parts: Parts) -> str:
         return self._parts(self.value(parts.head), parts.named)
