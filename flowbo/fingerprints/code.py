@@ -21,7 +21,7 @@ from flowbo.fingerprints.states import Watched, original_digest
 from flowbo.fingerprints.traversal import is_dunder
 from flowbo.fingerprints.usage import Access, usage_of
 from flowbo.fingerprints.values import WORKING_STATE, Context, ValueHasher
-from flowbo.fingerprints.wrappers import WrapperState, is_importable
+from flowbo.fingerprints.wrappers import WrapperState, is_importable, own_attributes
 
 
 class CodeHasher(ValueHasher):
@@ -138,7 +138,7 @@ class CodeHasher(ValueHasher):
             own += [signature_digest(code), *sorted(function.__kwdefaults__ or ())]
             own += [self.setting(value, f"default {index} of {name}") for index, value in enumerate(defaults)]
         self._note(label, digest(*own))
-        attributes = {key: item for key, item in vars(function).items() if not is_dunder(key)}
+        attributes = {key: item for key, item in own_attributes(function, vars(function)).items() if not is_dunder(key)}
         return digest(*own, *sorted(self._items(function, attributes)), *self._reads(function))
 
     def _body(self, function: FunctionType, label: str) -> str:
@@ -191,14 +191,16 @@ class CodeHasher(ValueHasher):
             return self._named(value)
         if isinstance(value, _lru_cache_wrapper):
             return self.value(value.__wrapped__)
-        if hasattr(value, "registry") and hasattr(value, "dispatch"):  # The overloads of a singledispatch function.
+        # A wrapper takes on the attributes of what it wraps, so they alone do not tell who made it.
+        home = value.__globals__.get("__name__", "") if isinstance(value, FunctionType) else ""
+        if home == "functools" and hasattr(value, "registry"):  # The overloads of a singledispatch function.
             return self.value((value.__wrapped__, value.registry))
-        if (compiled := getattr(value, "_torchdynamo_orig_callable", None)) is not None:
-            return self.value(("compiled", compiled))
+        if home.startswith("torch._dynamo") and hasattr(value, "_torchdynamo_orig_callable"):
+            return self.value(("compiled", value._torchdynamo_orig_callable))
         self._wrappers.note(value)
         if isinstance(value, FunctionType):
             maker = value.__code__.co_qualname.partition(".<locals>")[0]
-            name = self._library(value.__globals__.get("__name__", ""), maker)
+            name = self._library(home, maker)
             if "<locals>" not in value.__code__.co_qualname and not hasattr(value, "__wrapped__"):
                 return name
             cells = {
@@ -209,7 +211,7 @@ class CodeHasher(ValueHasher):
             result = self._mapping(head, kept, {key: item for key, item in kept.items() if item is not MISSING}, ".{}")
         else:
             state = value.__getstate__() if type(value).__getstate__ is not object.__getstate__ else vars(value)
-            settings = state if isinstance(state, dict) else vars(value)
+            settings = own_attributes(value, state if isinstance(state, dict) else vars(value))
             result = self._attributes(self.value((type(value), value.__wrapped__)), value, settings)
         if hasattr(value, "__wrapped__"):
             wrapped = self.value(value.__wrapped__)

@@ -12,6 +12,8 @@ from typing import Any
 
 from flowbo.fingerprints import tables
 from flowbo.fingerprints.tables import Parts
+from flowbo.fingerprints.traversal import is_dunder
+from flowbo.fingerprints.wrappers import own_attributes
 
 
 def _attributes(items: dict[str, object]) -> list[tuple[str, object]]:
@@ -42,6 +44,12 @@ def _ufunc(value: Any) -> Parts:
     """One made by `np.frompyfunc` shows its function to the garbage collector alone."""
     inner = [item for item in gc.get_referents(value) if callable(item)] if "(vectorized)" in value.__name__ else []
     return Parts(("ufunc", value.nin, value.nout, value.identity, inner or value.__name__))
+
+
+def _vectorized(value: Any) -> Parts:
+    """It keeps the ufuncs that its calls have made in `_ufunc`."""
+    settings = {name: item for name, item in own_attributes(value, vars(value)).items() if not is_dunder(name)}
+    return Parts(type(value), _attributes(settings | {"_ufunc": None}))
 
 
 def _numba_function(value: Any) -> Parts:
@@ -80,6 +88,7 @@ _MEANINGS: dict[str, Callable[[Any], Parts]] = {
     "numba.GUFunc": _numba_ufunc,
     "numpy.NpzFile": _archive,
     "numpy.ufunc": _ufunc,
+    "numpy.vectorize": _vectorized,
     "omegaconf.BaseContainer": _omegaconf,
     "pandas.DataFrame": tables.frame,
     "pandas.ExtensionArray": tables.column,

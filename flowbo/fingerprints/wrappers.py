@@ -6,6 +6,7 @@ import contextlib
 import functools
 import inspect
 import sys
+from collections.abc import Mapping
 from types import FunctionType
 from typing import Any
 
@@ -45,6 +46,12 @@ def is_importable(value: Any) -> bool:
         found = functools.reduce(inspect.getattr_static, value.__qualname__.split("."), sys.modules[value.__module__])
         return getattr(found, "__func__", found) is value
     return False
+
+
+def own_attributes(wrapper: object, attributes: Mapping[str, object]) -> dict[str, object]:
+    """Without those that `functools.wraps` copied from the function inside, which count there if they count at all."""
+    inner = getattr(getattr(wrapper, "__wrapped__", None), "__dict__", {})
+    return {name: item for name, item in attributes.items() if name not in inner or inner[name] is not item}
 
 
 def _cell_values(wrapper: object) -> list[object]:

@@ -126,6 +126,20 @@ def test_a_vectorised_stage_works():
     assert study.evaluate({"<lambda>": {"x": 0.25}}) == 0.5
 
 
+def test_calling_a_vectorised_helper_is_no_edit_of_it(tmp_path):
+    def nodes(helper):
+        return [node(1, name="score")(lambda: float(helper(1.0)))]
+
+    def third(x):
+        return x / 3
+
+    used = np.vectorize(third, otypes="f")
+    used(1.0)
+    study_of(nodes(used), path=tmp_path).evaluate({})
+    assert len(study_of(nodes(np.vectorize(third, otypes="f")), path=tmp_path).runs) == 1
+    assert not study_of(nodes(np.vectorize(third, otypes="d")), path=tmp_path).runs
+
+
 def test_a_library_in_a_target_folder_is_named_and_the_users_files_beside_it_are_followed(project):
     (project.folder / "lib-1.0.dist-info").mkdir()
     project.write("lib-1.0.dist-info/RECORD", "lib.py,,\n")

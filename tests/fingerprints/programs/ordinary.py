@@ -233,6 +233,22 @@ def dispatching():
     return called(function, 1)
 
 
+def compiled(function):
+    return torch.compile(function, backend="eager")  # The default back end needs a C++ compiler.
+
+
+def product_of_thirds():
+    return (torch.full((1, 1), 1 / 3) @ torch.full((1, 1), 1 / 3)).sum()
+
+
+def scaling(function):
+    @functools.wraps(function)
+    def wrapper():
+        return K * function()
+
+    return wrapper
+
+
 WRAPPERS = {
     "autocast": lambda: torch.autocast("cpu", enabled=K == 1)(third),
     "gradients": lambda: [torch.no_grad, torch.enable_grad][K - 1]()(has_gradient),
@@ -248,6 +264,14 @@ WRAPPERS = {
     "cache": lambda: functools.lru_cache(CHANCE.choice([8, 16]))(lambda: K),
     "dispatch": dispatching,
     "joblib": lambda: joblib.Memory("joblib", verbose=0).cache([divide, third][K - 1]),
+    "compiled": lambda: called(compiled(lambda x: x * K), torch.ones(1)),
+    "compiled module": lambda: called(compiled(torch.nn.Threshold(9, K)), torch.ones(1)),
+    "autocast around compiled": lambda: torch.autocast("cpu", enabled=K == 2)(compiled(product_of_thirds)),
+    "autocast around dispatch": lambda: called(
+        torch.autocast("cpu", enabled=K == 2)(functools.singledispatch(lambda _: product_of_thirds())), 0
+    ),
+    "own wrapper around compiled": lambda: scaling(compiled(product_of_thirds)),
+    "vectorize around compiled": lambda: called(np.vectorize(compiled(lambda x: x / 3), otypes="fd"[K - 1]), 1.0),
     "validation": lambda: pydantic.validate_call(lambda: K),
     "long seed": lambda: lambda: 0 * LONG_SEED.random(),
     "legacy generator": lambda: lambda: 0 * LEGACY_GENERATOR.rand(),
