@@ -36,15 +36,17 @@ def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int 
         from flowbo.search.fitted import FittedModel
 
         situation = Situation(session.observations, session.costs, seed, session.journal.fact("memory") or {})
-        yield FittedModel(situation, replace(load_strategy(strategy).settings, samples=samples))
+        # The corrections serve the choice of runs. Without the warp, the model is in the objective's own unit.
+        settings = replace(load_strategy(strategy).settings, samples=samples, corrections=frozenset())
+        yield FittedModel(situation, settings)
 
 
 def recommend(model: FittedModel) -> Recommendation:
     design = model.polished_maximiser()
     means, deviations = model.network.belief(design[None])
-    variance = means.var(correction=0) + deviations.square().mean()
+    variance = means.var() + (deviations**2).mean()
     configuration = to_configuration(model.space, model.space.point(design))
-    return Recommendation(configuration, model.network.sign * float(means.mean()), float(variance.sqrt()))
+    return Recommendation(configuration, model.network.sign * float(means.mean()), float(variance**0.5))
 
 
 def choose_noisy_best(session: Session) -> None:

@@ -17,6 +17,9 @@ from flowbo.pipeline.space import Array
 
 # Chances of success: below the first a design is no contender, and below the second it is not recommended.
 WORTH_TRYING, SAFE = 0.7, 0.9
+_MOST_WASTED = 0.33
+# Steep enough to act as a threshold, yet it still ranks plans when none is safe.
+_STEEPNESS = 100
 
 
 class FailureModel:
@@ -24,6 +27,10 @@ class FailureModel:
 
     def __init__(self, observations: Observations, memory: Mapping[str, Any]) -> None:
         self._features = Features(observations.space)
+        history = observations.history
+        wasted = sum(record.cost for record in history.records if record.status != "ok") / (history.spent or 1)
+        # The more of the spend has failed, the safer a plan must be. The best setting often lies on the edge.
+        self._least_chance = 0.5 + 0.5 * min(wasted / _MOST_WASTED, 0.95)
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
             runs = [run for run in observations.of(name) if run.placed and run.record.source != "placeholder"]
@@ -54,7 +61,8 @@ class FailureModel:
 
     def weight(self, designs: Array, nodes: Iterable[str] | None = None) -> Array:
         """What a gain is multiplied by. It falls faster than the chance, since gains grow where runs fail."""
-        return self.chance(designs, nodes) ** 3
+        chance = self.chance(designs, nodes)
+        return np.asarray(chance**3 * np.minimum(chance / self._least_chance, 1) ** _STEEPNESS)
 
 
 def _chance(process: Process, inputs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Designs as the coordinates that models see: numbers on the unit interval, and choices one-hot."""
+"""Designs as the coordinates that models see: numbers on the unit interval, and other choices one-hot."""
 
 from __future__ import annotations
 
@@ -7,17 +7,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.space import Array, Space
+from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.space import Array, Axis, Space
 
 # Any two options are then one unit apart, like the two ends of a range.
 _HOT = 0.5**0.5
 _INACTIVE = 0.5
+_COARSE = 8
 
 
 class Features:
     def __init__(self, space: Space) -> None:
         self.space = space
-        self._widths = [int(axis.count) if axis.is_choice and axis.count > 2 else 1 for axis in space.axes]
+        self._places = [_places(axis) for axis in space.axes]
+        self._widths = [
+            int(axis.count) if axis.is_choice and places is None else 1
+            for axis, places in zip(space.axes, self._places, strict=True)
+        ]
         self._starts = np.cumsum([0, *self._widths]).tolist()
 
     def indices(self, columns: Iterable[Column]) -> list[int]:
@@ -31,7 +37,26 @@ class Features:
             start, values = self._starts[index], designs[:, index]
             if width > 1:
                 features[:, start : start + width] = _HOT * (values[:, None] == np.arange(width))
+            elif (places := self._places[index]) is not None:
+                features[:, start] = np.interp(values, np.arange(len(places)), places)
             else:
-                features[:, start] = values if axis.is_choice else axis.to_unit(values)
+                features[:, start] = axis.to_unit(values)
         features[np.isnan(features)] = _INACTIVE
         return features
+
+
+def is_fine(space: Space) -> Array:
+    """Which parameters have enough values in order to have a middle and ends."""
+    return np.array([not axis.is_choice and axis.count > _COARSE for axis in space.axes], bool)
+
+
+def _places(axis: Axis) -> Array | None:
+    """Where each option of a choice lies on the unit interval, if there are only two or all are numbers."""
+    if not isinstance(axis.range, Choice):
+        return None
+    options = axis.range.options
+    if len(options) <= 2:
+        return np.array([0.0, 1.0])
+    if not all(type(option) in (int, float) for option in options):
+        return None
+    return (np.argsort(np.argsort(options)) + 0.5) / len(options)

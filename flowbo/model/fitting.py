@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,7 +26,6 @@ logger = logging.getLogger(__name__)
 
 Hyperparameters: TypeAlias = dict[str, Any]
 
-_STEP = 1e-3
 # The priors are normal on logarithms: a centre where it is the same for every process, and a deviation.
 _LENGTHSCALE, _LENGTHSCALE_DEVIATION = 0.5, 1.0
 _WEIGHT_DEVIATION, _SLOPE_DEVIATION = 1.0, 1.5
@@ -130,6 +129,10 @@ def closed_form_loss(
     return closure
 
 
+def prior_centres(inputs: Tensor, structure: Structure, priors: Priors) -> Hyperparameters:
+    return _hyperparameters(define(inputs, inputs.new_zeros(len(inputs)), structure, priors, None))
+
+
 def _hyperparameters(model: SingleTaskGP) -> Hyperparameters:
     return {name.rpartition(".")[2]: parameter.tolist() for name, parameter in model.named_parameters()}
 
@@ -166,18 +169,3 @@ def _kernel_priors(structure: Structure) -> dict[str, tuple[Tensor | float, floa
         "log_weights": (structure.log_weights, _WEIGHT_DEVIATION),
         "log_slopes": (structure.log_slopes, _SLOPE_DEVIATION),
     }
-
-
-def vagueness(inputs: Tensor, structure: Structure, hyperparameters: Hyperparameters) -> list[float]:
-    """The posterior deviation of each log lengthscale, from its Fisher information and its prior."""
-    covariance, _, noise = read_out(structure, hyperparameters)
-    matrix = covariance(inputs, covariance.prepare(inputs))
-    inverse = torch.linalg.inv_ex(matrix + noise * torch.eye(len(inputs), dtype=torch.float64)).inverse
-    deviations = []
-    for shift in _STEP * torch.eye(inputs.shape[1], dtype=torch.float64):
-        shifted = replace(covariance, scales=covariance.scales * shift.exp())
-        change = inverse @ (shifted(inputs, shifted.prepare(inputs)) - matrix) / _STEP
-        deviations.append(
-            float((0.5 * (change * change.T).sum().nan_to_num().clamp_min(0) + _LENGTHSCALE_DEVIATION**-2) ** -0.5)
-        )
-    return deviations

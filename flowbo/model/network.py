@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
+from flowbo.model.belief import Belief
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
@@ -37,7 +38,7 @@ class Batch(NamedTuple):
 
 
 class Network:
-    """The objective is signed here so that more is always better.
+    """The objective is signed here so that more is always better, and if it `is_warped`, on a learned scale.
 
     Sampled values have the shape (designs, samples, points), where an axis that does not matter has size 1.
     """
@@ -50,7 +51,9 @@ class Network:
         *,
         samples: int,
         gamma: tuple[float, float] | None = None,
+        is_warped: bool = False,
     ) -> None:
+        self._is_warped = is_warped
         self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline
         self.features = Features(self.space)
         self.layouts = lay_out(observations)
@@ -60,7 +63,10 @@ class Network:
         self.formulas: dict[str, Formula] = {}
         self.memory: dict[str, Any] = {}
         self.fences: dict[Signal, Fence] = {}
-        self._indices = {name: self.features.indices(layout.columns) for name, layout in self.layouts.items()}
+        self._indices = {
+            name: torch.tensor(self.features.indices(layout.columns), dtype=torch.long)
+            for name, layout in self.layouts.items()
+        }
         self._worst = min(
             self.sign * run.signals[self.objective] for run in observations.successes(self.objective.node)
         )
@@ -79,7 +85,8 @@ class Network:
     def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
         """What a node's processes take: its features, then the upstream signals."""
         return _join(
-            batch.features[..., self._indices[name]], [values[signal] for signal in self.layouts[name].upstream]
+            batch.features.index_select(-1, self._indices[name]),
+            [values[signal] for signal in self.layouts[name].upstream],
         )
 
     def propagate(
@@ -107,15 +114,15 @@ class Network:
         """The posterior mean of the objective."""
         return self.propagate(self.batch(designs), self.sample)[self.objective].mean((1, 2)).numpy()
 
-    def belief(self, designs: Array) -> tuple[Tensor, Tensor]:
-        """The objective as a mixture of normals: their means and deviations, (designs, samples)."""
+    def belief(self, designs: Array) -> Belief:
         batch, name = self.batch(designs), self.objective.node
         if name in self.formulas:
             means = self.propagate(batch, self.sample)[self.objective]
-            return means[..., 0], torch.zeros_like(means[..., 0])
-        values = self.propagate(batch, self.sample, list(self.layouts)[:-1])
-        means, deviations = self.processes[self.objective].predict(self.inputs(name, batch, values))
-        return means[..., 0], deviations[..., 0]
+            deviations = torch.zeros_like(means)
+        else:
+            values = self.propagate(batch, self.sample, list(self.layouts)[:-1])
+            means, deviations = self.processes[self.objective].predict(self.inputs(name, batch, values))
+        return Belief(means[..., 0].numpy(), deviations[..., 0].numpy())
 
     def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:
         """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
@@ -138,6 +145,17 @@ class Network:
         for signal in self.layouts[name].upstream:
             fill(signal)
         return batch, values
+
+    def misfit(self, name: str) -> float:
+        """How badly the first processes that see a node's parameters predict their own runs."""
+        nearest = next(node for node in (name, *self.pipeline.descendants[name]) if self.layouts[node].signals)
+        signals = self.processes.keys() & self.layouts[nearest].signals
+        return max([self.processes[signal].misfit for signal in signals], default=1.0)
+
+    def on_scale(self, runs: Sequence[Observation]) -> Array:
+        """The runs' values of the objective, as the network has them."""
+        values = self.sign * np.array([run.signals[self.objective] for run in runs])
+        return self.processes[self.objective].warp(values) if self.objective in self.processes else values
 
     def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
         formula = self.formulas[name]
@@ -164,9 +182,10 @@ class Network:
             fence = (objective_fence if signal == self.objective else signal_fence)(targets[present])
             self.fences[signal] = fence
             data, rivals = (inputs[present], fence(targets[present]), len(self._indices[name])), []
+            is_warped = self._is_warped and signal == self.objective
             for index, structure in enumerate(structures):
                 key = repr((*signal, index))
-                rivals.append(Process(*data, structure, priors, memory.get(key), merit[present]))
+                rivals.append(Process(*data, structure, priors, memory.get(key), merit[present], is_warped=is_warped))
                 self.memory[key] = rivals[-1].memory
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]

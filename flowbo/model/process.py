@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,13 @@ from flowbo.model import fitting
 from flowbo.model.fitting import Priors
 from flowbo.model.scaling import Scaling
 from flowbo.model.structure import Structure
+from flowbo.model.warp import Warp, likeliest_warp
 from flowbo.pipeline.space import Array
 
 MAX_POINTS = 256
+PESSIMISM = None
 _REFIT_GROWTH = 1.1
 _RESTART_GROWTH = 1.6
-# A lengthscale that the runs have pinned down is not shortened by more than this many standard deviations.
-_MOST_DEVIATIONS = 4
 _CHUNK_ELEMENTS = 1 << 16
 
 
@@ -39,16 +39,30 @@ class Process:
         priors: Priors,
         memory: Mapping[str, Any] | None = None,
         merit: Array | None = None,
+        *,
+        is_warped: bool = False,
     ) -> None:
-        """`merit` ranks the observations, for when there are too many to keep."""
+        """`merit` ranks the observations, for when there are too many to keep.
+
+        If it `is_warped`, the process learns `warp`, and its values are those of the warped targets.
+        """
         self.structure, self.priors, self._features = structure, priors, features
         kept = _subset(len(targets), merit)
-        if memory is None or not self._still_holds(memory, inputs, targets):
-            memory = self._refit(inputs, targets, kept, features, memory)
+        self.warp = Warp(**(memory or {}).get("warp", {}))
+        if (
+            memory is None
+            or (self.warp.scale and not is_warped)
+            or not self._still_holds(memory, inputs, self.warp(targets))
+        ):
+            self.warp = self._likeliest_warp(inputs[kept], targets[kept], memory) if is_warped else Warp()
+            memory = self._refit(inputs, self.warp(targets), kept, memory)
         self.memory = memory
         self._use(Scaling(**memory["scaling"]))
-        self._inputs, self._targets = self._scaled(inputs[kept], targets[kept])
+        self._log_jacobian = float(self.warp.log_slopes(targets[kept]).sum())
+        self._inputs, self._targets = self._scaled(inputs[kept], self.warp(targets[kept]))
         self.covariance, self._constant, self._noise = fitting.read_out(structure, memory["hyperparameters"])
+        if is_warped and PESSIMISM is not None:
+            self._constant = min(self._constant, float(self._targets.quantile(PESSIMISM)))
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:
@@ -59,15 +73,8 @@ class Process:
     def scale(self, inputs: Tensor) -> Tensor:
         return ((inputs - self._offsets) / self._widths).clamp(-1e3, 1e3)
 
-    def roughen(self, factor: float) -> None:
-        """Shorten every lengthscale by one standard deviation of its estimate and by a factor, within reason."""
-        vagueness = torch.tensor(self.memory["vagueness"], dtype=torch.float64)
-        shortening = torch.minimum(vagueness + math.log(factor), _MOST_DEVIATIONS * vagueness).exp()
-        self.covariance = replace(self.covariance, scales=self.covariance.scales * shortening)
-        self._factorise()
-
     def expect(self, inputs: Tensor) -> None:
-        """Allow for runs under way at inputs (n, d), as if each had given its posterior mean."""
+        """Take inputs (n, d) as seen, as if each had given its posterior mean."""
         targets = (self.mean(inputs) - self.centre) / self.spread
         self._inputs = torch.cat([self._inputs, self.scale(inputs)])
         self._targets = torch.cat([self._targets, targets])
@@ -160,7 +167,12 @@ class Process:
         """The log probability of the observations and the hyperparameters, up to a constant."""
         misfit = (self._targets - self._constant) @ self._weights / 2
         likelihood = float((self._whitener.diagonal() / self.spread).log().sum() - misfit)
-        return likelihood - fitting.surprise(self.structure, self.memory["hyperparameters"])
+        return likelihood + self._log_jacobian - fitting.surprise(self.structure, self.memory["hyperparameters"])
+
+    @property
+    def misfit(self) -> float:
+        """The typical error in predicting a run from the others, in standard deviations of the targets."""
+        return float((self._weights / self._whitener.square().sum(1)).square().mean().sqrt())
 
     @property
     def noise(self) -> float:
@@ -225,10 +237,21 @@ class Process:
             and np.abs(targets[count:] - scaling["centre"]).max(initial=0) <= 6 * scaling["spread"]
         )
 
-    def _refit(
-        self, inputs: Array, targets: Array, kept: Array, features: int, memory: Mapping[str, Any] | None
-    ) -> dict[str, Any]:
-        scaling = Scaling.of(inputs[kept], targets[kept], features)
+    def _likeliest_warp(self, inputs: Array, targets: Array, memory: Mapping[str, Any] | None) -> Warp:
+        """Under the last fit's covariance. The fit that follows adapts to the warp, so the two improve in turn."""
+        self._use(Scaling.of(inputs, targets, self._features))
+        points = self.scale(torch.from_numpy(inputs))
+        if memory is not None and memory["kind"] == self._signature(inputs, 0):
+            hyperparameters = memory["hyperparameters"]
+        else:
+            hyperparameters = fitting.prior_centres(points, self.structure, self.priors)
+        covariance, _, noise = fitting.read_out(self.structure, hyperparameters)
+        return likeliest_warp(
+            targets, covariance(points, covariance.prepare(points)).numpy() + noise * np.eye(len(points))
+        )
+
+    def _refit(self, inputs: Array, targets: Array, kept: Array, memory: Mapping[str, Any] | None) -> dict[str, Any]:
+        scaling = Scaling.of(inputs[kept], targets[kept], self._features)
         self._use(scaling)
         starts: list[fitting.Hyperparameters | None] = [None]
         restarted = len(targets)
@@ -248,7 +271,7 @@ class Process:
             "restarted": restarted,
             "scaling": asdict(scaling),
             "hyperparameters": hyperparameters,
-            "vagueness": fitting.vagueness(scaled[0], self.structure, hyperparameters),
+            "warp": asdict(self.warp),
         }
 
 
