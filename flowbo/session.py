@@ -64,11 +64,6 @@ class Session:
         self.snapshot: Snapshot = Snapshot(space, direction, Memory(**deepcopy(self._memory)))
         self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
 
-    @property
-    def ledger(self) -> Session:
-        """The name under which `benchmarks/methods.py` still asks for it."""
-        return self
-
     def warn_of_unseen(self) -> None:
         """Say, once each, what the last fingerprints could not cover."""
         unseen = [

@@ -6,6 +6,7 @@ import functools
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,26 @@ from flowbo.model.observations import Observations
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
 from flowbo.recommend import recommend
+from flowbo.search.corrections import CORRECTIONS
+from flowbo.search.fitted import FittedModel
+from flowbo.search.pkgfn.closed_form import ClosedForm
 from flowbo.search.settings import PKGFN
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import BASELINES, load_strategy
 from flowbo.storage.history import History
 from flowbo.study import Study
 
-STRATEGIES: dict[str, str | PKGFN] = {
+STRATEGIES: dict[str, Any] = {
     **{name: name for name in ("pkgfn", *BASELINES)},
     "pkgfn-fantasies": PKGFN(estimator="fantasies"),
     "pkgfn-one-shot": PKGFN(estimator="one-shot"),
+    **{f"pkgfn-no-{name}": ClosedForm(without=[name]) for name in CORRECTIONS},
 }
 # These stages sleep for this many seconds for each unit of their cost.
 _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
 METHODS = (*STRATEGIES, *_SLEEPING, *PEERS)
 RIVALS = (*BASELINES, *PEERS)
-_CHECKPOINTS = 8
+_CHECKPOINTS = 4
 
 
 def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Result:
@@ -111,16 +116,15 @@ def _recommendations(
     study: Study, problem: Problem, instance: Instance, start: int, spent: Any
 ) -> list[tuple[float, float]]:
     """The true score of the recommendation at even steps of the budget, from the runs made by then."""
-    from flowbo.search.fitted import FittedModel
-
     session, curve = study._session, []
-    snapshot, records = session.ledger.snapshot, session.ledger.history.records
+    snapshot, records = session.snapshot, session.history.records
     for cost in np.linspace(0, problem.budget, _CHECKPOINTS + 1)[:-1].tolist():
         history = History(snapshot.outline, records[: start + int((spent <= cost).sum())], {})
         with isolated(0):
             observations = Observations(snapshot, history)
             model = FittedModel(
-                Situation(observations, CostModel(observations), 0), load_strategy(session.strategy).settings
+                Situation(observations, CostModel(observations), 0),
+                replace(load_strategy(session.strategy).settings, corrections=frozenset()),
             )
             curve.append((cost, instance.true_score(recommend(model).params)))
     return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

@@ -28,21 +28,19 @@ _RANDOM_TRIALS = 10
 
 
 def decisions(seeds: int) -> list[str]:
-    """CPU time for each run on Ackley, against a trial of Optuna's GPSampler."""
+    """CPU time for each run, against a trial of Optuna's GPSampler that is not one of its random ones."""
     # These first calls pay for imports.
-    run_method("single", "optuna-gp", 0)
+    run_method("toy", "optuna-gp-5", 0)
     run_method("toy", "pkgfn", 0)
-    ours = [run_method("ackley", "pkgfn", seed) for seed in range(seeds)]
-    theirs = [run_method("ackley", "optuna-gp", seed) for seed in range(seeds)]
-    per_run = sum(result.cpu_seconds for result in ours) / sum(result.steps for result in ours)
-    seconds, trials = sum(result.cpu_seconds for result in theirs), sum(result.steps for result in theirs)
-    per_trial, per_fitted_trial = seconds / trials, seconds / (trials - _RANDOM_TRIALS * seeds)
-    return [
-        f"Ackley: {per_run:.4f} CPU s a run, against {per_trial:.4f} s a GPSampler trial: "
-        f"{per_run / per_trial:.2f} times.",
-        f"Without its {_RANDOM_TRIALS} random trials, a GPSampler trial takes {per_fitted_trial:.4f} s: "
-        f"{per_run / per_fitted_trial:.2f} times.",
-    ]
+    lines = []
+    for name in ("ackley", "alpine"):
+        pairs = [(run_method(name, "pkgfn", seed), run_method(name, "optuna-gp", seed)) for seed in range(seeds)]
+        per_run = sum(ours.cpu_seconds for ours, _ in pairs) / sum(ours.steps for ours, _ in pairs)
+        per_trial = sum(peer.cpu_seconds for _, peer in pairs) / sum(peer.steps - _RANDOM_TRIALS for _, peer in pairs)
+        lines.append(
+            f"{name}: {per_run:.4f} CPU s a run, against {per_trial:.4f} s a trial: {per_run / per_trial:.2f} times."
+        )
+    return lines
 
 
 def history(_: int) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search import finish
-from flowbo.search.doubt import MOST_ROUGHNESS, Doubt, is_futile
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
 from flowbo.search.plans import Plan
@@ -19,9 +18,6 @@ from flowbo.search.situation import Situation
 from flowbo.search.start import Start
 from flowbo.search.strategy import Strategy
 from flowbo.storage.records import Reason
-
-# A plan that costs more than this share of a whole run is worth a second thought.
-_DEAR = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,41 +37,14 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
     if (plan := Start(situation, is_tree=strategy.settings.reuses_outputs).plan()) is not None:
         return Answer(plan, situation.memory)
 
-    doubt = Doubt(*situation.memory.get("doubt", ()))
-    if situation.has_result and "doubt" in strategy.settings.corrections:
-        plan, model, doubt = _chosen_with_doubt(situation, strategy, doubt)
-    elif situation.has_result:
-        plan = _chosen(model, strategy)
-
+    if situation.has_result and (allowance := situation.left - finish.reserve(model)) >= 0:
+        plan = strategy.choose(model, allowance)
     is_exhausted = False
     if plan is None:
-        model = FittedModel(replace(situation, memory=model.memory), strategy.settings)
         plan, is_exhausted = finish.last_resort(model)
-    memory = {**model.memory, "doubt": astuple(doubt)}
-    return Answer(plan, memory, "exhausted" if is_exhausted else "budget", model.favourite if model.is_fitted else None)
-
-
-def _chosen(model: FittedModel, strategy: Strategy) -> Plan | None:
-    allowance = model.situation.left - finish.reserve(model)
-    return strategy.choose(model, allowance) if allowance >= 0 else None
-
-
-def _chosen_with_doubt(
-    situation: Situation, strategy: Strategy, doubt: Doubt
-) -> tuple[Plan | None, FittedModel, Doubt]:
-    """A dear plan that promises little is chosen again, with shorter lengthscales."""
-    model = FittedModel(situation, strategy.settings, doubt.roughness)
-    while (plan := _chosen(model, strategy)) is not None:
-        revised, again = doubt.revised(plan.reason, model), replace(situation, memory=model.memory)
-        is_dear = plan.reason.cost >= _DEAR * situation.whole_cost
-        if is_dear and revised.roughness > doubt.roughness:
-            model, doubt = FittedModel(again, strategy.settings, revised.roughness), revised
-            continue
-        if is_dear and doubt.roughness < MOST_ROUGHNESS and is_futile(plan.reason, model):
-            # There is no credit for doubt, but this run would be wasted without it.
-            plan = _chosen(FittedModel(again, strategy.settings, MOST_ROUGHNESS, plan.target), strategy) or plan
-        return plan, model, revised.charged(plan.reason.cost / (situation.whole_cost or 1))
-    return None, model, doubt
+    return Answer(
+        plan, model.memory, "exhausted" if is_exhausted else "budget", model.favourite if model.is_fitted else None
+    )
 
 
 def _requested(model: FittedModel, request: Point) -> Plan | None:

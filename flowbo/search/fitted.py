@@ -8,34 +8,35 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.network import Network
 from flowbo.model.observations import Observation, Signal
+from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
 from flowbo.search.pricing import Inventory, Quote
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
 
-_CONTENDERS = 96
-_RECENT = 64
+_BREADTH, _SAMPLED_BREADTH = 128, 56
+_RECENT = 32
 _CARRIED = 24
 
 
 class FittedModel:
-    """Each part is worked out on first use, since the start and the random strategy need none."""
+    """Each part is worked out on first use, since the start and the random strategy need none.
 
-    def __init__(
-        self, situation: Situation, settings: Settings, roughness: float | None = None, target: str | None = None
-    ) -> None:
-        self.situation, self.settings, self._roughness, self.target = situation, settings, roughness, target
+    `searched` has, for each node, the step at which its plans were last searched and their best score.
+    """
+
+    def __init__(self, situation: Situation, settings: Settings) -> None:
+        self.situation, self.settings = situation, settings
         self.observations, self.space, self.rng = situation.observations, situation.space, situation.rng
         self.move = anywhere(self.space, self.rng)
-        self._everything = np.ones(self.space.size, bool)
         memory = situation.memory
+        self.searched: dict[str, tuple[int, float]] = dict(memory.get("searched", {}))
         carried = memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
         self._carried = np.array(carried, float).reshape(len(carried), self.space.size)
 
@@ -43,24 +44,24 @@ class FittedModel:
     def network(self) -> Network:
         situation, settings = self.situation, self.settings
         memory = situation.memory.get("processes", {})
-        network = Network(self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma)
-        if self._roughness is not None:
-            for signal, process in network.processes.items():
-                process.roughen(1 if signal.node in self.neglected else self._roughness)
+        # Under noise the mean is what counts, and a warp would change which design has the best.
+        is_warped = "warp" in settings.corrections and not situation.pipeline.noisy
+        network = Network(
+            self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped
+        )
         _expect_pending(network, situation)
+        if "dead_ends" in settings.corrections:
+            _expect_failed(network, situation)
         return network
 
     @cached_property
     def failures(self) -> FailureModel:
         return FailureModel(self.observations, self.situation.memory.get("failures", {}))
 
-    @cached_property
-    def neglected(self) -> set[str]:
-        """The early nodes that have had little of the spend."""
-        history = self.observations.history
-        spent = {name: sum(record.cost for record in records) for name, records in history.by_node.items()}
-        fair = 0.25 * history.spent / len(spent)
-        return {name for name in spent if spent[name] < fair and name != self.situation.pipeline.objective}
+    @property
+    def breadth(self) -> int:
+        """About how many designs a search looks at. Fewer where each must be sampled through several processes."""
+        return _BREADTH if len(self.network.processes) < 2 else _SAMPLED_BREADTH
 
     @property
     def is_fitted(self) -> bool:
@@ -74,6 +75,7 @@ class FittedModel:
         designs = vars(self).get("contenders", self._carried)[:_CARRIED]
         return {
             "processes": self.network.memory,
+            "searched": self.searched,
             "failures": self.failures.memory,
             "columns": list(map(str, self.space.columns)),
             "designs": [[None if math.isnan(value) else value for value in design] for design in designs.tolist()],
@@ -96,9 +98,8 @@ class FittedModel:
         runs, network = self.observations.measured(), self.network
         if not runs:
             return None
-        values = network.sign * np.array([run.signals[network.objective] for run in runs])
-        if self.observations.pipeline.noisy:
-            values = network.expected(self.observations.designs(runs))
+        is_noisy = self.observations.pipeline.noisy
+        values = network.expected(self.observations.designs(runs)) if is_noisy else network.on_scale(runs)
         return runs[values.argmax()], float(values.max())
 
     @property
@@ -109,7 +110,9 @@ class FittedModel:
     @cached_property
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
-        designs, scores = maximise(self._safe_mean, self._seeds(), self.move, Effort(3, 16, 5, shrink=0.42))
+        designs, scores = maximise(
+            self._safe_mean, self._seeds(), self.move, Effort(2, self.breadth // 5, 3, shrink=0.2, reach=0.12)
+        )
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
 
@@ -125,46 +128,25 @@ class FittedModel:
     @cached_property
     def contenders(self) -> Array:
         """The designs that might turn out best: the maximiser, a spread of promising ones, and its neighbours."""
-        best, top = self.maximiser
-        scales = np.exp(self.rng.uniform(-4.5, -1, (128, 1)))
-        nearby = self.space.perturb(np.tile(best, (128, 1)), scales, self._everything, self.rng)
-        nearby = nearby[self.space.allowed(nearby)]
-        seeds = np.concatenate(
-            [
-                best[None],
-                self._restaged(best, 64),
-                self.space.sample(256, self.rng),
-                nearby,
-                self._usable(self._carried),
-            ]
-        )
+        (best, top), breadth = self.maximiser, self.breadth
+        scales = np.exp(self.rng.uniform(-4.5, -1, (breadth, 1)))
+        nearby = self.move(np.tile(best, (breadth, 1)), scales)
+        anew = [self._restaged(best, breadth // 2), self.space.sample(2 * breadth, self.rng)]
+        seeds = np.concatenate([best[None], *anew, nearby, self._usable(self._carried)])
 
         def prospect(designs: Array) -> Array:
             chance = self.failures.chance(designs)
-            return self.improvement(designs, top) * chance * (chance >= WORTH_TRYING)
+            return self.network.belief(designs).improvement(top) * chance * (chance >= WORTH_TRYING)
 
-        designs, scores = maximise(prospect, seeds, self.move, Effort(10, 8, 3))
-        spread = self._spread(designs, scores, _CONTENDERS * 3 // 4)
+        designs, scores = maximise(prospect, seeds, self.move, Effort(breadth // 12, 8, 2, shrink=0.4))
+        spread = self._spread(designs, scores, breadth // 2)
         nearby = nearby[self.failures.chance(nearby) >= WORTH_TRYING]
-        return distinct(np.concatenate([best[None], spread, nearby[: _CONTENDERS // 4 - 1]]))
+        return distinct(np.concatenate([best[None], spread, nearby[: breadth // 6]]))
 
     def promise(self, designs: Array) -> Array:
         """The expected improvement over the best measured value, weighed by the chance of success."""
-        return self.improvement(designs, (self.incumbent or self.maximiser)[1]) * self.failures.weight(designs)
-
-    def improvement(self, designs: Array, level: float) -> Array:
-        """The expected improvement of the objective over a signed level."""
-        means, deviations = self.network.belief(designs)
-        scatter = means.var(1, correction=0, keepdim=True)
-        if self.network.objective.node in self.network.formulas:
-            means, deviations = means.mean(1, keepdim=True), scatter.sqrt()
-        else:
-            # Widening each normal a little smooths over the gaps between a few samples.
-            deviations = (deviations.square() + 0.1 * scatter).sqrt()
-        deviations = deviations.clamp_min(1e-100)
-        z = (means - level) / deviations
-        density = torch.exp(-0.5 * z.square()) / math.sqrt(2 * math.pi)
-        return (deviations * (z * torch.special.ndtr(z) + density)).clamp_min(0).mean(1).numpy()
+        level = (self.incumbent or self.maximiser)[1]
+        return self.network.belief(designs).improvement(level) * self.failures.weight(designs)
 
     def _seeds(self) -> Array:
         observations = self.observations
@@ -175,7 +157,7 @@ class FittedModel:
         known = np.concatenate([self._carried, observations.designs(recent)])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
-        return distinct(np.concatenate([self._usable(known), self.space.sample(128, self.rng)]))
+        return distinct(np.concatenate([self._usable(known), self.space.sample(self.breadth // 2, self.rng)]))
 
     def _restaged(self, design: Array, count: int) -> Array:
         """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
@@ -196,7 +178,7 @@ class FittedModel:
 
     def _spread(self, designs: Array, scores: Array, count: int) -> Array:
         """Pick greedily by score, with a penalty for nearness to those already picked."""
-        leading = best_first(scores)[: 4 * count]
+        leading = best_first(scores)[: 3 * count]
         leading = leading[scores[leading] > 0]
         features, scores = self.network.features(designs[leading]), scores[leading]
         norms = (features**2).sum(1)
@@ -234,5 +216,17 @@ def _expect_pending(network: Network, situation: Situation) -> None:
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
             quote = situation.inventory.quote(name, designs)
             inputs = _node_inputs(network, situation.inventory, name, designs, quote, free)[0]
+            for signal in layout.signals:
+                network.processes[signal].expect(inputs)
+
+
+def _expect_failed(network: Network, situation: Situation) -> None:
+    """A failed run gives no number, so its process would stay unsure there, and go on promising a gain."""
+    for name, layout in network.layouts.items():
+        runs = [run for run in situation.observations.of(name) if run.placed and run.record.status != "ok"]
+        if runs and layout.is_modelled:
+            designs = situation.observations.designs(runs[-MAX_POINTS:])
+            quote = situation.inventory.quote(name, designs)
+            inputs = _node_inputs(network, situation.inventory, name, designs, quote, {})[0]
             for signal in layout.signals:
                 network.processes[signal].expect(inputs)

@@ -6,14 +6,14 @@ It needs no gradients, so integers and choices move by whole steps and are never
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from flowbo.pipeline.space import Array, Space
 
 # Gives one neighbour for each row, about so far away on the unit cube, less those that are not allowed.
-Move: TypeAlias = Callable[[Array, float], Array]
+Move: TypeAlias = Callable[[Array, Any], Array]
 
 
 class Effort(NamedTuple):
@@ -51,7 +51,7 @@ def best_first(scores: Array) -> Array:
 def anywhere(space: Space, rng: np.random.Generator) -> Move:
     """Moves designs in any of their parameters."""
 
-    def move(designs: Array, reach: float) -> Array:
+    def move(designs: Array, reach: Array | float) -> Array:
         moved = space.perturb(designs, reach, np.ones(space.size, bool), rng)
         return moved[space.allowed(moved)]
 

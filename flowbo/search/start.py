@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import qmc
 
+from flowbo.model.features import is_fine
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 
-_SHARE_OF_BUDGET = 0.25
+_SHARE_OF_BUDGET = 0.12
 _FEWEST_RUNS = 3
 _TRIES = 12
+# People tend to lay a range around a value that works, so the start keeps to this much of its middle.
+_MIDDLE = 0.7
 
 
 class Start:
@@ -27,10 +31,11 @@ class Start:
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._costs = situation.typical_costs
-        self._quotas = self._shape()
+        self._most = max(2 * self._space.size + 1, _FEWEST_RUNS)
         objective = self._pipeline.objective
         under_way = sum(objective in missing for _, missing in situation.pending)
         self._scored = len(self._observations.successes(objective)) + under_way
+        self._failures = sum(record.status != "ok" for record in self._observations.history.records)
         self._attempts = len(self._observations.of(objective)) + under_way
 
     def plan(self) -> Plan | None:
@@ -43,10 +48,8 @@ class Start:
     @property
     def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
-        failures = sum(record.status != "ok" for record in self._observations.history.records)
-        return (
-            self._scored + (failures if self._scored >= _FEWEST_RUNS else 0) >= self._quotas[self._pipeline.objective]
-        )
+        tried = self._scored + (self._failures if self._scored >= _FEWEST_RUNS else 0)
+        return tried >= self._most or tried >= self._quotas[self._pipeline.objective]
 
     def _designs(self) -> Iterator[Array]:
         """Candidates for the next whole run, the preferred one first."""
@@ -57,8 +60,13 @@ class Start:
             points = sobol.random(max(counts.values()) + _TRIES)
         # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
         rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
+        # Until something has succeeded, it may be that only an end of a range works.
+        is_central = self._situation.has_result or not self._failures
+        widths = np.where(is_fine(self._space) & is_central, _MIDDLE, 1.0)
         for skip in range(_TRIES):
-            design = self._space.from_unit(points[rows + skip, np.arange(self._space.size)][None])[0]
+            design = self._space.from_unit(
+                0.5 + widths * (points[rows + skip, np.arange(self._space.size)][None] - 0.5)
+            )[0]
             if self._is_tree and skip < _TRIES // 2:
                 design = self._graft(design, counts)
             yield from self._allowed(design)
@@ -85,10 +93,10 @@ class Start:
             if all(self._observations.get(record).inside for record in kept.values()):
                 yield from self._space.sample(1, self._rng, fixed)
 
-    def _shape(self) -> dict[str, int]:
+    @cached_property
+    def _quotas(self) -> dict[str, int]:
         """How many settings each node gets: more for a cheap node, and never more than its children."""
-        pipeline = self._pipeline
-        most = max(2 * self._space.size + 1, _FEWEST_RUNS)
+        pipeline, most = self._pipeline, self._most
         floor = 1e-3 * sum(self._costs.values()) or 1.0
         appetite = {
             name: (max(len(node.tuned), 1) / max(self._costs[name], floor)) ** 0.5

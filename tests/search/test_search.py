@@ -23,7 +23,7 @@ def test_a_cheap_numeric_stage_is_learned_before_the_dear_one_is_run():
     assert study.spent == 330
 
 
-def test_the_start_is_a_tree_within_a_quarter_of_the_budget():
+def test_the_start_is_a_tree_within_a_small_share_of_the_budget():
     study = study_of(three_stages())
     study.optimize(400, progress=False)
     ids = {id for decision in study.decisions if decision.kind == "start" for id in decision.runs}

@@ -20,8 +20,8 @@ from flowbo.model.network import Network, Values, normal_samples
 from flowbo.pipeline.space import Array
 
 ORDER = 6
-_QUADRATURE_POINTS = 10
-_GRID_POINTS = 41
+_QUADRATURE_POINTS = 8
+_GRID_POINTS = 29
 _JOINT_SAMPLES = 128
 _MOST_COMPONENTS_PAIRED = 4
 _CHUNK_ELEMENTS = 1 << 17
@@ -110,7 +110,7 @@ def _hermite(points: Array, order: int) -> Array:
 def _outcomes(components: int, order: int, pairs: tuple[tuple[int, int], ...]) -> tuple[Tensor, Tensor]:
     """Possible standardised observations, as the value of each term (outcomes, terms), and their weights."""
     if components == 1:
-        points = np.linspace(-5, 5, _GRID_POINTS)[:, None]
+        points = np.linspace(-4.9, 4.9, _GRID_POINTS)[:, None]
         weights = np.exp(-0.5 * points[:, 0] ** 2)
     else:
         points = normal_samples(_JOINT_SAMPLES, components, np.random.default_rng(0)).numpy()

@@ -1,0 +1,127 @@
+"""Every way in which the default strategy departs from looking one step ahead with a fitted model.
+
+Each correction has a name in `CORRECTIONS`, and the benchmark's method `pkgfn-no-NAME` runs without it. One stays
+only while that is measurably worse.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from flowbo.model.belief import Belief
+from flowbo.model.features import is_fine
+from flowbo.pipeline.space import Array
+from flowbo.search.fitted import FittedModel
+
+_MEASURING = 0.3
+_DOUBT, _WIDENING = 0.01, 4
+# The distance to keep, for each root of a stage's number of parameters, and the runs per parameter over which it fades.
+_SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
+_PULL_TO_MIDDLE = 0.7
+# A node is neglected while it has had less than this part of an even share of the spend.
+_FAIR_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Plans that end in `target`, one to a row.
+
+    `inputs` are the target's, `runs` says which stages each runs, and `movable` which parameters it sets anew.
+    """
+
+    model: FittedModel
+    target: str
+    designs: Array
+    inputs: Tensor
+    runs: Mapping[str, Array]
+    movable: Array
+    prices: Array
+    is_free: bool
+
+    @cached_property
+    def belief(self) -> Belief:
+        return self.model.network.belief(self.designs)
+
+
+def measuring(candidates: Candidates) -> Array | float:
+    """Users get the best measured configuration, so measuring a better one is a gain in itself."""
+    return _MEASURING * _improvement(candidates, 1)
+
+
+def doubt(candidates: Candidates) -> Array | float:
+    """A fit to few runs can be far too sure, and then stalls. So average in a small chance of a much wider one."""
+    return _DOUBT * _improvement(candidates, _WIDENING)
+
+
+def _improvement(candidates: Candidates, widening: float) -> Array | float:
+    model = candidates.model
+    if candidates.target != model.situation.pipeline.objective or candidates.is_free or not model.incumbent:
+        return 0.0
+    return candidates.belief.improvement(model.incumbent[1], widening)
+
+
+def novelty(candidates: Candidates) -> Array | float:
+    """Fine detail of a deterministic stage looks like noise, which repeats would seem to average out."""
+    network = candidates.model.network
+    layout = network.layouts[candidates.target]
+    if not layout.is_modelled:
+        return 1.0
+    return np.asarray(np.max([network.processes[signal].novelty(candidates.inputs) for signal in layout.signals], 0))
+
+
+def spacing(candidates: Candidates) -> Array:
+    """A few runs cannot show how fine a function's detail is, so they keep apart while the model predicts badly."""
+    model, weights = candidates.model, np.ones(len(candidates.designs))
+    situation, features = model.situation, model.network.features
+    for name, is_run in candidates.runs.items():
+        size, runs = len(situation.pipeline.nodes[name].tuned), model.observations.of(name)
+        if len(runs) >= _FADE_TO * size or not is_run.any():
+            continue
+        fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
+        radius = _SPACING * size**0.5 * fading * min(2 * model.network.misfit(name), 1)
+        tried = [run.design for run in runs if run.placed]
+        tried += [model.space.design(plan.point) for plan, missing in situation.pending if name in missing]
+        if tried and radius:
+            indices = features.indices(situation.pipeline.columns(name))
+            distances = cdist(features(candidates.designs)[:, indices], features(np.array(tried))[:, indices])
+            weights *= np.where(is_run, np.minimum(distances.min(1) / radius, 1) ** 16, 1)
+    return weights
+
+
+def middle(candidates: Candidates) -> Array:
+    """A process is least sure in the corners, so a new value counts for less if it is further out than the best."""
+    space = candidates.model.space
+    units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
+    excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)
+    return np.asarray(np.exp(-_PULL_TO_MIDDLE * (excess * (candidates.movable & is_fine(space))).sum(1)))
+
+
+def patience(candidates: Candidates) -> Array | float:
+    """It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see."""
+    situation, history = candidates.model.situation, candidates.model.observations.history
+    spent = sum(record.cost for record in history.by_node[candidates.target])
+    if candidates.target == situation.pipeline.objective or spent >= _FAIR_SHARE * history.spent / len(history.by_node):
+        return 1.0
+    return np.asarray(np.maximum(situation.whole_cost / candidates.prices, 1) ** 2)
+
+
+_ADDED = (measuring, doubt)
+_WEIGHTS = (novelty, spacing, middle, patience)
+# These change the model itself, so `FittedModel.network` applies them.
+_OF_THE_MODEL = ("warp", "dead_ends")
+CORRECTIONS = (*_OF_THE_MODEL, *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])
+
+
+def corrected(candidates: Candidates, gains: Array) -> tuple[Array, Array]:
+    """The gains with what is added to them, and their weights."""
+    chosen, weights = candidates.model.settings.corrections, np.ones(len(gains))
+    for weight in _WEIGHTS:
+        if weight.__name__ in chosen:
+            weights *= weight(candidates)
+    return gains + sum(added(candidates) for added in _ADDED if added.__name__ in chosen), weights

@@ -1,0 +1,115 @@
+"""The search for the best plans that end in one node."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flowbo.model.failures import WORTH_TRYING
+from flowbo.model.observations import Signal
+from flowbo.model.process import MAX_POINTS
+from flowbo.pipeline.space import Array, distinct
+from flowbo.search.fitted import FittedModel
+from flowbo.search.maximise import Effort, best_first, refine
+from flowbo.search.offers import Offer
+from flowbo.search.pkgfn.gain import Gain
+from flowbo.search.pkgfn.scoring import Scorer
+from flowbo.search.plans import Plan
+from flowbo.storage.records import Reason
+
+_DOWNSTREAM_RUNS, _MOST_THINNING = 100, 5
+_EFFORT = Effort(leaders=4, children=10, rounds=2, shrink=0.3, reach=0.12)
+# Candidates that score less than this share of another node's best are not worth refining.
+_HOPELESS = 0.1
+_CHECKED = 12
+
+
+def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -> list[Offer]:
+    """The best plan, the best at another price, and the same on free inputs. `rival` is the score to beat."""
+    situation = model.situation
+    is_fixed = not callable(situation.pipeline.nodes[name].declared.cost)
+    if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
+        return []
+    designs = _first_designs(model, name)
+    is_modelled = model.network.layouts[name].is_modelled
+    gain = Gain(model.network, name, _judged_designs(model, name, designs)) if is_modelled else None
+    offers = _offers(Scorer(model, name, gain, allowance, {}), designs, rival)
+    if is_modelled and model.free_ranges(name):
+        scorer = Scorer(model, name, gain, allowance, model.free_ranges(name))
+        offers += _offers(scorer, _with_free_values(scorer, designs), rival)
+    return offers
+
+
+def _first_designs(model: FittedModel, name: str) -> Array:
+    """The contenders and some random designs, most of them moved onto cached outputs."""
+    space, inventory, contenders = model.space, model.situation.inventory, model.contenders
+    designs = np.concatenate([contenders, space.sample(model.breadth // 4, model.rng)])
+    if model.situation.pipeline.nodes[name].parents:
+        repeated = np.concatenate([designs, contenders, np.tile(contenders[0], (model.breadth // 4, 1))])
+        spliced = inventory.splice(name, repeated, model.rng)
+        designs = np.concatenate([contenders[:1], spliced[space.allowed(spliced)]])
+    return distinct(designs, inventory.masks[name])
+
+
+def _judged_designs(model: FittedModel, name: str, candidates: Array) -> Array:
+    """The set A over which the gain is taken: the contenders, and the most promising designs on cached outputs."""
+    pipeline, designs = model.situation.pipeline, model.contenders
+    if pipeline.nodes[name].parents:
+        chance = model.failures.chance(candidates)
+        prospects = model.network.belief(candidates).improvement(model.maximiser[1]) * chance
+        leading = best_first(prospects)[: model.breadth // 4]
+        designs = distinct(np.concatenate([designs, candidates[leading[chance[leading] >= WORTH_TRYING]]]))
+    # Each design is pushed through every later process, so the more runs those have, the fewer are kept.
+    later = [signal.node for signal in model.network.processes if signal.node in pipeline.descendants[name]]
+    runs = sum(min(len(model.observations.of(node)), MAX_POINTS) for node in later)
+    return designs[:: min(1 + runs // _DOWNSTREAM_RUNS, _MOST_THINNING)]
+
+
+def _with_free_values(scorer: Scorer, designs: Array) -> Array:
+    model, name, (lows, highs) = scorer.model, scorer.name, scorer.free_ends
+    signals = model.node_inputs(name, designs, model.situation.inventory.quote(name, designs), {})[1]
+    likely = np.clip(np.column_stack([signals[Signal(parent)] for parent in scorer.free]), lows, highs)
+    is_likely = model.rng.random((len(designs), 1)) < 0.6
+    return np.hstack([designs, np.where(is_likely, likely, model.rng.uniform(lows, highs, likely.shape))])
+
+
+def _offers(scorer: Scorer, rows: Array, rival: float) -> list[Offer]:
+    model, size = scorer.model, scorer.model.space.size
+    scored = scorer(rows)
+    if scored[:, 0].max() >= _HOPELESS * rival:
+        rows, scored = refine(scorer, rows, scored, lambda parents, reach: _move(scorer, parents, reach), _EFFORT)
+    scores, gains, costs, is_repeat = scored.T
+    offers: list[Offer] = []
+    for index in _finalists(scores, costs):
+        if offers and _is_same_price(costs[index], offers[0].cost):
+            continue
+        plan = Plan(
+            model.space.point(rows[index, :size]),
+            Reason("gain", scorer.name),
+            dict(zip(scorer.free, rows[index, size:].tolist(), strict=True)),
+            scorer.noisy if is_repeat[index] else frozenset(),
+        )
+        if len(offers) < 2 and model.situation.accepts(plan):
+            offers.append(Offer(plan, *[float(part[index]) for part in (gains, costs, scores)]))
+    return offers
+
+
+def _move(scorer: Scorer, rows: Array, reach: float) -> Array:
+    """Only in the coordinates that give up no cached output."""
+    space, rng, (lows, highs) = scorer.model.space, scorer.model.rng, scorer.free_ends
+    movable = scorer.model.situation.inventory.movable(scorer.quote(rows[:, : space.size]))
+    can_move = movable.any(1) | bool(scorer.free)
+    designs, values = np.hsplit(rows[can_move], [space.size])
+    moved = space.perturb(designs, reach, movable[can_move], rng)
+    values = np.clip(values + reach * (highs - lows) * rng.normal(size=values.shape), lows, highs)
+    return np.hstack([moved, values])[space.allowed(moved)]
+
+
+def _finalists(scores: Array, costs: Array) -> list[int]:
+    """The best few, and the best at another price, which is shown as the alternative."""
+    order = best_first(scores)
+    order = order[scores[order] >= 0]
+    return [*order[:_CHECKED], *order[~_is_same_price(costs[order], costs[order[0]])][:1]] if len(order) else []
+
+
+def _is_same_price(costs: Array, price: float) -> Array:
+    return np.asarray(np.abs(costs - price) <= 0.2 * price)

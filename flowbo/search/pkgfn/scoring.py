@@ -1,0 +1,62 @@
+"""The score of candidate plans: their gain, weighed by the chance of success and the corrections, over their cost."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from flowbo.pipeline.space import Array
+from flowbo.search.corrections import Candidates, corrected
+from flowbo.search.fitted import FittedModel
+from flowbo.search.pkgfn.gain import Gain
+from flowbo.search.pricing import Quote
+
+
+class Scorer:
+    """For plans that end in one node. A row is a design, then a value for each parent in `free`."""
+
+    def __init__(
+        self,
+        model: FittedModel,
+        name: str,
+        gain: Gain | None,
+        allowance: float,
+        free: Mapping[str, tuple[float, float]],
+    ) -> None:
+        self.model, self.name, self.free = model, name, list(free)
+        self.free_ends = np.array(list(free.values()), float).reshape(-1, 2).T
+        self.noisy = model.network.layouts[name].noisy
+        self._gain, self._allowance = gain, allowance
+
+    def quote(self, designs: Array) -> Quote:
+        return self.model.situation.inventory.quote(self.name, designs, self.noisy, self.free)
+
+    def __call__(self, rows: Array) -> Array:
+        """(rows, 4): the score, or minus infinity if it cannot run; the gain; the cost; whether it is a repeat."""
+        model, situation = self.model, self.model.situation
+        designs, values = np.hsplit(rows, [model.space.size])
+        quote = self.quote(designs)
+        inputs, signals = model.node_inputs(self.name, designs, quote, dict(zip(self.free, values.T, strict=True)))
+        costs = situation.inventory.price(quote, designs, signals)
+        is_open = quote.is_open & situation.affordable(costs, self._allowance)
+        scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows))
+        if is_open.any():
+            runs = {name: is_run[is_open] for name, is_run in quote.runs.items()}
+            prices, movable = np.maximum(costs[is_open], situation.least_cost), situation.inventory.movable(quote)
+            candidates = Candidates(
+                model,
+                self.name,
+                designs[is_open],
+                inputs[torch.from_numpy(is_open)],
+                runs,
+                movable[is_open],
+                prices,
+                bool(self.free),
+            )
+            learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
+            gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
+            weights *= model.failures.weight(candidates.designs, situation.pipeline.lineage[self.name])
+            scores[is_open] = np.nan_to_num(gains[is_open] * weights) / prices
+        return np.column_stack([scores, gains, costs, quote.is_repeat])
