@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from flowbo.pipeline.returns import Output
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
+    from flowbo.runners.checkpoints import Paused, checkpoint, resume
     from flowbo.runners.execution import run_folder
     from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
@@ -31,20 +32,23 @@ _HOMES = {
     "Job": "tuning.jobs",
     "Output": "pipeline.returns",
     "PKGFN": "search.settings",
+    "Paused": "runners.checkpoints",
     "Recommendation": "recommend",
     "Run": "storage.records",
     "SavedStudy": "views",
     "Study": "study",
     "Versioned": "fingerprints.traversal",
+    "checkpoint": "runners.checkpoints",
     "load": "views",
     "node": "pipeline.nodes",
+    "resume": "runners.checkpoints",
     "run_folder": "runners.execution",
 }
 
 __all__ = [
-    "PKGFN", "Best", "Choice", "Decision", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output",
+    "PKGFN", "Best", "Choice", "Decision", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output", "Paused",
     "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study", "UsageError",
-    "Versioned", "load", "node", "run_folder",
+    "Versioned", "checkpoint", "load", "node", "resume", "run_folder",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from numbers import Integral
 
 import numpy as np
 
@@ -11,22 +12,28 @@ from flowbo.errors import UsageError
 from flowbo.pipeline.graph import Column, Configuration, Point
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.returns import as_real
-from flowbo.pipeline.space import Axis, Space
+from flowbo.pipeline.space import Axis, Space, StepAxis
+from flowbo.pipeline.steps import STEP
 from flowbo.pipeline.wiring import suggestion
 
 
 def to_configuration(space: Space, point: Point) -> Configuration:
     configuration: Configuration = {}
     for column, axis in zip(space.columns, space.axes, strict=True):
-        if column in point:
+        if column in point and not column.is_step:
             configuration.setdefault(column.node, {})[column.name] = axis.native(point[column])
     return configuration
 
 
-def to_point(space: Space, configuration: object, *, partial: bool = False) -> dict[Column, float]:
-    """Check a configuration and drop its inactive parameters. Raises UsageError with every problem."""
+def to_point(
+    space: Space, configuration: object, steps: object = None, *, partial: bool = False
+) -> dict[Column, float]:
+    """Check a configuration and drop its inactive parameters. Raises UsageError with every problem.
+
+    A stepped node is at its last step, unless `steps` has another for it.
+    """
     given, problems = _flatten(space, configuration)
-    point = {}
+    point = _step_point(space, {} if steps is None else steps)
     for column, value in given.items():
         number = to_number(space.axes[space.index[column]], value)
         if number is not None:
@@ -39,7 +46,7 @@ def to_point(space: Space, configuration: object, *, partial: bool = False) -> d
         is_open = partial and any(other not in point for other in space.pipeline.parameters[column].conditions)
         if column in given and column not in point and (column in active or is_open):
             problems.append(f"{column}={given[column]!r} is outside {space.pipeline.parameters[column].range}.")
-        elif column in active and column not in given and not partial:
+        elif column in active and column not in point and column not in given and not partial:
             problems.append(f"{column} is missing. Give it a value.")
         elif column not in active and not is_open:
             point.pop(column, None)
@@ -58,8 +65,22 @@ def to_number(axis: Axis, value: object) -> float | None:
     number = None if isinstance(value, bool) else as_real(value)
     if number is None or not math.isfinite(number):
         return None
+    if isinstance(axis, StepAxis):
+        return number if 1 <= number <= axis.high and number.is_integer() else None
     nearest = float(axis.snap(np.array(number)))
     return nearest if abs(nearest - number) <= 1e-9 * (axis.step or abs(nearest)) else None
+
+
+def _step_point(space: Space, steps: object) -> dict[Column, float]:
+    nodes, limits = space.pipeline.nodes, {name: item.high for name, item in space.pipeline.steps.items()}
+    if not isinstance(steps, Mapping):
+        raise UsageError(f"steps must be a dict of a step by node, such as {{'train': 17}}, not {steps!r}.")
+    for name, step in steps.items():
+        if name not in limits:
+            raise UsageError(f"{name!r} is no node with steps.{suggestion(name, limits) or ' Remove it from steps.'}")
+        if isinstance(step, bool) or not isinstance(step, Integral) or not 1 <= int(step) <= limits[name]:
+            raise UsageError(f"{name}() has the steps 1 to {limits[name]}, so it has no step {step!r}.")
+    return {nodes[name].step_column: float(steps.get(name, last)) for name, last in limits.items()}
 
 
 def _activate(space: Space, point: dict[Column, float]) -> None:
@@ -86,7 +107,7 @@ def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object],
             problems.append(f"{node!r} needs a dict of its parameters, not {values!r}.")
         else:
             for name, value in values.items():
-                if Column(node, name) in space.index:
+                if Column(node, name) in space.index and name != STEP:
                     given[Column(node, name)] = value
                 elif node not in pipeline.unused:
                     near = suggestion(f"{node}.{name}", map(str, space.columns))

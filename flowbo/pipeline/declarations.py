@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from numbers import Integral
 
 import networkx as nx
 
@@ -12,6 +13,7 @@ from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Choice, Range, as_range
 from flowbo.pipeline.returns import as_real
+from flowbo.pipeline.steps import MAX_STEPS
 
 
 def declaration_problems(function: Callable[..., object], declared: Declaration) -> list[str]:
@@ -33,9 +35,21 @@ def declaration_problems(function: Callable[..., object], declared: Declaration)
         found.append("needs a dict as its free, such as {'parent': (0, 1)}")
     if not (isinstance(declared.resources, Mapping) and all(map(_is_amount, declared.resources.values()))):
         found.append("needs a dict of amounts as its resources, such as {'GPU': 1}")
+    found += _step_problems(declared)
     if inspect.iscoroutinefunction(function):
         found.append("is async. Wrap it in a plain function that calls asyncio.run")
     return [f"{declared.name}() {problem}." for problem in found]
+
+
+def _step_problems(declared: Declaration) -> list[str]:
+    steps = declared.steps
+    if steps is None:
+        return ["is final_only but has no steps. Add steps=, or remove final_only"] if declared.final_only else []
+    if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
+        return [f"needs a whole number of 1 or more as its steps, not {steps!r}"]
+    if steps > MAX_STEPS:
+        return [f"has {steps:,} steps, and the limit is {MAX_STEPS:,}. Call checkpoint less often"]
+    return ["is known, so it is a formula and has no steps. Remove known=True or steps"] if declared.known else []
 
 
 def reference_problems(node: Node) -> list[str]:

@@ -13,6 +13,7 @@ from flowbo.errors import PipelineError
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Range
 from flowbo.pipeline.returns import as_real
+from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
 
@@ -24,7 +25,11 @@ class Column(NamedTuple):
     name: str
 
     def __str__(self) -> str:
-        return f"{self.node}.{self.name}"
+        return f"step:{self.node}" if self.is_step else f"{self.node}.{self.name}"
+
+    @property
+    def is_step(self) -> bool:
+        return self.name == STEP
 
 
 # The active parameters by column. A number stands for itself, and an option for its index.
@@ -53,6 +58,15 @@ class Node:
     @property
     def name(self) -> str:
         return self.declared.name
+
+    @property
+    def step_column(self) -> Column:
+        return Column(self.name, STEP)
+
+    @property
+    def columns(self) -> list[Column]:
+        """Its parameters, and its step if it has steps."""
+        return [*self.tuned.values(), *([self.step_column] if self.declared.steps else [])]
 
     @property
     def is_measured(self) -> bool:
@@ -104,18 +118,26 @@ class Node:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`nodes` holds the objective and its ancestors, parents first. `lineage` lists each with its ancestors."""
+    """`nodes` holds the objective and its ancestors, parents first. `lineage` lists each with its ancestors.
+
+    `unused` has the nodes that the objective does not depend on.
+    """
 
     nodes: Mapping[str, Node]
     parameters: Mapping[Column, Parameter]
     lineage: Mapping[str, tuple[str, ...]]
     inputs: Mapping[str, object]
     objective: str
-    unused: frozenset[str]
+    unused: Mapping[str, Node]
 
     @property
     def noisy(self) -> frozenset[str]:
         return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
+
+    @cached_property
+    def steps(self) -> dict[str, Steps]:
+        """The steps of each node that has some."""
+        return {column.node: item.range for column, item in self.parameters.items() if isinstance(item.range, Steps)}
 
     @cached_property
     def descendants(self) -> dict[str, list[str]]:
@@ -124,5 +146,5 @@ class Pipeline:
 
     def columns(self, name: str) -> list[Column]:
         """The parameters that a node's output depends on."""
-        used = {column for member in self.lineage[name] for column in self.nodes[member].tuned.values()}
+        used = {column for member in self.lineage[name] for column in self.nodes[member].columns}
         return [column for column in self.parameters if column in used]

@@ -30,6 +30,8 @@ class Declaration:
     timeout: float | None
     version: str | None
     resources: Any
+    steps: int | None
+    final_only: bool
 
 
 @overload
@@ -47,6 +49,8 @@ def node(
     timeout: float | None = None,
     version: str | None = None,
     resources: Mapping[str, float] | None = None,
+    steps: int | None = None,
+    final_only: bool = False,
 ) -> Callable[[Function], Function]: ...
 def node(*arguments: Any, **settings: Any) -> Any:
     """Mark a function as a stage of a pipeline, and return the function itself.
@@ -63,6 +67,8 @@ def node(*arguments: Any, **settings: Any) -> Any:
         timeout: Seconds after which a run is ended.
         version: Stands in for the fingerprint of the node's code.
         resources: Dask resources that a run needs, such as `{"GPU": 1}`.
+        steps: The most times that the stage calls `checkpoint`. `cost` is then that of all the steps.
+        final_only: Only the last step can be the best or feed a child. Earlier ones inform the search.
     """
     if len(arguments) == 1 and not settings and callable(arguments[0]):
         return _decorator()(arguments[0])
@@ -81,6 +87,8 @@ def _decorator(
     timeout: float | None = None,
     version: str | None = None,
     resources: Any = None,
+    steps: int | None = None,
+    final_only: bool = False,
 ) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         if not callable(function):
@@ -88,8 +96,9 @@ def _decorator(
         own_name = _name_of(function) if name is None else name
         function = _unmarked(function)
         declaration = Declaration(
-            own_name, cost, params or {}, noisy, known, free or {}, where, timeout, version, resources or {}
-        )
+            own_name, cost, params or {}, noisy, known, free or {}, where, timeout, version, resources or {}, steps,
+            final_only,
+        )  # fmt: skip
         setattr(function, _ATTRIBUTE, declaration)
         return function
 

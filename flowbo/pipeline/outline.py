@@ -40,6 +40,8 @@ class NodeOutline:
     known: bool
     parts: Mapping[str, str] = field(default_factory=dict)
     libraries: Mapping[str, str] = field(default_factory=dict)
+    steps: int | None = None
+    final_only: bool = False
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> NodeOutline:
@@ -71,7 +73,10 @@ class Outline:
         return cls(nodes, data["objective"], data["direction"])
 
 
-def call_key(node: str, code: str, arguments: Mapping[str, Token], parents: Mapping[str, str]) -> str:
-    """The lineage of one call: its code, its arguments by value, and the keys of its parents' outputs."""
+def call_key(
+    node: str, code: str, arguments: Mapping[str, Token], parents: Mapping[str, str], step: int | None = None
+) -> str:
+    """The lineage of one call: its code, its arguments by value, the keys of its parents' outputs, and its step."""
     values = [f"{name}={identity(token)}" for name, token in sorted(arguments.items())]
-    return digest(node, code, *values, *[f"{name}<{key}" for name, key in sorted(parents.items())])
+    key = digest(node, code, *values, *[f"{name}<{key}" for name, key in sorted(parents.items())])
+    return key if step is None else f"{key}@{step}"

@@ -19,10 +19,11 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Output(Generic[Value]):
-    """A stage's result with metrics that hint at its quality. Children receive `value` alone."""
+    """A stage's result, metrics that hint at its quality, and an object to keep. Children receive `value` alone."""
 
     value: Value
     metrics: Mapping[str, float] = field(default_factory=dict)
+    artifact: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.metrics, Mapping) or len(self.metrics) > MAX_COMPONENTS:
@@ -62,6 +63,10 @@ def read_result(result: object, node: str, *, is_objective: bool) -> tuple[objec
         )
     # No stage consumes the objective, so a plain float serves, and needs no file.
     return real if is_objective else output, Reading(_components(output) if real is None else real, metrics)
+
+
+def artifact_of(result: object) -> object:
+    return result.artifact if isinstance(result, Output) else None
 
 
 def as_real(value: Any) -> float | None:

@@ -86,6 +86,10 @@ class Snapshot:
         nodes = {**self.outline.nodes, name: replace(self.outline.nodes[name], code=code)}
         self.outline = replace(self.outline, nodes=nodes)
 
+    def inherit(self, other: Snapshot) -> None:
+        """Give the nodes that another snapshot has too the fingerprints that they have there."""
+        self.outline = replace(self.outline, nodes={**self.outline.nodes, **other.outline.nodes})
+
     def details(self, name: str) -> dict[str, Any]:
         """By label: the digests of each function's statements, and of the parts of each value and argument."""
         node, inside = self.outline.nodes[name], self.fingerprinter.context.inside
@@ -127,6 +131,8 @@ class Snapshot:
             bool(declared.known),
             code.parts,
             code.libraries,
+            int(declared.steps) if declared.steps else None,
+            bool(declared.final_only),
         )
 
     def _is_conditional(self, column: Column) -> bool:

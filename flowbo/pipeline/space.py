@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from flowbo.errors import PipelineError
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.parameters import Choice, Float, Int, Range, decimals, step_count
+from flowbo.pipeline.steps import Steps
 
 Array: TypeAlias = NDArray[Any]
 
@@ -78,6 +79,22 @@ class Axis:
         return np.round(values, self._decimals) if self._decimals < 16 else values
 
 
+class StepAxis(Axis):
+    """A step may be any whole number, but only the goals are drawn. Its scale is logarithmic."""
+
+    def __init__(self, steps: Steps) -> None:
+        super().__init__(Float(1, steps.high, log=True))
+        self.range, self._goals = steps, np.array(steps.goals, float)
+        self.count = len(self._goals)
+
+    def snap(self, values: Array) -> Array:
+        nearest = self._goals[np.abs(np.log(values[..., None] / self._goals)).argmin(-1)]
+        return np.where(np.isnan(values), values, nearest)
+
+    def values(self) -> Array:
+        return self._goals
+
+
 class Space:
     """Draws, moves and checks designs of shape (count, parameters)."""
 
@@ -85,7 +102,9 @@ class Space:
         self.pipeline = pipeline
         self.columns = list(pipeline.parameters)
         self.index = {column: index for index, column in enumerate(self.columns)}
-        self.axes = [Axis(parameter.range) for parameter in pipeline.parameters.values()]
+        ranges = [parameter.range for parameter in pipeline.parameters.values()]
+        self.axes = [StepAxis(values) if isinstance(values, Steps) else Axis(values) for values in ranges]
+        self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
         depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
         self._conditions = [
@@ -100,6 +119,13 @@ class Space:
         mask = np.zeros(self.size, bool)
         mask[[self.index[column] for column in columns]] = True
         return mask
+
+    def at_last_steps(self, designs: Array) -> Array:
+        """A copy in which every stepped node is at its last step."""
+        designs = designs.copy()
+        for name, index in self.step_index.items():
+            designs[..., index] = self.pipeline.steps[name].high
+        return designs
 
     def design(self, point: Point) -> Array:
         return np.array([point.get(column, np.nan) for column in self.columns], float)

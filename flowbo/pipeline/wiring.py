@@ -7,16 +7,18 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from itertools import islice
 from types import ModuleType
 from typing import Any
 
 import networkx as nx
 
-from flowbo.errors import FlowboWarning, PipelineError
+from flowbo.errors import FlowboWarning, PipelineError, UsageError
 from flowbo.pipeline.declarations import declaration_problems, read_parameters, reference_problems
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.nodes import Declaration, declaration_of
+from flowbo.pipeline.steps import Steps
 
 MAX_NODES = 200
 MAX_PARAMETERS = 500
@@ -31,9 +33,7 @@ def build_pipeline(
     nodes = {name: wiring.resolve(*pair) for name, pair in declared.items()}
     wiring.check_inputs(nodes)
 
-    graph = nx.DiGraph()
-    graph.add_nodes_from(nodes)
-    graph.add_edges_from((parent, node.name) for node in nodes.values() for parent in node.parents)
+    graph = _graph(nodes)
     for cycle in islice(nx.simple_cycles(graph), 5):
         way = " -> ".join([*cycle, cycle[0]])
         problems.append(f"The nodes form a cycle: {way}. Remove or rename one of these arguments.")
@@ -42,20 +42,64 @@ def build_pipeline(
     for message in wiring.doubts:
         warnings.warn(message, FlowboWarning, stacklevel=3)
 
+    return _pipeline(nodes, wiring.parameters, inputs, goal, goal)
+
+
+def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
+    """The pipeline with a node that the objective does not depend on, and that node's ancestors."""
+    nodes = {**pipeline.nodes}
+    for unused, node in pipeline.unused.items():
+        tuned = {
+            argument: column
+            for argument, column in node.tuned.items()
+            if column in pipeline.parameters or argument not in node.defaults
+        }
+        nodes[unused] = replace(node, tuned=tuned)
+    needed = nx.ancestors(_graph(nodes), name) | {name}
+    if untuned := sorted(
+        {column for member in needed for column in nodes[member].tuned.values()} - {*pipeline.parameters}
+    ):
+        raise UsageError(
+            f"{name}() needs {untuned[0]}, which was never tuned, because the objective does not depend on it. "
+            "Give that argument a default."
+        )
+    return _pipeline(nodes, pipeline.parameters, pipeline.inputs, pipeline.objective, name)
+
+
+def _graph(nodes: Mapping[str, Node]) -> nx.DiGraph:
+    graph = nx.DiGraph()
+    graph.add_nodes_from(nodes)
+    graph.add_edges_from((parent, node.name) for node in nodes.values() for parent in node.parents)
+    return graph
+
+
+def _pipeline(
+    nodes: Mapping[str, Node],
+    parameters: Mapping[Column, Parameter],
+    inputs: Mapping[str, object],
+    goal: str,
+    also: str,
+) -> Pipeline:
+    graph = _graph(nodes)
     needed = nx.ancestors(graph, goal) | {goal}
-    order = list(nx.lexicographical_topological_sort(graph.subgraph(needed)))
+    order = list(nx.lexicographical_topological_sort(graph.subgraph(needed | nx.ancestors(graph, also) | {also})))
     ancestors = {name: nx.ancestors(graph, name) | {name} for name in order}
-    used = {column for name in order for column in nodes[name].tuned.values()}
-    used |= {controller for column in used for controller in wiring.parameters[column].conditions}
+    parameters = dict(parameters)
+    for node in nodes.values():
+        if steps := node.declared.steps:
+            is_early_useful = node.name != goal and not node.declared.final_only
+            parameters[node.step_column] = Parameter(Steps(1, int(steps), is_early_useful), {})
+    used = {column for name in order for column in nodes[name].columns}
+    used |= {controller for column in used for controller in parameters[column].conditions}
     rank = {name: index for index, name in enumerate(order)}
     columns = sorted(used, key=lambda column: (rank.get(column.node, -1), column))
     return Pipeline(
         nodes={name: nodes[name] for name in order},
-        parameters={column: wiring.parameters[column] for column in columns},
+        parameters={column: parameters[column] for column in columns},
         lineage={name: tuple(member for member in order if member in ancestors[name]) for name in order},
         inputs=inputs,
         objective=goal,
-        unused=frozenset(nodes) - needed,
+        unused={name: node for name, node in nodes.items() if name not in needed},
     )
 
 
