@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space, row_hashes
+from flowbo.pipeline.wiring import with_unused_node
 from flowbo.search.strategies import StrategyChoice
+from flowbo.storage.checkpoints import spare_checkpoints
 from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
@@ -29,7 +32,7 @@ from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
-from flowbo.storage.records import BestRecord, Call, Receipt, Record, Source, Status
+from flowbo.storage.records import BestRecord, Call, Progress, Receipt, Record, Source, Status
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +58,7 @@ class Session:
         self.favourite_basis: tuple[History, int] | None = None
         self._warned: set[str] = set()
         self._revision: int | None = None
+        self._replaced: list[str] = []
         self.fingerprint(space, direction)
 
     def fingerprint(self, space: Space, direction: str) -> None:
@@ -63,6 +67,19 @@ class Session:
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
         self.snapshot: Snapshot = Snapshot(space, direction, Memory(**deepcopy(self._memory)))
         self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
+
+    @contextmanager
+    def including(self, node: str) -> Iterator[None]:
+        """For a while, have a node in the pipeline that the objective does not depend on."""
+        snapshot, files = self.snapshot, self.files
+        try:
+            self.fingerprint(Space(with_unused_node(snapshot.pipeline, node)), snapshot.outline.direction)
+            self.snapshot.inherit(snapshot)
+            self.reload()
+            yield
+        finally:
+            self.snapshot, self.files = snapshot, files
+            self.reload()
 
     def warn_of_unseen(self) -> None:
         """Say, once each, what the last fingerprints could not cover."""
@@ -117,7 +134,10 @@ class Session:
                 yield
         finally:
             self._revision = None
+            replaced, self._replaced = (self._replaced, []) if is_outermost else ([], self._replaced)
         self._revision = revision if revision is None else revision + is_outermost
+        for name in replaced:
+            self.store.remove(name)
 
     def record(
         self,
@@ -132,9 +152,13 @@ class Session:
         seconds: float = 0.0,
         error: str | None = None,
         started: float | None = None,
+        progress: Progress | None = None,
+        same_as: Record | None = None,
     ) -> Record:
-        """Add a run whose output, if it has one, is already in the store."""
+        """Add a run whose output is already in the store, or is the `same_as` that of an earlier record."""
         reading, content = reading or Reading(), self._content(call, receipt) if receipt else None
+        if call.node in self.snapshot.pipeline.unused and source == "stage":
+            source, cost = "extra", 0.0
         is_noisy = call.node in self.snapshot.outline.nodes and self.snapshot.outline.nodes[call.node].noisy
         with self.transaction():
             record = Record(
@@ -152,19 +176,25 @@ class Session:
                 error=error,
                 content=content,
                 started=started,
+                progress=progress,
             )
+            if same_as is not None:
+                shared = {name: getattr(same_as, name) for name in ("repeat", "numbers", "metrics", "content")}
+                record = replace(record, **shared)
             self.journal.add_record(record)
             self.history.add(record)
             if receipt is not None:
                 self.journal.set_receipt(record.key, receipt)
-                self.history.receipts[record.key] = receipt
+                replaced, self.history.receipts[record.key] = self.history.receipts.get(record.key), receipt
+                self._replaced += [replaced.name] if replaced and replaced.name != receipt.name else []
             if call.node == self.snapshot.pipeline.objective and source == "stage":
                 self.note_best()
         return record
 
-    def load(self, record: Record) -> Any:
-        """A run's output. Raises LostOutput or UnloadableOutput."""
-        return self.store.load(record.node, self.history.receipts.get(record.key), self.classes(record.node))
+    def load(self, record: Record, *, with_artifact: bool = False) -> Any:
+        """A run's output, or the pair of that and its artifact. Raises LostOutput or UnloadableOutput."""
+        receipt = self.history.receipts.get(record.key)
+        return self.store.load(record.node, receipt, self.classes(record.node), with_artifact=with_artifact)
 
     def classes(self, node: str) -> Classes:
         return classes_by_name(self.snapshot.classes(node) if node in self.snapshot.pipeline.nodes else [])
@@ -191,6 +221,16 @@ class Session:
                 choose_evictions(self.journal, self.history, excess, best[0].record if best else None, keys)
             )
 
+    def drop_spare_checkpoints(self, planned: set[str]) -> None:
+        """`planned` has the keys of the outputs that open plans will use."""
+        jobs = [job.call for job in self.journal.jobs()]
+        inputs = {
+            self.history.by_id[id].key for call in jobs for id in call.parents.values() if id in self.history.by_id
+        }
+        resumed = {record.key for call in jobs for record in self.history.attempts(call.between(0, call.done).key)}
+        best = self.best()
+        self.drop_outputs(spare_checkpoints(self.history, best[0].record if best else None, planned | inputs | resumed))
+
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:
             logger.warning("The output of %s (run %d) %s. It will be computed again.", record.node, record.id, problem)
@@ -214,7 +254,10 @@ class Session:
     def best_record(self) -> BestRecord | None:
         if (best := self.best()) is None:
             return None
-        return BestRecord(best[0].record, best[1], self.snapshot.to_tokens(self.snapshot.space.point(best[0].design)))
+        point = {
+            column: value for column, value in self.snapshot.space.point(best[0].design).items() if not column.is_step
+        }
+        return BestRecord(best[0].record, best[1], self.snapshot.to_tokens(point))
 
     def note_best(self) -> None:
         """Record the best for readers, which have neither the model nor the user's `where`."""

@@ -25,7 +25,9 @@ def is_adopted(session: Session) -> bool:
 def adopt_outline(session: Session) -> None:
     """Migrate what is of format 1, say what an edit sets aside, and store the outline. All of it is one commit."""
     session.refresh()
-    if is_adopted(session):
+    pipeline = session.snapshot.pipeline
+    # A pipeline that has an unused node for a while is not the study's.
+    if pipeline.unused.keys() & pipeline.nodes.keys() or is_adopted(session):
         if session.has_learned:
             with session.transaction():
                 session.save_learned()

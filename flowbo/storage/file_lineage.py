@@ -74,11 +74,11 @@ class FileLineage:
         for name in names:
             # If it changes in the next run too, the stage must be what changes it.
             self.known.file(name).suspect = _running_at((stamp_of(name) or [0])[0] / 1e9, history) or call.node
-        if use.altered.intersection(names):
+        if use.altered.intersection(names) or call.done:  # Its earlier steps may have read the file as it was.
             return call
         code = self._snapshot.outline.nodes[call.node].code
         parents = {name: history.by_id[id].key for name, id in call.parents.items()}
-        return replace(call, code=code, key=call_key(call.node, code, call.arguments, parents))
+        return replace(call, code=code, key=call_key(call.node, code, call.arguments, parents, call.step))
 
     def assume(self, node: str) -> None:
         """For runs that nobody watched, take the files that the node names as those that it may have read."""

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import Token, identity
-from flowbo.storage.records import Call, FrozenDict, Receipt, Record, Run
+from flowbo.storage.records import Call, Curve, FrozenDict, Receipt, Record, Run
+from flowbo.storage.trainings import Training, curve_of
 
 
 class History:
-    """`records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key."""
+    """`records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key.
+
+    `trainings` has the records of stepped nodes by `Call.training`. `extras` are those of unused nodes.
+    """
 
     def __init__(self, outline: Outline, records: Iterable[Record], receipts: Mapping[str, Receipt]) -> None:
         self.outline = outline
         self.receipts = dict(receipts)
         self.records: list[Record] = []
         self.set_aside: list[Record] = []
+        self.extras: list[Record] = []
+        self.trainings: dict[str, Training] = {}
         self.by_id: dict[int, Record] = {}
         self.by_node: dict[str, list[Record]] = {name: [] for name in outline.nodes}
         self._current: set[int] = set()
@@ -33,6 +40,11 @@ class History:
             self._current.add(record.id)
             self.records.append(record)
             self.by_node[record.node].append(record)
+            if record.call.step is not None and not record.is_imported:
+                self.trainings.setdefault(record.call.training, Training()).add(record)
+        elif record.source == "extra" and self._current.issuperset(record.call.parents.values()):
+            self._current.add(record.id)
+            self.extras.append(record)
         else:
             self.set_aside.append(record)
 
@@ -42,7 +54,76 @@ class History:
 
     @property
     def runs(self) -> list[Record]:
-        return [record for record in self.records if record.source != "placeholder"]
+        """One record for each run, in which those of its checkpoints are merged."""
+        records = sorted(self.records + self.extras, key=lambda record: record.id) if self.extras else self.records
+        followed = {record.progress.follows for record in records if record.progress}
+        return [
+            self.whole_run(record)
+            for record in records
+            if record.source not in ("placeholder", "step") and record.id not in followed
+        ]
+
+    def whole_run(self, record: Record) -> Record:
+        """A run from its start up to this record."""
+        parts = [record]
+        while (progress := parts[-1].progress) and progress.follows in self.by_id:
+            parts.append(self.by_id[progress.follows or 0])
+        if len(parts) == 1 or record.progress is None or (first := parts[-1].progress) is None:
+            return record
+        numbers = [number for part in parts[::-1] if part.progress for number in part.progress.curve.numbers]
+        return replace(
+            record,
+            call=replace(record.call, done=parts[-1].call.done),
+            cost=total(part.cost for part in parts),
+            seconds=sum(part.seconds for part in parts),
+            started=parts[-1].started,
+            progress=replace(record.progress, curve=Curve(numbers), setup_seconds=first.setup_seconds, follows=None),
+        )
+
+    def run_id(self, record: Record) -> int:
+        """The id that users know a record by: that of the last record of its run."""
+        found = record
+        for later in self.trainings.get(record.call.training, Training()).records:
+            is_next = found.source == "step" or (later.progress is not None and later.progress.follows == found.id)
+            found = later if later.id > found.id and is_next else found
+        return found.id
+
+    def training(self, call: Call) -> Training:
+        return self.trainings.get(call.training) or Training()
+
+    def steps(self, record: Record) -> dict[str, int]:
+        """The step of each stepped node in a run's lineage."""
+        return {name: run.call.step for name, run in self.lineage(record).items() if run.call.step is not None}
+
+    def extra_on(self, best: Record, node: str) -> Record | None:
+        """The latest run of an unused node that was made for this result."""
+        made = [record for record in self.extras if record.node == node and record.status == "ok"]
+        wanted = {name: identity(token) for values in self.tokens(best).values() for name, token in values.items()}
+        keys = {name: record.key for name, record in self.lineage(best).items()}
+        for record in reversed(made):
+            members = self.lineage(record).values()
+            tuned = [(name, member.call.arguments[name]) for member in members for name in member.call.tuned]
+            if all(keys.get(member.node, member.key) == member.key for member in members) and all(
+                wanted.get(name) == identity(token) for name, token in tuned
+            ):
+                return record
+        return None
+
+    def cost_to_reach(self, record: Record) -> float:
+        """What a run cost, with the earlier runs of its training that it went on from."""
+        cost, done = record.cost, record.call.done
+        for earlier in reversed(self.training(record.call).records if done else []):
+            if earlier.id < record.id and earlier.call.done < done == earlier.call.step:
+                cost, done = cost + earlier.cost, earlier.call.done
+        return cost
+
+    def is_usable(self, record: Record) -> bool:
+        """Whether a success can be the best or feed a child. A step can if it was kept, unless only the last counts."""
+        node, step = self.outline.nodes[record.node], record.call.step
+        if step is None or node.steps is None:
+            return True
+        is_last = record.is_end or (record.is_imported and step == node.steps)
+        return is_last or (not node.final_only and (record.content is not None or record.is_imported))
 
     @property
     def spent(self) -> float:
@@ -99,7 +180,7 @@ class History:
         free = FrozenDict((name, record.call.arguments[name]) for name in record.call.free)
         return Run(
             record.id, record.node, params, value, record.cost, record.seconds, record.status, record.error,
-            FrozenDict(record.metrics), free,
+            FrozenDict(record.metrics), free, record.call.step, FrozenDict(curve_of(record)),
         )  # fmt: skip
 
 
@@ -110,7 +191,8 @@ def total(amounts: Iterable[float]) -> float:
 
 def holds(call: Call, node: NodeOutline) -> bool:
     """Whether a call is one of this version of its node, whatever has become of its parents."""
-    return node.code == call.code and {*call.parents, *call.free} == set(node.parents) and _arguments_hold(call, node)
+    is_same_code = node.code == call.code and (node.steps is None) == (call.step is None)
+    return is_same_code and {*call.parents, *call.free} == set(node.parents) and _arguments_hold(call, node)
 
 
 def _arguments_hold(call: Call, node: NodeOutline) -> bool:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from flowbo.errors import StorageError
 from flowbo.storage.folder import Folder
-from flowbo.storage.records import Call, PlanRecord, PlanState, Reason, Receipt, Record
+from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = 0x464C4F57
@@ -135,6 +135,7 @@ class Journal:
             Record(
                 id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
                 cost, seconds, finished, result["error"], content, result.get("started"),
+                _progress(result.get("progress")),
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True
@@ -145,12 +146,14 @@ class Journal:
         return int(self._rows("SELECT coalesce(max(id), 0) + 1 FROM runs")[0][0])
 
     def add_record(self, record: Record) -> None:
-        result = {
+        result: dict[str, object] = {
             "numbers": record.numbers,
             "metrics": record.metrics,
             "error": record.error,
             "started": record.started,
         }
+        if record.progress is not None:
+            result["progress"] = {**vars(record.progress), "curve": vars(record.progress.curve)}
         self._write(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
             record.id, record.node, json.dumps(asdict(record.call)), record.repeat, record.status, record.source,
@@ -294,6 +297,10 @@ class Journal:
 def _parse_all(texts: Iterable[str]) -> list[Any]:
     """One call to the parser is several times quicker than one for each row."""
     return list(json.loads(f"[{','.join(texts)}]"))
+
+
+def _progress(parsed: Any) -> Progress | None:
+    return None if parsed is None else Progress(**parsed | {"curve": Curve(**parsed["curve"])})
 
 
 def _numbers(parsed: Any) -> Any:

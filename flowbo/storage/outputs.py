@@ -17,7 +17,15 @@ import diskcache
 from flowbo.errors import StageError, StorageError
 from flowbo.fingerprints.digests import checksum, path_digest
 from flowbo.storage.folder import Folder
-from flowbo.storage.pickling import Classes, holds_code, python_version, read_output, sync, write_output
+from flowbo.storage.pickling import (
+    Classes,
+    holds_code,
+    python_version,
+    read_output,
+    read_with_artifact,
+    sync,
+    write_output,
+)
 from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace
 
@@ -71,10 +79,10 @@ class OutputStore:
             with self.folder.writing():
                 self._cache.set(receipt.name, self.folder.spool / receipt.name, read=True, retry=True)
 
-    def put(self, value: object, classes: Classes) -> Receipt:
+    def put(self, value: object, classes: Classes, artifact: object = None) -> Receipt:
         name, place = self.reserve()
         with self.folder.writing():
-            receipt = write_output(value, name, place, classes)
+            receipt = write_output(value, name, place, classes, artifact=artifact)
         self.adopt(receipt)
         return receipt
 
@@ -99,14 +107,15 @@ class OutputStore:
             raise LostOutput(f"is missing or unreadable ({error.strerror})") from error
         return place
 
-    def load(self, node: str, receipt: Receipt | None, classes: Classes) -> Any:
+    def load(self, node: str, receipt: Receipt | None, classes: Classes, *, with_artifact: bool = False) -> Any:
+        """The value, or `with_artifact` the pair of the value and the artifact or None."""
         if receipt is None:
             raise LostOutput("is no longer on disk")
         if not receipt.name:
-            return receipt.number
+            return (receipt.number, None) if with_artifact else receipt.number
         place = self.locate(receipt)
         try:
-            return read_output(place, classes)
+            return read_with_artifact(place, classes) if with_artifact else read_output(place, classes)
         except Exception as error:
             raise UnloadableOutput.of(node, repr(error)) from error
 

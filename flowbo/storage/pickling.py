@@ -8,6 +8,7 @@ import importlib
 import mmap
 import os
 import pickle
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -47,31 +48,39 @@ def classes_by_name(classes: Iterable[type]) -> dict[tuple[str, str], type]:
 
 
 def write_output(
-    value: object, name: str, place: OutputPlace, classes: Classes, run: RunFiles | None = None
+    value: object, name: str, place: OutputPlace, classes: Classes, run: RunFiles | None = None, artifact: object = None
 ) -> Receipt:
-    """Stream a value to its file and sync it. Raises OSError for the disk, and anything else for the value."""
-    if type(value) is float and not place.folder.exists():
+    """Stream a value to its file and sync it. Raises OSError for the disk, and anything else for the value.
+
+    If the run works in another folder than the output's, the output gets a copy of it.
+    """
+    written = OutputPlace(place.payload, run.folder if run else place.folder)
+    if type(value) is float and artifact is None and not written.folder.exists():
         return Receipt(content=repr(value), number=value)
-    checksum, paths = write_pickle(value, place, classes, run)
+    checksum, paths = write_pickle(value, written, classes, run, artifact)
     sync(place.payload)
-    has_files = place.folder.exists()
+    if (has_files := written.folder.exists()) and written != place:
+        shutil.copytree(written.folder, place.folder, symlinks=True)
     size = place.payload.stat().st_size
     folder = path_digest(place.folder) if has_files else None
     files = {str(path): path_digest(path) for path in sorted(paths) if path.exists()}
     is_comparable = size <= _COMPARED_BYTES and not paths and not has_files
-    content = (is_comparable and content_digest(value)) or digest(checksum, folder or "", *files.values())
+    if type(value) is float and artifact is not None:
+        content = repr(value)
+    else:
+        content = (is_comparable and content_digest(value)) or digest(checksum, folder or "", *files.values())
     if has_files:
         size += sync_tree(place.folder)
-    return Receipt(content, name, size, checksum, None, folder, files, python_version())
+    return Receipt(content, name, size, checksum, None, folder, files, python_version(), artifact is not None)
 
 
 def write_pickle(
-    value: object, place: OutputPlace, classes: Classes, run: RunFiles | None = None
+    value: object, place: OutputPlace, classes: Classes, run: RunFiles | None = None, artifact: object = None
 ) -> tuple[str, set[Path]]:
     """Returns the file's checksum, and the paths in the value that lie outside the place's folder."""
     with place.payload.open("wb") as file:
         stream = _HashingWriter(file)
-        names = run.names_in(value) if run else set()
+        names = run.names_in(value) | run.names_in(artifact) if run else set()
         # A relative name may be a mere word as well, so it is checked but never changed.
         absolute = set(filter(os.path.isabs, names))
         if run and (absolute or run.copies or place.folder.exists()):
@@ -79,6 +88,9 @@ def write_pickle(
         else:
             pickler = _OutputPickler(stream, place.folder, classes, run)
         pickler.dump(value)
+        if artifact is not None:
+            # One pickler writes both, so an optimiser in the artifact still refers to the model in the value.
+            pickler.dump(artifact)
     return stream.hasher.hexdigest(), pickler.paths | set(map(Path, names - absolute))
 
 
@@ -87,6 +99,13 @@ def read_output(place: OutputPlace, classes: Classes, reader: RunFiles | None = 
     with place.payload.open("rb") as file:
         lend = functools.partial(reader.lend, place) if reader else Path
         return _OutputUnpickler(file, place.folder, classes, lend).load()
+
+
+def read_with_artifact(place: OutputPlace, classes: Classes) -> tuple[Any, Any]:
+    """The value, and the artifact or None."""
+    with place.payload.open("rb") as file:
+        unpickler = _OutputUnpickler(file, place.folder, classes, Path)
+        return unpickler.load(), unpickler.load() if file.peek(1) else None
 
 
 def sync_tree(folder: Path) -> int:

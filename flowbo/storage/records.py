@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NoReturn, TypeAlias
 
-from flowbo.pipeline.returns import Numbers
+from flowbo.pipeline.returns import Numbers, Reading
 from flowbo.pipeline.tokens import Token
 
 Status: TypeAlias = Literal["ok", "failed", "timeout"]
 # A "placeholder" stands for an ancestor of an imported result that was not itself measured.
-Source: TypeAlias = Literal["stage", "told", "imported", "placeholder"]
+# A "step" is one that a run passed on its way, and an "extra" is a run of a node that the objective does not need.
+Source: TypeAlias = Literal["stage", "told", "imported", "placeholder", "step", "extra"]
 PlanState: TypeAlias = Literal["open", "done", "failed", "dropped"]
 
 
@@ -21,7 +22,7 @@ class Receipt:
 
     A plain float is kept as `number` and has no file. `content` is equal for equal outputs. `folder` is the
     digest of the run's own folder if it used one, and `files` has those of other paths in the output.
-    `python` is the version that pickled it.
+    `python` is the version that pickled it. If it `has_artifact`, that is a second pickle in the same file.
     """
 
     content: str
@@ -32,6 +33,7 @@ class Receipt:
     folder: str | None = None
     files: Mapping[str, str] = field(default_factory=dict)
     python: str = ""
+    has_artifact: bool = False
 
 
 @dataclass
@@ -53,7 +55,7 @@ class Call:
     """A node with every argument settled. `key` is its lineage, and `parents` are ids of records.
 
     Of the `arguments`, `tuned` were active parameters, `inactive` were conditional ones that did not apply,
-    and `free` stood in for parents. The rest were inputs and defaults.
+    and `free` stood in for parents. The rest were inputs and defaults. A stepped node goes on from `done` to `step`.
     """
 
     node: str
@@ -64,11 +66,67 @@ class Call:
     inactive: list[str]
     free: list[str]
     parents: Mapping[str, int]
+    step: int | None = None
+    done: int = 0
+
+    @property
+    def training(self) -> str:
+        """The key that the calls of all steps share."""
+        return self.key.partition("@")[0]
+
+    def between(self, done: int, step: int) -> Call:
+        return replace(self, key=f"{self.training}@{step}", done=done, step=step)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The numbers of consecutive steps, with None where a step gave none."""
+
+    numbers: list[Any] = field(default_factory=list)
+    metrics: dict[str, list[float | None]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int) -> Reading:
+        numbers = self.numbers[index]
+        metrics = {name: value for name, values in self.metrics.items() if (value := values[index]) is not None}
+        return Reading(tuple(numbers) if type(numbers) is list else numbers, metrics)
+
+    def append(self, reading: Reading) -> None:
+        for name in reading.metrics.keys() - self.metrics.keys():
+            self.metrics[name] = [None] * len(self)
+        for name, values in self.metrics.items():
+            values.append(reading.metrics.get(name))
+        self.numbers.append(reading.numbers)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a stepped stage did between two of its records.
+
+    Attributes:
+        curve: The steps that it completed after its call's `done`.
+        is_plain: They gave only numbers, so the curve is all their output.
+        is_end: The stage returned, so there are no further steps.
+        can_resume: The stage called `resume`.
+        setup_seconds: The time to its first checkpoint, if the function was called afresh for these steps.
+        follows: The id of the record that the same run made before this one.
+        was_asked_for: The user chose this step, so its output stays when later ones overtake it.
+    """
+
+    curve: Curve
+    is_plain: bool = False
+    is_end: bool = False
+    can_resume: bool = True
+    setup_seconds: float | None = None
+    follows: int | None = None
+    was_asked_for: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One run. `repeat` rises when the same call gives another output."""
+    """One run, or a stepped run up to one of its checkpoints. `repeat` rises when a call gives another output."""
 
     id: int
     call: Call
@@ -84,6 +142,7 @@ class Record:
     error: str | None
     content: str | None
     started: float | None = None
+    progress: Progress | None = None
 
     @property
     def node(self) -> str:
@@ -98,6 +157,11 @@ class Record:
     def is_imported(self) -> bool:
         return self.source in ("imported", "placeholder")
 
+    @property
+    def is_end(self) -> bool:
+        """Whether a stepped stage returned here."""
+        return self.progress is not None and self.progress.is_end
+
 
 @dataclass(frozen=True)
 class BestRecord:
@@ -110,7 +174,10 @@ class BestRecord:
 
 @dataclass(frozen=True)
 class Reason:
-    """Why a plan was chosen. `gain` is in the objective's unit, and `alternative` is the next best target's."""
+    """Why a plan was chosen. `gain` is in the objective's unit, and `alternative` is the next best target's.
+
+    `steps` has (done, last) for each stepped stage, and `continued` the id of the run that it goes on from.
+    """
 
     kind: str
     target: str
@@ -119,6 +186,8 @@ class Reason:
     stages: list[str] = field(default_factory=list)
     cached: list[str] = field(default_factory=list)
     alternative: Mapping[str, Any] | None = None
+    steps: Mapping[str, Any] = field(default_factory=dict)
+    continued: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -134,7 +203,7 @@ class PlanRecord:
     seconds: float
 
 
-class FrozenDict(dict[str, Any]):
+class FrozenDict(dict[Any, Any]):
     """A dict that cannot be changed. It still compares, prints and serialises as one."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
@@ -159,6 +228,8 @@ class Run:
         error: The traceback or the reason, if the status is "failed" or "timeout".
         metrics: The metrics of its `Output`.
         free: Values that stood in for parents.
+        step: The step at which it ended, if its node has steps.
+        curve: The value of each step that it took, where that is a number.
     """
 
     id: int
@@ -171,3 +242,5 @@ class Run:
     error: str | None
     metrics: Mapping[str, float]
     free: Mapping[str, float]
+    step: int | None = None
+    curve: Mapping[int, float] = field(default_factory=FrozenDict, repr=False)

@@ -87,4 +87,4 @@ def _rekey(records: dict[int, Record], calls: Mapping[int, Call], noisy: set[str
 
 def _with_key(call: Call, records: Mapping[int, Record]) -> Call:
     parents = {name: records[id].key if id in records else "" for name, id in call.parents.items()}
-    return replace(call, key=call_key(call.node, call.code, call.arguments, parents))
+    return replace(call, key=call_key(call.node, call.code, call.arguments, parents, call.step))

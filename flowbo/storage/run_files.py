@@ -28,7 +28,10 @@ class OutputPlace(NamedTuple):
 
 
 class RunFiles:
-    """`working_folder` is set if the stage ended in another folder than it began in."""
+    """`working_folder` is set if the stage ended in another folder than it began in.
+
+    `saved` has the parents' folders that the output being written has taken in.
+    """
 
     def __init__(self, destination: OutputPlace) -> None:
         self.folder = destination.folder
@@ -37,6 +40,7 @@ class RunFiles:
         self.copies: list[WorkingCopy] = []
         self._scratch = destination.payload.with_suffix(".parents")
         self._stored: set[Path] = set()
+        self.saved: set[Path] = set()
 
     def lend(self, parent: OutputPlace, folder: Path) -> Path:
         """This run's copy of a folder that a parent made."""
@@ -61,8 +65,10 @@ class RunFiles:
             path = self.working_folder / path
         for copy in self.copies:
             if path.is_relative_to(copy.path):
-                if not (kept := self._kept(copy)).exists():
+                if (kept := self._kept(copy)) not in self.saved:
+                    shutil.rmtree(kept, ignore_errors=True)  # An earlier checkpoint's.
                     copy.save(kept, is_stored=copy.original in self._stored)
+                    self.saved.add(kept)
                 return kept / path.relative_to(copy.path)
         return path
 

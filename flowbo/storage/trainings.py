@@ -1,0 +1,89 @@
+"""A training: one setting of a stepped node, through all of its steps and runs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flowbo.pipeline.returns import Reading
+from flowbo.storage.records import Record
+
+
+class Hold(NamedTuple):
+    """A stage that waits inside `checkpoint`, in the task of this name, to be continued or paused."""
+
+    task: str
+    record: Record
+
+
+@dataclass
+class Training:
+    """`records` are oldest first. `end` is the latest in which the stage returned, and `reached` its furthest step."""
+
+    records: list[Record] = field(default_factory=list)
+    end: Record | None = None
+    reached: int = 0
+    can_resume: bool = True
+    hold: Hold | None = None
+    _failure: Record | None = None
+
+    def add(self, record: Record) -> None:
+        self.records.append(record)
+        step = record.call.step or 0
+        if record.status != "ok":
+            self._failure = record
+            return
+        self.reached = max(self.reached, step)
+        if record.progress is not None:
+            self.can_resume = record.progress.can_resume
+            self.end = record if record.is_end else self.end
+            self._failure = self.failure(step + 1) if self.failure(step) is None else None
+
+    def settled(self, step: int) -> int:
+        """A stage that has returned has its final output for every later step."""
+        return min(step, self.end.call.step or 0) if self.end else step
+
+    def failure(self, step: int) -> Record | None:
+        """The failed run that lies on the way to a step."""
+        return self._failure if self._failure and (self._failure.call.step or 0) <= step else None
+
+    def checkpoint(self, step: int, outputs: Collection[str]) -> Record | None:
+        """The furthest record from which to go on to a step."""
+        usable = [record for record in self.records if record.key in outputs] if self.can_resume else []
+        usable += [self.hold.record] if self.hold else []
+        fitting = [
+            record
+            for record in usable
+            if record.status == "ok" and not record.is_end and (record.call.step or 0) <= step
+        ]
+        return max(fitting, key=lambda record: (record.call.step, record.id), default=None)
+
+    def part_of(self, plan: int | None) -> Training:
+        """What one plan has made, which under noise is a draw of its own."""
+        part = Training()
+        for record in self.records:
+            if plan is not None and record.plan == plan:
+                part.add(record)
+        part.hold = self.hold if self.hold and self.hold.record in part.records else None
+        return part
+
+    def passed(self, step: int) -> tuple[Reading, bool] | None:
+        """The numbers that a step gave, if any, and whether they were all of its output."""
+        for record in reversed(self.records):
+            progress, index = record.progress, step - record.call.done - 1
+            if progress and 0 <= index < len(progress.curve) and progress.curve.numbers[index] is not None:
+                return progress.curve[index], progress.is_plain
+        return None
+
+    def peak(self, step: int, sign: int) -> float:
+        """The highest value times `sign`, up to a step."""
+        curves = [value for record in self.records for at, value in curve_of(record) if at <= step]
+        ends = [record.numbers for record in self.records if (record.call.step or 0) <= step]
+        return max(sign * value for value in curves + ends if isinstance(value, float))
+
+
+def curve_of(record: Record) -> Iterator[tuple[int, float]]:
+    """The steps of a record that gave one number, and that number."""
+    numbers = record.progress.curve.numbers if record.progress else []
+    return ((step, value) for step, value in enumerate(numbers, record.call.done + 1) if isinstance(value, float))
