@@ -41,7 +41,10 @@ class _Submission:
 
 
 class DaskRunner:
-    """Workers keep every output and input on their own disk, and ask only for those that they lack."""
+    """Workers keep every output and input on their own disk, and ask only for those that they lack.
+
+    `held` has the address of the worker on which each held task's stage waits.
+    """
 
     def __init__(
         self, shipments: Mapping[str, Shipment], resources: Mapping[str, Mapping[str, float]], client: Client
@@ -49,6 +52,7 @@ class DaskRunner:
         self._shipments, self._resources, self._client = shipments, resources, client
         self._session = uuid.uuid4().hex
         self._submissions: list[_Submission] = []
+        self.held: dict[str, str] = {}
         self._news = threading.Event()
         self._last_poll: tuple[float, list[dict[str, Any]]] = (-_POLL_SECONDS, [])
         try:
@@ -63,7 +67,14 @@ class DaskRunner:
         return max(sum(worker["nthreads"] for worker in self._workers()), 1)
 
     def submit(self, task: Task) -> None:
-        self._submissions.append(self._dispatch(_Submission(task.node, task)))
+        is_full = len(self._submissions) + len(self.held) >= self.slots
+        address = self.held.pop(task.continues or (next(iter(self.held), "") if is_full else ""), None)
+        self._submissions.append(self._dispatch(_Submission(task.node, task), address))
+
+    def pause(self) -> list[str]:
+        held, self.held = self.held, {}
+        replies = self._client.run(dask_worker.pause, self._session, on_error="ignore") if held else {}
+        return [misuse for misuses in replies.values() for misuse in misuses]
 
     def wait(self, timeout: float | None = None) -> list[Outcome]:
         # Returning now and then lets the study use workers that have joined since.
@@ -154,8 +165,8 @@ class DaskRunner:
         if reply is None:
             self._dispatch(submission)
             return
-        parents = submission.task.parents.values() if submission.task else ()
-        places = {dask_worker.name_of(item): item for item in (*self._shipments[submission.node].places, *parents)}
+        outputs = submission.task.places if submission.task else ()
+        places = {dask_worker.name_of(item): item for item in (*self._shipments[submission.node].places, *outputs)}
         for name in reply.lacking:
             label = f"{reply.address} {name}"
             under_way = [other.sent for other in self._submissions if label in other.sent]
@@ -171,6 +182,8 @@ class DaskRunner:
         outcome, destination = reply.outcome, task.destination
         assert outcome is not None
         Event(dask_worker.claim_name(task.name), self._client).clear()
+        if outcome.held:
+            self.held[outcome.held] = reply.address
         if reply.archive is None:
             return outcome
         for path, content in outcome.receipt.files.items() if outcome.receipt else ():

@@ -5,6 +5,7 @@ That process is what lets a timeout end a stage, and keeps a segfault from takin
 
 from __future__ import annotations
 
+import asyncio
 import io
 import multiprocessing
 import os
@@ -13,7 +14,7 @@ import shutil
 import tarfile
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,7 +22,8 @@ from pathlib import Path
 from distributed import Event, get_worker
 
 from flowbo.runners.protocol import Outcome, Task
-from flowbo.runners.slot import Slot
+from flowbo.runners.shipping import Shipment
+from flowbo.runners.slot import Slot, take_slot
 from flowbo.storage.run_files import OutputPlace
 
 _lock = threading.Lock()
@@ -40,10 +42,11 @@ class Reply:
 
 @dataclass
 class _WorkerStore:
-    """What one Dask worker holds for one call of `optimize`. Each of its threads has a slot."""
+    """What one Dask worker holds for one call of `optimize`. It has a slot for each of its threads."""
 
     folder: Path
-    slots: dict[int, Slot] = field(default_factory=dict)
+    slots: list[Slot]
+    idle: list[Slot]
     is_closed: bool = False
 
 
@@ -85,7 +88,7 @@ def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
         with unpacked(data, store.folder) as scratch, _lock:
             if not (store.folder / name).exists():
                 scratch.rename(store.folder / name)
-    places = [*shipment.places, *(task.parents.values() if task else ())]
+    places = [*shipment.places, *(task.places if task else ())]
     if lacking := [name_of(place) for place in places if not (store.folder / name_of(place)).exists()]:
         return Reply(address, lacking)
 
@@ -98,21 +101,35 @@ def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
     with _lock:
         if store.is_closed:
             raise RuntimeError("The study has stopped.")
-        slot = store.slots.setdefault(threading.get_ident(), Slot({}))
-    if task is None:
-        return Reply(address, problem=slot.check(shipment))
+        slot = take_slot(store.idle, task) if task else store.idle.pop()
+    try:
+        if task is None:
+            return Reply(address, problem=slot.check(shipment))
+        return _run(slot, shipment, task, here)
+    finally:
+        store.idle.append(slot)
 
+
+def _run(slot: Slot, shipment: Shipment, task: Task, here: Callable[[OutputPlace], OutputPlace]) -> Reply:
     # Dask runs a task again when its worker dies. The scheduler remembers that this one has started.
-    started = Event(claim_name(task.name))
+    address, started = get_worker().address, Event(claim_name(task.name))
     if started.is_set():
         return Reply(address, outcome=lost_outcome(task))
     started.set()
-    destination = here(task.destination)
+    steps, destination = task.steps, task.destination
+    if steps is not None:
+        # Most checkpoints are soon overtaken, so a worker keeps none of those that it writes.
+        destination = destination._replace(payload=destination.payload.with_name(f"{task.name}-step"))
+        steps = replace(steps, checkpoint=steps.checkpoint and here(steps.checkpoint))
+    destination = here(destination)
     destination.payload.parent.mkdir()
     parents = {name: here(place) for name, place in task.parents.items()}
-    outcome = slot.run(shipment, replace(task, parents=parents, destination=destination))
-    has_file = destination.payload.exists() or destination.folder.exists()
-    return Reply(address, outcome=outcome, archive=to_archive(destination) if has_file else None)
+    outcome = slot.run(shipment, replace(task, parents=parents, destination=destination, steps=steps))
+    archive = to_archive(destination) if destination.payload.exists() or destination.folder.exists() else None
+    if steps is not None:
+        destination.payload.unlink(missing_ok=True)
+        shutil.rmtree(destination.folder, ignore_errors=True)
+    return Reply(address, outcome=outcome, archive=archive)
 
 
 def claim_name(task: str) -> str:
@@ -123,6 +140,13 @@ def lost_outcome(task: Task) -> Outcome:
     return Outcome(task.name, "failed", error=f"The Dask worker was lost while running {task.node}().")
 
 
+async def pause(session: str, dask_worker: object) -> list[str]:
+    """End the session's stages that wait on this worker, and return what they did wrong."""
+    store = _stores.get((session, dask_worker.address))  # type: ignore[attr-defined]
+    misuses = [await asyncio.to_thread(slot.pause) for slot in list(store.idle if store else ())]
+    return list(filter(None, misuses))
+
+
 def release(session: str, dask_worker: object) -> None:
     """End the session's processes on this worker and delete its files."""
     with _lock:
@@ -130,7 +154,7 @@ def release(session: str, dask_worker: object) -> None:
         if store is None:
             return
         store.is_closed = True
-    for slot in store.slots.values():
+    for slot in store.slots:
         slot.close()
     shutil.rmtree(store.folder, ignore_errors=True)
 
@@ -143,5 +167,6 @@ def _store(session: str) -> _WorkerStore:
             multiprocessing.current_process().daemon = False
             os.makedirs(dask_worker.local_directory, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="flowbo-", dir=dask_worker.local_directory))
-            _stores[session, dask_worker.address] = _WorkerStore(folder)
+            slots = [Slot({}) for _ in range(dask_worker.state.nthreads)]
+            _stores[session, dask_worker.address] = _WorkerStore(folder, slots, list(slots))
         return _stores[session, dask_worker.address]

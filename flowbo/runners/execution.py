@@ -5,20 +5,22 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowbo.errors import UsageError
-from flowbo.fingerprints.states import Watched, states_of
-from flowbo.pipeline.returns import read_result
+from flowbo.fingerprints.states import states_of
+from flowbo.pipeline.returns import Output, artifact_of, read_result
+from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, taking_steps
 from flowbo.runners.copies import own_setting
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
-from flowbo.runners.file_watch import watching_files
+from flowbo.runners.file_watch import watching_files, working_folder
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.storage.pickling import read_output, write_output
+from flowbo.storage.records import FileUse
 from flowbo.storage.run_files import RunFiles
 
 _folder: ContextVar[Path | None] = ContextVar("flowbo_run_folder", default=None)
@@ -33,45 +35,80 @@ def run_folder() -> Path:
     return folder
 
 
-def execute(
-    stage: Stage,
-    task: Task,
-    inputs: Mapping[str, object],
-    on_start: Callable[[], None] = lambda: None,
-    on_return: Callable[[], None] = lambda: None,
-) -> Outcome:
-    """`inputs` are the stage's to change. The two hooks bracket the time spent in the user's function."""
+class Hooks(NamedTuple):
+    """They bracket the time spent in the user's function."""
+
+    on_start: Callable[[], None]
+    on_return: Callable[[], None]
+
+
+class Unloadable(Exception):
+    def __init__(self, node: str, cause: Exception) -> None:
+        self._node, self._cause = node, cause
+
+    def outcome(self, task: Task) -> Outcome:
+        status: Any = "unwritable" if is_disk_full(self._cause) else "unreadable"
+        return Outcome(task.name, status, error=repr(self._cause), parent=self._node)
+
+
+class StateWatch:
+    """An input is watched under its name, and in the run's own copy."""
+
+    def __init__(self, stage: Stage, task: Task, arguments: Mapping[str, object]) -> None:
+        watched = stage.watched.items() if task.reports_states else ()
+        self._watched = {label: item._replace(value=arguments.get(label, item.value)) for label, item in watched}
+        self._project, self._before = stage.project, states_of(self._watched, stage.project)
+
+    def changes(self) -> dict[str, str]:
+        after = states_of(self._watched, self._project)
+        return {label: state.digest for label, state in after.items() if state.follows_from(self._before.get(label))}
+
+
+def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks) -> Outcome:
+    """Run a stage that has no steps. `inputs` are the stage's to change."""
     began, files = time.perf_counter(), RunFiles(task.destination)
     with closing(files):
-        arguments = _arguments(stage, task) | dict(inputs)
-        for name, place in task.parents.items():
-            try:
-                arguments[name] = read_output(place, stage.classes, files)
-            except Exception as error:
-                status: Any = "unwritable" if is_disk_full(error) else "unreadable"
-                return Outcome(task.name, status, error=repr(error), parent=name)
+        try:
+            arguments = load_arguments(stage, task, inputs, files)
+        except Unloadable as problem:
+            return problem.outcome(task)
 
-        watched = _watched(stage, arguments) if task.reports_states else {}
-        before = states_of(watched, stage.project)
-        on_start()
-        with watching_files(str(task.destination.payload.parent.parent)) as use:
-            result, failure, seconds = _call(stage, arguments, files)
-        on_return()
-        after = states_of(watched, stage.project) if failure is None else {}
-        states = {label: state.digest for label, state in after.items() if state.follows_from(before.get(label))}
-        del arguments, watched, before, after
+        watch = StateWatch(stage, task, arguments)
+        hooks.on_start()
+        with watching_task_files(task) as use:
+            started = time.perf_counter()
+            result, failure = call_stage(stage, arguments, files, WithoutSteps(stage.name))
+            seconds = time.perf_counter() - started
+        hooks.on_return()
+        states = watch.changes() if failure is None else {}
+        del arguments, watch
 
-        outcome = _store(stage, task, result, files) if failure is None else failed_outcome(task, failure)
+        outcome = store_result(stage, task, result, files) if failure is None else failed_outcome(task, failure)
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
             files.keep_changes()
-    handling_seconds = time.perf_counter() - began - seconds
-    return replace(outcome, seconds=seconds, handling_seconds=handling_seconds, files=use, states=states)
+    return replace(
+        outcome,
+        seconds=seconds,
+        handling_seconds=time.perf_counter() - began - seconds,
+        files=use,
+        states=states,
+        misuse=str(failure) if isinstance(failure, NoSteps) else None,
+    )
 
 
-def _watched(stage: Stage, arguments: Mapping[str, object]) -> dict[str, Watched]:
-    """An input is watched under its name, and in the run's own copy."""
-    return {label: item._replace(value=arguments.get(label, item.value)) for label, item in stage.watched.items()}
+def watching_task_files(task: Task) -> AbstractContextManager[FileUse]:
+    return watching_files(str(task.destination.payload.parent.parent))
+
+
+def load_arguments(stage: Stage, task: Task, inputs: Mapping[str, object], files: RunFiles) -> dict[str, object]:
+    arguments = _arguments(stage, task) | dict(inputs)
+    for name, place in task.parents.items():
+        try:
+            arguments[name] = read_output(place, stage.classes, files)
+        except Exception as error:
+            raise Unloadable(name, error) from error
+    return arguments
 
 
 def _arguments(stage: Stage, task: Task) -> dict[str, object]:
@@ -82,57 +119,54 @@ def _arguments(stage: Stage, task: Task) -> dict[str, object]:
     return arguments
 
 
-def _call(stage: Stage, arguments: Mapping[str, object], files: RunFiles) -> tuple[object, BaseException | None, float]:
-    """The stage's result or its error, and the seconds that it took."""
+def call_stage(
+    stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: Steps
+) -> tuple[object, BaseException | None]:
+    """The stage's result or its error."""
     reset = _folder.set(files.folder)
-    with _own_working_folder() as home:
-        files.started, started = time.time(), time.perf_counter()
+    with _own_working_folder() as home, taking_steps(steps):
+        files.started = time.time()
         try:
-            return stage.function(**arguments), None, time.perf_counter() - started
+            return stage.function(**arguments), None
         except (Exception, SystemExit) as error:
             if came_from_signal(error):
                 raise
-            return None, error, time.perf_counter() - started
+            return None, error
         finally:
             _folder.reset(reset)
-            if (end := _working_folder()) not in (home, None):
+            if (end := working_folder()) not in (home, None):
                 files.working_folder = Path(end or "")
 
 
-def unstorable_message(node: str, value: object, error: BaseException) -> str:
+def unstorable_message(node: str, result: object, error: BaseException) -> str:
+    value = result.value if isinstance(result, Output) else result
+    artifact = "" if artifact_of(result) is None else " or an artifact"
     return (
-        f"{node}() gave a {type(value).__name__} that cannot be stored ({error}). Return plain data instead: "
+        f"{node}() gave a {type(value).__name__}{artifact} that cannot be stored ({error}). Return plain data instead: "
         "a list in place of a generator, an object without its lock or connection, or the path of a file "
         "written to flowbo.run_folder()."
     )
 
 
-def _store(stage: Stage, task: Task, result: object, files: RunFiles) -> Outcome:
+def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> Outcome:
     output, reading = read_result(result, stage.name, is_objective=stage.is_objective)
     if reading.problem:
         return Outcome(task.name, "failed", error=reading.problem)
     try:
-        receipt = write_output(output, task.name, task.destination, stage.classes, files)
+        receipt = write_output(output, task.name, task.destination, stage.classes, files, artifact_of(result))
     except OSError as error:
         return Outcome(task.name, "unwritable", error=str(error))
     except Exception as error:
-        return Outcome(task.name, "unstorable", error=unstorable_message(stage.name, output, error))
+        return Outcome(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
     return Outcome(task.name, "ok", reading=reading, receipt=receipt)
 
 
 @contextmanager
 def _own_working_folder() -> Iterator[str | None]:
     """Yields the working folder, and goes back to it afterwards."""
-    home = _working_folder()
+    home = working_folder()
     try:
         yield home
     finally:
-        if home is not None and _working_folder() != home:
+        if home is not None and working_folder() != home:
             os.chdir(home)
-
-
-def _working_folder() -> str | None:
-    try:
-        return os.getcwd()
-    except FileNotFoundError:
-        return None

@@ -44,7 +44,7 @@ def watching_files(study_folder: str) -> Iterator[FileUse]:
 class _Watch:
     def __init__(self, study_folder: str) -> None:
         self.use = FileUse()
-        self._study, self._home = os.path.join(study_folder, ""), _working_folder()
+        self._study, self._home = os.path.join(study_folder, ""), working_folder()
         self._stamps: dict[str, tuple[str, object]] = {}
 
     def note(self, event: str, arguments: tuple[Any, ...]) -> None:
@@ -71,7 +71,7 @@ class _Watch:
         if not isinstance(given, str | bytes | os.PathLike):
             return
         path = os.path.abspath(name := os.fsdecode(given))
-        name = os.path.normpath(name) if _working_folder() == self._home else path
+        name = os.path.normpath(name) if working_folder() == self._home else path
         if name in names or path.startswith(self._study) or is_library_file(path) or _is_reading_code():
             return
         names.add(name)
@@ -104,7 +104,7 @@ def _is_reading_code() -> bool:
     return False
 
 
-def _working_folder() -> str | None:
+def working_folder() -> str | None:
     with contextlib.suppress(OSError):
         return os.getcwd()
     return None

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.runners.copies import own_inputs
-from flowbo.runners.execution import execute
+from flowbo.runners.execution import Hooks
 from flowbo.runners.protocol import Outcome, Stage, Task
+from flowbo.runners.tasks import TaskRunner
 
 
 class InlineRunner:
@@ -18,6 +19,18 @@ class InlineRunner:
     def __init__(self, stages: Mapping[str, Stage], interrupts: InterruptWatch, deferred: DeferredInterrupts) -> None:
         self._stages, self._interrupts, self._deferred = stages, interrupts, deferred
         self._waiting: list[Task] = []
+        self._tasks = TaskRunner()
+
+    @property
+    def held(self) -> list[str]:
+        return [self._tasks.held] if self._tasks.held and not self._waiting else []
+
+    def pause(self) -> list[str]:
+        return list(filter(None, [self._tasks.pause()]))
+
+    def salvaged(self) -> list[Outcome]:
+        outcomes, self._tasks.salvaged = self._tasks.salvaged, []
+        return outcomes
 
     def submit(self, task: Task) -> None:
         self._waiting.append(task)
@@ -27,13 +40,15 @@ class InlineRunner:
             return []
         task = self._waiting.pop(0)
         stage = self._stages[task.node]
-        outcome = execute(stage, task, own_inputs(stage.inputs), self._interrupts.check, self._on_return)
+        hooks = Hooks(self._interrupts.check, self._on_return)
+        outcome = self._tasks.run(stage, task, lambda: own_inputs(stage.inputs), hooks)
         if outcome.status == "unreadable":
             self._interrupts.check()  # An output whose loading was interrupted is not at fault.
         return [outcome]
 
     def close(self) -> None:
         self._waiting.clear()
+        self._tasks.pause()
 
     def _on_return(self) -> None:
         self._deferred.hold()

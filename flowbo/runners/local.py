@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from flowbo.pipeline.wiring import refuse
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
-from flowbo.runners.slot import Slot, thread_limits
+from flowbo.runners.slot import Slot, take_slot, thread_limits
 
 
 class LocalRunner:
@@ -28,8 +28,15 @@ class LocalRunner:
             self.close()
             raise
 
+    @property
+    def held(self) -> list[str]:
+        return [slot.held for slot in self._idle if slot.held]
+
+    def pause(self) -> list[str]:
+        return list(filter(None, self._threads.map(Slot.pause, self._idle)))
+
     def submit(self, task: Task) -> None:
-        slot = self._idle.pop()
+        slot = take_slot(self._idle, task)
         self._busy[self._threads.submit(slot.run, self._shipments[task.node], task)] = slot
 
     def wait(self, timeout: float | None = None) -> list[Outcome]:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from flowbo.fingerprints.states import Watched
 from flowbo.pipeline.returns import Reading
 from flowbo.storage.pickling import Classes
-from flowbo.storage.records import FileUse, Receipt
+from flowbo.storage.records import FileUse, Progress, Receipt
 from flowbo.storage.run_files import OutputPlace
 
 
@@ -31,6 +31,28 @@ class Stage:
     is_objective: bool = False
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
+    steps: int | None = None
+    sign: int = 1
+    ancestors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class StepOrder:
+    """Go on from `done` to `last`.
+
+    Attributes:
+        reading: The numbers of step `done`.
+        checkpoint: Its output, if that is more than a float.
+        best: The signed value that a step must beat to be the study's best, if this stage's steps can be.
+        seconds: How long the run has taken in its earlier tasks.
+    """
+
+    done: int
+    last: int
+    reading: Reading = field(default_factory=Reading)
+    checkpoint: OutputPlace | None = None
+    best: float | None = None
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +61,8 @@ class Task:
 
     `values` has the numbers that it takes, an option's index for each of the stage's `choices`, and None for
     an inactive parameter with no default. `parents` are checked outputs to load. The stage's own output is to
-    be written to `destination`, under `name`, which is also the task's identity.
+    be written to `destination`, under `name`, which is also the task's identity. A task that `continues` the
+    stage that another has left waiting needs no arguments.
     """
 
     name: str
@@ -48,6 +71,13 @@ class Task:
     parents: Mapping[str, OutputPlace]
     destination: OutputPlace
     reports_states: bool = False
+    steps: StepOrder | None = None
+    continues: str | None = None
+
+    @property
+    def places(self) -> list[OutputPlace]:
+        """The outputs that it loads."""
+        return [*self.parents.values(), *([self.steps.checkpoint] if self.steps and self.steps.checkpoint else [])]
 
 
 @dataclass(frozen=True)
@@ -58,10 +88,14 @@ class Outcome:
     cannot be kept, and "unwritable" that the disk refused it. "unreadable" means that the stage never started,
     because the output of `parent` would not load. `exception` is set only in the process that raised it.
     `states` has the digests of the watched objects that the run changed without teaching them anything.
+
+    A stepped stage took the `steps` after the first number, up to the second. If its output `is_unchanged`, it returned
+    nothing and took no step. `held` names the task whose stage now waits in that process. "released" means that nothing
+    ran, because the stage to continue waits no longer. A `misuse` stops the study.
     """
 
     task: str
-    status: Literal["ok", "failed", "timeout", "unstorable", "unwritable", "unreadable"]
+    status: Literal["ok", "failed", "timeout", "unstorable", "unwritable", "unreadable", "released"]
     seconds: float = 0.0
     handling_seconds: float = 0.0
     reading: Reading = field(default_factory=Reading)
@@ -71,6 +105,11 @@ class Outcome:
     exception: BaseException | None = None
     files: FileUse = field(default_factory=FileUse)
     states: Mapping[str, str] = field(default_factory=dict)
+    steps: tuple[int, int] | None = None
+    progress: Progress | None = None
+    held: str | None = None
+    is_unchanged: bool = False
+    misuse: str | None = None
 
     def with_note(self, note: str) -> Outcome:
         """The note goes first, since displays show an error's last line."""
@@ -84,6 +123,13 @@ class Runner(Protocol):
 
     @property
     def slots(self) -> int: ...
+
+    @property
+    def held(self) -> Collection[str]:
+        """The tasks whose stages wait at a checkpoint. They count as free slots, and a new task may pause one."""
+
+    def pause(self) -> list[str]:
+        """End the stages that wait, and return what they did wrong."""
 
     def submit(self, task: Task) -> None:
         """Start a task in a free slot."""

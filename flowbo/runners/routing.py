@@ -55,6 +55,13 @@ class RunnerRouter:
         """A stage is waiting to run in this process, so nothing more can be planned until it has."""
         return self._has_inline_task
 
+    @property
+    def held(self) -> set[str]:
+        return {*self._inline.held, *(self._remote.held if self._remote else ())}
+
+    def pause(self) -> list[str]:
+        return self._inline.pause() + (self._remote.pause() if self._remote else [])
+
     def is_inline(self, node: str) -> bool:
         return node not in self._sent
 
@@ -72,12 +79,15 @@ class RunnerRouter:
         return self._remote.wait()
 
     def finished(self) -> list[Outcome]:
-        """What workers have finished already. Nothing is started or waited for."""
-        return self._remote.wait(0) if self._remote else []
+        """What workers have finished already, and the steps before a Ctrl-C. Nothing is started or waited for."""
+        return self._inline.salvaged() + (self._remote.wait(0) if self._remote else [])
 
     def close(self) -> None:
-        if self._remote is not None:
-            self._remote.close()
+        try:
+            self._inline.close()
+        finally:
+            if self._remote is not None:
+                self._remote.close()
 
     def _start(self, shipments: Any, workers: int, executor: Any) -> Runner:
         if executor is None:
@@ -121,4 +131,7 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         is_objective=name == pipeline.objective,
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),
+        steps=snapshot.outline.nodes[name].steps,
+        sign=snapshot.outline.sign,
+        ancestors=pipeline.lineage[name][:-1],
     )

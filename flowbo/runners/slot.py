@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
@@ -16,6 +17,7 @@ from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 
 _POLL_SECONDS = 0.02
+_PAUSING_SECONDS = 30
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -35,13 +37,24 @@ def thread_limits(workers: int) -> dict[str, str]:
     return {name: share for name in _THREAD_VARIABLES if name not in os.environ}
 
 
+def take_slot(idle: list[Slot], task: Task) -> Slot:
+    """The one that holds the task's stage, or else the latest that holds none, or else the one longest idle."""
+    fitting = [slot for slot in idle if slot.held == task.continues] or idle[:1]
+    idle.remove(fitting[-1])
+    return fitting[-1]
+
+
 class Slot:
-    """Its methods block. The thread that calls them must outlive the process, which Linux ends with it."""
+    """Its methods block. The thread that calls them must outlive the process, which Linux ends with it.
+
+    `held` names the task whose stage waits in the process.
+    """
 
     def __init__(self, environment: dict[str, str]) -> None:
         self._environment = environment
         self._executor: ProcessPoolExecutor | None = None
         self._closed = False
+        self.held: str | None = None
 
     def check(self, shipment: Shipment) -> str | None:
         try:
@@ -53,6 +66,7 @@ class Slot:
 
     def run(self, shipment: Shipment, task: Task) -> Outcome:
         running, started = worker.marker(task), None
+        earlier, self.held = task.steps.seconds if task.steps else 0.0, None
         try:
             try:
                 future = self._submit(worker.run, shipment, task)
@@ -63,7 +77,7 @@ class Slot:
                 if not running.exists():
                     continue
                 started = started or time.monotonic()
-                if shipment.timeout is not None and time.monotonic() - started > shipment.timeout:
+                if shipment.timeout is not None and earlier + time.monotonic() - started > shipment.timeout:
                     message = f"{task.node}() was ended after its timeout of {shipment.timeout:g} s."
                     return self._abandon(task, Outcome(task.name, "timeout", time.monotonic() - started, error=message))
             outcome: Outcome = future.result()
@@ -72,7 +86,15 @@ class Slot:
             message = f"The worker process died while running {task.node}(). {codes}".strip()
             seconds = time.monotonic() - started if started else 0.0
             return self._abandon(task, Outcome(task.name, "failed", seconds, error=message))
+        self.held = outcome.held
         return outcome
+
+    def pause(self) -> str | None:
+        """End the stage that waits, if one does, and return what it did wrong."""
+        held, self.held = self.held, None
+        with suppress(BrokenProcessPool, TimeoutError):
+            return self._submit(worker.pause).result(_PAUSING_SECONDS) if held else None
+        return None
 
     def close(self) -> None:
         with _starting:

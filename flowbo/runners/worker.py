@@ -15,13 +15,15 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from flowbo.runners.execution import execute
+from flowbo.runners.execution import Hooks
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.runners.shipping import Shipment
+from flowbo.runners.tasks import TaskRunner
 from flowbo.storage.pickling import read_output
 
 _PR_SET_PDEATHSIG = 1
 _guards: list[subprocess.Popen[bytes]] = []
+_tasks = TaskRunner()
 
 
 def tie_to_parent(parent: int) -> None:
@@ -60,15 +62,30 @@ def run(shipment: Shipment, task: Task) -> Outcome:
     running = marker(task)
     try:
         stage = _stage(shipment.code.payload)
-        inputs = {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()}
-        outcome = execute(stage, task, inputs, running.touch, running.unlink)
+        outcome = _tasks.run(
+            stage,
+            task,
+            lambda: {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()},
+            Hooks(running.touch, running.unlink),
+        )
     except BaseException:
         return Outcome(task.name, "failed", error=traceback.format_exc())
     finally:
-        # The worker is ended by a kill, which would lose what the stage printed.
-        for stream in (sys.stdout, sys.stderr):
-            stream.flush()
+        _flush()
     return replace(outcome, exception=None)  # Some exceptions pickle but do not load.
+
+
+def pause() -> str | None:
+    try:
+        return _tasks.pause()
+    finally:
+        _flush()
+
+
+def _flush() -> None:
+    """The worker is ended by a kill, which would lose what the stage printed."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.flush()
 
 
 @cache

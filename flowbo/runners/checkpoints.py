@@ -1,0 +1,79 @@
+"""What a stepped stage calls: `checkpoint` and `resume`."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+from flowbo.errors import UsageError
+from flowbo.pipeline.returns import Output
+
+
+class Paused(BaseException):
+    """Raised by `checkpoint` to end a run. Let it through: `finally` is the place to clean up."""
+
+
+class NoSteps(UsageError):
+    """A node without steps called `checkpoint`."""
+
+
+class Steps(Protocol):
+    def checkpoint(self, output: Output[Any]) -> None: ...
+
+    def resume(self) -> tuple[int, Output[Any] | None]: ...
+
+
+_current: ContextVar[Steps | None] = ContextVar("flowbo_steps", default=None)
+_active: list[Steps] = []
+
+
+def checkpoint(value: Any, metrics: Mapping[str, float] | None = None, *, artifact: Any = None) -> None:
+    """End a step. The arguments are what the stage would give if it ended now. Outside a study it does nothing.
+
+    Args:
+        value: The stage's output at this step.
+        metrics: Numbers that hint at its quality, as in `Output`.
+        artifact: All that the stage needs to go on from here, which `resume` gives back.
+
+    Raises:
+        Paused: If the study wants no more steps for now. The last step never raises it.
+    """
+    if (steps := _steps()) is not None:
+        steps.checkpoint(Output(value, {} if metrics is None else metrics, artifact))
+
+
+def resume() -> tuple[int, Output[Any] | None]:
+    """The number of steps that are done, and what the last of them gave to `checkpoint`. At first, `(0, None)`."""
+    steps = _steps()
+    return (0, None) if steps is None else steps.resume()
+
+
+@contextmanager
+def taking_steps(steps: Steps) -> Iterator[None]:
+    reset = _current.set(steps)
+    _active.append(steps)
+    try:
+        yield
+    finally:
+        _active.remove(steps)
+        _current.reset(reset)
+
+
+class WithoutSteps:
+    def __init__(self, node: str) -> None:
+        self._node = node
+
+    def checkpoint(self, output: Output[Any]) -> None:
+        raise NoSteps(f"{self._node}() calls checkpoint, but has no steps. Say how many: @node(steps=...).")
+
+    def resume(self) -> tuple[int, None]:
+        return 0, None
+
+
+def _steps() -> Steps | None:
+    # A library may call back from a thread of its own, which has no context.
+    is_helper = threading.current_thread() is not threading.main_thread() and len(_active) == 1
+    return _current.get() or (_active[0] if is_helper else None)

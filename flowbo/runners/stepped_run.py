@@ -1,0 +1,274 @@
+"""One call of a stepped stage's function, which may span several tasks.
+
+The function runs in a greenlet. A task ends when `checkpoint` has written its output and switches away, and the stage
+then waits there. So the study can record a step, or decide what is next, without the stage losing its place.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from contextvars import copy_context
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from greenlet import getcurrent, greenlet
+
+from flowbo.pipeline.returns import Output, Reading, artifact_of, read_result
+from flowbo.runners.checkpoints import Paused
+from flowbo.runners.execution import (
+    Hooks,
+    StateWatch,
+    Unloadable,
+    call_stage,
+    load_arguments,
+    store_result,
+    watching_task_files,
+)
+from flowbo.runners.failures import failed_outcome
+from flowbo.runners.file_watch import working_folder
+from flowbo.runners.protocol import Outcome, Stage, StepOrder, Task
+from flowbo.storage.pickling import read_with_artifact
+from flowbo.storage.records import Curve, Progress
+from flowbo.storage.run_files import OutputPlace, RunFiles
+
+# Writing gets this share of the stage's time. Half of it is kept for steps that are a new best.
+_WRITING_SHARE = 0.05
+
+
+class SteppedRun:
+    """`writing_seconds` is how long a checkpoint is expected to take. `misuse` says what the stage did wrong.
+
+    After Ctrl-C, `salvaged` has the steps that gave only numbers. An object may have changed since its step.
+    """
+
+    def __init__(self, stage: Stage, inputs: Mapping[str, object], writing_seconds: float) -> None:
+        self.writing_seconds = writing_seconds
+        self.misuse: str | None = None
+        self.salvaged: Outcome | None = None
+        self.stage, self._inputs, self._total = stage, inputs, stage.steps or 0
+        self._greenlet = greenlet(self._run)
+        self._greenlet.gr_context = copy_context()
+        self._step = 0
+        self._last: Output[Any] | None = None
+        self._checkpoint: tuple[int, Output[Any]] | None = None
+        self.can_resume = self._is_paused = False
+        self._ending: Outcome | None = None
+        self._seconds = self._written_seconds = 0.0
+        self._setup_seconds: float | None = None
+        self._watches = ExitStack()
+
+    def advance(self, task: Task, hooks: Hooks) -> Outcome:
+        """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
+        assert task.steps is not None
+        self._task, self._hooks, self._began = task, hooks, time.perf_counter()
+        self._order: StepOrder = task.steps
+        self._done, self._curve, self._is_plain, self._best = self._step, Curve(), True, self._order.best
+        outcome: Outcome = self._greenlet.switch()
+        return replace(outcome, held=None if self._greenlet.dead else task.name, misuse=self.misuse)
+
+    def pause(self) -> None:
+        """End a stage that is waiting."""
+        self._greenlet.throw(Paused())
+
+    def resume(self) -> tuple[int, Output[Any] | None]:
+        if not self._step:
+            self.can_resume = True
+            if self._checkpoint is not None:
+                self._done, self._last = self._checkpoint
+                self._step, self._checkpoint = self._done, None
+        return self._step, self._last
+
+    def checkpoint(self, output: Output[Any]) -> None:
+        name = self.stage.name
+        if self._is_paused:
+            self.misuse = self.misuse or _swallowed(name)
+            raise Paused
+        if self._step == self._total:
+            self._is_paused, self.misuse = True, _too_many(name, self._total)
+            raise Paused
+        if self._step == self._done and not self._seconds:
+            self._setup_seconds = time.perf_counter() - self._since
+        reading = read_result(output, name, is_objective=self.stage.is_objective)[1]
+        if reading.problem:
+            failure = Outcome(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
+            self._end_with(self._finished(failure, time.perf_counter() - self._since))
+            return
+        self._step, self._last = self._step + 1, output
+        self._curve.append(reading)
+        self._is_plain = self._is_plain and self._gives_only_numbers(output, reading)
+        is_own_thread = getcurrent() is self._greenlet
+        if self._step == self._order.last < self._total and is_own_thread:
+            self._hand_over()
+        elif self._step == self._order.last < self._total:
+            self._end_with(self._stored(output, time.perf_counter() - self._since))
+        elif is_own_thread and self._is_worth_writing(reading):
+            began = time.perf_counter()
+            self._hand_over()
+            # The study's part in keeping it counts too, since the stage waits for that.
+            self._written_seconds += time.perf_counter() - began - self.writing_seconds
+            self.writing_seconds = time.perf_counter() - began
+
+    def _run(self) -> Outcome:
+        task, stage = self._task, self.stage
+        self._home = working_folder()
+        # Each checkpoint gets a copy of the folder in which the stage works.
+        self._files = files = RunFiles(
+            OutputPlace(task.destination.payload, task.destination.payload.with_suffix(".work"))
+        )
+        with closing(files), ExitStack() as cleanup:
+            cleanup.callback(shutil.rmtree, files.folder, ignore_errors=True)
+            cleanup.enter_context(self._watches)
+            try:
+                arguments = load_arguments(stage, task, self._inputs, files)
+                self._load_checkpoint()
+            except Unloadable as problem:
+                return problem.outcome(task)
+            self._states = StateWatch(stage, task, arguments)
+            self._enter()
+            try:
+                result, failure = call_stage(stage, arguments, files, self)
+            except Paused:
+                result, failure = None, None
+            except (KeyboardInterrupt, SystemExit):
+                if self._is_running and self._is_plain and self._step > self._done:
+                    self.salvaged = self._stored(self._last, time.perf_counter() - self._since)
+                raise
+            else:
+                # A library may turn Paused into an error of its own, or end only the thread that it was raised in.
+                if self._is_paused and failure is None and self._ending is None:
+                    self.misuse = self.misuse or _swallowed(stage.name)
+            if self._ending is not None and self._is_running:
+                self._leave()
+            return self._ending or self._conclusion(result, failure)
+
+    def _conclusion(self, result: object, failure: BaseException | None) -> Outcome:
+        task, name = self._task, self.stage.name
+        if self._is_paused and not self._is_running:
+            return Outcome(task.name, "ok")  # Its last task has ended already, so nobody reads this.
+        seconds = self._leave()
+        if failure is not None and not self._is_paused:
+            return self._finished(failed_outcome(task, failure), seconds)
+        if self._last is None:
+            self.misuse = f"{name}() has steps, but never called checkpoint. Call it after each step, or remove steps=."
+            return self._finished(Outcome(task.name, "failed", error=self.misuse), seconds)
+        if result is None and self._step == self._done:
+            return self._finished(Outcome(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
+        if result is not None and artifact_of(result) is None:
+            result = replace(result if isinstance(result, Output) else Output(result), artifact=self._last.artifact)
+        return self._stored(self._last if result is None else result, seconds, is_end=not self._is_paused)
+
+    def _load_checkpoint(self) -> None:
+        order, folder = self._order, self._files.folder
+        value, artifact = order.reading.numbers, None
+        if order.checkpoint is not None:
+            try:
+                if order.checkpoint.folder.exists():
+                    shutil.copytree(order.checkpoint.folder, folder, symlinks=True)
+                value, artifact = read_with_artifact(OutputPlace(order.checkpoint.payload, folder), self.stage.classes)
+            except Exception as error:
+                raise Unloadable(self.stage.name, error) from error
+        if order.done:
+            self._checkpoint = order.done, Output(value, dict(order.reading.metrics), artifact)
+
+    def _gives_only_numbers(self, output: Output[Any], reading: Reading) -> bool:
+        value = output.value
+        parts = value.values() if type(value) is dict else value if type(value) is tuple else [value]
+        is_exact = self.stage.is_objective or all(isinstance(part, float) for part in parts)
+        return is_exact and reading.numbers is not None and output.artifact is None and not self._files.folder.exists()
+
+    def _is_worth_writing(self, reading: Reading) -> bool:
+        if self._step == self._total:
+            return not self._is_plain
+        merit = self.stage.sign * reading.numbers if isinstance(reading.numbers, float) else None
+        is_best = merit is not None and self._best is not None and merit > self._best and not self._is_plain
+        allowance = _WRITING_SHARE * (self._seconds + time.perf_counter() - self._since)
+        is_useful = is_best or self.can_resume or self._is_plain
+        return is_useful and self._written_seconds + self.writing_seconds <= allowance / (1 if is_best else 2)
+
+    def _hand_over(self) -> None:
+        """Write this step, end the task, and wait."""
+        seconds, began = self._leave(), time.perf_counter()
+        outcome = self._stored(self._last, seconds)
+        self.writing_seconds = time.perf_counter() - began
+        self._written_seconds += self.writing_seconds
+        if outcome.status != "ok":
+            self._end_with(outcome)
+            return
+        folder = working_folder()
+        _change_folder(self._home)
+        try:
+            self._greenlet.parent.switch(outcome)
+            self._enter()
+        except Paused:
+            self._is_paused = True
+            raise
+        finally:
+            _change_folder(folder)
+
+    def _end_with(self, outcome: Outcome) -> None:
+        self._ending, self._is_paused = outcome, True
+        if self._step + (outcome.status == "failed") < self._total:
+            raise Paused
+
+    def _enter(self) -> None:
+        self._hooks.on_start()
+        self._use = self._watches.enter_context(watching_task_files(self._task))
+        self._since, self._is_running = time.perf_counter(), True
+
+    def _leave(self) -> float:
+        """Returns the seconds that the stage has had in this task."""
+        seconds = time.perf_counter() - self._since
+        self._seconds, self._is_running = self._seconds + seconds, False
+        self._watches.close()
+        self._hooks.on_return()
+        return seconds
+
+    def _stored(self, result: object, seconds: float, *, is_end: bool = False) -> Outcome:
+        files, folder = self._files, working_folder()
+        files.saved.clear()
+        if folder not in (self._home, None):
+            files.working_folder = Path(folder or "")
+        return self._finished(store_result(self.stage, self._task, result, files), seconds, is_end=is_end)
+
+    def _finished(self, outcome: Outcome, seconds: float, *, is_end: bool = False) -> Outcome:
+        task, is_ok = self._task, outcome.status == "ok"
+        if not is_ok:
+            task.destination.payload.unlink(missing_ok=True)
+            self._files.keep_changes()
+            if self._files.folder.exists():
+                shutil.copytree(self._files.folder, task.destination.folder, symlinks=True, dirs_exist_ok=True)
+        progress = Progress(self._curve, self._is_plain, is_end and is_ok, self.can_resume, self._setup_seconds)
+        self._setup_seconds = None
+        return replace(
+            outcome,
+            seconds=seconds,
+            handling_seconds=time.perf_counter() - self._began - seconds,
+            files=self._use,
+            states=self._states.changes() if is_ok and task.reports_states else {},
+            steps=(self._done, self._step if is_ok else min(self._step + 1, self._total)),
+            progress=progress,
+        )
+
+
+def _change_folder(folder: str | None) -> None:
+    if folder is not None and folder != working_folder():
+        os.chdir(folder)
+
+
+def _swallowed(node: str) -> str:
+    return (
+        f"{node}() caught flowbo.Paused and carried on. Let it through: catch Exception rather than BaseException, "
+        "and clean up in a finally block."
+    )
+
+
+def _too_many(node: str, steps: int) -> str:
+    return (
+        f"{node}() called checkpoint for more than its {steps:,} steps. Raise steps=, or if it calls resume, start "
+        "its loop at the number of steps that are done."
+    )

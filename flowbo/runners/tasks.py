@@ -1,0 +1,59 @@
+"""Runs tasks one after another in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+
+from flowbo.runners.ambient import generators_put_back, is_in_torch_mode
+from flowbo.runners.execution import Hooks, execute
+from flowbo.runners.protocol import Outcome, Stage, Task
+from flowbo.runners.stepped_run import SteppedRun
+
+_FIRST_WRITING_SECONDS = 0.005
+
+
+class TaskRunner:
+    """`held` names the task whose stage is waiting at a checkpoint. `salvaged` has the steps before a Ctrl-C.
+
+    Any task but its sequel pauses a waiting stage. Only one that cannot resume waits on while its descendants run.
+    """
+
+    def __init__(self) -> None:
+        self.held: str | None = None
+        self.salvaged: list[Outcome] = []
+        self._run: SteppedRun | None = None
+        self._writing_seconds: dict[str, float] = {}
+
+    def run(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> Outcome:
+        if task.continues is not None and task.continues != self.held:
+            return Outcome(task.name, "released", held=self.held)
+        if task.continues is None and not self._may_wait_for(stage) and (misuse := self.pause()):
+            return Outcome(task.name, "released", misuse=misuse)
+        if task.steps is None:
+            with generators_put_back() if self._run else nullcontext():
+                return replace(execute(stage, task, inputs(), hooks), held=self.held)
+        run = self._run or SteppedRun(stage, inputs(), self._writing_seconds.get(stage.name, _FIRST_WRITING_SECONDS))
+        self.held = self._run = None
+        try:
+            outcome = run.advance(task, hooks)
+        finally:
+            self.salvaged += filter(None, [run.salvaged])
+        self._writing_seconds[stage.name] = run.writing_seconds
+        if outcome.held:
+            self.held, self._run = task.name, run
+        return outcome
+
+    def pause(self) -> str | None:
+        """End the stage that is waiting, if one is. Returns what it did wrong, if anything."""
+        run, self.held, self._run = self._run, None, None
+        if run is None:
+            return None
+        run.pause()
+        return run.misuse
+
+    def _may_wait_for(self, stage: Stage) -> bool:
+        run = self._run
+        is_descendant = run is not None and not run.can_resume and run.stage.name in stage.ancestors
+        return is_descendant and stage.steps is None and not is_in_torch_mode()
