@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from flowbo.model.features import Features
 from flowbo.model.observations import Observations, Signal, value_signals
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
+from flowbo.storage.records import Record
 
 _SHORTEST_SECONDS = 1e-4
 _RECENT_RUNS = 300
@@ -24,9 +26,29 @@ class CostModel:
         self._space = observations.space
         self._learned: dict[str, tuple[int, _LearnedCost]] = {}
 
-    def costs(self, name: str, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
-        """`signals` has the parents' values. Where one is absent or NaN, its typical value stands in."""
+    def costs(
+        self,
+        name: str,
+        designs: Array,
+        signals: Mapping[Signal, Array] | None = None,
+        done: Array | int = 0,
+        is_held: Array | bool = False,
+    ) -> Array:
+        """`signals` has the parents' values. Where one is absent or NaN, its typical value stands in.
+
+        A stepped node pays for the steps after those `done`, and for starting up unless it `is_held`.
+        """
         node = self._observations.pipeline.nodes[name]
+        costs = self._whole_costs(node, designs, signals)
+        if node.declared.steps:
+            steps = np.maximum(designs[:, self._space.step_index[name]] - done, 0)
+            costs = costs * steps / node.declared.steps
+        if node.is_measured:
+            learned = self._measured(node)
+            costs = costs + learned.overhead + np.where(is_held, 0, learned.setup)
+        return costs
+
+    def _whole_costs(self, node: Node, designs: Array, signals: Mapping[Signal, Array] | None) -> Array:
         if not node.is_measured and not callable(node.declared.cost):
             return np.full(len(designs), node.declared_cost({}))
 
@@ -71,17 +93,26 @@ class CostModel:
 
 
 class _LearnedCost:
-    """A ridge regression of log seconds, plus the usual time to decide on, load and store a run."""
+    """A ridge regression of the log seconds of all of a stage's steps.
+
+    `overhead` is the usual time to decide on, load and store a run, and `setup` that of a stepped stage to get going.
+    """
 
     def __init__(self, node: Node, observations: Observations) -> None:
         runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
+        if node.declared.steps:
+            whole = {record.id: record for record in observations.history.runs if record.call.step != record.call.done}
+            runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]
         # A run that raised early says little about how long a whole one takes.
         runs = ([run for run in runs if run.record.status != "failed"] or runs)[-_RECENT_RUNS:]
         self._weights: Array | None = None
+        self.overhead = self.setup = 0.0
         if not runs:
             return
         self._features = Features(observations.space)
-        self._indices = self._features.indices(observations.pipeline.columns(node.name))
+        self._indices = self._features.indices(
+            column for column in observations.pipeline.columns(node.name) if not column.is_step
+        )
         own = set(self._features.indices(node.tuned.values()))
         self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
@@ -93,7 +124,10 @@ class _LearnedCost:
         seconds = np.array(
             [run.record.cost if by_hand else run.record.seconds for run, by_hand in zip(runs, told, strict=True)]
         )
-        self._overhead = float(np.median([run.record.cost for run in runs] - seconds))
+        self.overhead = float(np.median([run.record.cost for run in runs] - seconds))
+        if node.declared.steps:
+            self.setup, per_step = _split_setup([run.record for run in runs], seconds)
+            seconds = per_step * node.declared.steps
         self._logs = np.log(np.maximum(seconds, _SHORTEST_SECONDS))
         terms = self._terms(observations.designs(runs), lambda signal: np.array([run.signals[signal] for run in runs]))
         self._centre = terms.mean(0)
@@ -103,7 +137,7 @@ class _LearnedCost:
         if self._weights is None:
             return np.zeros(len(designs))
         logs = self._logs.mean() + (self._terms(designs, value_of) - self._centre) @ self._weights
-        return np.exp(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2)) + self._overhead
+        return np.exp(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2))
 
     def _terms(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
         ranks = [
@@ -113,6 +147,16 @@ class _LearnedCost:
         units = np.clip(np.column_stack([self._features(designs)[:, self._indices], *ranks]), 0, 1)
         # Time is often proportional to a size, which the logarithm captures.
         return np.hstack([units * self._emphasis, np.log(units + 0.05) * self._emphasis / 3])
+
+
+def _split_setup(records: list[Record], seconds: Array) -> tuple[float, Array]:
+    """The usual seconds before a fresh run's first step begins, and each record's seconds for a step."""
+    counts = np.array([(record.call.step or 0) - record.call.done for record in records])
+    firsts = np.array([record.progress and record.progress.setup_seconds for record in records], float)
+    is_telling = ~np.isnan(firsts) & (counts > 1)
+    per_step = np.where(is_telling, (seconds - firsts) / np.maximum(counts - 1, 1), seconds / counts)
+    setup = max(float(np.median((firsts - per_step)[is_telling])), 0) if is_telling.any() else 0.0
+    return setup, np.where(~np.isnan(firsts) & ~is_telling, np.maximum(per_step - setup, per_step / 10), per_step)
 
 
 def _ridge(terms: Array, targets: Array) -> Array:

@@ -34,6 +34,8 @@ class FailureModel:
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
             runs = [run for run in observations.of(name) if run.placed and run.record.source != "placeholder"]
+            if name in observations.pipeline.steps:
+                runs = [run for run in runs if run.record.status != "ok"] + observations.successes(name)
             labels = np.array([1.0 if run.record.status == "ok" else -1.0 for run in runs])
             if not (labels < 0).any() or not (indices := self._features.indices(observations.pipeline.columns(name))):
                 continue

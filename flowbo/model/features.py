@@ -9,11 +9,13 @@ import numpy as np
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.space import Array, Axis, Space
+from flowbo.pipeline.steps import Steps
 
 # Any two options are then one unit apart, like the two ends of a range.
 _HOT = 0.5**0.5
 _INACTIVE = 0.5
 _COARSE = 8
+_LEG = 0.4
 
 
 class Features:
@@ -21,7 +23,7 @@ class Features:
         self.space = space
         self._places = [_places(axis) for axis in space.axes]
         self._widths = [
-            int(axis.count) if axis.is_choice and places is None else 1
+            int(axis.count) if axis.is_choice and places is None else len(_legs(axis)) - 1
             for axis, places in zip(space.axes, self._places, strict=True)
         ]
         self._starts = np.cumsum([0, *self._widths]).tolist()
@@ -35,7 +37,11 @@ class Features:
         features = np.empty((len(designs), self._starts[-1]))
         for index, (axis, width) in enumerate(zip(self.space.axes, self._widths, strict=True)):
             start, values = self._starts[index], designs[:, index]
-            if width > 1:
+            if isinstance(axis.range, Steps):
+                ends = np.log(_legs(axis))
+                covered = (np.log(values)[:, None] - ends[:-1]) / np.diff(ends)
+                features[:, start : start + width] = _LEG * covered.clip(0, 1)
+            elif width > 1:
                 features[:, start : start + width] = _HOT * (values[:, None] == np.arange(width))
             elif (places := self._places[index]) is not None:
                 features[:, start] = np.interp(values, np.arange(len(places)), places)
@@ -48,6 +54,12 @@ class Features:
 def is_fine(space: Space) -> Array:
     """Which parameters have enough values in order to have a middle and ends."""
     return np.array([not axis.is_choice and axis.count > _COARSE for axis in space.axes], bool)
+
+
+def _legs(axis: Axis) -> list[int]:
+    """The ends of the stretches that each get a coordinate, so that a model learns where the curves change most."""
+    rungs = axis.range.rungs if isinstance(axis.range, Steps) else []
+    return rungs if len(rungs) > 1 else [1, 2]
 
 
 def _places(axis: Axis) -> Array | None:

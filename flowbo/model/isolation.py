@@ -8,22 +8,21 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from flowbo.interrupts import DeferredInterrupts as Shield
-from flowbo.interrupts import InterruptWatch as Witness
+from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 
 
 @cache
 def load_libraries() -> Any:
     """Import BoTorch, which takes seconds and warns, and return the controller of native thread pools."""
     # Half an import of torch cannot be finished later, which would cost a notebook its kernel.
-    with Shield(), warnings.catch_warnings():
+    with DeferredInterrupts(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import botorch.models  # noqa: F401
         from scipy.stats import qmc
         from threadpoolctl import ThreadpoolController
 
     # SciPy reads its Sobol tables once, and if that is interrupted it goes on to use them unfilled.
-    with Shield():
+    with DeferredInterrupts():
         qmc.Sobol(1, scramble=False)
     return ThreadpoolController().select(user_api="blas")
 
@@ -35,7 +34,7 @@ def isolated(seed: int) -> Iterator[None]:
     import torch
 
     threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    with Witness(), warnings.catch_warnings(), controller.limit(limits=1), torch.random.fork_rng(devices=[]):
+    with InterruptWatch(), warnings.catch_warnings(), controller.limit(limits=1), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")
         torch.set_num_threads(1)
         torch.set_default_dtype(torch.float64)

@@ -40,7 +40,7 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
         metrics = sorted({metric for run in runs for metric in run.record.metrics})[:MAX_COMPONENTS]
         is_formula = node.declared.known and bool(values) and all(layouts[p].values for p in node.parents)
 
-        columns, upstream = set(node.tuned.values()), []
+        columns, upstream = set(node.columns), []
         noisy: set[str] = set()
         for parent in node.parents:
             layout = layouts[parent]

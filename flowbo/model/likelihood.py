@@ -18,7 +18,7 @@ class Likelihood:
 
     def __init__(self, inputs: Array, targets: Array, structure: Structure) -> None:
         self._centred, self._targets = inputs - 0.5, targets
-        self._members, self._trend = structure.members.numpy(), structure.trend.numpy()
+        self._members, self._trend = structure.members.square().numpy(), structure.trend.numpy()
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
 
     def __call__(self, hyperparameters: Mapping[str, Array]) -> tuple[float, dict[str, Array]]:

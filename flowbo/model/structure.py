@@ -18,11 +18,14 @@ _STAGE_WEIGHT = -1.0
 _METRIC_WEIGHT, _METRIC_SLOPE = -1.5, 2.0
 # Where there are metrics, the parameters behind them are expected to add little. The data can overrule that.
 _BEHIND_METRICS = -2.0
+_STEP_WEIGHTS = (-1.0, -1.0, -4.0)
+# A term whose distances are stretched this much links only runs of one setting.
+_OWN_STRETCH = 30.0
 
 
 @dataclass(frozen=True)
 class Structure:
-    """`members` (terms, inputs) marks each Matérn term's inputs, and `trend` (inputs,) the linear ones.
+    """`members` (terms, inputs) stretches each Matérn term's inputs, and `trend` (inputs,) marks the linear ones.
 
     `log_weights` (terms,) and `log_slopes` (inputs,) are the centres of the priors on their variances.
     """
@@ -48,7 +51,12 @@ def structures_of(name: str, layout: NodeLayout, features: Features, *, is_plain
     is_signal = np.arange(size) >= len(stages)
     is_metric = np.array([False] * len(stages) + [signal.is_metric for signal in layout.upstream])
     options = [True, False] if is_metric.any() and not is_metric.all() else [bool(is_metric.any())]
-    return [_staged(name, owners, is_signal, is_metric, has_metrics=option) for option in options]
+    is_step = np.array(
+        [column.is_step for column in layout.columns for _ in features.indices([column])]
+        + [False] * len(layout.upstream)
+    )
+    structures = [_staged(name, owners, is_signal, is_metric, has_metrics=option) for option in options]
+    return [_with_curves(structure, is_step, is_metric) if is_step.any() else structure for structure in structures]
 
 
 def _staged(name: str, owners: Array, is_signal: Array, is_metric: Array, *, has_metrics: bool) -> Structure:
@@ -66,6 +74,18 @@ def _staged(name: str, owners: Array, is_signal: Array, is_metric: Array, *, has
     members, weights = zip(*terms, strict=True)
     slopes = np.where(is_metric, _METRIC_SLOPE - np.log(max(is_metric.sum(), 1)), 0.0)
     return _structure(members, is_signal & (has_metrics | ~is_metric), weights, slopes)
+
+
+def _with_curves(structure: Structure, is_step: Array, is_metric: Array) -> Structure:
+    """Add what all steps of a setting share, the shape that all curves share, and what is one curve's alone.
+
+    The last lets a curve explain itself without bending the others.
+    """
+    settings = ~is_step & ~is_metric
+    members = np.vstack([structure.members, settings, is_step, _OWN_STRETCH * settings + is_step])
+    weights = structure.log_weights.numpy()
+    weights = np.concatenate([weights[:1] - 1, weights[1:], weights[0] + np.array(_STEP_WEIGHTS)])
+    return _structure(members, structure.trend.numpy(), weights, structure.log_slopes.numpy())
 
 
 def _structure(*parts: object) -> Structure:

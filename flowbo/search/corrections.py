@@ -32,7 +32,8 @@ _FAIR_SHARE = 0.25
 class Candidates:
     """Plans that end in `target`, one to a row.
 
-    `inputs` are the target's, `runs` says which stages each runs, and `movable` which parameters it sets anew.
+    `inputs` are the target's. `runs` says which stages each runs at a new setting, and `movable` which parameters it
+    sets anew.
     """
 
     model: FittedModel
@@ -50,8 +51,13 @@ class Candidates:
 
 
 def measuring(candidates: Candidates) -> Array | float:
-    """Users get the best measured configuration, so measuring a better one is a gain in itself."""
-    return _MEASURING * _improvement(candidates, 1)
+    """Users get the best measured configuration, so measuring a better one is a gain in itself.
+
+    A cheap objective can be measured at any later time, so this counts by its share of a whole run's cost.
+    """
+    situation = candidates.model.situation
+    share = situation.typical_costs[situation.pipeline.objective] / situation.whole_cost if situation.whole_cost else 1
+    return _MEASURING * share * _improvement(candidates, 1)
 
 
 def doubt(candidates: Candidates) -> Array | float:
@@ -80,7 +86,7 @@ def spacing(candidates: Candidates) -> Array:
     model, weights = candidates.model, np.ones(len(candidates.designs))
     situation, features = model.situation, model.network.features
     for name, is_run in candidates.runs.items():
-        size, runs = len(situation.pipeline.nodes[name].tuned), model.observations.of(name)
+        size, runs = len(situation.pipeline.nodes[name].tuned), model.observations.settings(name)
         if len(runs) >= _FADE_TO * size or not is_run.any():
             continue
         fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
@@ -88,7 +94,7 @@ def spacing(candidates: Candidates) -> Array:
         tried = [run.design for run in runs if run.placed]
         tried += [model.space.design(plan.point) for plan, missing in situation.pending if name in missing]
         if tried and radius:
-            indices = features.indices(situation.pipeline.columns(name))
+            indices = features.indices(column for column in situation.pipeline.columns(name) if not column.is_step)
             distances = cdist(features(candidates.designs)[:, indices], features(np.array(tried))[:, indices])
             weights *= np.where(is_run, np.minimum(distances.min(1) / radius, 1) ** 16, 1)
     return weights

@@ -9,6 +9,7 @@ from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, maximise
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Quote
+from flowbo.storage.records import Reason
 
 _GRID_LIMIT = 20_000
 _CHECKED = 32
@@ -20,7 +21,9 @@ _MEASURED_MARGIN = 1.1
 def reserve(model: FittedModel) -> float:
     """The whole cost of the recommendation, since the next runs may move it off every cached output."""
     situation = model.situation
-    if not situation.confirm or situation.left > _NEAR_THE_END * model.situation.whole_cost:
+    # With steps, every plan that is begun can be finished, and the paused ones are the cheapest to measure.
+    is_needed = not situation.observations.measured() if situation.pipeline.steps else situation.confirm
+    if not is_needed or situation.left > _NEAR_THE_END * model.situation.whole_cost:
         return 0.0
     best, nodes = model.maximiser[0][None], model.situation.pipeline.nodes
     costs = [situation.costs.costs(name, best)[0] for name in nodes]
@@ -35,13 +38,36 @@ def last_resort(model: FittedModel) -> tuple[Plan | None, bool]:
     quote = _quote(model, designs)
     is_exhausted = not (quote.is_untried | quote.is_repeat).any()
     runnable = designs[_is_runnable(model, designs, quote)]
-    if not len(runnable) or not situation.has_result:
+    if not len(runnable) and situation.has_result:
+        return _last_steps(model), is_exhausted
+    if not situation.has_result:
         return situation.first_accepted(runnable[:_CHECKED], "start", situation.left, noisy), is_exhausted
-    if situation.confirm and np.isfinite(situation.budget):
+    if situation.confirm and np.isfinite(situation.budget) and not situation.pipeline.steps:
         plan = situation.first_accepted([model.polished_maximiser()], "confirm", situation.left, noisy)
         if plan is not None:
             return plan, False
     return situation.first_accepted(_ranked(model, runnable), "untried", situation.left, noisy), is_exhausted
+
+
+def _last_steps(model: FittedModel) -> Plan | None:
+    """Take the most promising training as far as the budget goes, if a step on the way can be the best."""
+    situation, objective = model.situation, model.situation.pipeline.objective
+    if objective not in situation.pipeline.steps or situation.pipeline.nodes[objective].declared.final_only:
+        return None
+    inventory, index = situation.inventory, model.space.step_index[objective]
+    designs = model.continuations(objective)
+    if not len(designs):
+        return None
+    designs = designs[best_first(model.network.expected(designs))[:_CHECKED]]
+    quote = inventory.quote(objective, designs)
+    shares = np.minimum(situation.left / np.maximum(inventory.price(quote, designs), 1e-300), 1)
+    for design, done, share in zip(designs, quote.done[objective], shares, strict=True):
+        reached = inventory.reached(objective, design)
+        design[index] = done + np.floor(share * (design[index] - done) + 1e-9)
+        plan = Plan(model.space.point(design), Reason("untried", objective))
+        if design[index] > reached and situation.accepts(plan):
+            return plan
+    return None
 
 
 def _candidates(model: FittedModel) -> Array:
@@ -51,7 +77,9 @@ def _candidates(model: FittedModel) -> Array:
         return model.rng.permutation(grid)
     designs = space.sample(512, model.rng)
     if model.situation.has_result:
-        designs = np.concatenate([np.tile(model.contenders, (4, 1)), designs])
+        designs = np.concatenate(
+            [np.tile(model.contenders, (4, 1)), designs, model.continuations(model.situation.pipeline.objective)]
+        )
     if model.settings.reuses_outputs:
         spliced = model.situation.inventory.splice(model.situation.pipeline.objective, designs, model.rng)
         designs = np.concatenate([designs, spliced[space.allowed(spliced)]])

@@ -143,6 +143,16 @@ class FittedModel:
         nearby = nearby[self.failures.chance(nearby) >= WORTH_TRYING]
         return distinct(np.concatenate([best[None], spread, nearby[: breadth // 6]]))
 
+    def continuations(self, target: str) -> Array:
+        """Designs that finish a paused training in the target's lineage, with the maximiser's later parameters."""
+        inventory, lineage = self.situation.inventory, self.situation.pipeline.lineage[target]
+        parts = [
+            np.where(inventory.masks[name], inventory.paused(name), self.maximiser[0])
+            for name in lineage
+            if name in self.situation.pipeline.steps
+        ]
+        return self._usable(np.concatenate([np.empty((0, self.space.size)), *parts]))
+
     def promise(self, designs: Array) -> Array:
         """The expected improvement over the best measured value, weighed by the chance of success."""
         level = (self.incumbent or self.maximiser)[1]
@@ -157,6 +167,7 @@ class FittedModel:
         known = np.concatenate([self._carried, observations.designs(recent)])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
+        known = np.concatenate([known, self.space.at_last_steps(known)]) if self.space.step_index else known
         return distinct(np.concatenate([self._usable(known), self.space.sample(self.breadth // 2, self.rng)]))
 
     def _restaged(self, design: Array, count: int) -> Array:
@@ -210,7 +221,7 @@ def _expect_pending(network: Network, situation: Situation) -> None:
     for name, layout in network.layouts.items():
         plans = [plan for plan, missing in situation.pending if name in missing]
         if plans and layout.is_modelled:
-            designs = np.array([situation.space.design(plan.point) for plan in plans])
+            designs = situation.space.at_last_steps(np.array([situation.space.design(plan.point) for plan in plans]))
             given = [plan.free if plan.target == name else {} for plan in plans]
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
@@ -225,7 +236,7 @@ def _expect_failed(network: Network, situation: Situation) -> None:
     for name, layout in network.layouts.items():
         runs = [run for run in situation.observations.of(name) if run.placed and run.record.status != "ok"]
         if runs and layout.is_modelled:
-            designs = situation.observations.designs(runs[-MAX_POINTS:])
+            designs = situation.space.at_last_steps(situation.observations.designs(runs[-MAX_POINTS:]))
             quote = situation.inventory.quote(name, designs)
             inputs = _node_inputs(network, situation.inventory, name, designs, quote, {})[0]
             for signal in layout.signals:

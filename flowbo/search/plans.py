@@ -35,13 +35,17 @@ class Plan:
 
 @dataclass(frozen=True)
 class Route:
-    """`missing` stages must still run, and `ready` are those that can start now. `failure` blocks the plan."""
+    """`missing` stages must still run, and `ready` are those that can start now. `failure` blocks the plan.
+
+    `checkpoints` has the record from which each stepped stage goes on, if it need not start afresh.
+    """
 
     records: dict[str, Record]
     missing: list[str]
     ready: dict[str, Call]
     cached: list[str]
     failure: Record | None
+    checkpoints: dict[str, Record]
 
 
 def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | None = None) -> Route:
@@ -50,13 +54,20 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
     calls: dict[str, Call] = {}
     records: dict[str, Record] = {}
     failures: dict[str, Record] = {}
+    checkpoints: dict[str, Record] = {}
     members = needed_nodes(pipeline, target, plan.free)
     for name in members:
         free = plan.free if name == target else {}
         if not all(parent in records or parent in free for parent in pipeline.nodes[name].parents):
             continue
-        call = calls[name] = make_call(snapshot, name, plan.point, records, free)
-        attempts = history.attempts(call.key)
+        call = make_call(snapshot, name, plan.point, records, free)
+        if call.step is None:
+            attempts = history.attempts(call.key)
+        else:
+            is_observed = name == target and plan.reason.kind != "restore"
+            call, attempts, checkpoint = _stepped(history, plan, call, is_observed=is_observed)
+            checkpoints |= {name: checkpoint} if checkpoint else {}
+        calls[name] = call
         own = [record for record in attempts if plan.id is not None and record.plan == plan.id]
         is_fresh = name in plan.redraw
         candidates = own if own or is_fresh else attempts
@@ -79,7 +90,35 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
             elif name != target:
                 cached.insert(0, name)
     ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
-    return Route(records, missing, ready, cached, next((failures[name] for name in missing if name in failures), None))
+    failure = next((failures[name] for name in missing if name in failures), None)
+    return Route(
+        records, missing, ready, cached, failure, {name: checkpoints[name] for name in ready.keys() & checkpoints}
+    )
+
+
+def _stepped(
+    history: History, plan: Plan, call: Call, *, is_observed: bool
+) -> tuple[Call, list[Record], Record | None]:
+    """The call from the checkpoint that fits, the attempts that settle it, and that checkpoint.
+
+    A step that a run has passed needs no more steps if its numbers are all that it gave, or all that `is_observed`.
+    """
+    training, last = history.training(call), history.outline.nodes[call.node].steps
+    if call.node in plan.redraw:
+        training = training.part_of(plan.id)
+    step = training.settled(call.step or 0)
+    is_end = step == last or (training.end is not None and step == training.end.call.step)
+    attempts = [
+        record
+        for record in history.attempts(call.between(0, step).key)
+        if record.status == "ok" and (record.is_end or not is_end)
+    ]
+    if failure := training.failure(step):
+        attempts = sorted([*attempts, failure], key=lambda record: record.id)
+    if not is_end and (passed := training.passed(step)) and (passed[1] or is_observed):
+        return call.between(step, step), attempts, None
+    checkpoint = training.checkpoint(step, history.receipts)
+    return call.between(checkpoint.call.step or 0 if checkpoint else 0, step), attempts, checkpoint
 
 
 def needed_nodes(pipeline: Pipeline, target: str, free: Collection[str]) -> list[str]:
@@ -98,13 +137,15 @@ def make_call(
     }
     arguments = {**outline.fixed, **tuned, **free}
     parents = {parent: records[parent] for parent in node.parents if parent not in free}
+    step = int(point[node.step_column]) if outline.steps else None
     return Call(
         node=name,
-        key=call_key(name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}),
+        key=call_key(name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}, step),
         code=outline.code,
         arguments=arguments,
         tuned=sorted(tuned),
         inactive=sorted(node.tuned.keys() - tuned.keys()),
         free=sorted(free),
         parents={parent: record.id for parent, record in parents.items()},
+        step=step,
     )

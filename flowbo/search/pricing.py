@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,8 +16,19 @@ from flowbo.search.plans import Plan, needed_nodes
 # Plans under way, with the stages that each has yet to finish.
 Pending: TypeAlias = Sequence[tuple[Plan, Sequence[str]]]
 
-_NOTHING, _FAILED, _EVICTED, _PENDING, _CACHED = range(5)
+# A step that was passed has no output to build on.
+_NOTHING, _PASSED, _FAILED, _EVICTED, _PENDING, _CACHED = range(6)
 _POOL = 384
+
+
+class _Entry(NamedTuple):
+    """A setting of a node. A stepped one can go on from the steps that are `done`."""
+
+    design: Array
+    state: int
+    run: Observation | None = None
+    done: int = 0
+    is_held: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,18 +38,26 @@ class _Index:
     hashes: Array
     states: Array
     runs: list[Observation | None]
+    done: Array
+    is_held: Array
     pool: Array
+    paused: Array
 
 
 @dataclass(frozen=True)
 class Quote:
-    """For each candidate: which stages it runs, whether that is a repeat, and whether it can be run at all."""
+    """For each candidate: which stages it runs, whether that is a repeat, and whether it can be run at all.
+
+    For each stepped node, `done` has the step from which it would go on, and `is_begun` whether it has had any.
+    """
 
     runs: dict[str, Array]
     is_repeat: Array
     is_open: Array
     is_untried: Array
     places: dict[str, Array]
+    done: dict[str, Array]
+    is_begun: dict[str, Array]
 
 
 class Inventory:
@@ -61,6 +80,16 @@ class Inventory:
     def pool(self, name: str) -> Array:
         """The designs of a node's cached outputs, oldest first."""
         return self._indexes[name].pool
+
+    def paused(self, name: str) -> Array:
+        """The designs that would take a node's unfinished trainings to their last step."""
+        return self._indexes[name].paused
+
+    def reached(self, name: str, design: Array) -> int:
+        """The furthest step of a design's training. A stage that cannot resume has to start again all the same."""
+        index = self._indexes[name]
+        run = index.runs[self.quote(name, design[None]).places[name][0]]
+        return self._observations.history.training(run.record.call).reached if run else 0
 
     def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
         """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
@@ -87,15 +116,17 @@ class Inventory:
             for parent in self._pipeline.nodes[name].parents:
                 if name != target or parent not in free:
                     wanted[parent] = wanted.get(parent, False) | runs[name]
-        return Quote(runs, is_repeat, is_open, is_untried, places)
+        done = {name: self._indexes[name].done[places[name]] for name in members if name in self._pipeline.steps}
+        return Quote(runs, is_repeat, is_open, is_untried, places, done, {name: places[name] >= 0 for name in done})
 
     def signal(self, quote: Quote, signal: Signal) -> Array | None:
         """A signal's cached value for each candidate, and NaN where it has yet to be run."""
         if signal.node not in quote.places:
             return None
         if signal not in self._signals:
-            runs = self._indexes[signal.node].runs
-            self._signals[signal] = np.array([run.signals.get(signal, np.nan) if run else np.nan for run in runs])
+            index = self._indexes[signal.node]
+            values = [run.signals.get(signal, np.nan) if run else np.nan for run in index.runs]
+            self._signals[signal] = np.where(index.states == _NOTHING, np.nan, values)
         return self._signals[signal][quote.places[signal.node]]
 
     def price(self, quote: Quote, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
@@ -107,7 +138,8 @@ class Inventory:
         for name, runs in quote.runs.items():
             if runs.any():
                 chosen = {signal: values[runs] for signal, values in signals.items()}
-                total[runs] += self._costs.costs(name, designs[runs], chosen)
+                index, places = self._indexes[name], quote.places[name][runs]
+                total[runs] += self._costs.costs(name, designs[runs], chosen, index.done[places], index.is_held[places])
         return total
 
     def movable(self, quote: Quote) -> Array:
@@ -117,6 +149,8 @@ class Inventory:
         for name, runs in quote.runs.items():
             if name != target:
                 is_held |= ~runs[:, None] & self.masks[name]
+        for name, is_begun in quote.is_begun.items():
+            is_held |= is_begun[:, None] & self.masks[name]
         return self.masks[target] & ~is_held
 
     def splice(self, target: str, designs: Array, rng: np.random.Generator) -> Array:
@@ -144,9 +178,35 @@ class Inventory:
         return self._space.complete(designs, rng)
 
     def _index(self, name: str) -> _Index:
-        history = self._observations.history
-        runs: list[Observation | None] = []
-        designs, states = [], []
+        entries = self._entries(name)
+        for plan, missing in self._pending:
+            if name in missing and not (plan.free and name == plan.target):
+                entries.append(_Entry(self._space.design(plan.point), _PENDING))
+        if name in self._pipeline.steps:
+            further = self._further_steps(name, entries)
+            entries = [entry for entry in entries if entry.state != _PASSED] + further
+        rows = np.array([entry.design for entry in entries]).reshape(len(entries), self._space.size)
+        kinds, done = (np.array([entry[part] for entry in entries], int) for part in (1, 3))
+        hashes = row_hashes(rows, self.masks[name][None])[:, 0]
+        # Of entries with one hash, a search finds the first: one under way, or else the most useful.
+        order = np.lexsort((-kinds, kinds != _PENDING, hashes))
+        ordered = [*[entries[position] for position in order], _Entry(np.empty(0), _NOTHING)]
+        is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._may_wait)
+        is_paused = kinds == _NOTHING
+        if name in self._pipeline.steps:
+            is_paused &= rows[:, self._space.step_index[name]] == self._pipeline.steps[name].high
+        return _Index(
+            np.append(hashes[order], np.uint64(0)),
+            np.append(kinds[order], _NOTHING),
+            [entry.run for entry in ordered],
+            np.append(done[order], 0),
+            np.array([entry.is_held for entry in ordered]),
+            rows[is_usable],
+            rows[is_paused],
+        )
+
+    def _entries(self, name: str) -> list[_Entry]:
+        history, entries = self._observations.history, []
         latest = {run.record.call.key: run for run in self._observations.of(name) if run.inside}
         for call_key, run in latest.items():
             record, state = run.record, _FAILED
@@ -160,22 +220,35 @@ class Inventory:
                 self._reachable.add(head.key)
                 run = self._observations.get(head)
                 state = _CACHED if head.key in history.receipts else _EVICTED if head is record else _FAILED
-            runs.append(run)
-            designs.append(run.design)
-            states.append(state)
-        for plan, missing in self._pending:
-            if name in missing and not (plan.free and name == plan.target):
-                runs.append(None)
-                designs.append(self._space.design(plan.point))
-                states.append(_PENDING)
-        rows, kinds = np.array(designs).reshape(len(designs), self._space.size), np.array(states, int)
-        hashes = row_hashes(rows, self.masks[name][None])[:, 0]
-        # Of entries with one hash, a search finds the first: one under way, or else the most useful.
-        order = np.lexsort((-kinds, kinds != _PENDING, hashes))
-        is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._may_wait)
-        return _Index(
-            np.append(hashes[order], np.uint64(0)),
-            np.append(kinds[order], _NOTHING),
-            [*[runs[position] for position in order], None],
-            rows[is_usable],
-        )
+                if record.call.step is not None and not record.is_end and (state != _CACHED or not run.is_usable):
+                    state = _PASSED
+            entries.append(_Entry(run.design, state, run))
+        return entries
+
+    def _further_steps(self, name: str, entries: list[_Entry]) -> list[_Entry]:
+        """For each training, an entry for each rung: where it would go on from, or that it cannot get there."""
+        history, index = self._observations.history, self._space.step_index[name]
+        rungs, further = self._pipeline.steps[name].rungs, []
+
+        def at(design: Array, rung: int) -> Array:
+            return np.where(np.arange(len(design)) == index, rung, design)
+
+        mask = self.masks[name] & (np.arange(self._space.size) != index)
+        busy = [entry.design for entry in entries if entry.state == _PENDING]
+        further += [_Entry(at(design, rung), _FAILED) for design in busy for rung in rungs]
+        latest = {entry.run.record.call.training: entry for entry in entries if entry.run}
+        for key, (design, _, run, *_) in latest.items():
+            if (training := history.trainings.get(key)) is None or any(
+                np.array_equal(design[mask], other[mask], equal_nan=True) for other in busy
+            ):
+                continue
+            checkpoint = training.checkpoint(rungs[-1], history.receipts)
+            done = checkpoint.call.step or 0 if checkpoint else 0
+            # A stage that resumes never repeats a step, so it ends where its checkpoint was given up.
+            is_over = training.end is not None or (training.can_resume and not done)
+            for rung in rungs:
+                if is_over or training.failure(rung) or rung <= training.reached < rungs[-1] or rung < done:
+                    further.append(_Entry(at(design, rung), _FAILED))
+                else:
+                    further.append(_Entry(at(design, rung), _NOTHING, run, done, training.hold is not None))
+        return further

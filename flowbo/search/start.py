@@ -6,18 +6,22 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.stats import qmc
 
 from flowbo.model.features import is_fine
+from flowbo.model.observations import Observation, Signal
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.search.plans import Plan
+from flowbo.search.rungs import first_share, scored_early
 from flowbo.search.situation import Situation
 
 _SHARE_OF_BUDGET = 0.12
 _FEWEST_RUNS = 3
 _TRIES = 12
+_THINNING = 3
 # People tend to lay a range around a value that works, so the start keeps to this much of its middle.
 _MIDDLE = 0.7
 
@@ -30,20 +34,57 @@ class Start:
         self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
-        self._costs = situation.typical_costs
-        self._most = max(2 * self._space.size + 1, _FEWEST_RUNS)
+        self._early = scored_early(situation) if is_tree else []
+        # With a third of the trainings taken on at each rung, every rung costs about as much as the first.
+        self._costs = {
+            name: cost
+            * (first_share(situation, name) * len(self._pipeline.steps[name].rungs) if name in self._early else 1)
+            for name, cost in situation.typical_costs.items()
+        }
+        self._most = max(2 * (self._space.size - len(self._pipeline.steps)) + 1, _FEWEST_RUNS)
         objective = self._pipeline.objective
         under_way = sum(objective in missing for _, missing in situation.pending)
-        self._scored = len(self._observations.successes(objective)) + under_way
+        self._scored = self._count_settings(self._observations.successes(objective)) + under_way
         self._failures = sum(record.status != "ok" for record in self._observations.history.records)
-        self._attempts = len(self._observations.of(objective)) + under_way
+        self._attempts = self._count_settings(self._observations.of(objective)) + under_way
 
     def plan(self) -> Plan | None:
-        situation = self._situation
-        plan = situation.first_accepted(self._rescorings(), "rescore", situation.left)
+        situation, allowance = self._situation, self._situation.left
+        plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
+        if (
+            self._early
+            and not self._observations.measured()
+            and self._pipeline.nodes[self._early[-1]].declared.final_only
+        ):
+            allowance -= situation.whole_cost
         if plan is None and not (self._is_over and situation.has_result):
-            plan = situation.first_accepted(self._designs(), "start", situation.left)
-        return plan
+            plan = situation.first_accepted(self._designs(), "start", allowance)
+        return plan or situation.first_accepted(self._promotions(), "start", allowance)
+
+    def _count_settings(self, runs: list[Observation]) -> int:
+        if not self._pipeline.steps or not runs:
+            return len(runs)
+        return len(distinct(self._space.at_last_steps(self._observations.designs(runs))))
+
+    def _promotions(self) -> Iterator[Array]:
+        """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
+        objective, sign = self._pipeline.objective, self._observations.history.outline.sign
+        runs = [run for run in self._observations.successes(objective) if run.inside and not run.record.is_imported]
+        runs.sort(key=lambda run: -sign * run.signals[Signal(objective)])
+        pending = [self._space.design(plan.point) for plan, _ in self._situation.pending]
+        designs, under_way = self._observations.designs(runs), np.reshape(pending, (len(pending), self._space.size))
+        for name in self._early:
+            index, rungs = self._space.step_index[name], self._pipeline.steps[name].rungs
+            mask, count = self._inventory.masks[name], self._quotas[name]
+            if (designs[:, index] == rungs[-1]).any():
+                continue
+            for rung, higher in pairwise(rungs):
+                count = max(count // _THINNING, 1)
+                further = np.concatenate([designs, under_way])
+                if len(distinct(further[further[:, index] == higher], mask)) < count:
+                    leaders = distinct(designs[designs[:, index] == rung], mask)[:count]
+                    leaders[:, index] = higher
+                    yield from leaders
 
     @property
     def _is_over(self) -> bool:
@@ -67,6 +108,9 @@ class Start:
             design = self._space.from_unit(
                 0.5 + widths * (points[rows + skip, np.arange(self._space.size)][None] - 0.5)
             )[0]
+            design = self._space.at_last_steps(design)
+            for name in self._early:
+                design[self._space.step_index[name]] = self._pipeline.steps[name].rungs[0]
             if self._is_tree and skip < _TRIES // 2:
                 design = self._graft(design, counts)
             yield from self._allowed(design)
@@ -127,7 +171,7 @@ class Start:
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
-        settings = {run.record.call.key for run in self._observations.of(name) if not run.record.is_imported}
+        settings = {run.record.call.training for run in self._observations.of(name) if not run.record.is_imported}
         planned = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
         return len(settings) + (len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0)
 

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TypeAlias
 
 from flowbo.errors import UsageError
+from flowbo.pipeline.graph import Pipeline
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategy import Strategy
 
@@ -23,6 +24,13 @@ def checked_strategy(given: StrategyChoice) -> StrategyChoice:
     if not isinstance(given, PKGFN | Strategy) and given not in list(_STRATEGIES):
         raise UsageError(f"strategy must be one of {tuple(_STRATEGIES)} or a flowbo.PKGFN, not {given!r}.")
     return "pkgfn" if given == PKGFN() else given
+
+
+def check_suits(choice: StrategyChoice, pipeline: Pipeline) -> None:
+    if pipeline.steps and not isinstance(choice, Strategy) and choice not in ("pkgfn", "random"):
+        raise UsageError(
+            f"{next(iter(pipeline.steps))}() has steps, which the strategy {choice!r} cannot use. Use the default."
+        )
 
 
 def load_strategy(choice: StrategyChoice) -> Strategy:

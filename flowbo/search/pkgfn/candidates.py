@@ -26,7 +26,8 @@ _CHECKED = 12
 def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -> list[Offer]:
     """The best plan, the best at another price, and the same on free inputs. `rival` is the score to beat."""
     situation = model.situation
-    is_fixed = not callable(situation.pipeline.nodes[name].declared.cost)
+    declared = situation.pipeline.nodes[name].declared
+    is_fixed = not callable(declared.cost) and not declared.steps
     if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
         return []
     designs = _first_designs(model, name)
@@ -47,13 +48,13 @@ def _first_designs(model: FittedModel, name: str) -> Array:
         repeated = np.concatenate([designs, contenders, np.tile(contenders[0], (model.breadth // 4, 1))])
         spliced = inventory.splice(name, repeated, model.rng)
         designs = np.concatenate([contenders[:1], spliced[space.allowed(spliced)]])
-    return distinct(designs, inventory.masks[name])
+    return distinct(np.concatenate([designs, model.continuations(name)]), inventory.masks[name])
 
 
 def _judged_designs(model: FittedModel, name: str, candidates: Array) -> Array:
     """The set A over which the gain is taken: the contenders, and the most promising designs on cached outputs."""
     pipeline, designs = model.situation.pipeline, model.contenders
-    if pipeline.nodes[name].parents:
+    if pipeline.nodes[name].parents or name in pipeline.steps:
         chance = model.failures.chance(candidates)
         prospects = model.network.belief(candidates).improvement(model.maximiser[1]) * chance
         leading = best_first(prospects)[: model.breadth // 4]

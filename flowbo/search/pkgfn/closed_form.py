@@ -10,6 +10,7 @@ from flowbo.search.fitted import FittedModel
 from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.candidates import find_offers
 from flowbo.search.plans import Plan
+from flowbo.search.rungs import to_next_rung
 from flowbo.search.settings import Settings
 
 _TURN_SHARE = 0.25
@@ -32,7 +33,8 @@ class ClosedForm:
                 found = find_offers(model, name, allowance, rival.score if rival else 0)
                 model.searched[name] = model.situation.step, max([offer.score for offer in found], default=0)
                 offers += found
-        return best_offer(offers)
+        plan = best_offer(offers)
+        return plan and to_next_rung(model.situation, plan)
 
 
 def _is_outclassed(model: FittedModel, name: str, rival: Offer) -> bool:

@@ -43,7 +43,9 @@ class Scorer:
         is_open = quote.is_open & situation.affordable(costs, self._allowance)
         scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows))
         if is_open.any():
-            runs = {name: is_run[is_open] for name, is_run in quote.runs.items()}
+            runs = {
+                name: (is_run & ~quote.is_begun.get(name, np.False_))[is_open] for name, is_run in quote.runs.items()
+            }
             prices, movable = np.maximum(costs[is_open], situation.least_cost), situation.inventory.movable(quote)
             candidates = Candidates(
                 model,
