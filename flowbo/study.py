@@ -30,7 +30,7 @@ from flowbo.report.progress import progress_display
 from flowbo.runners.routing import check_executor
 from flowbo.search.plans import Plan
 from flowbo.search.settings import PKGFN
-from flowbo.search.strategies import checked_strategy
+from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
@@ -41,7 +41,7 @@ from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
 from flowbo.tuning.plan_queue import PlanQueue, enqueue
-from flowbo.tuning.single_plan import restore, run_plan
+from flowbo.tuning.single_plan import compute_unused, restore, run_plan
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ class Study(StudyView):
         chosen = checked_strategy(strategy)
         self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
         self._space.check_constraints()
+        check_suits(chosen, self._space.pipeline)
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, _remove_temporary, path, os.getpid())
@@ -153,10 +154,14 @@ class Study(StudyView):
         with consult(session.current(), session.strategy, session.seed) as model:
             return recommend(model)
 
-    def evaluate(self, params: Mapping[str, Mapping[str, Any]]) -> float:
-        """Run one whole configuration now, reusing what is cached, and return the objective."""
+    def evaluate(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None = None) -> float:
+        """Run one whole configuration now, reusing what is cached, and return the objective.
+
+        Args:
+            steps: The step to run a node to, such as `{"train": 17}`. By default it is the last.
+        """
         pipeline = self._space.pipeline
-        plan = Plan(to_point(self._space, params), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy)
+        plan = Plan(to_point(self._space, params, steps), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy)
         with self._running() as (queue, dispatcher):
             value = run_plan(queue, dispatcher, plan).numbers
         assert isinstance(value, float)
@@ -192,14 +197,18 @@ class Study(StudyView):
         self,
         job: jobs.Job | int,
         value: Any = jobs.NOT_GIVEN,
+        curve: Mapping[int, float] | None = None,
         *,
         cost: float | timedelta | None = None,
         error: str | None = None,
     ) -> None:
-        """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost."""
+        """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost.
+
+        For a job with steps, `value` is that of its last step, and `curve` has a number for any step before.
+        """
         self._check_idle()
         with locked(self._session) as session:
-            jobs.tell(session, job, value, cost, error)
+            jobs.tell(session, job, value, cost, error, curve)
             with self._running(known_only=True) as (queue, dispatcher):
                 jobs.run_known(session, queue, dispatcher)
 
@@ -268,12 +277,26 @@ class Study(StudyView):
 
         return ReportData(session.folder, session.history, best, session.snapshot.value)
 
-    def _output(self, record: Record) -> Any:
+    def _output(self, record: Record, *, with_artifact: bool) -> Any:
         try:
-            return self._session.current().load(record)
+            return self._session.current().load(record, with_artifact=with_artifact)
         except LostOutput as problem:
             with self._running() as (queue, dispatcher):
-                return restore(self._session, queue, dispatcher, record, str(problem))
+                again = restore(self._session, queue, dispatcher, record, str(problem))
+                return self._session.load(again, with_artifact=with_artifact)
+
+    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
+        pipeline = self._space.pipeline
+        if name not in pipeline.unused:
+            raise UsageError(f"{name!r} is no node. Choose from {sorted([*pipeline.nodes, *pipeline.unused])}.")
+        self._check_idle()
+        with locked(self._session) as session, session.including(name), self._running() as (queue, dispatcher):
+            record = compute_unused(session, queue, dispatcher, name, best)
+            try:
+                return session.load(record, with_artifact=with_artifact)
+            except LostOutput as problem:
+                session.lose_output(record, str(problem))
+                return session.load(compute_unused(session, queue, dispatcher, name, best), with_artifact=with_artifact)
 
 
 def _remove_temporary(path: str, owner: int) -> None:

@@ -32,16 +32,24 @@ class Best:
         value: The objective there. Under noise it is the mean of the measurements.
         stop_reason: Why the last `optimize` stopped: "budget", "exhausted", "target", "timeout", "max_runs"
             or "stopped".
+        steps: The step of each stepped node in it.
     """
 
     params: dict[str, dict[str, Any]]
     value: float
     stop_reason: str | None = field(compare=False)
-    _load: Callable[[str], Any] = field(repr=False, compare=False)
+    _load: Callable[[str, bool], Any] = field(repr=False, compare=False)
+    steps: dict[str, int] = field(default_factory=dict)
 
     def output(self, name: str) -> Any:
-        """Load what a stage returned for this configuration."""
-        return self._load(name)
+        """Load what a stage returned for this configuration. A node that the objective does not need is run now."""
+        return self._load(name, False)
+
+    def artifact(self, name: str) -> Any:
+        """Load the object that a stage kept beside its value, with `Output(value, artifact=...)` or `checkpoint`."""
+        if (artifact := self._load(name, True)[1]) is None:
+            raise UsageError(f"{name}() kept no artifact. Give it one: Output(value, artifact=model).")
+        return artifact
 
     def _repr_html_(self) -> str:
         return summary.best_html(self.value, self.params)
@@ -84,16 +92,18 @@ class StudyView:
             raise FlowboError(summary.why_no_best(data))
         lineage = data.history.lineage(best.record)
 
-        def load(name: str) -> Any:
+        def load(name: str, with_artifact: bool) -> Any:
             if name not in lineage:
-                raise UsageError(f"{name!r} is no stage of the best configuration. Choose from {sorted(lineage)}.")
+                return self._unused_output(name, best.record, with_artifact=with_artifact)
             if lineage[name].is_imported:
                 raise FlowboError(
                     "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
                 )
-            return self._output(lineage[name])
+            return self._output(lineage[name], with_artifact=with_artifact)
 
-        return Best(data.configuration(best.tokens), best.value, data.stop_reason, load)
+        return Best(
+            data.configuration(best.tokens), best.value, data.stop_reason, load, data.history.steps(best.record)
+        )
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
         """One row for each run, or for each whole configuration that reached the objective."""
@@ -107,7 +117,7 @@ class StudyView:
         return frame
 
     def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
-        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "parameters" or "importance"."""
+        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "curves", "parameters" or "importance"."""
         require("plotly")
         from flowbo.report.figures import draw
 
@@ -129,7 +139,10 @@ class StudyView:
     def _report_data(self) -> ReportData:
         raise NotImplementedError
 
-    def _output(self, record: Record) -> Any:
+    def _output(self, record: Record, *, with_artifact: bool) -> Any:
+        raise NotImplementedError
+
+    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
         raise NotImplementedError
 
 
@@ -158,12 +171,21 @@ class SavedStudy(StudyView):
                 )
         return self._latest[1]
 
-    def _output(self, record: Record) -> Any:
+    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
+        history = self._report_data().history
+        if (record := history.extra_on(best, name)) is None:
+            raise UsageError(
+                f"{name!r} is no stage of the best configuration. Choose from {sorted(history.lineage(best))}, or "
+                "build the Study with its code, and best.output will run a node that the objective does not need."
+            )
+        return self._output(record, with_artifact=with_artifact)
+
+    def _output(self, record: Record, *, with_artifact: bool) -> Any:
         from flowbo.storage.outputs import LostOutput, OutputStore
 
         folder, receipt = self._journal.folder, self._journal.receipts().get(record.key)
         try:
-            return OutputStore(folder).load(record.node, receipt, {})
+            return OutputStore(folder).load(record.node, receipt, {}, with_artifact=with_artifact)
         except LostOutput as problem:
             raise StorageError(
                 f"The output of {record.node} {problem}. Build the Study with its code, and best.output will "

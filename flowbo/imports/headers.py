@@ -54,7 +54,7 @@ class Headers:
             column
             for name in measured
             for column in pipeline.columns(name)
-            if not pipeline.parameters[column].conditions
+            if not pipeline.parameters[column].conditions and not column.is_step
         }
         if missing := [str(column) for column in self._space.columns if column in needed - set(self.meanings.values())]:
             raise UsageError(f"The table has no column for {', '.join(missing)}. Add or rename it. {shown}")

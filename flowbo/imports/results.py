@@ -104,6 +104,9 @@ def _read_row(space: Space, cells: Mapping[Column | str, object]) -> Result | No
         column: parameter_number(axis, cells.get(column))
         for column, axis in zip(space.columns, space.axes, strict=True)
     }
+    for name, steps in pipeline.steps.items():
+        if is_blank(cells.get(column := pipeline.nodes[name].step_column)):
+            numbers[column] = steps.high
     design = space.deactivate(np.array([[-1 if number is None else number for number in numbers.values()]], float))[0]
     point = space.point(np.where(needed, design, np.nan))
     for column in point:

@@ -6,6 +6,7 @@ import contextlib
 import logging
 import time
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from flowbo.edits.adoption import adopt_outline
@@ -14,11 +15,15 @@ from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.routing import RunnerRouter
+from flowbo.search.plans import ASKED_FOR
 from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
+from flowbo.storage.history import total
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
-from flowbo.storage.records import Call, FileUse, Record
-from flowbo.tuning.plan_queue import PlanQueue, Step
+from flowbo.storage.records import Call, FileUse, Record, Status
+from flowbo.storage.trainings import Hold
+from flowbo.tuning.plan_queue import PlanQueue, Ready
+from flowbo.tuning.steps import note_passed_steps, note_step, step_order
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +64,9 @@ class Dispatcher:
         self._file_changes: Counter[str] = Counter()
         self._ended: list[Outcome] = []
         self._ran_inline = False
-        self.running: dict[str, Step] = {}
+        self._holds: list[Hold] = []
+        self._follows: dict[str, Record] = {}
+        self.running: dict[str, Ready] = {}
 
     def __enter__(self) -> Dispatcher:
         return self
@@ -68,7 +75,10 @@ class Dispatcher:
         try:
             if self.running:
                 self._keep_finished(is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt))
+            if kind is None and (misuses := self._router.pause()):
+                raise StageError(misuses[0])
         finally:
+            self._note_holds(set())
             self._router.close()
             if self._ran_inline:
                 self._session.snapshot.fingerprinter.note_side_effects()
@@ -82,15 +92,27 @@ class Dispatcher:
     def has_room(self) -> bool:
         return len(self.running) < self.slots and not self._router.is_blocked and not self._ended
 
-    def start(self, step: Step) -> None:
-        """Does nothing more than note the loss if a parent's output fails its check."""
-        began, call = time.perf_counter(), step.call
-        task = self._task(step)
+    def start(self, ready: Ready, follows: Record | None = None) -> None:
+        """Does nothing more than note the loss if a parent's output fails its check.
+
+        A run that has only stopped to have a checkpoint kept `follows` that record.
+        """
+        began, call = time.perf_counter(), ready.call
+        if (
+            call.done
+            and ready.checkpoint is None
+            and (passed := self._session.history.training(call).passed(call.done))
+        ):
+            note_step(self._session, call, passed[0], ready.plan.id, is_kept=passed[1])
+            self._queue.settle()
+            return
+        task = self._task(ready, follows)
         self._interrupts.check()
         if task is None:
             return
-        self.running[task.name], self._started[task.name] = step, time.time()
-        self._queue.under_way[call.key] = step.cost
+        self.running[task.name], self._started[task.name] = ready, time.time()
+        self._follows |= {task.name: follows} if follows else {}
+        self._queue.under_way[call.training] = ready.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
         if self._router.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
@@ -101,33 +123,68 @@ class Dispatcher:
                 self._crashes.begin(call.key)
             self._ran_inline = True
         self._router.submit(task)
+        self._note_holds(self._router.held)
 
     def collect(self) -> list[Finished]:
-        """Wait until something has ended, and record all that has."""
+        """Wait until something has ended, and record all that has. A run that kept a checkpoint goes straight on."""
         self._interrupts.check()
         self._ended = self._ended or self._router.wait()
         self._deferred.hold()
-        finished = []
+        session, queue = self._session, self._queue
+        finished, onward = [], []
         while self._ended:
             outcome = self._ended.pop(0)
-            if (record := self._finish(outcome)) is not None:
-                finished.append(Finished(record, outcome.exception))
-        if finished and (limit := self._session.cache_limit) is not None:
-            self._session.evict(limit, self._queue.outputs_in_use)
+            plan = self.running[outcome.task].plan
+            record = self._finish(outcome)
+            if record and outcome.held == outcome.task and (ready := queue.ready_of(plan, record.node)):
+                onward.append((ready, record))
+            elif record:
+                finished.append(Finished(session.history.whole_run(record), outcome.exception))
+        if (finished or onward) and session.history.trainings:
+            session.drop_spare_checkpoints(queue.outputs_in_use() | self._outputs_loading())
+        if (finished or onward) and session.cache_limit is not None:
+            session.evict(session.cache_limit, queue.outputs_in_use)
         self._deferred.release()
+        for ready, record in onward:
+            self.start(ready, record)
         return finished
 
-    def _task(self, step: Step) -> Task | None:
-        session, call = self._session, step.call
+    def _outputs_loading(self) -> set[str]:
+        """Those of running stages, which may not have read them yet."""
+        return {ready.checkpoint.key for ready in self.running.values() if ready.checkpoint}
+
+    def _note_holds(self, held: set[str]) -> None:
+        for hold in self._holds:
+            self._session.history.training(hold.record.call).hold = None
+        for hold in (hold for hold in self._holds if hold.task in held):
+            self._session.history.training(hold.record.call).hold = hold
+        # A worker that is busy with another stage does not say whether it still holds one.
+        self._holds = [hold for hold in self._holds if hold.task in held or self.running]
+
+    def _task(self, ready: Ready, follows: Record | None) -> Task | None:
+        session, call = self._session, ready.call
         pipeline = session.snapshot.pipeline
         node = pipeline.nodes[call.node]
-        if self._lacks_a_file(step):
+        hold, order = session.history.training(call).hold, None
+        is_held = hold is not None and hold.record is ready.checkpoint
+        if not is_held and self._lacks_a_file(ready):
             return None
+        try:
+            if call.step is not None:
+                seconds = session.history.whole_run(follows).seconds if follows else 0.0
+                order = step_order(session, ready, is_held=is_held, seconds=seconds)
+        except LostOutput as problem:
+            assert ready.checkpoint is not None
+            session.lose_output(ready.checkpoint, str(problem))
+            return None
+        if hold is not None and is_held:
+            name, destination = session.store.reserve()
+            return Task(name, call.node, {}, {}, destination, steps=order, continues=hold.task)
         values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
         values |= {name: None for name in call.inactive if name not in node.defaults}
         for name in call.tuned:
             if isinstance(pipeline.parameters[node.tuned[name]].range, Choice):
-                values[name] = int(step.plan.point[node.tuned[name]])
+                values[name] = int(ready.plan.point[node.tuned[name]])
         parents = {}
         for name, id in call.parents.items():
             receipt = session.history.receipts[session.history.by_id[id].key]
@@ -137,22 +194,22 @@ class Dispatcher:
                 else:
                     values[name] = receipt.number
             except LostOutput as problem:
-                self.lose(step, name, str(problem))
+                self.lose(ready, name, str(problem))
                 return None
         name, destination = session.store.reserve()
         # Looking at the objects that a run leaves behind is worth it at first, and later only beside a long stage.
         runs, seconds = session.history.by_node[call.node], session.snapshot.fingerprinter.seconds[call.node]
         reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
-        return Task(name, call.node, values, parents, destination, reports_states)
+        return Task(name, call.node, values, parents, destination, reports_states, order)
 
-    def _lacks_a_file(self, step: Step) -> bool:
+    def _lacks_a_file(self, ready: Ready) -> bool:
         """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
         history = self._session.history
         running = {other.call.node: self._started[name] for name, other in reversed(self.running.items())}
-        if (found := self._session.files.overwritten(step.call, history, running)) is None:
+        if (found := self._session.files.overwritten(ready.call, history, running)) is None:
             return False
         maker, file = found
-        parents = [history.by_id[id] for id in step.call.parents.values()]
+        parents = [history.by_id[id] for id in ready.call.parents.values()]
         below = {
             run.key
             for parent in parents
@@ -162,71 +219,95 @@ class Dispatcher:
         problem = f"goes with {file}, which another run may have overwritten (run_folder() keeps files safe)"
         self._session.lose_output(maker, problem)
         self._session.drop_outputs(sorted(below & history.receipts.keys()))
-        self._count_loss(step, maker.node, problem)
+        self._count_loss(ready, maker.node, problem)
         return True
 
-    def lose(self, step: Step, parent: str, problem: str) -> None:
+    def lose(self, ready: Ready, parent: str, problem: str) -> None:
         """Note that a parent's output failed its check, so that the plan computes it again."""
-        self._session.lose_output(self._session.history.by_id[step.call.parents[parent]], problem)
-        self._count_loss(step, parent, problem)
+        self._session.lose_output(self._session.history.by_id[ready.call.parents[parent]], problem)
+        self._count_loss(ready, parent, problem)
 
-    def _count_loss(self, step: Step, parent: str, problem: str) -> None:
-        self._losses[step.plan.id, parent] += 1
-        if self._losses[step.plan.id, parent] >= _MOST_LOSSES:
+    def _count_loss(self, ready: Ready, parent: str, problem: str) -> None:
+        self._losses[ready.plan.id, parent] += 1
+        if self._losses[ready.plan.id, parent] >= _MOST_LOSSES:
             raise StageError(
                 f"The output of {parent}() {problem}, even when it has just been computed. Write files to "
                 "flowbo.run_folder()."
             )
 
     def _finish(self, outcome: Outcome) -> Record | None:
-        began, session = time.perf_counter(), self._session
-        step, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
-        del self._queue.under_way[step.call.key]
+        session = self._session
+        ready, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
+        del self._queue.under_way[ready.call.training]
         try:
             if outcome.status == "unwritable":
                 raise session.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
-            call = self._note_files(step.call, outcome.files, started)
-            if self._lacks_a_file(step):
-                session.store.remove(outcome.task)
-                return None
-            if outcome.receipt is not None:
-                session.store.adopt(outcome.receipt)
-            elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
-                outcome = outcome.with_note(f"The files of this run are kept in {kept}")
-            cost = step.cost
-            overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
-            if session.snapshot.pipeline.nodes[step.call.node].is_measured:
-                cost = outcome.seconds + overhead + self._queue.deciding_seconds(step.plan)
-            with session.transaction():
-                record = session.record(
-                    call,
-                    outcome.status if outcome.status in ("ok", "timeout") else "failed",
-                    plan=step.plan.id,
-                    reading=outcome.reading,
-                    receipt=outcome.receipt,
-                    cost=cost,
-                    seconds=outcome.seconds,
-                    error=outcome.error,
-                    started=started,
-                )
-                session.files.note_output(record)
-                session.snapshot.fingerprinter.note_run(call.node, outcome.states)
-                session.save_learned()
-                self._queue.settle()
+            record = None if outcome.status == "released" else self._record(ready, outcome, started)
+            if record and outcome.held == outcome.task:
+                self._holds.append(Hold(outcome.task, record))
         finally:
+            self._note_holds(self._router.held)
             with contextlib.suppress(OSError):
-                self._crashes.end(step.call.key)
-        if outcome.status == "unstorable":
-            raise StageError(outcome.error)
-        logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", cost)
+                self._crashes.end(ready.call.key)
+        if outcome.misuse or outcome.status == "unstorable":
+            raise StageError(outcome.misuse or outcome.error)
+        if record is None:
+            return None
+        logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", record.cost)
         _warn_of_equal_outputs(session, record)
         if changing := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
             raise StageError(
-                f"{changing[0]}, which {call.node}() reads, keeps changing, and each change sets its runs aside. Give "
-                "the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
+                f"{changing[0]}, which {record.node}() reads, keeps changing, and each change sets its runs aside. "
+                "Give the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
             )
+        return record
+
+    def _record(self, ready: Ready, outcome: Outcome, started: float) -> Record | None:
+        began, session, plan = time.perf_counter(), self._session, ready.plan
+        call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
+        call, follows = self._note_files(call, outcome.files, started), self._follows.pop(outcome.task, None)
+        if self._lacks_a_file(ready):
+            session.store.remove(outcome.task)
+            return None
+        if outcome.receipt is not None:
+            session.store.adopt(outcome.receipt)
+        elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
+            outcome = outcome.with_note(f"The files of this run are kept in {kept}")
+        node = session.snapshot.pipeline.nodes[call.node]
+        cost = (
+            total([ready.whole_cost * (call.step - call.done) / node.declared.steps])
+            if call.step and node.declared.steps
+            else ready.cost
+        )
+        overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
+        if node.is_measured:
+            cost = outcome.seconds + overhead + self._queue.deciding_seconds(plan)
+        status: Status = outcome.status if outcome.status in ("ok", "timeout") else "failed"
+        progress, same_as = outcome.progress, ready.checkpoint if outcome.is_unchanged else None
+        with session.transaction():
+            if progress is not None:
+                is_asked_for = plan.reason.kind in ASKED_FOR and call.step == ready.call.step != node.declared.steps
+                progress = replace(progress, follows=follows.id if follows else None, was_asked_for=is_asked_for)
+                note_passed_steps(session, call, progress, plan.id, outcome.reading if status == "ok" else None)
+            record = session.record(
+                call,
+                status,
+                plan=plan.id,
+                reading=outcome.reading,
+                receipt=outcome.receipt,
+                cost=cost,
+                seconds=outcome.seconds,
+                error=outcome.error,
+                started=started,
+                progress=progress,
+                same_as=same_as,
+            )
+            session.files.note_output(record)
+            session.snapshot.fingerprinter.note_run(call.node, outcome.states)
+            session.save_learned()
+            self._queue.settle()
         return record
 
     def _note_files(self, call: Call, use: FileUse, started: float) -> Call:
@@ -247,9 +328,9 @@ class Dispatcher:
         for outcome in self._ended:
             with contextlib.suppress(Exception):
                 self._finish(outcome)
-        for step in self.running.values() if not is_crash else ():
+        for ready in self.running.values() if not is_crash else ():
             with contextlib.suppress(OSError):
-                self._crashes.end(step.call.key)
+                self._crashes.end(ready.call.key)
 
 
 def _warn_of_equal_outputs(session: Session, record: Record) -> None:
@@ -257,7 +338,12 @@ def _warn_of_equal_outputs(session: Session, record: Record) -> None:
     runs = [
         run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
     ]
-    if len(runs) < 2 or runs[-1] is not record or not session.snapshot.pipeline.descendants[record.node]:
+    if (
+        record.call.step
+        or len(runs) < 2
+        or runs[-1] is not record
+        or not session.snapshot.pipeline.descendants[record.node]
+    ):
         return
     receipt, settings = session.history.receipts[record.key], [run.call.arguments for run in runs]
     is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1

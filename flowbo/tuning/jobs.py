@@ -5,20 +5,23 @@ from __future__ import annotations
 import logging
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.graph import Configuration
-from flowbo.pipeline.returns import read_result
+from flowbo.pipeline.returns import Output, Reading, artifact_of, as_real, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
-from flowbo.storage.records import Call
+from flowbo.storage.records import Call, Curve, Progress
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import amount
-from flowbo.tuning.plan_queue import PlanQueue
+from flowbo.tuning.plan_queue import PlanQueue, Ready
+from flowbo.tuning.steps import note_passed_steps
 
 logger = logging.getLogger(__name__)
 
@@ -33,37 +36,47 @@ class Job:
         id: Its number, which `tell` also accepts.
         params: The node's and its ancestors' parameters, as a configuration.
         inputs: Its parents' outputs by name.
+        steps: For a node with steps, how many are done and the last to run.
+        checkpoint: The `Output` of the step that is done, as `resume` would give it.
     """
 
     id: int
     node: str
     params: Configuration
     inputs: dict[str, Any] = field(compare=False, repr=False)
+    steps: tuple[int, int] | None = None
+    checkpoint: Output[Any] | None = field(default=None, compare=False, repr=False)
 
 
 def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
     while True:
         run_known(session, queue, dispatcher)
-        step = queue.next_step(slots=0)
-        if step is None:
+        ready = queue.next_ready(slots=0)
+        if ready is None:
             return None
-        if not session.snapshot.pipeline.nodes[step.call.node].declared.known:
-            inputs, losses = _inputs(session, step.call)
-            for parent, problem in losses.items():
-                dispatcher.lose(step, parent, problem)
-            if not losses:
-                with session.transaction():
-                    row = session.journal.add_job(step.plan.id or 0, step.call, step.cost, time.time())
-                return Job(row.id, step.call.node, _params(session, step.call), inputs)
+        if _is_run_here(session, ready):
+            continue
+        inputs, losses = _inputs(session, ready.call)
+        for parent, problem in losses.items():
+            dispatcher.lose(ready, parent, problem)
+        checkpoint = _checkpoint(session, ready.call)
+        if not losses and (checkpoint is not None or not ready.call.done):
+            with session.transaction():
+                row = session.journal.add_job(ready.plan.id or 0, ready.call, ready.cost, time.time())
+            return _job(session, row, inputs, checkpoint)
 
 
 def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
-    """Known nodes are formulas, so they are run here and never handed out."""
-    known = [name for name, node in session.snapshot.pipeline.nodes.items() if node.declared.known]
-    while step := next((step for step in queue.ready_steps() if step.call.node in known), None):
-        dispatcher.start(step)
+    while ready := next((ready for ready in queue.all_ready() if _is_run_here(session, ready)), None):
+        dispatcher.start(ready)
         while dispatcher.running:
             dispatcher.collect()
+
+
+def _is_run_here(session: Session, ready: Ready) -> bool:
+    """Known nodes are formulas, and a step that was passed needs only a record, so neither is handed out."""
+    is_passed = bool(ready.call.done) and ready.checkpoint is None
+    return is_passed or session.snapshot.pipeline.nodes[ready.call.node].declared.known
 
 
 def pending(session: Session) -> list[Job]:
@@ -71,17 +84,17 @@ def pending(session: Session) -> list[Job]:
     for row in session.journal.jobs():
         if session.history.is_current(row.call):
             try:
-                inputs, losses = _inputs(session, row.call)
+                (inputs, losses), checkpoint = _inputs(session, row.call), _checkpoint(session, row.call)
             except UnloadableOutput as error:  # The job can still be told from here.
                 logger.warning("Job %d lacks its inputs. %s", row.id, error)
-                inputs, losses = {}, {}
+                inputs, losses, checkpoint = {}, {}, None
             for parent, problem in losses.items():
                 logger.warning("Job %d lacks an input: the output of %s %s.", row.id, parent, problem)
-            jobs.append(Job(row.id, row.call.node, _params(session, row.call), inputs))
+            jobs.append(_job(session, row, inputs, checkpoint))
     return jobs
 
 
-def tell(session: Session, job: object, value: object, cost: object, error: object) -> None:
+def tell(session: Session, job: object, value: object, cost: object, error: object, curve: object) -> None:
     row, pipeline = _find(session, job), session.snapshot.pipeline
     name = row.call.node
     # None is a value that a stage may return, but beside an error it stands for no value.
@@ -94,7 +107,7 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
     if math.isinf(charge):
         raise UsageError("cost must be a finite number of 0 or more.")
 
-    reading, receipt = None, None
+    reading, receipt, steps = None, None, _read_curve(row.call, curve)
     if error is None:
         output, reading = read_result(value, name, is_objective=name == pipeline.objective)
         if reading.problem and read_result(value, name, is_objective=False)[1].problem is None:
@@ -102,15 +115,27 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
         error = reading.problem
     if error is None:
         try:
-            receipt = session.store.put(output, session.classes(name))
+            receipt = session.store.put(output, session.classes(name), artifact_of(value))
         except FlowboError:
             raise
         except Exception as problem:
             raise UsageError(unstorable_message(name, output, problem)) from problem
+    call, progress = row.call, None
+    if call.step is not None:
+        if error is not None and len(steps):
+            call = call.between(call.done, call.done + len(steps) + 1)
+            charge *= (len(steps) + 1) / ((row.call.step or 0) - call.done) if cost is None and not is_measured else 1
+        elif reading is not None and error is None:
+            steps = _with_last(steps, reading, (call.step or 0) - call.done)
+        last = pipeline.nodes[name].declared.steps if name in pipeline.nodes else None
+        is_plain = receipt is None or not receipt.name
+        progress = Progress(steps, is_plain, is_end=error is None and call.step == last)
     with session.transaction():
         session.journal.close_job(row.id)
+        if progress is not None:
+            note_passed_steps(session, call, progress, row.plan, reading if error is None else None)
         session.record(
-            row.call,
+            call,
             "ok" if error is None else "failed",
             source="told",
             plan=row.plan,
@@ -119,12 +144,57 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
             cost=charge,
             seconds=seconds,
             error=None if error is None else str(error),
+            progress=progress,
         )
         session.note_best()
     if not session.history.is_current(row.call):
         logger.warning(
             "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.", row.id, name
         )
+
+
+def _read_curve(call: Call, curve: object) -> Curve:
+    """The finite numbers that were told for the job's steps before its last."""
+    if curve is None:
+        return Curve()
+    if call.step is None:
+        raise UsageError(f"{call.node}() has no steps, so its job has no curve. Remove curve=.")
+    if not isinstance(curve, Mapping):
+        raise UsageError(f"curve must be a dict of a number by step, such as {{1: 0.7, 2: 0.8}}, not {curve!r:.80}.")
+    values = {}
+    for step, value in curve.items():
+        if isinstance(step, bool) or not isinstance(step, Integral) or not 1 <= int(step) <= call.step:
+            raise UsageError(f"This job has the steps {call.done + 1} to {call.step}, so its curve has no {step!r}.")
+        if (number := as_real(value)) is None:
+            raise UsageError(f"Step {step} of the curve is {value!r:.80}. Give a real number.")
+        if call.done < int(step) < call.step and math.isfinite(number):
+            values[int(step)] = number
+    return Curve([values.get(step) for step in range(call.done + 1, max(values, default=0) + 1)])
+
+
+def _with_last(curve: Curve, reading: Reading, count: int) -> Curve:
+    whole = Curve(curve.numbers + [None] * (count - 1 - len(curve)))
+    whole.append(reading)
+    return whole
+
+
+def _job(session: Session, row: JobRow, inputs: dict[str, Any], checkpoint: Output[Any] | None) -> Job:
+    call = row.call
+    steps = None if call.step is None else (call.done, call.step)
+    return Job(row.id, call.node, _params(session, call), inputs, steps, checkpoint)
+
+
+def _checkpoint(session: Session, call: Call) -> Output[Any] | None:
+    record = session.history.training(call).checkpoint(call.done, session.history.receipts) if call.done else None
+    if record is None:
+        return None
+    try:
+        value, artifact = session.load(record, with_artifact=True)
+    except LostOutput as problem:
+        if session.writer is not None:
+            session.lose_output(record, str(problem))
+        return None
+    return Output(value, dict(record.metrics), artifact)
 
 
 def _find(session: Session, job: object) -> JobRow:

@@ -54,6 +54,9 @@ def check_budget(session: Session, budget: float) -> None:
     rng = np.random.default_rng(0)
     corners = space.from_unit(rng.integers(2, size=(64, space.size)).astype(float))
     designs = np.concatenate([space.sample(256, rng), corners[space.allowed(corners)]])
+    for name, index in space.step_index.items():
+        steps = space.pipeline.steps[name]
+        designs[:, index] = steps.high if space.pipeline.nodes[name].declared.final_only else steps.rungs[0]
     cheapest = total([np.sum([session.costs.costs(name, designs) for name in space.pipeline.nodes], 0).min()])
     if cheapest > budget:
         raise UsageError(

@@ -38,17 +38,17 @@ class Loop:
         idle_at: tuple[int, int] | None = None
         while True:
             while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
-                step = queue.next_step(dispatcher.slots if dispatcher.slots > 1 else 0)
-                if step is None:
+                ready = queue.next_ready(dispatcher.slots if dispatcher.slots > 1 else 0)
+                if ready is None:
                     idle_at = self._finished, dispatcher.slots
                 elif not self._limit():
-                    dispatcher.start(step)
+                    dispatcher.start(ready)
             if not dispatcher.running:
                 reason = self._limit() or queue.stop_reason
                 self._check_for_a_result(reason)
                 return reason
             before = len(dispatcher.running)
-            self._on_change([step.call.node for step in dispatcher.running.values()])
+            self._on_change([ready.call.node for ready in dispatcher.running.values()])
             results = dispatcher.collect()
             idle_at = idle_at if len(dispatcher.running) == before else None
             self._finished += len(results)

@@ -20,7 +20,7 @@ from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
 from flowbo.storage.history import total
-from flowbo.storage.records import Call, PlanRecord, PlanState
+from flowbo.storage.records import Call, PlanRecord, PlanState, Record
 
 if TYPE_CHECKING:
     from flowbo.search.driver import Answer
@@ -29,12 +29,17 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Step:
-    """A stage that can start. `cost` is exact if it is declared, and an estimate if it is measured."""
+class Ready:
+    """A stage that can start. `cost` is exact if it is declared, and an estimate if it is measured.
+
+    A stepped stage goes on from its `checkpoint`, and `whole_cost` is that of all its steps.
+    """
 
     plan: Plan
     call: Call
     cost: float
+    whole_cost: float
+    checkpoint: Record | None
 
 
 @dataclass
@@ -46,7 +51,7 @@ class _Commitments:
 
 
 class PlanQueue:
-    """`under_way` has the cost of each call that is running or was handed out, by its key."""
+    """`under_way` has the cost of each call that is running or was handed out, by `Call.training`."""
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
         self._session, self._budget, self._confirm = session, budget, confirm
@@ -55,7 +60,7 @@ class PlanQueue:
         self.stop_reason = "budget"
         self.plans: list[Plan] = []
         self.under_way = {
-            job.call.key: job.cost for job in session.journal.jobs() if session.history.is_current(job.call)
+            job.call.training: job.cost for job in session.journal.jobs() if session.history.is_current(job.call)
         }
         for stored in session.journal.plans("open"):
             if (plan := self._reopen(stored)) is None:
@@ -63,26 +68,27 @@ class PlanQueue:
             else:
                 self.plans.append(plan)
 
-    def next_step(self, slots: int = 1) -> Step | None:
+    def next_ready(self, slots: int = 1) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
             commitments = self._commitments()
             for plan, route in commitments.admitted:
-                for step in self._steps(plan, route):
-                    return step
+                for ready in self._ready(plan, route):
+                    return ready
             # Plans may queue behind an output that is being computed, but not without end.
             if not self._plan_more(commitments, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
                 return None
 
-    def ready_steps(self) -> Iterator[Step]:
+    def all_ready(self) -> Iterator[Ready]:
         """The stages of open plans that can start."""
         for plan, route in self._commitments().admitted:
-            yield from self._steps(plan, route)
+            yield from self._ready(plan, route)
 
-    def step_of(self, plan: Plan) -> Step | None:
-        """The next stage of one plan, whatever the budget."""
+    def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
+        """The next stage of one plan, or that of one of its nodes, whatever the budget."""
         route = self.route(plan)
-        return None if route.failure else next(self._steps(plan, route), None)
+        steps = () if route.failure else self._ready(plan, route)
+        return next((ready for ready in steps if node in (None, ready.call.node)), None)
 
     def route(self, plan: Plan) -> Route:
         """What a plan needs. Once its target has run, that is any known node that has its parents cached."""
@@ -99,13 +105,22 @@ class PlanQueue:
 
     def outputs_in_use(self) -> set[str]:
         """The keys of the cached outputs that open plans are about to use."""
-        return {route.records[name].key for route in map(self.route, self.plans) for name in route.cached}
+        routes = list(map(self.route, self.plans))
+        checkpoints = {record.key for route in routes for record in route.checkpoints.values()}
+        return checkpoints | {route.records[name].key for route in routes for name in route.cached}
 
     def open(self, plan: Plan, seconds: float = 0.0) -> Plan:
         """Record a plan before any of it runs, so that a study that is cut short takes it up again."""
         journal, route = self._session.journal, self.route(plan)
         cost = total(self._stage_costs(plan, route).values())
-        reason = replace(plan.reason, cost=cost, stages=route.missing, cached=route.cached)
+        stepped = {
+            name: self._pipeline.nodes[name].step_column for name in route.missing if name in self._pipeline.steps
+        }
+        steps = {name: (_done(route, name), int(plan.point[column])) for name, column in stepped.items()}
+        continued = {name: record.id for name, record in route.checkpoints.items()}
+        reason = replace(
+            plan.reason, cost=cost, stages=route.missing, cached=route.cached, steps=steps, continued=continued
+        )
         with self._session.transaction():
             id = journal.next_plan_id()
             tokens = self._snapshot.to_tokens(plan.point)
@@ -129,10 +144,11 @@ class PlanQueue:
         """The time that it took to choose a plan, given out once so that one run is charged for it."""
         return self._deciding_seconds.pop(plan.id, 0.0)
 
-    def _steps(self, plan: Plan, route: Route) -> Iterator[Step]:
+    def _ready(self, plan: Plan, route: Route) -> Iterator[Ready]:
         for name, call in route.ready.items():
-            if call.key not in self.under_way:
-                yield Step(plan, call, self._cost(plan, route, name))
+            if call.training not in self.under_way:
+                whole_cost = self._cost(plan, route, name, is_whole=True) if call.step else 0.0
+                yield Ready(plan, call, self._cost(plan, route, name), whole_cost, route.checkpoints.get(name))
 
     def _commitments(self) -> _Commitments:
         self.settle()
@@ -140,7 +156,7 @@ class PlanQueue:
         for plan in self.plans:
             route = self.route(plan)
             committed = self._stage_costs(plan, route) | commitments.committed
-            if self._fits(committed) or all(call.key in self.under_way for call in route.ready.values()):
+            if self._fits(committed) or all(call.training in self.under_way for call in route.ready.values()):
                 commitments.committed = committed
                 commitments.admitted.append((plan, route))
         return commitments
@@ -154,17 +170,22 @@ class PlanQueue:
         for name in route.missing:
             setting = (name, *[plan.point.get(column) for column in self._pipeline.columns(name)])
             is_own = bool(plan.redraw) or (name == plan.target and bool(plan.free))
-            key = route.ready[name].key if name in route.ready else setting
+            key = route.ready[name].training if name in route.ready else setting
             costs[(key, plan.id) if is_own and key not in self.under_way else key] = self._cost(plan, route, name)
         return costs
 
-    def _cost(self, plan: Plan, route: Route, name: str) -> float:
+    def _cost(self, plan: Plan, route: Route, name: str, *, is_whole: bool = False) -> float:
         signals = {Signal(parent): value for parent, value in plan.free.items() if name == plan.target}
         for parent in self._pipeline.nodes[name].parents:
             if parent in route.records:
                 signals |= value_signals(parent, route.records[parent].numbers) | signals
         arrays = {signal: np.array([value]) for signal, value in signals.items()}
-        return float(self._session.costs.costs(name, self._snapshot.space.design(plan.point)[None], arrays)[0])
+        space, costs = self._snapshot.space, self._session.costs
+        designs = space.design(plan.point)[None]
+        if is_whole:
+            return float(costs.costs(name, space.at_last_steps(designs), arrays)[0])
+        is_held = name in route.checkpoints and self._session.history.training(route.ready[name]).hold is not None
+        return float(costs.costs(name, designs, arrays, np.array([_done(route, name)]), np.array([is_held]))[0])
 
     def _plan_more(self, commitments: _Commitments, *, may_wait: bool) -> bool:
         journal = self._session.journal
@@ -201,7 +222,7 @@ class PlanQueue:
         def accepts(plan: Plan) -> bool:
             route = find_route(self._snapshot, session.history, plan)
             costs = self._stage_costs(plan, route)
-            can_start = any(call.key not in self.under_way for call in route.ready.values())
+            can_start = any(call.training not in self.under_way for call in route.ready.values())
             is_new = bool(costs.keys() - commitments.committed.keys())
             return (
                 is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
@@ -249,6 +270,10 @@ class PlanQueue:
     def _close(self, plan: int, state: PlanState) -> None:
         with self._session.transaction():
             self._session.journal.set_plan_state(plan, state)
+
+
+def _done(route: Route, name: str) -> int:
+    return route.ready[name].done if name in route.ready else 0
 
 
 def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
@@ -22,8 +20,8 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
     if plan.id is None and queue.route(plan).missing:
         plan = queue.open(plan)
     exception = None
-    while (step := queue.step_of(plan)) is not None:
-        dispatcher.start(step)
+    while (ready := queue.ready_of(plan)) is not None:
+        dispatcher.start(ready)
         while dispatcher.running:
             exception = next((result.exception for result in dispatcher.collect()), None)
     route = queue.route(plan)
@@ -42,19 +40,27 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
     return route.records[plan.target]
 
 
-def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Any:
-    """Compute a lost output again, and return it only if it is the one that was measured."""
+def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, name: str, best: Record) -> Record:
+    """Run a node that the session is `including`, on the best configuration."""
+    space = session.snapshot.space
+    known = session.observations.get(session.history.by_id[best.id]).design
+    design = np.where(np.isnan(known), space.at_last_steps(known), known)
+    return run_plan(queue, dispatcher, Plan(space.point(design), Reason("restore", name)))
+
+
+def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Record:
+    """Compute a lost output again. Its new run is returned only if the output is the one that was measured."""
     pipeline = session.snapshot.pipeline
     session.lose_output(record, problem)
     if (
         session.history.is_current(record.call)
-        and record.source == "stage"
+        and record.source in ("stage", "step")
         and not pipeline.nodes[record.node].declared.noisy
     ):
         design = session.snapshot.space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
         again = run_plan(queue, dispatcher, Plan(session.snapshot.space.point(design), Reason("restore", record.node)))
         if again.key == record.key:
-            return session.load(again)
+            return again
     raise StorageError(
         f"The output of {record.node} {problem}, and running the stage again does not give the same one. "
         "Call study.evaluate(best.params) to measure the configuration afresh."

@@ -300,3 +300,27 @@ def test_no_worker_outlives_the_coordinator_and_an_unguarded_script_resumes(proj
     # The helper is edited on disk after it was imported, and workers must still run what was fingerprinted.
     assert project.run(EDIT="1") == 1
     assert counts(flowbo.load(project.folder / "study").runs) == {"load": 1, "work": 4}
+
+
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_stepped_stage_is_paused_and_continued(runner, resumes, tmp_path):
+    log = str(tmp_path / "steps.log")
+
+    @node(cost=27, steps=27, params={"x": (0, 1)}, version="1")
+    def train(x):
+        done, last = flowbo.resume() if resumes else (0, None)
+        steps = last.artifact if last else []
+        for step in range(done + 1, 28):
+            steps.append(step)
+            with open(log, "a") as file:
+                print(x, step, file=file)
+            flowbo.checkpoint(np.full(9, len(steps) * (1 - (x - 0.6) ** 2)), artifact=steps)
+
+    study = study_of([train, node(cost=0.1, name="score")(lambda train: train[0])])
+    best = study.optimize(120, **runner)
+    lines = Path(log).read_text().splitlines()
+    assert {run.status for run in study.runs} == {"ok"}
+    assert len(lines) == sum(run.cost for run in study.runs if run.node == "train") <= 120
+    assert len(lines) == len(set(lines)) or not resumes
+    assert best.artifact("train") == list(range(1, 28))
+    assert best.value == 27 * (1 - (best.params["train"]["x"] - 0.6) ** 2)
