@@ -77,10 +77,11 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
 def _best(study: SavedStudy, options: argparse.Namespace) -> None:
     """Show the best configuration."""
     best = study.best
+    steps = {"steps": best.steps} if best.steps else {}
     if options.json:
-        print(json.dumps({"value": best.value, "params": _as_json(best.params)}, indent=2))
+        print(json.dumps({"value": best.value, "params": _as_json(best.params)} | steps, indent=2))
     else:
-        print(aligned([("value", short(best.value)), *summary.parameter_rows(best.params)]))
+        print(aligned([("value", short(best.value)), *summary.parameter_rows(best.params, best.steps)]))
 
 
 def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
@@ -92,6 +93,7 @@ def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
     rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters")]
     for run in data.runs():
         own = ", ".join(f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items())
+        own += "" if run.step is None else f" (to step {run.step})"
         value = short(run.value) if isinstance(run.value, float | tuple) else ""
         details = f"{own}  {last_line(run.error)}" if run.error else own
         rows.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -74,17 +75,28 @@ class ReportData:
         return [self.run(record) for record in self.history.runs]
 
     def scores(self) -> list[tuple[Record, float]]:
-        """The runs of the objective that measured a whole configuration, and their values."""
-        return [
-            (record, record.numbers)
-            for record in self.history.by_node[self.outline.objective]
-            if isinstance(record.numbers, float) and not record.call.free
-        ]
+        """The runs of the objective that measured a whole configuration, and their values.
+
+        Of the steps of a training, those that were its best so far.
+        """
+        history, sign, scores = self.history, self.outline.sign, []
+        peaks: dict[str, float] = {}
+        for record in history.by_node[self.outline.objective]:
+            if not isinstance(value := record.numbers, float) or record.call.free or not history.is_usable(record):
+                continue
+            if record.call.step is not None and not self.outline.nodes[record.node].noisy:
+                if sign * value <= peaks.get(record.call.training, -math.inf):
+                    continue
+                peaks[record.call.training] = sign * value
+            scores.append((record, value))
+        return scores
 
     @cached_property
     def totals(self) -> dict[str, StageTotals]:
         history = self.history
-        records = [record for record in history.records if not record.is_imported]
+        records = [record for record in history.runs if not record.is_imported and record.source != "extra"]
+        # The runs of one training would have been one, had it been computed from the start.
+        records = list({record.call.training if record.call.step else record.id: record for record in records}.values())
         inner = {id for record in records for id in record.call.parents.values()}
         # Runs on the same parents have the same lineage, so each set of parents is followed once.
         ends = Counter(tuple(record.call.parents.values()) for record in records if record.id not in inner)
@@ -93,9 +105,10 @@ class ReportData:
             lineages = [history.lineage(history.by_id[parent]) for parent in parents]
             uses.update({member.id: count for lineage in lineages for member in lineage.values()})
         totals = {}
+        whole_runs = history.runs
         for name, members in history.by_node.items():
-            runs = [record for record in members if record.source != "placeholder"]
-            reuses = [(uses[record.id] - 1, record.cost) for record in runs if record.id in uses]
+            runs = [record for record in whole_runs if record.node == name]
+            reuses = [(uses[record.id] - 1, history.cost_to_reach(record)) for record in members if record.id in uses]
             totals[name] = StageTotals(
                 len(runs),
                 sum(record.status != "ok" for record in runs),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from flowbo.report.data import ReportData
@@ -35,6 +35,8 @@ class Decision:
         alternative: The `target`, `gain` and `cost` of the runner-up.
         runs: The ids of the runs that it led to.
         seconds: How long it took to decide.
+        steps: For each stepped stage, how many steps were done and the last that it was to run.
+        continued: The id of the run that each of those went on from, unless it started afresh.
     """
 
     id: int
@@ -47,12 +49,20 @@ class Decision:
     alternative: Mapping[str, Any] | None
     runs: tuple[int, ...]
     seconds: float
+    steps: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    continued: Mapping[str, int] = field(default_factory=dict)
 
     def __str__(self) -> str:
         cached = joined(name if id is None else f"{name} (run {id})" for name, id in self.cached.items())
         basis = f" on the cached output{'s' * (len(self.cached) > 1)} of {cached}" if cached else ""
-        words = f"Run {joined(self.stages) or 'nothing new'}{basis}, at a cost of {short(float(self.cost))}. "
-        if self.gain is None:
+        verb = "Continue" if self.stages and self.stages[0] in self.continued else "Run"
+        stages = joined(map(self._stage, self.stages)) or "nothing new"
+        words = f"{verb} {stages}{basis}, at a cost of {short(float(self.cost))}. "
+        if self.kind == "start" and self.continued:
+            words += "It is among the best third of the initial design so far."
+        elif self.gain is not None and self.steps:
+            words += f"Finishing it has an expected gain of {self.gain:.2g}, the most for the cost that is left."
+        elif self.gain is None:
             words += f"{_REASONS.get(self.kind, f'The strategy {self.kind} chose it')}."
         else:
             words += f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
@@ -61,23 +71,37 @@ class Decision:
             words += f" The best alternative was {other['target']}, with {terms}."
         return printable(words)
 
+    def _stage(self, name: str) -> str:
+        if name not in self.steps:
+            return name
+        done, last = self.steps[name]
+        start = f" (run {self.continued[name]}) from step {done}" if name in self.continued else ""
+        return f"{name}{start} to step {last}"
+
 
 def decisions(data: ReportData) -> list[Decision]:
     """Those that are still open or that led to a current run."""
     history = data.history
     made: dict[int | None, list[int]] = {}
-    for record in history.records:
+    for record in history.runs:
         made.setdefault(record.plan, []).append(record.id)
     found = []
     for plan in Journal(data.folder).plans():
         reason, runs = plan.reason, made.get(plan.id, [])
         if runs or plan.state == "open":
             parents = {name: id for run in runs for name, id in history.by_id[run].call.parents.items()}
-            cached = {name: parents.get(name) for name in reason.cached}
+            cached = {
+                name: history.run_id(history.by_id[parents[name]]) if name in parents else None
+                for name in reason.cached
+            }
+            steps = {name: (done, last) for name, (done, last) in reason.steps.items()}
+            continued = {
+                name: history.run_id(history.by_id[id]) for name, id in reason.continued.items() if id in history.by_id
+            }
             found.append(
                 Decision(
                     plan.id, reason.kind, reason.target, tuple(reason.stages), cached, reason.gain, reason.cost,
-                    reason.alternative, tuple(runs), plan.seconds,
+                    reason.alternative, tuple(runs), plan.seconds, steps, continued,
                 )
             )  # fmt: skip
     return found

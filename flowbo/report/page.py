@@ -32,7 +32,8 @@ def write_report(data: ReportData, file: Path) -> Path:
     kinds = [
         kind
         for kind in KINDS
-        if kind == "pipeline" or (history.runs and (data.scores() or kind in ("reuse", "timeline")))
+        if kind == "pipeline" or (history.runs and (data.scores() or kind in ("reuse", "timeline", "curves")))
+        if kind != "curves" or history.trainings
     ]
     failures = _failures(data)
     page = environment.get_template("report.html").render(
@@ -41,9 +42,10 @@ def write_report(data: ReportData, file: Path) -> Path:
         stop=STOP_REASONS.get(data.stop_reason or ""),
         best=best,
         no_best=None if best else summary.why_no_best(data),
-        parameters=summary.parameter_rows(data.configuration(best.tokens)) if best else [],
+        parameters=summary.parameter_rows(data.configuration(best.tokens), history.steps(best.record)) if best else [],
         spent=history.spent,
         budget=data.budget,
+        best_run=history.run_id(best.record) if best else None,
         runs=len(history.runs),
         failed=sum(stage.failures for stage in totals),
         reuses=sum(stage.reuses for stage in totals),

@@ -84,8 +84,9 @@ class _Lines(Display):
         self._announced.discard(record.node)
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
+        step = "" if record.call.step is None else f" to step {record.call.step}"
         self._print(
-            f"run {record.id} {printable(record.node)}: {result}; {_standing(self._report_data(), self._budget)}"
+            f"run {record.id} {printable(record.node)}{step}: {result}; {_standing(self._report_data(), self._budget)}"
         )
 
     def stopped(self, reason: str) -> None:

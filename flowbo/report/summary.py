@@ -31,12 +31,12 @@ def stage_rows(data: ReportData) -> list[tuple[str, ...]]:
     ]
 
 
-def parameter_rows(configuration: Mapping[str, Mapping[str, object]]) -> list[tuple[str, str]]:
-    return [
-        (printable(f"{node}.{name}"), short(value))
-        for node, values in configuration.items()
-        for name, value in values.items()
-    ]
+def parameter_rows(
+    configuration: Mapping[str, Mapping[str, object]], steps: Mapping[str, int] | None = None
+) -> list[tuple[str, str]]:
+    rows = [(f"{node}.{name}", value) for node, values in configuration.items() for name, value in values.items()]
+    rows += [(f"step of {node}", step) for node, step in (steps or {}).items()]
+    return [(printable(name), short(value)) for name, value in rows]
 
 
 def why_no_best(data: ReportData) -> str:

@@ -41,6 +41,11 @@ def run_rows(data: ReportData) -> Table:
         }
         row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(data, record)}
         row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
+        row |= (
+            {f"step:{name}": step for name, step in data.history.steps(record).items()}
+            if data.history.trainings
+            else {}
+        )
         row |= {f"free:{name}": record.call.arguments[name] for name in record.call.free}
         rows.append(row | {f"metric:{name}": metric for name, metric in record.metrics.items()})
     return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(data), "finished", "error"], rows)
@@ -49,7 +54,8 @@ def run_rows(data: ReportData) -> Table:
 def configuration_rows(data: ReportData) -> Table:
     """One row for each whole configuration, with a column for each node that returns a number.
 
-    Repeats of a noisy configuration are averaged. `add_results` reads this table back.
+    Repeats of a noisy configuration are averaged, and a stepped objective has its best step.
+    `add_results` reads this table back.
     """
     history, objective = data.history, data.outline.objective
     repeats: dict[tuple[str, ...], list[Record]] = {}
@@ -58,19 +64,23 @@ def configuration_rows(data: ReportData) -> Table:
         setting = tuple(
             identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in data.parameters
         )
-        repeats.setdefault(setting, []).append(record)
+        steps = {name: step for name, step in history.steps(record).items() if name != objective}
+        same = repeats.setdefault((*setting, *map(str, steps.values())), [])
+        if record.call.step is not None and not data.outline.nodes[objective].noisy:
+            same.clear()
+        same.append(record)
     rows = []
     for records in repeats.values():
         lineages = [history.lineage(record) for record in records]
-        row = _parameters(data, records[0])
+        row = _parameters(data, records[0]) | {f"step:{name}": step for name, step in history.steps(records[0]).items()}
         for name in data.outline.nodes:
             values = [member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)]
             if values:
                 row[name] = values[0] if len(values) == 1 else sum(values) / len(values)
         extras = {
-            "run": records[0].id,
+            "run": history.run_id(records[0]),
             "measurements": len(records),
-            "whole_cost": total(run.cost for run in lineages[0].values()),
+            "whole_cost": total(map(history.cost_to_reach, lineages[0].values())),
         }
         rows.append(row | {name: value for name, value in extras.items() if name not in data.outline.nodes})
     return Table.of([*_names(data), objective], rows)

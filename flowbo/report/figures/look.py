@@ -5,6 +5,7 @@ from __future__ import annotations
 from html import escape
 from typing import Any
 
+import numpy as np
 from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
@@ -30,6 +31,7 @@ def stage_colours(data: ReportData) -> dict[str, str]:
 def hover(record: Record) -> str:
     lines = [f"<b>run {record.id}: {label(record.node)}</b>"]
     lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
+    lines += [] if record.call.step is None else [f"step {record.call.step}"]
     if record.status != "ok":
         lines.append(label(last_line(record.error), 80))
     elif isinstance(record.numbers, float):
@@ -54,3 +56,15 @@ def empty(title: str, reason: str) -> Figure:
     return figure.add_annotation(
         text=reason, showarrow=False, xref="paper", yref="paper", x=0.5, y=0.5, font_color="#64748b"
     )
+
+
+def value_range(values: list[float], sign: int) -> list[float] | None:
+    """A range that leaves out diverged values, which would flatten all the rest. None if there are none."""
+    signed = sign * np.array(values)
+    ordinary = min(np.quantile(part, 0.3, method="higher") for part in (signed, signed[:12]))
+    spread = signed.max() - ordinary
+    kept = signed[signed >= ordinary - 8 * spread]
+    if len(kept) == len(signed) or spread == 0:
+        return None
+    margin = 0.06 * np.ptp(kept)
+    return sorted([float(sign * (kept.min() - margin)), float(sign * (kept.max() + margin))])

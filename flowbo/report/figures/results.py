@@ -10,7 +10,7 @@ from plotly.subplots import make_subplots
 
 from flowbo.pipeline.tokens import identity, readable
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, BEST, MUTED, empty, hover, label, stage_colours, styled
+from flowbo.report.figures.look import ACCENT, BEST, MUTED, empty, hover, label, stage_colours, styled, value_range
 from flowbo.report.importance import FEWEST_RESULTS, importance
 
 _NO_RESULT = "The objective has not been measured yet."
@@ -53,7 +53,7 @@ def progress(data: ReportData) -> Figure:
         figure,
         title,
         xaxis={"title": "spent", "rangemode": "tozero"},
-        yaxis={"title": label(data.outline.objective), "range": _view(data, values)},
+        yaxis={"title": label(data.outline.objective), "range": value_range(values, data.outline.sign)},
     )
 
 
@@ -64,7 +64,7 @@ def parameters(data: ReportData) -> Figure:
         return empty(title, _NO_RESULT if names else "The pipeline has no parameters.")
     if len(names) < len(data.parameters):
         title += f" (the first {_MOST_PANELS})"
-    view = _view(data, [value for _, value in scores])
+    view = value_range([value for _, value in scores], data.outline.sign)
     stride = -(-len(scores) // _MOST_POINTS)
     scores = [
         score for index, score in enumerate(scores) if index % stride == 0 or (best and score[0].id == best.record.id)
@@ -155,16 +155,3 @@ def importances(data: ReportData) -> Figure:
         title,
         170 + 26 * min(len(by_parameter), _MOST_BARS),
     )
-
-
-def _view(data: ReportData, values: list[float]) -> list[float] | None:
-    """A range that leaves out diverged values, which would flatten all the rest. None if there are none."""
-    sign = data.outline.sign
-    signed = sign * np.array(values)
-    ordinary = min(np.quantile(part, 0.3, method="higher") for part in (signed, signed[:12]))
-    spread = signed.max() - ordinary
-    kept = signed[signed >= ordinary - 8 * spread]
-    if len(kept) == len(signed) or spread == 0:
-        return None
-    margin = 0.06 * np.ptp(kept)
-    return sorted([float(sign * (kept.min() - margin)), float(sign * (kept.max() + margin))])

@@ -85,7 +85,10 @@ def pipeline(data: ReportData) -> Figure:
 
 def reuse(data: ReportData) -> Figure:
     title, history, best = "Which outputs were reused by which runs", data.history, data.best()
-    if not (records := history.runs):
+    # Children hang from the record that they took, which in a stepped run may be any checkpoint.
+    parents = {id for record in history.records for id in record.call.parents.values()}
+    shown = parents | {record.id for record in history.runs}
+    if not (records := [record for record in history.records if record.id in shown and record.source != "placeholder"]):
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
     positions = _tree_positions(records, rows)
@@ -166,7 +169,7 @@ def timeline(data: ReportData) -> Figure:
 
 def _groups(data: ReportData) -> list[tuple[list[Record], str, str]]:
     """Each stage's successes in its colour, and all failures in red."""
-    runs = data.history.runs
+    runs = [run for run in data.history.runs if run.source != "extra"]
     groups = [
         ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
         for name, colour in stage_colours(data).items()
@@ -205,7 +208,9 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
 def _lanes(data: ReportData) -> dict[int, float]:
     """An offset within its stage's row for each run, so that runs which overlap do not hide each other."""
     offsets: dict[int, float] = {}
-    for runs in data.history.by_node.values():
+    whole_runs = data.history.runs
+    for name in data.outline.nodes:
+        runs = [run for run in whole_runs if run.node == name]
         ends: list[float] = []
         lanes = {}
         for run in sorted(runs, key=lambda run: run.finished - run.seconds):
