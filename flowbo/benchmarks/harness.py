@@ -10,6 +10,7 @@ from loky import ProcessPoolExecutor
 from rich.console import Console
 from rich.progress import Progress
 
+from flowbo.benchmarks.halving import SCHEDULES
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
@@ -52,4 +53,5 @@ def _possible(name: str, methods: Sequence[str], data: Data, console: Console) -
     except Unavailable as reason:
         console.print(f"Skipping {name}: {reason}")
         return []
+    methods = [method for method in methods if method not in SCHEDULES or instance.curve is not None]
     return [method for method in methods if method not in PEERS or PEERS[method].suits(instance)]

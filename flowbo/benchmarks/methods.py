@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from flowbo.benchmarks.halving import SCHEDULES, run_schedule
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.timed import run_timed
 from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
+from flowbo.pipeline.space import Array
 from flowbo.recommend import recommend
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
@@ -27,6 +30,7 @@ from flowbo.search.settings import PKGFN
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import BASELINES, load_strategy
 from flowbo.storage.history import History
+from flowbo.storage.records import Run
 from flowbo.study import Study
 
 STRATEGIES: dict[str, Any] = {
@@ -37,16 +41,20 @@ STRATEGIES: dict[str, Any] = {
 }
 # These stages sleep for this many seconds for each unit of their cost.
 _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
-METHODS = (*STRATEGIES, *_SLEEPING, *PEERS)
-RIVALS = (*BASELINES, *PEERS)
+METHODS = (*STRATEGIES, *_SLEEPING, *PEERS, *SCHEDULES)
+RIVALS = (*BASELINES, *PEERS, *SCHEDULES)
 _CHECKPOINTS = 4
 
 
 def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Result:
     problem = PROBLEMS[name]
     instance = problem.instance(seed, data)
+    if problem.group == "timed":
+        return run_timed(problem, instance, method, seed)
     if method in PEERS:
         return run_peer(problem, instance, method, seed)
+    if method in SCHEDULES:
+        return run_schedule(problem, instance, method, seed)
     is_measured, unit = method == "pkgfn-measured", _SLEEPING.get(method, 0.0)
     nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
     scale = unit if is_measured else 1.0
@@ -71,16 +79,23 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     if problem.has_paper_protocol:
         curve = _recommendations(study, problem, instance, start, spent)
     else:
-        values = [run.value if run.node == instance.pipeline.objective else None for run in runs]
-        best = np.fmax.accumulate(np.array(values, float)).tolist()
-        curve = [
-            (float(cost), instance.score(value)) for cost, value in zip(spent, best, strict=True) if np.isfinite(value)
-        ]
+        curve = _best_so_far(instance, runs, spent, scale)
     counts = Counter(run.node for run in runs)
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]
     names = [name for name, member in instance.pipeline.nodes.items() if not member.declared.known]
     decision, failures = float(np.median(seconds or [0])), sum(run.status != "ok" for run in runs)
     return Result(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, decision, failures)
+
+
+def _best_so_far(instance: Instance, runs: list[Run], spent: Array, scale: float) -> list[tuple[float, float]]:
+    curve, best = [], -np.inf
+    for run, total in zip(runs, spent.tolist(), strict=True):
+        values = list(run.curve.values()) or [run.value]
+        for left, value in zip(range(len(values))[::-1], values, strict=True):
+            if run.node == instance.pipeline.objective and isinstance(value, float) and value > best:
+                best = value
+                curve.append((total - left * run.cost / scale / len(values), instance.score(best)))
+    return curve
 
 
 def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False) -> list[Callable[..., Any]]:

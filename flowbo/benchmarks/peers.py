@@ -31,7 +31,7 @@ class Peer:
 
     def suits(self, instance: Instance) -> bool:
         has_stages = len(instance.nodes) > 1
-        return (has_stages or not self.reuse) and (instance.curve is not None or not self.pruner)
+        return (has_stages or not self.reuse) and (bool(instance.pipeline.steps) or not self.pruner)
 
 
 PEERS = {
@@ -48,7 +48,7 @@ PEERS = {
 def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
     """Trials for the same total cost as flowbo gets."""
     peer = PEERS[method]
-    study, nesting = _study(peer, seed), _Nesting(instance)
+    study, nesting = optuna_study(peer, seed), _Nesting(instance)
     from optuna.trial import TrialState
 
     cache: dict[str, Any] | None = {} if peer.reuse else None
@@ -61,7 +61,7 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
         if peer.reuse == "nested" and curve:
             nesting.enqueue(study, problem.budget - spent)
         began, trial = time.perf_counter(), study.ask()
-        configuration = _suggest(trial, instance, on_grid=peer.reuse == "grid")
+        configuration = suggest(trial, instance, on_grid=peer.reuse == "grid")
         durations.append(time.perf_counter() - began)
         if peer.pruner:
             value, share, is_pruned = _train(
@@ -87,7 +87,7 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
     return Result(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
 
 
-def _study(peer: Peer, seed: int) -> Any:
+def optuna_study(peer: Peer, seed: int) -> Any:
     import optuna
 
     load_libraries()
@@ -136,7 +136,7 @@ def _is_ascending(options: Sequence[Any]) -> bool:
     return all(type(option) in (int, float) for option in options) and all(a < b for a, b in pairwise(options))
 
 
-def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict[str, Any]]:
+def suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict[str, Any]]:
     """With `on_grid`, each number of the first stage takes three values, or two if it has more than three."""
     space, pipeline = instance.space, instance.pipeline
     first = next(iter(pipeline.nodes.values()))
@@ -144,7 +144,9 @@ def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict
     configuration: dict[str, dict[str, Any]] = {}
     for column in sorted(space.columns, key=lambda column: len(pipeline.parameters[column].conditions)):
         parameter, axis, name = pipeline.parameters[column], space.axes[space.index[column]], str(column)
-        if any(trial.params.get(str(other)) not in options for other, options in parameter.conditions.items()):
+        if column.is_step or any(
+            trial.params.get(str(other)) not in options for other, options in parameter.conditions.items()
+        ):
             continue
         values = parameter.range
         if isinstance(values, Choice) and _is_ascending(values.options):
@@ -154,7 +156,7 @@ def _suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict
         elif on_grid and column.node == first.name:
             number = axis.from_unit(np.array((trial.suggest_int(name, 0, levels - 1) + 0.5) / levels))
         else:
-            suggest = trial.suggest_int if isinstance(values, Int) else trial.suggest_float
-            number = suggest(name, values.low, values.high, log=values.log, step=values.step)
+            ask = trial.suggest_int if isinstance(values, Int) else trial.suggest_float
+            number = ask(name, values.low, values.high, log=values.log, step=values.step)
         configuration.setdefault(column.node, {})[column.name] = axis.native(number)
     return configuration

@@ -18,6 +18,8 @@ Gathered: TypeAlias = dict[str, dict[str, BySeed]]
 
 _TITLES = {
     "one-stage": "One stage",
+    "steps": "Steps",
+    "timed": "In the same elapsed time",
     "outside": "Outside pipelines",
     "pipelines": "flowbo's own pipelines",
     "paper": "The paper's problems",
@@ -47,7 +49,7 @@ def markdown(gathered: Gathered) -> str:
         sections[_TITLES[group]] = _scores(part)
         sections[f"{_TITLES[group]}: against the strongest peer"] = _leads(part, is_averaged=group == "one-stage")
         sections[f"{_TITLES[group]}: flowbo in detail"] = _details(part)
-    sections["Metrics"] = _metrics(gathered)
+    sections["What metrics and steps gain"] = _twins(gathered)
     return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items() if table) + "\n"
 
 
@@ -105,16 +107,16 @@ def _details(gathered: Gathered) -> str:
     return _table(rows)
 
 
-def _metrics(gathered: Gathered) -> str:
+def _twins(gathered: Gathered) -> str:
     rows = []
     for name, found in gathered.items():
         problem, ours = PROBLEMS[name], found.get("pkgfn", {})
-        plain = gathered.get(problem.without_metrics or "", {}).get("pkgfn", {})
+        plain = gathered.get(problem.plain_twin or "", {}).get("pkgfn", {})
         if plain is not ours and ours.keys() & plain.keys():
             rows.append(
                 {
                     "Problem": name,
-                    "Lead over no metrics": str(lead(ours, plain, problem.budget)),
+                    "Lead over its plain twin": str(lead(ours, plain, problem.budget)),
                     "Share to match": _share(ours, plain, problem.budget),
                 }
             )

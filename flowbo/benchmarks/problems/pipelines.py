@@ -268,7 +268,7 @@ def previewed(costs: Costs, *_: object, proxy: str) -> Instance:
 
 def _with_proxies(family: str, build: Callable[..., Instance], costs: Costs, proxies: dict[str, Any]) -> list[Problem]:
     return [
-        Problem(f"{family}-{kind}", partial(build, proxy=proxy), costs, 500, without_metrics=f"{family}-none")
+        Problem(f"{family}-{kind}", partial(build, proxy=proxy), costs, 500, plain_twin=f"{family}-none")
         for kind, proxy in proxies.items()
     ]
 

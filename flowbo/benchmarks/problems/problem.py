@@ -15,7 +15,7 @@ from flowbo.pipeline.space import Array, Space
 from flowbo.pipeline.wiring import build_pipeline
 
 Costs: TypeAlias = tuple[float, ...]
-Group: TypeAlias = Literal["one-stage", "outside", "pipelines", "paper"]
+Group: TypeAlias = Literal["one-stage", "steps", "timed", "outside", "pipelines", "paper"]
 
 
 class Unavailable(Exception):
@@ -40,7 +40,7 @@ class Instance:
     """A problem for one seed.
 
     `exact` has the nodes without their noise. `curve` takes the parameters of a problem's only node, and gives
-    its value after each epoch, for the peers that stop trainings early.
+    its value after each step, if it has steps.
     """
 
     nodes: list[Callable[..., Any]]
@@ -62,6 +62,9 @@ class Instance:
         self, configuration: Mapping[str, Mapping[str, Any]], cache: dict[str, Any] | None = None
     ) -> tuple[float, float]:
         """Call the plain functions. Returns the objective or NaN, and the cost of the stages not in `cache`."""
+        if self.curve is not None:
+            objective = self.pipeline.nodes[self.pipeline.objective]
+            return float(self.curve(**configuration[objective.name]).max()), objective.declared_cost({})
         cache = {} if cache is None else cache
         outputs: dict[str, Any] = {}
         cost = 0.0
@@ -101,7 +104,7 @@ class Problem:
 
     With the paper's protocol, 2d + 1 whole runs are free, and the score is the true objective at the
     recommendation. Otherwise everything is charged, and the score is the best measured value.
-    `without_metrics` names the same problem with no metrics reported.
+    `plain_twin` names the same problem without its metrics or steps.
     """
 
     name: str
@@ -110,7 +113,7 @@ class Problem:
     budget: float
     group: Group = "pipelines"
     paper_runs: tuple[float, ...] | None = None
-    without_metrics: str | None = None
+    plain_twin: str | None = None
 
     @property
     def has_paper_protocol(self) -> bool:

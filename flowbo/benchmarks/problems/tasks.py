@@ -19,6 +19,7 @@ from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem, U
 from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, Surrogate, surrogate
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
+from flowbo.runners.checkpoints import checkpoint, resume
 
 _TASKSET = [
     f"taskset/FixedTextRNNClassification_imdb_{name}.json"
@@ -35,13 +36,13 @@ _FCNET = ["parkinsons_telemonitoring", "slice_localization", "naval_propulsion",
 _EPOCHS = np.arange(1, 53)
 
 
-def lcbench(task: str, costs: Costs, _: int, data: Data) -> Instance:
+def lcbench(task: str, costs: Costs, _: int, data: Data, *, has_steps: bool = False) -> Instance:
     model = surrogate(LCBENCH, data)
 
     def curve(**settings: Any) -> Array:
         return model.predict({**settings, "OpenML_task_id": task, "epoch": _EPOCHS})
 
-    return _instance(costs, model.ranges, curve, _best_epochs(model, task), has_curve=True)
+    return _instance(costs, model.ranges, curve, _best_epochs(model, task), len(_EPOCHS) if has_steps else None)
 
 
 @cache
@@ -60,13 +61,13 @@ def xgboost(task: str, costs: Costs, _: int, data: Data) -> Instance:
     return _instance(costs, model.ranges, merit, merit(**model.sample(10_000)))
 
 
-def taskset(task: str, costs: Costs, _: int, data: Data) -> Instance:
+def taskset(task: str, costs: Costs, _: int, data: Data, *, has_steps: bool = False) -> Instance:
     names, points, curves = _taskset_table(data.file(task, "data/taskset/ in github.com/machinelearningnuremberg/DPL"))
 
     def curve(**x: float) -> Array:
         return np.asarray(curves[np.square(points - [x[name] for name in names]).sum(1).argmin()])
 
-    return _instance(costs, dict.fromkeys(names, (0, 1)), curve, curves.max(1), has_curve=True)
+    return _instance(costs, dict.fromkeys(names, (0, 1)), curve, curves.max(1), curves.shape[1] if has_steps else None)
 
 
 @cache
@@ -103,23 +104,51 @@ def _fcnet_table(task: str) -> tuple[dict[str, list[Any]], Array]:
     return table.search_space, -np.log(losses).reshape(*map(len, table.search_space.values()), -1)
 
 
+def slow_start(_: str, costs: Costs, seed: int, __: Data, *, has_steps: bool = False) -> Instance:
+    """Early steps mislead: the better a setting ends, the more slowly it starts. Each seed has its own optimum."""
+    centre, steps = np.random.default_rng([seed, 7]).uniform(0.1, 0.9, (4, 1)), np.arange(1, 51)
+
+    def curves(settings: Array) -> Array:
+        quality = 0.3 + 0.7 * np.exp(-4 * np.square(settings - centre).sum(0))[:, None]
+        return np.asarray(quality / (1 + np.exp((40 * (quality - 0.3) - steps) / 4)))
+
+    def curve(**x: float) -> Array:
+        return curves(np.array([[x[name]] for name in "abcd"]))[0]
+
+    sample = curves(np.hstack([centre, np.random.default_rng(0).random((4, 2000))])).max(1)
+    return _instance(costs, dict.fromkeys("abcd", (0, 1)), curve, sample, len(steps) if has_steps else None)
+
+
 def _instance(
-    costs: Costs, ranges: Mapping[str, Any], values: Callable[..., Array], sample: Array, *, has_curve: bool = False
+    costs: Costs, ranges: Mapping[str, Any], values: Callable[..., Array], sample: Array, steps: int | None = None
 ) -> Instance:
     """A run gets credit for the best of its `values`. `sample` has the results of all settings, or of random ones."""
-    train = node(costs[0], ranges, name="train", version="1")(lambda **settings: float(values(**settings).max()))
+
+    def whole(**settings: Any) -> float:
+        return float(values(**settings).max())
+
+    def stepped(**settings: Any) -> None:
+        for value in values(**settings)[resume()[0] :].tolist():
+            checkpoint(value)
+
+    train = node(costs[0], ranges, name="train", version="1", steps=steps)(stepped if steps else whole)
     best = float(sample.max())
-    return Instance([train], optimum=best, unit=best - float(np.median(sample)), curve=values if has_curve else None)
+    return Instance([train], optimum=best, unit=best - float(np.median(sample)), curve=values if steps else None)
 
 
-def _problems(build: Callable[..., Instance], runs: int, reported: Sequence[str], dev: Sequence[str]) -> list[Problem]:
-    def on_task(tasks: Sequence[str], costs: Costs, seed: int, data: Data) -> Instance:
-        return build(tasks[seed % len(tasks)], costs, seed, data)
+def _problems(
+    build: Callable[..., Instance], runs: int, reported: Sequence[str], dev: Sequence[str], *, has_steps: bool = False
+) -> list[Problem]:
+    def on_task(tasks: Sequence[str], costs: Costs, seed: int, data: Data, **options: bool) -> Instance:
+        return build(tasks[seed % len(tasks)], costs, seed, data, **options)
 
-    return [
-        Problem(build.__name__ + suffix, partial(on_task, tasks), (1,), runs, "one-stage")
-        for suffix, tasks in (("", reported), ("-dev", dev))
-    ]
+    problems, name = [], build.__name__.replace("_", "-")
+    for suffix, tasks in (("", reported), ("-dev", dev))[: 1 + bool(dev)]:
+        problems.append(Problem(name + suffix, partial(on_task, tasks), (1,), runs, "one-stage" if dev else "steps"))
+        if has_steps:
+            stepped = partial(on_task, tasks, has_steps=True)
+            problems.append(Problem(f"{name}-steps{suffix}", stepped, (1,), runs, "steps", plain_twin=name + suffix))
+    return problems
 
 
 PROBLEMS = [
@@ -128,8 +157,10 @@ PROBLEMS = [
         20,
         ["167168", "189873", "189906", "3945", "7593", "126026"],
         ["34539", "146212", "167104", "167152", "167185", "167200", "168329", "168331", "168908", "189866"],
+        has_steps=True,
     ),
-    *_problems(taskset, 20, _TASKSET, _TASKSET[:3]),
+    *_problems(taskset, 20, _TASKSET, _TASKSET[:3], has_steps=True),
     *_problems(xgboost, 60, ["12", "16", "1501", "40499"], ["14", "22", "28", "54", "307", "1468", "40979", "40984"]),
     *_problems(fcnet, 60, _FCNET, _FCNET[:2]),
+    *_problems(slow_start, 20, [""], [], has_steps=True),
 ]
