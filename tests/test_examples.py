@@ -9,7 +9,9 @@ import flowbo
 EXAMPLES = ROOT / "examples"
 
 
-@pytest.mark.parametrize(("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("lab", 70, "assay")])
+@pytest.mark.parametrize(
+    ("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("lab", 70, "assay"), ("boosting", 600, "boost")]
+)
 def test_an_example_prints_the_best_of_its_study(name, budget, objective, project):
     project.run(EXAMPLES / f"{name}.py", budget)
     study = flowbo.load(project.folder / "runs" / name)
@@ -28,6 +30,17 @@ def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
     assert counts(study.runs)["calibrate"] >= 1
     assert {run.status for run in study.runs} == {"ok"}
     assert f"Best configuration: {study.best.params}" in project.output
+
+
+def test_the_pytorch_example_pauses_its_trainings_and_keeps_the_model(project):
+    folder = project.folder / "runs" / "torch_loop"
+    project.run(EXAMPLES / "torch_loop.py", 0.001, code=1)
+    project.run(EXAMPLES / "torch_loop.py", 10 + 4 * flowbo.load(folder).spent)
+    study = flowbo.load(folder)
+    assert {run.status for run in study.runs} == {"ok"}
+    assert min(run.step for run in study.runs if run.node == "train") < 30
+    assert f"Best configuration: {study.best.params}" in project.output
+    assert "Linear(in_features=64" in project.output
 
 
 def test_the_demo_carries_on_after_ctrl_c(project):
