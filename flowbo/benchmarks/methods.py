@@ -90,7 +90,7 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
 def _best_so_far(instance: Instance, runs: list[Run], spent: Array, scale: float) -> list[tuple[float, float]]:
     curve, best = [], -np.inf
     for run, total in zip(runs, spent.tolist(), strict=True):
-        values = list(run.curve.values()) or [run.value]
+        values: list[object] = [*run.curve.values()] or [run.value]
         for left, value in zip(range(len(values))[::-1], values, strict=True):
             if run.node == instance.pipeline.objective and isinstance(value, float) and value > best:
                 best = value

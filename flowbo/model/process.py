@@ -21,7 +21,6 @@ from flowbo.model.warp import Warp, likeliest_warp
 from flowbo.pipeline.space import Array
 
 MAX_POINTS = 256
-PESSIMISM = None
 _REFIT_GROWTH = 1.1
 _RESTART_GROWTH = 1.6
 _CHUNK_ELEMENTS = 1 << 16
@@ -61,8 +60,6 @@ class Process:
         self._log_jacobian = float(self.warp.log_slopes(targets[kept]).sum())
         self._inputs, self._targets = self._scaled(inputs[kept], self.warp(targets[kept]))
         self.covariance, self._constant, self._noise = fitting.read_out(structure, memory["hyperparameters"])
-        if is_warped and PESSIMISM is not None:
-            self._constant = min(self._constant, float(self._targets.quantile(PESSIMISM)))
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:

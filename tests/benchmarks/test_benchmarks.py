@@ -76,7 +76,7 @@ def test_taskset_is_read_from_the_users_folder_and_a_pruner_pays_by_the_epoch(tm
     instance = PROBLEMS["taskset"].instance(0, Data(tmp_path))
     scores = [instance.true_score({"train": {"rate": at, "beta1": at}}) for at in np.linspace(1, 0, 5)]
     assert scores == pytest.approx([-2, -1, 0, -2, -0.5])
-    pruned = run_method("taskset", "optuna-tpe-hyperband", 0, Data(tmp_path))
+    pruned = run_method("taskset-steps", "optuna-tpe-hyperband", 0, Data(tmp_path))
     assert len(pruned.curve) > 20
     assert pruned.curve[-1] == pytest.approx((20, 0))
 
@@ -110,7 +110,11 @@ def test_a_published_optimum_scores_zero(name, values):
 
 @pytest.mark.parametrize(
     "name",
-    [name for name in PROBLEMS if PROBLEMS[name].group != "one-stage" and not re.search(r"freesolv|-1-|0$", name)],
+    [
+        name
+        for name in PROBLEMS
+        if PROBLEMS[name].group in ("outside", "pipelines", "paper") and not re.search(r"freesolv|-1-|0$", name)
+    ],
 )
 def test_every_problem_gives_a_score_and_charges_only_what_is_not_cached(name):
     instance, cache = PROBLEMS[name].instance(0), {}

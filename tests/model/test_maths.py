@@ -14,6 +14,7 @@ from flowbo import Float, UsageError, node
 from flowbo.model.fitting import closed_form_loss
 from flowbo.model.observations import Signal
 from flowbo.model.paths import draw_objective
+from flowbo.model.warp import Warp, likeliest_warp
 from flowbo.research import KnowledgeGradient, network_model, node_model
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, no_observation
 
@@ -208,3 +209,14 @@ def test_botorch_can_optimise_the_model_and_the_gain():
     assert torch.autograd.gradcheck(gain, (0.9 * best + 0.1 * gain.bounds.mean(0))[None].requires_grad_(), atol=1e-4)
     with pytest.raises(UsageError, match="no model"):
         KnowledgeGradient(model, "loss")
+
+
+def test_a_warp_is_learned_for_a_heavy_tail_and_its_slopes_are_its_derivative():
+    normal = norm.ppf(np.linspace(0.01, 0.99, 60))
+    assert likeliest_warp(normal, np.eye(60)) == Warp()
+    losses = -np.exp(3 * normal)
+    warp = likeliest_warp(losses, np.eye(60))
+    assert np.corrcoef(losses, -normal)[0, 1] < 0.6 < 0.9 < np.corrcoef(warp(losses), -normal)[0, 1]
+    assert warp(losses + 1e4)[0] == losses[0] + 1e4
+    slopes = (warp(losses * (1 + 1e-6)) - warp(losses)) / (1e-6 * losses)
+    assert np.exp(warp.log_slopes(losses)) == pytest.approx(slopes, rel=1e-3)

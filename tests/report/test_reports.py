@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 from support import counts, point, study_of, three_stages
 
 import flowbo
-from flowbo import Float, Output, StageError, UsageError, node
+from flowbo import Float, Output, StageError, UsageError, checkpoint, node, resume
 from flowbo.cli import main
 
 KINDS = ["progress", "pipeline", "reuse", "timeline", "parameters", "importance"]
@@ -88,6 +88,27 @@ def test_empty_and_all_failed_studies_have_reports_and_figures(browser, tmp_path
     assert "ZeroDivisionError" in visit(browser, study.report(tmp_path / "failed.html")).inner_text("pre")
     assert all(study.plot(kind).layout.title.text for kind in KINDS)
     assert list(study.to_dataframe("configurations").columns) == ["stage.x", "stage"]
+
+
+def test_curves_are_drawn_by_their_fate_and_reach_the_report(browser, tmp_path):
+    @node(cost=6, steps=6, params={"x": (0, 1)})
+    def train(x):
+        for step in range(resume()[0] + 1, 7):
+            checkpoint(x * step / (x != 0.75 or step < 3))
+
+    study = study_of([train])
+    for x, steps in ((0.25, 2), (0.5, 6), (1, 2), (1, 6)):
+        study.evaluate({"train": {"x": x}}, steps={"train": steps})
+    with pytest.raises(ZeroDivisionError):
+        study.evaluate({"train": {"x": 0.75}})
+    drawn = {trace.name: trace.y[:-1] for trace in study.plot("curves").data}
+    assert drawn == {
+        "paused": (0.25, 0.5),
+        "finished": (0.5, 1, 1.5, 2, 2.5, 3),
+        "failed": (0.75, 1.5),
+        "best": (1, 2, 3, 4, 5, 6),
+    }
+    assert visit(browser, study.report(tmp_path / "report.html")).locator("#curves .scatterlayer .js-line").count() == 4
 
 
 def test_the_two_tables(small):

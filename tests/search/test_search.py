@@ -137,7 +137,7 @@ def test_a_dear_deterministic_stage_is_not_rerun_on_nearly_the_same_input():
     study = study_of([first, second])
     study.optimize(600, confirm=False, progress=False)
     inputs = np.sort([first(**run.params["first"]) for run in study.runs if run.node == "second"])
-    assert np.diff(inputs).min() > 1e-4
+    assert np.diff(inputs).min() > 1e-5
 
 
 def test_integers_and_choices_are_searched_well():

@@ -122,7 +122,7 @@ def test_a_stepped_stage_between_a_dear_one_and_a_cheap_one(resumes, final_only)
 
     @node(cost=27, steps=27, params={"x": (0, 1)}, final_only=final_only, version="1")
     def train(prep, x):
-        done, last = resume() if resumes else (0, None)
+        _, last = resume() if resumes else (0, None)
         random.seed(0)
         for step in range((last.value["step"] if last else 0) + 1, 28):
             log.append((prep[0], x, step))

@@ -20,7 +20,7 @@ from flowbo.model.network import Network, Values, normal_samples
 from flowbo.pipeline.space import Array
 
 ORDER = 6
-_QUADRATURE_POINTS = 8
+_QUADRATURE_POINTS = 10
 _GRID_POINTS = 29
 _JOINT_SAMPLES = 128
 _MOST_COMPONENTS_PAIRED = 4
