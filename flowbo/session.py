@@ -224,9 +224,7 @@ class Session:
     def drop_spare_checkpoints(self, planned: set[str]) -> None:
         """`planned` has the keys of the outputs that open plans will use."""
         jobs = [job.call for job in self.journal.jobs()]
-        inputs = {
-            self.history.by_id[id].key for call in jobs for id in call.parents.values() if id in self.history.by_id
-        }
+        inputs = self.history.parent_keys(jobs)
         resumed = {record.key for call in jobs for record in self.history.attempts(call.between(0, call.done).key)}
         best = self.best()
         self.drop_outputs(spare_checkpoints(self.history, best[0].record if best else None, planned | inputs | resumed))

@@ -93,8 +93,8 @@ class ReportData:
 
     @cached_property
     def totals(self) -> dict[str, StageTotals]:
-        history = self.history
-        records = [record for record in history.runs if not record.is_imported and record.source != "extra"]
+        history, whole_runs = self.history, self.history.runs
+        records = [record for record in whole_runs if not record.is_imported and record.source != "extra"]
         # The runs of one training would have been one, had it been computed from the start.
         records = list({record.call.training if record.call.step else record.id: record for record in records}.values())
         inner = {id for record in records for id in record.call.parents.values()}
@@ -105,7 +105,6 @@ class ReportData:
             lineages = [history.lineage(history.by_id[parent]) for parent in parents]
             uses.update({member.id: count for lineage in lineages for member in lineage.values()})
         totals = {}
-        whole_runs = history.runs
         for name, members in history.by_node.items():
             runs = [record for record in whole_runs if record.node == name]
             reuses = [(uses[record.id] - 1, history.cost_to_reach(record)) for record in members if record.id in uses]

@@ -23,9 +23,9 @@ def reserve(model: FittedModel) -> float:
     situation = model.situation
     # With steps, every plan that is begun can be finished, and the paused ones are the cheapest to measure.
     is_needed = not situation.observations.measured() if situation.pipeline.steps else situation.confirm
-    if not is_needed or situation.left > _NEAR_THE_END * model.situation.whole_cost:
+    if not is_needed or situation.left > _NEAR_THE_END * situation.whole_cost:
         return 0.0
-    best, nodes = model.maximiser[0][None], model.situation.pipeline.nodes
+    best, nodes = model.maximiser[0][None], situation.pipeline.nodes
     costs = [situation.costs.costs(name, best)[0] for name in nodes]
     margin = _MEASURED_MARGIN if any(node.is_measured for node in nodes.values()) else 1.0
     return margin * float(np.nan_to_num(costs, posinf=0).sum())

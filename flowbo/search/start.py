@@ -121,7 +121,7 @@ class Start:
         old = [run for run in history.set_aside if run.node == objective and isinstance(run.numbers, float)]
         if not old:
             return
-        used = {history.by_id[id].key for record in history.records for id in record.call.parents.values()}
+        used = history.parent_keys(record.call for record in history.records)
         current = {record.id for record in history.records}
         for run in sorted(old, key=lambda run: -history.outline.sign * run.numbers):  # type: ignore[operator]
             kept = {name: record for name, record in history.lineage(run).items() if record.id in current}

@@ -15,9 +15,7 @@ def choose_evictions(
     While stages run, `planned` has the keys that open plans are about to use. Those and the inputs of jobs are never
     evicted, so the limit can be passed for a while.
     """
-    in_use = {
-        history.by_id[id].key for job in journal.jobs() for id in job.call.parents.values() if id in history.by_id
-    }
+    in_use = history.parent_keys(job.call for job in journal.jobs())
     if planned is not None:
         # The newest output may be the very one that was asked for.
         in_use |= planned | {record.key for record in history.records[-1:]}

@@ -83,13 +83,17 @@ class History:
     def run_id(self, record: Record) -> int:
         """The id that users know a record by: that of the last record of its run."""
         found = record
-        for later in self.trainings.get(record.call.training, Training()).records:
+        for later in self.training(record.call).records:
             is_next = found.source == "step" or (later.progress is not None and later.progress.follows == found.id)
             found = later if later.id > found.id and is_next else found
         return found.id
 
     def training(self, call: Call) -> Training:
         return self.trainings.get(call.training) or Training()
+
+    def parent_keys(self, calls: Iterable[Call]) -> set[str]:
+        """The keys of the outputs that the calls take."""
+        return {self.by_id[id].key for call in calls for id in call.parents.values() if id in self.by_id}
 
     def steps(self, record: Record) -> dict[str, int]:
         """The step of each stepped node in a run's lineage."""

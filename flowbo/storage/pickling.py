@@ -71,7 +71,7 @@ def write_output(
         content = (is_comparable and content_digest(value)) or digest(checksum, folder or "", *files.values())
     if has_files:
         size += sync_tree(place.folder)
-    return Receipt(content, name, size, checksum, None, folder, files, python_version(), artifact is not None)
+    return Receipt(content, name, size, checksum, None, folder, files, python_version())
 
 
 def write_pickle(

@@ -22,7 +22,7 @@ class Receipt:
 
     A plain float is kept as `number` and has no file. `content` is equal for equal outputs. `folder` is the
     digest of the run's own folder if it used one, and `files` has those of other paths in the output.
-    `python` is the version that pickled it. If it `has_artifact`, that is a second pickle in the same file.
+    `python` is the version that pickled it. An artifact is a second pickle in the same file.
     """
 
     content: str
@@ -33,7 +33,6 @@ class Receipt:
     folder: str | None = None
     files: Mapping[str, str] = field(default_factory=dict)
     python: str = ""
-    has_artifact: bool = False
 
 
 @dataclass

@@ -98,11 +98,7 @@ class Dispatcher:
         A run that has only stopped to have a checkpoint kept `follows` that record.
         """
         began, call = time.perf_counter(), ready.call
-        if (
-            call.done
-            and ready.checkpoint is None
-            and (passed := self._session.history.training(call).passed(call.done))
-        ):
+        if ready.is_passed and (passed := self._session.history.training(call).passed(call.done)):
             note_step(self._session, call, passed[0], ready.plan.id, is_kept=passed[1])
             self._queue.settle()
             return

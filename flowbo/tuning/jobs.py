@@ -75,8 +75,7 @@ def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Non
 
 def _is_run_here(session: Session, ready: Ready) -> bool:
     """Known nodes are formulas, and a step that was passed needs only a record, so neither is handed out."""
-    is_passed = bool(ready.call.done) and ready.checkpoint is None
-    return is_passed or session.snapshot.pipeline.nodes[ready.call.node].declared.known
+    return ready.is_passed or session.snapshot.pipeline.nodes[ready.call.node].declared.known
 
 
 def pending(session: Session) -> list[Job]:

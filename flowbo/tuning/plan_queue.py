@@ -41,6 +41,11 @@ class Ready:
     whole_cost: float
     checkpoint: Record | None
 
+    @property
+    def is_passed(self) -> bool:
+        """Whether it is a step that an earlier run went through, which needs only a record."""
+        return bool(self.call.done) and self.checkpoint is None
+
 
 @dataclass
 class _Commitments:
