@@ -10,7 +10,7 @@ from flowbo.errors import FlowboError, FlowboWarning, PipelineError, StageError,
 if TYPE_CHECKING:
     from flowbo.fingerprints.traversal import Versioned
     from flowbo.pipeline.nodes import node
-    from flowbo.pipeline.parameters import Choice, Float, Int
+    from flowbo.pipeline.parameters import Choice, Each, Float, Int
     from flowbo.pipeline.returns import Output
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
@@ -27,6 +27,7 @@ _HOMES = {
     "Best": "views",
     "Choice": "pipeline.parameters",
     "Decision": "report.decisions",
+    "Each": "pipeline.parameters",
     "Float": "pipeline.parameters",
     "Int": "pipeline.parameters",
     "Job": "tuning.jobs",
@@ -46,9 +47,9 @@ _HOMES = {
 }
 
 __all__ = [
-    "PKGFN", "Best", "Choice", "Decision", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output", "Paused",
-    "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study", "UsageError",
-    "Versioned", "checkpoint", "load", "node", "resume", "run_folder",
+    "PKGFN", "Best", "Choice", "Decision", "Each", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output",
+    "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
+    "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

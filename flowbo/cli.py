@@ -14,7 +14,7 @@ from flowbo.errors import FlowboError
 from flowbo.report import summary, tables
 from flowbo.report.text import STOP_REASONS, aligned, counted, last_line, printable, short
 from flowbo.storage.journal import Journal
-from flowbo.views import SavedStudy
+from flowbo.views import Best, SavedStudy
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -75,13 +75,24 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
 
 
 def _best(study: SavedStudy, options: argparse.Namespace) -> None:
-    """Show the best configuration."""
-    best = study.best
-    steps = {"steps": best.steps} if best.steps else {}
+    """Show the best configuration, or the front."""
+    best, data = study.best, study._report_data()
+    has_front = len(data.outline.objectives) > 1
     if options.json:
-        print(json.dumps({"value": best.value, "params": _as_json(best.params)} | steps, indent=2))
+        front = {"pareto": list(map(_described, study.pareto))} if has_front else {}
+        print(json.dumps(_described(best) | front, indent=2))
+    elif has_front:
+        print(aligned(summary.ranking(data, data.front())))
     else:
-        print(aligned([("value", short(best.value)), *summary.parameter_rows(best.params, best.steps)]))
+        metrics = [(printable(name), short(value)) for name, value in best.metrics.items()]
+        print(aligned([("value", short(best.value)), *metrics, *summary.parameter_rows(best.params, best.steps)]))
+
+
+def _described(best: Best) -> dict[str, object]:
+    extras = {"steps": best.steps, "values": best.values if len(best.values) > 1 else {}, "metrics": best.metrics}
+    return {"value": best.value, "params": _as_json(best.params)} | {
+        name: part for name, part in extras.items() if part
+    }
 
 
 def _runs(study: SavedStudy, options: argparse.Namespace) -> None:

@@ -18,14 +18,12 @@ from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
 
 
-def open_session(
-    folder: Folder, space: Space, direction: str, strategy: StrategyChoice, seed: int, cache_limit: int | None
-) -> Session:
+def open_session(folder: Folder, space: Space, strategy: StrategyChoice, seed: int, cache_limit: int | None) -> Session:
     """Make the study if it is absent, and bring it in line with the pipeline if it has been edited."""
     if folder.journal.exists():
         Journal(folder).check_format()
         check_migratable(Journal(folder))
-    session = Session(folder, space, direction, strategy, seed, cache_limit)
+    session = Session(folder, space, strategy, seed, cache_limit)
     folder.prepare()
     if not folder.journal.exists():
         with folder.locked(patience=10):
@@ -51,7 +49,7 @@ def locked(session: Session) -> Iterator[Session]:
         yield session
         return
     with session.folder.locked():
-        session.fingerprint(session.snapshot.space, session.snapshot.outline.direction)
+        session.fingerprint(session.snapshot.space)
         session.warn_of_unseen()
         adopt_outline(session)
         session.store.open(session.history.receipts.values())

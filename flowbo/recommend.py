@@ -7,16 +7,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from flowbo.errors import FlowboError
 from flowbo.model.isolation import isolated
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.graph import Configuration
+from flowbo.pipeline.space import Array
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.session import Session
 
 if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
+
+_LIKELY_FEASIBLE = 0.9
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Recommendation:
 
 @contextmanager
 def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int = 64) -> Iterator[FittedModel]:
-    if not session.observations.successes(session.snapshot.pipeline.objective):
+    if not session.observations.successes(session.snapshot.pipeline.goals[0].node):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
         from flowbo.search.fitted import FittedModel
@@ -42,11 +47,19 @@ def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int 
 
 
 def recommend(model: FittedModel) -> Recommendation:
-    design = model.polished_maximiser()
-    means, deviations = model.network.belief(design[None])
+    network, goal = model.network, model.situation.pipeline.goals[0]
+
+    def mean_within_bounds(designs: Array) -> Array:
+        chance = network.feasibility(designs)
+        return np.where(
+            chance >= _LIKELY_FEASIBLE, network.belief_of(goal, designs).means.mean(1), -1e200 * (2 - chance)
+        )
+
+    design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
+    means, deviations = network.belief_of(goal, design[None])
     variance = means.var() + (deviations**2).mean()
     configuration = to_configuration(model.space, model.space.point(design))
-    return Recommendation(configuration, model.network.sign * float(means.mean()), float(variance**0.5))
+    return Recommendation(configuration, goal.sign * float(means.mean()), float(variance**0.5))
 
 
 def choose_noisy_best(session: Session) -> None:

@@ -25,6 +25,8 @@ def network_model(study: Study, *, samples: int = 64) -> NetworkModel:
     if not isinstance(samples, int) or samples < 2 or samples % 2:
         raise UsageError(f"samples must be an even number of 2 or more, not {samples!r}.")
     session = study._session
+    if session.snapshot.pipeline.has_trade_off:
+        raise UsageError("network_model has one objective and no bounds. Open the study's folder with just one.")
     with consult(session.current(), session.strategy, session.seed, samples) as fitted:
         return NetworkModel(fitted.network, fitted.space.to_unit(fitted.contenders))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,11 +16,11 @@ from flowbo.errors import StorageError
 from flowbo.fingerprints.digests import is_marked
 from flowbo.fingerprints.memory import Memory
 from flowbo.model.costs import CostModel
-from flowbo.model.observations import Observation, Observations
+from flowbo.model.observations import Observations
 from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.space import Space, row_hashes
+from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import with_unused_node
 from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.checkpoints import spare_checkpoints
@@ -32,7 +31,8 @@ from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
-from flowbo.storage.records import BestRecord, Call, Progress, Receipt, Record, Source, Status
+from flowbo.storage.records import BestRecord, Call, Progress, Receipt, Record, Result, Source, Status
+from flowbo.storage.results import front_fact
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Session:
     """
 
     def __init__(
-        self, folder: Folder, space: Space, direction: str, strategy: StrategyChoice, seed: int, cache_limit: int | None
+        self, folder: Folder, space: Space, strategy: StrategyChoice, seed: int, cache_limit: int | None
     ) -> None:
         self.folder, self.journal, self.store = folder, Journal(folder), OutputStore(folder)
         self.strategy, self.seed, self.cache_limit = strategy, seed, cache_limit
@@ -59,13 +59,13 @@ class Session:
         self._warned: set[str] = set()
         self._revision: int | None = None
         self._replaced: list[str] = []
-        self.fingerprint(space, direction)
+        self.fingerprint(space)
 
-    def fingerprint(self, space: Space, direction: str) -> None:
+    def fingerprint(self, space: Space) -> None:
         """Look at the code, the inputs and the files afresh. Raises PipelineError."""
         has_journal = self.folder.journal.is_file()
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
-        self.snapshot: Snapshot = Snapshot(space, direction, Memory(**deepcopy(self._memory)))
+        self.snapshot: Snapshot = Snapshot(space, Memory(**deepcopy(self._memory)))
         self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
 
     @contextmanager
@@ -73,7 +73,7 @@ class Session:
         """For a while, have a node in the pipeline that the objective does not depend on."""
         snapshot, files = self.snapshot, self.files
         try:
-            self.fingerprint(Space(with_unused_node(snapshot.pipeline, node)), snapshot.outline.direction)
+            self.fingerprint(Space(with_unused_node(snapshot.pipeline, node)))
             self.snapshot.inherit(snapshot)
             self.reload()
             yield
@@ -177,9 +177,12 @@ class Session:
                 content=content,
                 started=started,
                 progress=progress,
+                entries=reading.entries,
             )
             if same_as is not None:
-                shared = {name: getattr(same_as, name) for name in ("repeat", "numbers", "metrics", "content")}
+                shared = {
+                    name: getattr(same_as, name) for name in ("repeat", "numbers", "metrics", "entries", "content")
+                }
                 record = replace(record, **shared)
             self.journal.add_record(record)
             self.history.add(record)
@@ -187,7 +190,7 @@ class Session:
                 self.journal.set_receipt(record.key, receipt)
                 replaced, self.history.receipts[record.key] = self.history.receipts.get(record.key), receipt
                 self._replaced += [replaced.name] if replaced and replaced.name != receipt.name else []
-            if call.node == self.snapshot.pipeline.objective and source == "stage":
+            if call.node in self.snapshot.pipeline.ends and source == "stage":
                 self.note_best()
         return record
 
@@ -215,52 +218,38 @@ class Session:
         """Bring the outputs within a size. While stages run, `planned` gives those that open plans will use."""
         excess = sum(receipt.size for receipt in self.history.receipts.values()) - limit
         if excess > 0:
-            best = self.best()
-            keys = planned() if planned else None
-            self.drop_outputs(
-                choose_evictions(self.journal, self.history, excess, best[0].record if best else None, keys)
-            )
+            keys, precious = planned() if planned else None, self.history.keys(self.front())
+            self.drop_outputs(choose_evictions(self.journal, self.history, excess, precious, keys))
 
     def drop_spare_checkpoints(self, planned: set[str]) -> None:
         """`planned` has the keys of the outputs that open plans will use."""
-        jobs = [job.call for job in self.journal.jobs()]
-        inputs = self.history.parent_keys(jobs)
-        resumed = {record.key for call in jobs for record in self.history.attempts(call.between(0, call.done).key)}
-        best = self.best()
-        self.drop_outputs(spare_checkpoints(self.history, best[0].record if best else None, planned | inputs | resumed))
+        asked = self.history.needed_by([job.call for job in self.journal.jobs()])
+        self.drop_outputs(spare_checkpoints(self.history, planned | asked | self.history.keys(self.front())))
 
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:
             logger.warning("The output of %s (run %d) %s. It will be computed again.", record.node, record.id, problem)
             self.drop_outputs([record.key])
 
-    def best(self) -> tuple[Observation, float] | None:
-        """The best measured run and its value. Under noise: the model's favourite, and its mean measurement."""
-        runs, sign = self.observations.measured(), self.snapshot.outline.sign
-        if not runs:
-            return None
-        values = np.array([run.record.numbers for run in runs], float)
-        if not self.snapshot.pipeline.noisy:
-            # Of equal results, one that was run here has outputs to load.
-            index = np.lexsort(([run.record.is_imported for run in runs], -sign * values))[0]
-            return runs[index], float(values[index])
-        hashes = row_hashes(self.observations.designs(runs), np.ones((1, self.snapshot.space.size), bool))[:, 0]
-        favoured = [index for index, run in enumerate(runs) if run.record.id == self.favourite]
-        same = np.flatnonzero(hashes == hashes[favoured[0] if favoured else (sign * values).argmax()])
-        return runs[same[-1]], statistics.fmean(values[same])
+    def front(self) -> list[Result]:
+        """With one objective it is the best result alone, which under noise is the model's favourite."""
+        leading = self.observations.front()
+        if len(self.snapshot.outline.objectives) > 1:
+            return leading
+        feasible = self.observations.feasible() if self.snapshot.pipeline.noisy else []
+        favoured = [result for result in feasible if any(run.id == self.favourite for run in result.records)]
+        return (favoured or leading)[:1]
 
-    def best_record(self) -> BestRecord | None:
-        if (best := self.best()) is None:
-            return None
-        point = {
-            column: value for column, value in self.snapshot.space.point(best[0].design).items() if not column.is_step
-        }
-        return BestRecord(best[0].record, best[1], self.snapshot.to_tokens(point))
+    def best_records(self) -> list[BestRecord]:
+        members, space = [], self.snapshot.space
+        for result in self.front():
+            point = space.point(np.where(space.is_item, np.nan, self.observations.design(result)))
+            tokens = self.snapshot.to_tokens({column: value for column, value in point.items() if not column.is_step})
+            members.append(BestRecord(result.records, result.values, tokens))
+        return members
 
     def note_best(self) -> None:
-        """Record the best for readers, which have neither the model nor the user's `where`."""
-        best = self.best_record()
-        self._note("best", best and {"run": best.record.id, "value": best.value, "configuration": best.tokens})
+        self._note("best", front_fact(self.best_records()))
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})

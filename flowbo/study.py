@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
 import tempfile
@@ -13,7 +14,7 @@ from datetime import timedelta
 from numbers import Integral
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError
@@ -22,30 +23,36 @@ from flowbo.imports.results import read_results
 from flowbo.interrupts import InterruptWatch
 from flowbo.opening import locked, open_session
 from flowbo.pipeline.configurations import to_point
+from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
-from flowbo.pipeline.wiring import build_pipeline, suggestion
+from flowbo.pipeline.wiring import build_pipeline
 from flowbo.recommend import Recommendation, choose_noisy_best, consult, recommend
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
+from flowbo.report.summary import why_no_best
 from flowbo.runners.routing import check_executor
-from flowbo.search.plans import Plan
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
-from flowbo.storage.records import BestRecord, Reason, Record, Run
+from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.tuning import jobs
+from flowbo.tuning.checks import check_goals
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
 from flowbo.tuning.plan_queue import PlanQueue, enqueue
-from flowbo.tuning.single_plan import compute_unused, restore, run_plan
+from flowbo.tuning.single_plan import compute_unused, evaluate, restore
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:
     import distributed
+
+Direction: TypeAlias = Literal["minimize", "maximize"]
+
+logger = logging.getLogger(__name__)
 
 
 class Study(StudyView):
@@ -53,10 +60,12 @@ class Study(StudyView):
 
     Args:
         nodes: Functions decorated with `@node`, in any order, or a module that holds them.
-        direction: Whether to "minimize" or "maximize" the objective.
+        direction: Whether to "minimize" or "maximize" the objective, or a dict of that for up to four result names.
         path: The study's folder, made if absent and resumed if present. With None it is temporary.
         inputs: Fixed values that nodes take by name.
-        objective: The node to optimise, if several are not consumed by another.
+        objective: The result to optimise: a node, or a metric or dict key of one, as in "evaluate.r2". By default it
+            is the one node that nothing consumes.
+        constraints: `(low, high)` by result name, with None for an open end. Only what is within them can be the best.
         strategy: "pkgfn", a baseline ("eifn", "kgfn", "tsfn", "ei", "kg" or "random"), or a `PKGFN`.
         seed: With declared costs and one worker, the same seed gives the same runs.
         cache_limit: The most bytes of outputs to keep. By default nothing is evicted.
@@ -66,30 +75,29 @@ class Study(StudyView):
         self,
         nodes: Iterable[Callable[..., Any]] | ModuleType,
         *,
-        direction: Literal["minimize", "maximize"],
+        direction: Direction | Mapping[str, Direction],
         path: str | os.PathLike[str] | None = None,
         inputs: Mapping[str, Any] | None = None,
         objective: str | Callable[..., Any] | None = None,
+        constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         strategy: str | PKGFN = "pkgfn",
         seed: int = 0,
         cache_limit: float | None = None,
     ) -> None:
-        if direction not in ("minimize", "maximize"):
-            raise UsageError(f"direction must be 'minimize' or 'maximize', not {direction!r}.")
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise UsageError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
         if not isinstance(inputs, Mapping | None):
             raise UsageError(f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}.")
         limit = None if cache_limit is None else int(min(amount("cache_limit", cache_limit), 2**63))
         chosen = checked_strategy(strategy)
-        self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective))
+        self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective, direction, constraints))
         self._space.check_constraints()
         check_suits(chosen, self._space.pipeline)
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, _remove_temporary, path, os.getpid())
         folder = Folder(Path(path).expanduser().absolute())
-        self._session: Session = open_session(folder, self._space, direction, chosen, int(seed), limit)
+        self._session: Session = open_session(folder, self._space, chosen, int(seed), limit)
         self._loop: Loop | None = None
         self._is_running: bool = False
         self._enqueued: set[str] = set()
@@ -100,7 +108,7 @@ class Study(StudyView):
         *,
         max_runs: int | None = None,
         timeout: float | timedelta | None = None,
-        target: float | None = None,
+        target: float | Mapping[str, float] | None = None,
         confirm: bool = True,
         workers: int = 1,
         executor: distributed.Client | None = None,
@@ -113,20 +121,21 @@ class Study(StudyView):
             budget: The study's total cost, earlier calls included. Declared costs never exceed it.
             max_runs: The most stage runs in this call.
             timeout: Seconds after which this call starts no more stages.
-            target: Stop once the objective is at least this good.
+            target: Stop once the objective is at least this good. For several objectives, give a dict by name.
             confirm: Keep back enough of the budget to measure the recommendation.
             workers: How many local processes run stages.
             executor: A Dask `Client` to run stages on.
             callbacks: Each is called with the study and the run after every run, and may call `stop`.
             progress: False hides the progress display.
         """
-        limits = Limits.checked(budget, max_runs, timeout, target)
+        limits = Limits.checked(budget, max_runs, timeout, target, self._session.snapshot.outline.objectives)
         check_executor(workers, executor)
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
         with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (queue, dispatcher):
             session = self._session
+            check_goals(session)
             check_budget(session, limits.budget)
             session.note_stop(None, limits.budget)
             with progress_display(self._report_data, limits.budget, progress) as display:
@@ -141,7 +150,10 @@ class Study(StudyView):
                 session.note_stop(reason, limits.budget)
                 self._loop = None
                 display.stopped(reason)
-        return self.best if self._session.best() else None
+        if self._session.front():
+            return self.best
+        logger.warning("%s", why_no_best(self._report_data()))
+        return None
 
     def stop(self) -> None:
         """End `optimize` once the stages now running have finished. Call it from a callback or a thread."""
@@ -149,23 +161,26 @@ class Study(StudyView):
             self._loop.is_stopped = True
 
     def recommend(self) -> Recommendation:
-        """The configuration with the best posterior mean, whether or not it has been measured."""
+        """The configuration with the best posterior mean, whether or not it has been measured.
+
+        With several objectives it is that for the first. It is one that is likely to be within the bounds.
+        """
         session = self._session
         with consult(session.current(), session.strategy, session.seed) as model:
             return recommend(model)
 
-    def evaluate(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None = None) -> float:
-        """Run one whole configuration now, reusing what is cached, and return the objective.
+    def evaluate(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None = None) -> Any:
+        """Run one whole configuration now, reusing what is cached, and return the objective as a float.
+
+        With several objectives it returns a dict of them by name. It runs every stage, whatever the bounds.
 
         Args:
             steps: The step to run a node to, such as `{"train": 17}`. By default it is the last.
         """
-        pipeline = self._space.pipeline
-        plan = Plan(to_point(self._space, params, steps), Reason("evaluate", pipeline.objective), redraw=pipeline.noisy)
+        point = to_point(self._space, params, steps)
         with self._running() as (queue, dispatcher):
-            value = run_plan(queue, dispatcher, plan).numbers
-        assert isinstance(value, float)
-        return value
+            values = evaluate(self._session, queue, dispatcher, point)
+        return values if len(values) > 1 else next(iter(values.values()))
 
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
         """Try this configuration next. The study chooses the parameters that it leaves out."""
@@ -197,7 +212,7 @@ class Study(StudyView):
         self,
         job: jobs.Job | int,
         value: Any = jobs.NOT_GIVEN,
-        curve: Mapping[int, float] | None = None,
+        curve: Mapping[int, Any] | None = None,
         *,
         cost: float | timedelta | None = None,
         error: str | None = None,
@@ -237,7 +252,7 @@ class Study(StudyView):
         return count
 
     def prune(self) -> int:
-        """Delete the outputs that the best configuration does not need, and return the bytes freed."""
+        """Delete the outputs that the best configuration or the front does not need, and return the bytes freed."""
         self._check_idle()
         with locked(self._session) as session:
             freed = prune(session.journal, session.store)
@@ -270,12 +285,12 @@ class Study(StudyView):
     def _report_data(self) -> ReportData:
         session = self._session.current()
 
-        def best() -> BestRecord | None:
+        def front() -> list[BestRecord]:
             if self._loop is None:
                 choose_noisy_best(session)
-            return session.best_record()
+            return session.best_records()
 
-        return ReportData(session.folder, session.history, best, session.snapshot.value)
+        return ReportData(session.folder, session.history, session.observations.results, front, session.snapshot.value)
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         try:
@@ -285,18 +300,21 @@ class Study(StudyView):
                 again = restore(self._session, queue, dispatcher, record, str(problem))
                 return self._session.load(again, with_artifact=with_artifact)
 
-    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
         pipeline = self._space.pipeline
         if name not in pipeline.unused:
             raise UsageError(f"{name!r} is no node. Choose from {sorted([*pipeline.nodes, *pipeline.unused])}.")
         self._check_idle()
         with locked(self._session) as session, session.including(name), self._running() as (queue, dispatcher):
-            record = compute_unused(session, queue, dispatcher, name, best)
-            try:
-                return session.load(record, with_artifact=with_artifact)
-            except LostOutput as problem:
-                session.lose_output(record, str(problem))
-                return session.load(compute_unused(session, queue, dispatcher, name, best), with_artifact=with_artifact)
+            records, outputs = compute_unused(session, queue, dispatcher, name, best), []
+            for index, record in enumerate(records):
+                try:
+                    outputs.append(session.load(record, with_artifact=with_artifact))
+                except LostOutput as problem:
+                    session.lose_output(record, str(problem))
+                    again = compute_unused(session, queue, dispatcher, name, best)[index]
+                    outputs.append(session.load(again, with_artifact=with_artifact))
+            return outputs, session.history.item(records[0]) is not None
 
 
 def _remove_temporary(path: str, owner: int) -> None:

@@ -17,7 +17,8 @@ from flowbo.report.decisions import Decision, decisions
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import BestRecord, Record, Run
+from flowbo.storage.records import BestRecord, Record, Result, Run
+from flowbo.storage.results import Results, noted_front
 
 if TYPE_CHECKING:
     import pandas
@@ -26,13 +27,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Best:
-    """The best measured configuration.
+    """The best measured configuration, or one on the front.
 
     Attributes:
-        value: The objective there. Under noise it is the mean of the measurements.
+        value: The objective there, or the first of several. It is the mean over items and noisy measurements.
         stop_reason: Why the last `optimize` stopped: "budget", "exhausted", "target", "timeout", "max_runs"
             or "stopped".
         steps: The step of each stepped node in it.
+        values: Every objective by result name.
+        metrics: Every metric of its stages, and every number in a last node's dict, by result name.
     """
 
     params: dict[str, dict[str, Any]]
@@ -40,19 +43,22 @@ class Best:
     stop_reason: str | None = field(compare=False)
     _load: Callable[[str, bool], Any] = field(repr=False, compare=False)
     steps: dict[str, int] = field(default_factory=dict)
+    values: dict[str, float] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
 
     def output(self, name: str) -> Any:
-        """Load what a stage returned for this configuration. A node that the objective does not need is run now."""
+        """Load what a stage returned for this configuration. A node that the objective does not need is run now.
+
+        For a stage that runs on each item of an `Each`, this and `artifact` give a list.
+        """
         return self._load(name, False)
 
     def artifact(self, name: str) -> Any:
         """Load the object that a stage kept beside its value, with `Output(value, artifact=...)` or `checkpoint`."""
-        if (artifact := self._load(name, True)[1]) is None:
-            raise UsageError(f"{name}() kept no artifact. Give it one: Output(value, artifact=model).")
-        return artifact
+        return self._load(name, True)
 
     def _repr_html_(self) -> str:
-        return summary.best_html(self.value, self.params)
+        return summary.best_html(self.values | self.metrics, self.params)
 
 
 class StudyView:
@@ -90,20 +96,14 @@ class StudyView:
         best = data.best()
         if best is None:
             raise FlowboError(summary.why_no_best(data))
-        lineage = data.history.lineage(best.record)
+        return self._best_of(data, best, data.stop_reason)
 
-        def load(name: str, with_artifact: bool) -> Any:
-            if name not in lineage:
-                return self._unused_output(name, best.record, with_artifact=with_artifact)
-            if lineage[name].is_imported:
-                raise FlowboError(
-                    "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
-                )
-            return self._output(lineage[name], with_artifact=with_artifact)
-
-        return Best(
-            data.configuration(best.tokens), best.value, data.stop_reason, load, data.history.steps(best.record)
-        )
+    @property
+    def pareto(self) -> list[Best]:
+        """The measured configurations within the bounds that nothing dominates, best first by the first objective."""
+        data = self._report_data()
+        stop_reason = data.stop_reason
+        return [self._best_of(data, member, stop_reason) for member in data.front()]
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
         """One row for each run, or for each whole configuration that reached the objective."""
@@ -117,7 +117,10 @@ class StudyView:
         return frame
 
     def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
-        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "curves", "parameters" or "importance"."""
+        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "curves", "parameters" or "importance".
+
+        With several objectives or bounds there is also "pareto".
+        """
         require("plotly")
         from flowbo.report.figures import draw
 
@@ -142,8 +145,31 @@ class StudyView:
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         raise NotImplementedError
 
-    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
+        """Those of a node that no goal needs, and whether it runs on each item."""
         raise NotImplementedError
+
+    def _best_of(self, data: ReportData, result: BestRecord, stop_reason: str | None) -> Best:
+        history = data.history
+
+        def load(name: str, is_artifact: bool) -> Any:
+            if (records := history.members(result).get(name)) is None:
+                loaded, is_itemwise = self._unused_outputs(name, result, with_artifact=is_artifact)
+            elif any(record.is_imported for record in records):
+                raise FlowboError(
+                    "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
+                )
+            else:
+                loaded = [self._output(record, with_artifact=is_artifact) for record in records]
+                is_itemwise = history.item(records[0]) is not None
+            loaded = [pair[1] for pair in loaded] if is_artifact else loaded
+            if is_artifact and all(artifact is None for artifact in loaded):
+                raise UsageError(f"{name}() kept no artifact. Give it one: Output(value, artifact=model).")
+            return loaded if is_itemwise else loaded[0]
+
+        values = {goal.name: result.values[goal.name] for goal in data.outline.objectives}
+        params, steps = data.configuration(result.tokens), history.steps(*result.records)
+        return Best(params, result.value, stop_reason, load, steps, values, data.metrics(result))
 
 
 class SavedStudy(StudyView):
@@ -163,22 +189,21 @@ class SavedStudy(StudyView):
                 if (outline := journal.fact("outline")) is None:
                     raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")
                 history = History(Outline.from_json(outline), journal.records(), {})
-                fact = journal.fact("best")
-                best = fact and BestRecord(history.by_id[fact["run"]], fact["value"], fact["configuration"])
-                self._latest = (
-                    revision,
-                    ReportData(journal.folder, history, lambda: best, lambda _, __, token: readable(token)),
-                )
+                front, results = noted_front(journal.fact("best"), history), Results(history)
+                data = ReportData(journal.folder, history, results, lambda: front, lambda _, __, token: readable(token))
+                self._latest = revision, data
         return self._latest[1]
 
-    def _unused_output(self, name: str, best: Record, *, with_artifact: bool) -> Any:
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
         history = self._report_data().history
-        if (record := history.extra_on(best, name)) is None:
+        records = history.extras_on(best, name)
+        is_itemwise = any(history.item(record) is not None for record in records)
+        if len(records) < (len(history.outline.items) if is_itemwise else 1):
             raise UsageError(
-                f"{name!r} is no stage of the best configuration. Choose from {sorted(history.lineage(best))}, or "
+                f"{name!r} is no stage of the best configuration. Choose from {sorted(history.members(best))}, or "
                 "build the Study with its code, and best.output will run a node that the objective does not need."
             )
-        return self._output(record, with_artifact=with_artifact)
+        return [self._output(record, with_artifact=with_artifact) for record in records], is_itemwise
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         from flowbo.storage.outputs import LostOutput, OutputStore

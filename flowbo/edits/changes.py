@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from flowbo.fingerprints.details import differing_line, differing_parts
 from flowbo.fingerprints.sources import Source
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import identity
+from flowbo.report import summary
 from flowbo.report.text import counted, joined, printable
 from flowbo.session import Session
 from flowbo.storage.history import History, total, was_edited
@@ -34,9 +36,14 @@ def report_changes(
     """The details are those of `Snapshot.details` by node, and `offers` are the changes that can be kept."""
     history, after = session.history, session.history.outline
     places: list[str] = []
-    if before.direction != after.direction:
-        logger.warning("The direction changed from %s to %s. Every run is kept.", before.direction, after.direction)
-    edits = [f"{name} was removed" for name in before.nodes if name not in after.nodes]
+    if before.goals == tuple(replace(goal, sign=-goal.sign) for goal in after.goals):
+        old_way, way = (outline.goals[0].direction for outline in (before, after))
+        logger.warning("The direction changed from %s to %s. Every run is kept.", old_way, way)
+    elif before.goals != after.goals:
+        logger.warning("The aim is now to %s. Every run that recorded those numbers counts.", summary.aim(after))
+    unused = session.snapshot.pipeline.unused
+    gone = [name for name in before.nodes if name not in after.nodes]
+    edits = [f"{name} {'is no longer needed' if name in unused else 'was removed'}" for name in gone]
     upgrades: dict[str, tuple[str, str]] = {}
     ranges: dict[str, str] = {}
     for name, node in after.nodes.items():

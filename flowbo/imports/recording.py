@@ -12,24 +12,28 @@ from flowbo.storage.records import Record, Source
 from flowbo.storage.relabelling import imported_key
 
 
-def add_results(session: Session, results: list[Result]) -> int:
-    """Record the results that the study does not have yet, and return how many those were."""
-    pipeline, added = session.snapshot.pipeline, 0
+def add_results(session: Session, rows: list[list[Result]]) -> int:
+    """Record the results that the study does not have yet, and return how many rows had some."""
+    added = 0
     repeats: Counter[str] = Counter()
     with session.transaction():
-        for result in results:
-            records: dict[str, Record] = {}
+        for results in rows:
             count = len(session.history.records)
-            members = {member for name in result.readings for member in pipeline.lineage[name]}
-            for name in (name for name in pipeline.nodes if name in members):
-                call, reading = make_call(session.snapshot, name, result.point, records, {}), result.readings.get(name)
-                key = imported_key(call.key, reading)
-                repeats[key] += bool(pipeline.noisy) and reading is not None
-                call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
-                source: Source = "placeholder" if reading is None else "imported"
-                records[name] = session.history.head(call.key) or session.record(
-                    call, "ok", source=source, reading=reading
-                )
+            for result in results:
+                _record(session, result, repeats)
             added += len(session.history.records) > count
         session.note_best()
     return added
+
+
+def _record(session: Session, result: Result, repeats: Counter[str]) -> None:
+    pipeline = session.snapshot.pipeline
+    records: dict[str, Record] = {}
+    members = {member for name in result.readings for member in pipeline.lineage[name]}
+    for name in (name for name in pipeline.nodes if name in members):
+        call, reading = make_call(session.snapshot, name, result.point, records, {}), result.readings.get(name)
+        key = imported_key(call.key, reading)
+        repeats[key] += bool(pipeline.noisy) and reading is not None
+        call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
+        source: Source = "placeholder" if reading is None else "imported"
+        records[name] = session.history.head(call.key) or session.record(call, "ok", source=source, reading=reading)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from flowbo.errors import UsageError
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse
 from flowbo.imports.headers import Headers
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.returns import Reading, read_result
-from flowbo.pipeline.space import Space
+from flowbo.pipeline.returns import Expected, Reading, read_result
+from flowbo.pipeline.space import MEAN_ITEM, Space
+
+Cells: TypeAlias = Mapping[Column | Goal, object]
 
 MAX_ROWS = 100_000
 _LISTED = 20
@@ -22,7 +25,7 @@ _LISTED = 20
 
 @dataclass(frozen=True)
 class Result:
-    """A row: its parameters, and the numbers of each node that was measured."""
+    """Parameters, and the numbers of each node that was measured. A row has one, or one for each of some steps."""
 
     point: dict[Column, float]
     readings: dict[str, Reading]
@@ -32,8 +35,8 @@ class _Unusable(Exception):
     pass
 
 
-def read_results(space: Space, table: object) -> tuple[list[Result], list[str]]:
-    """The results, and a note for each row that has none. Raises UsageError if any row is wrong."""
+def read_results(space: Space, table: object) -> tuple[list[list[Result]], list[str]]:
+    """Each row's results, and a note for each row that has none. Raises UsageError if any row is wrong."""
     rows = _rows(table)
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
     results, skipped, problems = [], [], []
@@ -43,12 +46,15 @@ def read_results(space: Space, table: object) -> tuple[list[Result], list[str]]:
         cells = {meaning: row[header] for header, meaning in headers.meanings.items() if header in row}
         state = str(row.get(headers.state, "COMPLETE")).strip().rpartition(".")[2]
         try:
-            if state != "COMPLETE":
-                skipped.append(f"row {label} (a {state} trial)")
-            elif result := _read_row(space, cells):
-                results.append(result)
+            curve = {step: row.get(header) for header, step in headers.steps.items()}
+            found = _read_steps(space, cells, curve, state) if state in ("COMPLETE", "PRUNED") else []
+            found += filter(None, [_read_row(space, cells) if state == "COMPLETE" else None])
+            if found:
+                results.append(found)
             else:
-                skipped.append(f"row {label} (no finite measurement)")
+                skipped.append(
+                    f"row {label} ({'no finite measurement' if state == 'COMPLETE' else f'a {state} trial'})"
+                )
         except _Unusable as problem:
             problems.append(f"row {label}: {problem}")
     if problems:
@@ -90,13 +96,31 @@ def _rows(table: Any) -> list[tuple[object, Mapping[Any, object]]]:
     return rows
 
 
-def _read_row(space: Space, cells: Mapping[Column | str, object]) -> Result | None:
+def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: str) -> list[Result]:
+    """A trial's intermediate values at the rungs, at its best, and where it was pruned."""
+    goal = space.pipeline.goals[0]
+    if (steps := space.pipeline.steps.get(goal.node)) is None:
+        return []
+    values = {step: value for step, cell in curve.items() if (value := _number(goal, cell)) is not None}
+    if max(values, default=0) > steps.high:
+        raise _Unusable(f"it has step {max(values)}, and {goal.node}() has {steps.high} steps")
+    best = sorted(values, key=lambda step: goal.sign * values[step])[-1:]
+    wanted = {*steps.rungs, *best, max(values, default=0)} - {steps.high if state == "COMPLETE" else None}
+    settings: Cells = {meaning: cell for meaning, cell in cells.items() if isinstance(meaning, Column)}
+    column = space.pipeline.nodes[goal.node].step_column
+    rows = [_read_row(space, {**settings, column: step, goal: values[step]}) for step in sorted(wanted & values.keys())]
+    return list(filter(None, rows))
+
+
+def _read_row(space: Space, cells: Cells) -> Result | None:
     pipeline = space.pipeline
-    readings = {
-        name: reading
-        for name in pipeline.nodes
-        if (reading := _reading(name, cells.get(name), name == pipeline.objective))
-    }
+    readings: dict[str, Reading] = {}
+    for goal in sorted((meaning for meaning in cells if isinstance(meaning, Goal)), key=lambda goal: goal.key or ""):
+        if goal.key is None and (reading := _reading(goal, cells[goal])):
+            readings[goal.node] = reading
+        elif goal.key is not None and (number := _number(goal, cells[goal])) is not None:
+            reading = readings.get(goal.node, Reading())
+            readings[goal.node] = replace(reading, metrics={**reading.metrics, goal.key: number})
     if not readings:
         return None
     needed = space.mask(column for name in readings for column in pipeline.columns(name))
@@ -104,6 +128,8 @@ def _read_row(space: Space, cells: Mapping[Column | str, object]) -> Result | No
         column: parameter_number(axis, cells.get(column))
         for column, axis in zip(space.columns, space.axes, strict=True)
     }
+    if pipeline.each is not None and is_blank(cells.get(pipeline.each)):
+        numbers[pipeline.each] = MEAN_ITEM
     for name, steps in pipeline.steps.items():
         if is_blank(cells.get(column := pipeline.nodes[name].step_column)):
             numbers[column] = steps.high
@@ -122,13 +148,18 @@ def _read_row(space: Space, cells: Mapping[Column | str, object]) -> Result | No
     return Result(point, readings)
 
 
-def _reading(name: str, cell: object, is_objective: bool) -> Reading | None:
+def _reading(goal: Goal, cell: object) -> Reading | None:
     if is_blank(cell):
         return None
-    value = parse(cell) if isinstance(cell, str) else cell
-    reading = read_result(value, name, is_objective=False)[1]
+    reading = read_result(parse(cell) if isinstance(cell, str) else cell, Expected(goal.node))[1]
     if reading.problem:
         return None
-    if not (isinstance(reading.numbers, float) or (not is_objective and (reading.numbers or reading.metrics))):
-        raise _Unusable(f"{name}={cell!r} is not a number{comma_hint(cell)}")
+    is_free_form = not goal.sign and not goal.is_bounded
+    if not (isinstance(reading.numbers, float) or (is_free_form and (reading.numbers or reading.metrics))):
+        raise _Unusable(f"{goal.name}={cell!r} is not a number{comma_hint(cell)}")
     return reading
+
+
+def _number(goal: Goal, cell: object) -> float | None:
+    reading = _reading(goal, cell)
+    return reading.numbers if reading and isinstance(reading.numbers, float) else None

@@ -33,10 +33,11 @@ class FailureModel:
         self._least_chance = 0.5 + 0.5 * min(wasted / _MOST_WASTED, 0.95)
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
-            runs = [run for run in observations.of(name) if run.placed and run.record.source != "placeholder"]
+            runs = [run for run in observations.of(name) if run.placed and (run.is_sound or not run.record.is_imported)]
+            runs = [run for run in runs if run.record.source != "placeholder"]
             if name in observations.pipeline.steps:
-                runs = [run for run in runs if run.record.status != "ok"] + observations.successes(name)
-            labels = np.array([1.0 if run.record.status == "ok" else -1.0 for run in runs])
+                runs = [run for run in runs if not run.is_sound] + observations.successes(name)
+            labels = np.array([1.0 if run.is_sound else -1.0 for run in runs])
             if not (labels < 0).any() or not (indices := self._features.indices(observations.pipeline.columns(name))):
                 continue
             inputs = self._features(observations.designs(runs))[:, indices]

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.space import Array, Axis, Space
+from flowbo.pipeline.parameters import Choice, Each
+from flowbo.pipeline.space import MEAN_ITEM, Array, Axis, Space
 from flowbo.pipeline.steps import Steps
 
 # Any two options are then one unit apart, like the two ends of a range.
@@ -32,8 +32,11 @@ class Features:
         positions = [self.space.index[column] for column in columns]
         return [index for at in positions for index in range(self._starts[at], self._starts[at + 1])]
 
-    def __call__(self, designs: Array) -> Array:
-        """Designs (count, parameters) to coordinates (count, features)."""
+    def __call__(self, designs: Array, *, has_items: bool = False) -> Array:
+        """Designs (count, parameters) to coordinates (count, features).
+
+        The coordinate of an Each stands for the mean over it, unless it `has_items`. Then it is the item's index.
+        """
         features = np.empty((len(designs), self._starts[-1]))
         for index, (axis, width) in enumerate(zip(self.space.axes, self._widths, strict=True)):
             start, values = self._starts[index], designs[:, index]
@@ -41,6 +44,8 @@ class Features:
                 ends = np.log(_legs(axis))
                 covered = (np.log(values)[:, None] - ends[:-1]) / np.diff(ends)
                 features[:, start : start + width] = _LEG * covered.clip(0, 1)
+            elif isinstance(axis.range, Each):
+                features[:, start] = np.nan_to_num(values, nan=MEAN_ITEM) if has_items else MEAN_ITEM
             elif width > 1:
                 features[:, start : start + width] = _HOT * (values[:, None] == np.arange(width))
             elif (places := self._places[index]) is not None:
@@ -67,7 +72,7 @@ def _places(axis: Axis) -> Array | None:
     if not isinstance(axis.range, Choice):
         return None
     options = axis.range.options
-    if len(options) <= 2:
+    if len(options) <= 2 or isinstance(axis.range, Each):
         return np.array([0.0, 1.0])
     if not all(type(option) in (int, float) for option in options):
         return None

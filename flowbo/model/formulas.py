@@ -14,7 +14,7 @@ from flowbo.fingerprints.values import Versioned
 from flowbo.model.layout import NodeLayout
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Node
-from flowbo.pipeline.returns import Output, read_result
+from flowbo.pipeline.returns import Expected, Output, read_result
 from flowbo.pipeline.space import Array, Space
 
 _PROBES = 5
@@ -75,7 +75,7 @@ class Formula:
         except Exception:
             result = None
         name = self._node.name
-        signals = value_signals(name, read_result(result, name, is_objective=False)[1].numbers)
+        signals = value_signals(name, read_result(result, Expected(name))[1].numbers)
         return [signals.get(signal, np.nan) for signal in self._outputs]
 
     def _arguments(self, entries: Any, first: Array) -> dict[str, Any]:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from flowbo.model.structure import Structure
+from flowbo.model.structure import ITEM_TERMS, Structure, item_overlap
+
+Prepared: TypeAlias = tuple[Tensor, Tensor | None, Tensor]
 
 _LOG2_E = math.log2(math.e)
 
@@ -40,18 +43,24 @@ class StageKernel(Kernel):
 
 @dataclass(frozen=True)
 class Covariance:
-    """The kernel at fixed hyperparameters, on plain tensors. `scales` is (terms, inputs)."""
+    """The kernel at fixed hyperparameters, on plain tensors. `scales` is (terms, inputs).
+
+    `each` is as in `Structure`, and `itemwise` says which terms link only the runs of one item.
+    """
 
     scales: Tensor
     weights: Tensor
     slopes: Tensor | None
+    each: tuple[int, int] | None
+    itemwise: list[bool]
 
     @classmethod
     def of(cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor) -> Covariance:
         slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
-        return cls(structure.members * (5**0.5 * torch.exp(-log_lengthscales)), log_weights.exp(), slopes)
+        scales, own = structure.members * (5**0.5 * torch.exp(-log_lengthscales)), ITEM_TERMS if structure.each else 0
+        return cls(scales, log_weights.exp(), slopes, structure.each, [False] * (len(scales) - own) + [True] * own)
 
-    def prepare(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    def prepare(self, points: Tensor) -> Prepared:
         """The part of the work that depends only on the second argument, points (..., m, inputs)."""
         squares = self.scales.square()
         columns = points.unsqueeze(-3).mT
@@ -59,24 +68,30 @@ class Covariance:
         norms = (weighted * columns).sum(-2, keepdim=True)
         # A squared distance is then one product with [x, x², 1].
         factors = torch.cat([-2 * weighted, squares.unsqueeze(-1).expand_as(weighted), norms], -2)
-        return factors, None if self.slopes is None else (self.slopes * (points - 0.5)).mT
+        return factors, None if self.slopes is None else (self.slopes * (points - 0.5)).mT, points
 
-    def __call__(self, points: Tensor, prepared: tuple[Tensor, Tensor | None]) -> Tensor:
+    def __call__(self, points: Tensor, prepared: Prepared) -> Tensor:
         """The covariance (..., n, m) of points (..., n, inputs) with the prepared ones."""
-        factors, trend = prepared
+        factors, trend, others = prepared
         powers = torch.cat([points, points.square(), points.new_ones(*points.shape[:-1], 1)], -1)
         squared = powers.unsqueeze(-3) @ factors
+        overlap = self._overlap(points.unsqueeze(-2), others.unsqueeze(-3))
         if squared.requires_grad:
             distance = squared.clamp_min(1e-20).sqrt()
-            total = ((1 + distance + squared / 3) * torch.exp(-distance) * self.weights[:, None, None]).sum(-3)
-            return total if trend is None else total + (points - 0.5) @ trend
+            terms = ((1 + distance + squared / 3) * torch.exp(-distance) * self.weights[:, None, None]).unbind(-3)
+            total = torch.stack(
+                [term * overlap if own else term for term, own in zip(terms, self.itemwise, strict=True)]
+            )
+            return total.sum(0) if trend is None else total.sum(0) + (points - 0.5) @ trend
         # Most of a decision is spent here. NumPy's root and torch's exp2 are the quickest of their kinds.
         distance = torch.from_numpy(np.sqrt(squared.abs_().numpy()))
         polynomials = torch.add(distance, squared, alpha=1 / 3, out=squared).add_(1).unbind(-3)
         decays = distance.mul_(-_LOG2_E).exp2_().unbind(-3)
         total = torch.zeros_like(decays[0]) if trend is None else (points - 0.5) @ trend
-        for polynomial, decay, weight in zip(polynomials, decays, self.weights.tolist(), strict=True):
-            total.addcmul_(polynomial, decay, value=weight)
+        for polynomial, decay, weight, own in zip(
+            polynomials, decays, self.weights.tolist(), self.itemwise, strict=True
+        ):
+            total.addcmul_(polynomial.mul_(overlap) if own else polynomial, decay, value=weight)
         return total
 
     def split(self, features: int) -> tuple[Covariance, Covariance] | None:
@@ -84,11 +99,20 @@ class Covariance:
         is_varying = self.scales[:, features:].any(1)
         if is_varying.all() or not is_varying.any():
             return None
-        return (
-            Covariance(self.scales[~is_varying], self.weights[~is_varying], None),
-            Covariance(self.scales[is_varying], self.weights[is_varying], self.slopes),
-        )
+        return self._part(~is_varying, None), self._part(is_varying, self.slopes)
 
     def variance(self, points: Tensor) -> Tensor:
         total = self.weights.sum()
+        if self.each is not None:
+            total = total + self.weights[self.itemwise].sum() * (self._overlap(points, points) - 1)
         return total if self.slopes is None else total + (points - 0.5).square() @ self.slopes
+
+    def _overlap(self, first: Tensor, second: Tensor) -> Any:
+        if self.each is None:
+            return 1.0
+        position, count = self.each
+        return item_overlap(first[..., position], second[..., position], count)
+
+    def _part(self, is_kept: Tensor, slopes: Tensor | None) -> Covariance:
+        itemwise = list(compress(self.itemwise, is_kept.tolist()))
+        return Covariance(self.scales[is_kept], self.weights[is_kept], slopes, self.each, itemwise)

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from flowbo.model.observations import Observations, Signal, value_signals
+from flowbo.model.observations import Observations, Signal, goal_signal, value_signals
+from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.returns import MAX_COMPONENTS
 
 
 @dataclass(frozen=True)
 class NodeLayout:
-    """A node with no `values` is opaque. `noisy` lists the nodes whose noise its model cannot see."""
+    """A node with no `values` is opaque. `noisy` lists the nodes whose noise its model cannot see.
+
+    `goals` has the signal of each of its goals, once it has given them.
+    """
 
     values: list[Signal]
     metrics: list[Signal]
@@ -19,6 +23,7 @@ class NodeLayout:
     upstream: list[Signal]
     noisy: frozenset[str]
     is_formula: bool
+    goals: dict[Goal, Signal]
 
     @property
     def signals(self) -> list[Signal]:
@@ -37,8 +42,17 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
         runs = observations.successes(name)
         shapes = {tuple(value_signals(name, run.record.numbers)) for run in runs}
         values = list(shapes.pop()) if len(shapes) == 1 else []
-        metrics = sorted({metric for run in runs for metric in run.record.metrics})[:MAX_COMPONENTS]
+        own = [goal for goal in pipeline.goals if goal.node == name and runs]
+        goals = {
+            goal: Signal(name, goal.key) if Signal(name, goal.key) in values else goal_signal(goal) for goal in own
+        }
+        # A formula is applied to one design, so it could not give the mean over an Each of its own.
         is_formula = node.declared.known and bool(values) and all(layouts[p].values for p in node.parents)
+        is_formula &= set(goals.values()) <= set(values) and pipeline.each not in node.columns
+        names = sorted({metric for run in runs for metric in run.record.metrics})[:MAX_COMPONENTS]
+        metrics = [] if is_formula or name in pipeline.ends else [Signal(name, metric, True) for metric in names]
+        if name in pipeline.ends and not is_formula:
+            values = [signal for signal in values if signal in goals.values()]
 
         columns, upstream = set(node.columns), []
         noisy: set[str] = set()
@@ -52,10 +66,11 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
                 noisy |= layout.noisy
         layouts[name] = NodeLayout(
             values,
-            [] if is_formula or name == pipeline.objective else [Signal(name, metric, True) for metric in metrics],
+            list(dict.fromkeys([*metrics, *[signal for signal in goals.values() if signal not in values]])),
             [column for column in pipeline.parameters if column in columns],
             list(dict.fromkeys(upstream)),
             frozenset(noisy | {name} if node.declared.noisy else noisy),
             is_formula,
+            goals,
         )
-    return layouts
+    return layouts | {WHOLE: NodeLayout([], [], [], [], pipeline.noisy, False, {})}

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.linalg import lapack
 
-from flowbo.model.structure import Structure
+from flowbo.model.structure import ITEM_TERMS, Structure, item_overlap
 from flowbo.pipeline.space import Array
 
 NOISE_FLOOR = 1e-6
@@ -20,6 +20,10 @@ class Likelihood:
         self._centred, self._targets = inputs - 0.5, targets
         self._members, self._trend = structure.members.square().numpy(), structure.trend.numpy()
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
+        self._overlap = None
+        if structure.each is not None:
+            items = inputs[:, structure.each[0]]
+            self._overlap = item_overlap(items[:, None], items, structure.each[1]).ravel()
 
     def __call__(self, hyperparameters: Mapping[str, Array]) -> tuple[float, dict[str, Array]]:
         """Minus the log likelihood, up to a constant, and its gradient (Rasmussen and Williams, 2006, eq. 5.9)."""
@@ -29,6 +33,8 @@ class Likelihood:
         squared = rates @ self._gaps
         distance = np.sqrt(squared)
         decay = np.exp(hyperparameters["log_weights"][:, None] - distance)
+        if self._overlap is not None:
+            decay[-ITEM_TERMS:] *= self._overlap
         steepness = (1 + distance) * decay
         terms = steepness + squared * decay / 3
         covariance = terms.sum(0).reshape(count, count) + (centred * slopes) @ centred.T

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,7 +21,10 @@ from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import MAX_POINTS, Process
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
 from flowbo.model.structure import structures_of
+from flowbo.model.worth import Bound, Moments, Prospect, Worth
+from flowbo.pipeline.goals import WHOLE, Goal, non_dominated
 from flowbo.pipeline.space import Array
+from flowbo.storage.records import Result
 
 Values: TypeAlias = dict[Signal, Tensor]
 # Gives a signal's value from its process and that process's inputs.
@@ -38,8 +42,9 @@ class Batch(NamedTuple):
 
 
 class Network:
-    """The objective is signed here so that more is always better, and if it `is_warped`, on a learned scale.
+    """A last node's goals are signed here so that more is better, and if it `is_warped`, on a learned scale.
 
+    Its *merit* is the objective. Under a trade-off it is the `Worth` of measuring a design.
     Sampled values have the shape (designs, samples, points), where an axis that does not matter has size 1.
     """
 
@@ -58,7 +63,18 @@ class Network:
         self.features = Features(self.space)
         self.layouts = lay_out(observations)
         self.sign = observations.history.outline.sign
-        self.objective = Signal(self.pipeline.objective)
+        self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
+        self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
+        self._is_plain = not self.pipeline.has_trade_off
+        # No stage takes these, so they may be put on any scale.
+        self._signs = {
+            signal: goal.sign or (goal.low is not None) - (goal.high is not None)
+            for goal, signal in self.goals.items()
+            if goal.node in self.pipeline.ends and (self._is_plain or not self.layouts[goal.node].is_formula)
+        }
+        self._fed = [
+            name for name, layout in self.layouts.items() if name not in self.pipeline.ends or layout.is_formula
+        ]
         self.processes: dict[Signal, Process] = {}
         self.formulas: dict[str, Formula] = {}
         self.memory: dict[str, Any] = {}
@@ -67,9 +83,6 @@ class Network:
             name: torch.tensor(self.features.indices(layout.columns), dtype=torch.long)
             for name, layout in self.layouts.items()
         }
-        self._worst = min(
-            self.sign * run.signals[self.objective] for run in observations.successes(self.objective.node)
-        )
         for name, layout in self.layouts.items():
             if layout.is_formula:
                 self.formulas[name] = Formula(self.pipeline.nodes[name], self.layouts, self.space)
@@ -78,9 +91,10 @@ class Network:
         noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
 
-    def batch(self, designs: Array) -> Batch:
-        """Designs (count, parameters), shaped to broadcast against sampled values."""
-        return Batch(torch.from_numpy(designs)[:, None, None], torch.from_numpy(self.features(designs))[:, None, None])
+    def batch(self, designs: Array, *, has_items: bool = False) -> Batch:
+        """Designs (count, parameters), shaped to broadcast against sampled values. See `Features` on items."""
+        features = self.features(designs, has_items=has_items)
+        return Batch(torch.from_numpy(designs)[:, None, None], torch.from_numpy(features)[:, None, None])
 
     def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
         """What a node's processes take: its features, then the upstream signals."""
@@ -105,28 +119,58 @@ class Network:
 
     def sample(self, signal: Signal, process: Process, inputs: Tensor) -> Tensor:
         """Algorithm 3 of Buathong et al. (2024). The objective's own noise averages out, so it is left out."""
-        if signal == self.objective:
+        if signal == self.objective and self._is_plain:
             return process.mean(inputs)
         mean, deviation = process.predict(inputs)
         return torch.addcmul(mean, deviation, self.noise[signal])
 
-    def expected(self, designs: Array) -> Array:
-        """The posterior mean of the objective."""
-        return self.propagate(self.batch(designs), self.sample)[self.objective].mean((1, 2)).numpy()
+    def merit(
+        self,
+        batch: Batch,
+        nodes: Iterable[str] | None = None,
+        given: Values | None = None,
+        seen: Collection[Signal] = (),
+    ) -> tuple[Values, Tensor]:
+        """Sampled values as from `propagate`, and the merit. The signals that were `seen` are exactly as `given`."""
+        if self._is_plain:
+            values = self.propagate(batch, self.sample, nodes, given)
+            return values, values[self.objective]
+        values = self.propagate(
+            batch, self.sample, [name for name in self._fed if nodes is None or name in nodes], given
+        )
+        return values, self._worth(self._moments(batch, values, seen))
 
-    def belief(self, designs: Array) -> Belief:
-        batch, name = self.batch(designs), self.objective.node
-        if name in self.formulas:
-            means = self.propagate(batch, self.sample)[self.objective]
-            deviations = torch.zeros_like(means)
+    def expected(self, designs: Array) -> Array:
+        """The posterior mean of the merit."""
+        return self.merit(self.batch(designs))[1].mean((1, 2)).numpy()
+
+    def belief(self, designs: Array) -> Belief | Prospect:
+        if self._is_plain:
+            return self.belief_of(self.pipeline.goals[0], designs)
+        batch = self.batch(designs)
+        return Prospect(self._worth, self._moments(batch, self.propagate(batch, self.sample, self._fed)))
+
+    def belief_of(self, goal: Goal, designs: Array) -> Belief:
+        """On the network's scale, and signed so that more of an objective is better."""
+        batch, signal = self.batch(designs), self.goals[goal]
+        values = self.propagate(batch, self.sample, self._fed)
+        if goal.node in self.formulas:
+            means, deviations = values[signal], torch.zeros_like(values[signal])
         else:
-            values = self.propagate(batch, self.sample, list(self.layouts)[:-1])
-            means, deviations = self.processes[self.objective].predict(self.inputs(name, batch, values))
-        return Belief(means[..., 0].numpy(), deviations[..., 0].numpy())
+            means, deviations = self.processes[signal].predict(self.inputs(goal.node, batch, values))
+        return Belief(self._way(goal) * means[..., 0].numpy(), deviations[..., 0].numpy())
+
+    def feasibility(self, designs: Array) -> Array:
+        """The chance of meeting every bound."""
+        if not self._bounds:
+            return np.ones(len(designs))
+        batch, nothing = self.batch(designs), np.empty((0, 0))
+        moments = self._moments(batch, self.propagate(batch, self.sample, self._fed))
+        return Prospect(Worth({}, nothing, nothing, self._bounds), moments).improvement(0)
 
     def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:
         """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
-        batch = self.batch(designs)
+        batch = self.batch(designs, has_items=True)
         values: Values = {}
 
         def fill(signal: Signal) -> None:
@@ -148,20 +192,74 @@ class Network:
 
     def misfit(self, name: str) -> float:
         """How badly the first processes that see a node's parameters predict their own runs."""
-        nearest = next(node for node in (name, *self.pipeline.descendants[name]) if self.layouts[node].signals)
+        nearest = next((node for node in (name, *self.pipeline.descendants[name]) if self.layouts[node].signals), name)
         signals = self.processes.keys() & self.layouts[nearest].signals
         return max([self.processes[signal].misfit for signal in signals], default=1.0)
 
-    def on_scale(self, runs: Sequence[Observation]) -> Array:
-        """The runs' values of the objective, as the network has them."""
-        values = self.sign * np.array([run.signals[self.objective] for run in runs])
-        return self.processes[self.objective].warp(values) if self.objective in self.processes else values
+    def on_scale(self, results: Sequence[Result]) -> Array:
+        """The results' objectives (count, objectives) as `belief_of` has them. Under noise they are the model's."""
+        objectives, observations = [goal for goal in self.pipeline.goals if goal.sign], self.observations
+        if not results:
+            return np.empty((0, len(objectives)))
+        if self.pipeline.noisy:
+            designs = observations.result_designs(list(results))
+            return np.column_stack([self.belief_of(goal, designs).means.mean(1) for goal in objectives])
+        if self._is_plain:
+            # The mean of warped items is not the warp of their mean.
+            runs = [observations.get(record) for result in results for record in result.records]
+            values = self._scaled(self.objective, np.array([run.signals[self.objective] for run in runs]))
+            sizes = np.array([len(result.records) for result in results])
+            return np.asarray(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes)[:, None]
+        columns = {goal: np.array([result.values[goal.name] for result in results]) for goal in objectives}
+        return np.column_stack(
+            [self._way(goal) * self._scaled(self.goals[goal], part) for goal, part in columns.items()]
+        )
+
+    @cached_property
+    def _worth(self) -> Worth:
+        feasible = self.on_scale(self.observations.feasible())
+        front = feasible[non_dominated(list(map(tuple, feasible.tolist())))]
+        signs = {self.goals[goal]: self._way(goal) for goal in self.pipeline.goals if goal.sign and len(front)}
+        return Worth(signs, feasible, front, self._bounds)
+
+    @cached_property
+    def _bounds(self) -> list[Bound]:
+        bounds = []
+        for goal, signal in self.goals.items():
+            if goal.is_bounded:
+                ends = [
+                    (self._signs.get(signal) or 1) * open if end is None else self._scaled(signal, np.array([end]))[0]
+                    for end, open in ((goal.low, -np.inf), (goal.high, np.inf))
+                ]
+                bounds.append(Bound(signal, *sorted(map(float, ends))))
+        return bounds
+
+    def _way(self, goal: Goal) -> int:
+        """What to multiply an objective's signal by so that more is better."""
+        return goal.sign * (self._signs.get(self.goals[goal]) or 1)
+
+    def _scaled(self, signal: Signal, values: Array) -> Array:
+        values = (self._signs.get(signal) or 1) * values
+        return self.processes[signal].warp(self.fences[signal](values)) if signal in self.processes else values
+
+    def _moments(self, batch: Batch, values: Values, seen: Collection[Signal] = ()) -> Moments:
+        moments = {}
+        for signal in self.goals.values():
+            if signal in seen:
+                moments[signal] = values[signal], values[signal].new_zeros(())
+            elif signal.node in self.formulas:
+                # A little of the samples' spread smooths over the gaps between them.
+                moments[signal] = values[signal], 0.3 * values[signal].std(1, correction=0, keepdim=True)
+            else:
+                moments[signal] = self.processes[signal].predict(self.inputs(signal.node, batch, values))
+        return moments
 
     def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
         formula = self.formulas[name]
         result = formula(_join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream]))
-        if name == self.objective.node:
-            return torch.nan_to_num(self.sign * result, nan=self._worst)
+        if name == self.objective.node and self._is_plain:
+            worst = min(self.sign * run.signals[self.objective] for run in self.observations.successes(name))
+            return torch.nan_to_num(self.sign * result, nan=worst)
         last = self.observations.successes(name)[-1].signals
         return torch.where(
             result.isnan(), result.new_tensor([last[signal] for signal in self.layouts[name].values]), result
@@ -175,14 +273,15 @@ class Network:
 
         inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[:, 0, 0].numpy()
         structures = structures_of(name, layout, self.features, is_plain=priors.gamma is not None)
-        merit = self._merit(runs)
+        merit = self._standing(runs)
         for signal in layout.signals:
-            targets = seen(signal) * (self.sign if signal == self.objective else 1)
+            sign = self._signs.get(signal, 0)
+            targets = seen(signal) * (sign or 1)
             present = ~np.isnan(targets)
-            fence = (objective_fence if signal == self.objective else signal_fence)(targets[present])
+            fence = (objective_fence if sign else signal_fence)(targets[present])
             self.fences[signal] = fence
             data, rivals = (inputs[present], fence(targets[present]), len(self._indices[name])), []
-            is_warped = self._is_warped and signal == self.objective
+            is_warped = self._is_warped and sign != 0
             for index, structure in enumerate(structures):
                 key = repr((*signal, index))
                 rivals.append(Process(*data, structure, priors, memory.get(key), merit[present], is_warped=is_warped))
@@ -190,18 +289,18 @@ class Network:
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]
 
-    def _merit(self, runs: Sequence[Observation]) -> Array:
+    def _standing(self, runs: Sequence[Observation]) -> Array:
         """The best objective that each run led to, by which a process with too many runs keeps some."""
-        name = runs[0].record.node
-        if name == self.objective.node:
+        name, observations = runs[0].record.node, self.observations
+        if name == self.objective.node and self._is_plain:
             return self.sign * np.array([run.signals[self.objective] for run in runs])
-        merits = {}
+        standing: dict[str, float] = {}
         if len(runs) > MAX_POINTS:
-            ranked = sorted(self.observations.measured(), key=lambda run: self.sign * run.signals[self.objective])
-            for run in ranked[-MAX_POINTS // 4 :]:
-                ancestor = self.observations.history.lineage(run.record)[name]
-                merits[ancestor.key] = self.sign * run.signals[self.objective]
-        return np.array([merits.get(run.record.key, -np.inf) for run in runs])
+            leading = observations.measured() if self._is_plain else observations.front()
+            for result in sorted(leading, key=lambda result: self.sign * result.value)[-MAX_POINTS // 4 :]:
+                members = observations.history.members(result)[name]
+                standing |= {record.key: self.sign * result.value for record in members}
+        return np.array([standing.get(run.record.key, -np.inf) for run in runs])
 
 
 def normal_samples(count: int, size: int, rng: np.random.Generator) -> Tensor:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.returns import Numbers
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.space import Array
+from flowbo.pipeline.space import Array, row_hashes
 from flowbo.storage.history import History
-from flowbo.storage.records import Record
+from flowbo.storage.records import Record, Result
+from flowbo.storage.results import Results, front
 
 
 class Signal(NamedTuple):
@@ -29,6 +31,7 @@ class Observation:
 
     It is `placed` if every value has a place on today's axes, and `inside` if it also lies in today's space.
     It `is_usable` if it succeeded, and no step of its lineage is one that only informs the search.
+    It `is_sound` if it succeeded, and gave every number of its node that the study is after.
     """
 
     record: Record
@@ -37,6 +40,7 @@ class Observation:
     placed: bool
     inside: bool
     is_usable: bool
+    is_sound: bool
 
 
 def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
@@ -49,6 +53,11 @@ def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
     return {Signal(node): numbers}
 
 
+def goal_signal(goal: Goal) -> Signal:
+    """An entry of a dict counts as a metric here, since which of the two a key is shows only in a run."""
+    return Signal(goal.node, goal.key, goal.key is not None)
+
+
 class Observations:
     """Follows a history as it grows, and converts each run once."""
 
@@ -57,15 +66,24 @@ class Observations:
         self.space, self.pipeline = snapshot.space, snapshot.pipeline
         self._by_id: dict[int, Observation] = {}
         self._by_node: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
+        self.results = Results(history)
+        self._basis: list[Result] | None = None
+        self._measured: list[Result] = []
+        self._front: list[Result] | None = None
 
     def of(self, node: str) -> list[Observation]:
         """Every run of a node, failures included, oldest first."""
         self._catch_up()
-        return self._by_node[node]
+        return (
+            [run for end in self.pipeline.ends for run in self._by_node[end]] if node == WHOLE else self._by_node[node]
+        )
 
     def settings(self, node: str) -> list[Observation]:
-        """The same, with only the latest of each training."""
+        """The same, with only the latest of each training, and one item of each setting."""
         runs = self.of(node)
+        if self.pipeline.each is not None:
+            hashes = row_hashes(self.space.at_last_steps(self.designs(runs)), ~self.space.is_item[None])[:, 0]
+            return list(dict(zip(hashes.tolist(), runs, strict=True)).values())
         return list({run.record.call.training: run for run in runs}.values()) if node in self.pipeline.steps else runs
 
     def get(self, record: Record) -> Observation:
@@ -77,7 +95,9 @@ class Observations:
 
         Of a training, that is its rungs and its end.
         """
-        good = [item for item in self.of(node) if item.placed and item.record.status == "ok"]
+        if node == WHOLE:
+            return [run for end in self.pipeline.ends for run in self.successes(end)]
+        good = [item for item in self.of(node) if item.placed and item.is_sound]
         if node in self.pipeline.steps:
             rungs = set(self.pipeline.steps[node].rungs[:-1])
             good = [
@@ -85,11 +105,31 @@ class Observations:
             ]
         return list({item.record.key: item for item in good if item.record.source != "placeholder"}.values())
 
-    def measured(self) -> list[Observation]:
-        """The runs of the objective that could be the best."""
-        objective = self.pipeline.objective
-        runs = self.of(objective) if objective in self.pipeline.steps else self.successes(objective)
-        return list({item.record.key: item for item in runs if item.inside and item.is_usable}.values())
+    def measured(self) -> list[Result]:
+        """The results that lie in today's space."""
+        if (results := self.results.all()) is not self._basis:
+            self._catch_up()
+            self._measured = [item for item in results if all(self._by_id[run.id].inside for run in item.records)]
+            self._basis, self._front = results, None
+        return self._measured
+
+    def feasible(self) -> list[Result]:
+        return [result for result in self.measured() if is_feasible(self.pipeline.goals, result.values)]
+
+    def front(self) -> list[Result]:
+        """The feasible results that nothing dominates, best first."""
+        measured = self.measured()
+        if self._front is None:
+            self._front = front(self.pipeline.goals, measured)
+        return self._front
+
+    def design(self, result: Result) -> Array:
+        """With an Each, it has one of the items."""
+        latest = {record.node: self.get(record).design for record in result.records}
+        return np.asarray(np.fmax.reduce(list(latest.values())))
+
+    def result_designs(self, results: list[Result]) -> Array:
+        return np.array([self.design(result) for result in results]).reshape(len(results), self.space.size)
 
     def designs(self, observations: list[Observation]) -> Array:
         return np.array([item.design for item in observations]).reshape(len(observations), self.space.size)
@@ -123,8 +163,11 @@ class Observations:
         for parent in parents:
             signals.update(parent.signals)
         signals.update(value_signals(node.name, record.numbers))
-        signals.update(self._credit(record))
         signals.update({Signal(node.name, name, True): metric for name, metric in record.metrics.items()})
+        goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == node.name}
+        signals.update({goal_signal(goal): value for goal, value in goals.items() if value is not None})
+        is_sound = record.status == "ok" and None not in goals.values()
+        signals.update(self._credit(record) if is_sound else {})
 
         declared = space.mask(column for column in node.tuned.values() if column.node == node.name)
         applies = ~np.isnan(space.deactivate(np.nan_to_num(design, nan=-1)[None])[0])
@@ -132,21 +175,20 @@ class Observations:
         inside &= placed and not np.isnan(design[declared & applies]).any()
         for column in node.tuned.values():
             number = design[space.index[column]]
-            inside &= bool(np.isnan(number) or space.axes[space.index[column]].snap(number) == number)
+            is_in_range = np.isnan(number) or space.axes[space.index[column]].snap(number) == number
+            inside &= bool(is_in_range or column == self.pipeline.each)
         inside = inside and node.allows(space.arguments(node, design))
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
-        return Observation(record, design, signals, placed, inside, is_usable)
+        return Observation(record, design, signals, placed, inside, is_usable, is_sound)
 
     def _credit(self, record: Record) -> dict[Signal, float]:
         """Where any step can be the best, a training is worth the best of its steps so far."""
-        name, step, sign = record.node, record.call.step, self.history.outline.sign
+        name, step, goal = record.node, record.call.step, self.pipeline.goals[0]
         declared = self.pipeline.nodes[name].declared
-        if name != self.pipeline.objective or step is None or declared.final_only or declared.noisy:
+        if name != goal.node or step is None or declared.final_only or declared.noisy or self.pipeline.has_trade_off:
             return {}
-        if (
-            record.numbers is None
-            or record.is_imported
-            or not (record.is_end or step in self.pipeline.steps[name].rungs)
-        ):
+        if record.is_imported or not (record.is_end or step in self.pipeline.steps[name].rungs):
             return {}
-        return {Signal(name): sign * self.history.training(record.call).peak(step, sign)}
+        return dict.fromkeys(
+            (goal_signal(goal), Signal(name, goal.key)), self.history.training(record.call).peak(step, goal)
+        )

@@ -112,8 +112,11 @@ class Process:
         covariance = self.covariance(points, self.covariance.prepare(points)) - whitened @ whitened.mT
         return self._unscale(cross @ self._weights), self.spread**2 * covariance
 
-    def correlation_with(self, inputs: Tensor) -> Callable[[Tensor], Tensor]:
-        """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p)."""
+    def correlation_with(self, inputs: Tensor, *, is_exact: bool = False) -> Callable[[Tensor], Tensor]:
+        """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p).
+
+        An observation that `is_exact` has no noise.
+        """
         points = self.scale(inputs)
         whitened = self.covariance(points, self._prepared) @ self._whitener
         deviation = self._variance(points, whitened).sqrt()
@@ -123,7 +126,7 @@ class Process:
             observed = self.scale(candidates)
             own = self.covariance(observed, self._prepared) @ self._whitener
             covariance = torch.addmm(self.covariance(observed, prepared), own, whitened.mT, alpha=-1)
-            own_deviation = (self._variance(observed, own) + self._noise).sqrt()
+            own_deviation = (self._variance(observed, own) + self._noise * (not is_exact)).sqrt()
             return (covariance / own_deviation[:, None] / deviation).clamp(-1, 1)
 
         return correlation
@@ -221,7 +224,7 @@ class Process:
         self._weights = self._whitener @ (self._whitener.mT @ (self._targets - self._constant))
 
     def _signature(self, inputs: Array, count: int) -> str:
-        shape = f"{[part.tolist() for part in vars(self.structure).values()]} {self.priors}"
+        shape = f"{[np.asarray(part).tolist() for part in vars(self.structure).values()]} {self.priors}"
         return xxhash.xxh3_64_hexdigest(shape.encode() + np.ascontiguousarray(inputs[:count]).tobytes())
 
     def _still_holds(self, memory: Mapping[str, Any], inputs: Array, targets: Array) -> bool:

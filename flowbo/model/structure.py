@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from flowbo.model.features import Features
 from flowbo.model.layout import NodeLayout
-from flowbo.pipeline.space import Array
+from flowbo.pipeline.space import MEAN_ITEM, Array
 
+ITEM_TERMS = 2
 _MAX_STAGE_TERMS = 6
 # The centres of the priors on log variances, for standardised targets.
 _STAGE_WEIGHT = -1.0
@@ -19,6 +21,7 @@ _METRIC_WEIGHT, _METRIC_SLOPE = -1.5, 2.0
 # Where there are metrics, the parameters behind them are expected to add little. The data can overrule that.
 _BEHIND_METRICS = -2.0
 _STEP_WEIGHTS = (-1.0, -1.0, -4.0)
+_ITEM_WEIGHT, _OFFSET_WEIGHT = -3.0, -2.0
 # A term whose distances are stretched this much links only runs of one setting.
 _OWN_STRETCH = 30.0
 
@@ -28,12 +31,15 @@ class Structure:
     """`members` (terms, inputs) stretches each Matérn term's inputs, and `trend` (inputs,) marks the linear ones.
 
     `log_weights` (terms,) and `log_slopes` (inputs,) are the centres of the priors on their variances.
+    With an Each, `each` has the position of the item among the inputs and the number of items, and the last two terms
+    link only the runs of one item.
     """
 
     members: Tensor
     trend: Tensor
     log_weights: Tensor
     log_slopes: Tensor
+    each: tuple[int, int] | None = None
 
 
 def plain_structure(size: int) -> Structure:
@@ -43,6 +49,12 @@ def plain_structure(size: int) -> Structure:
 
 def structures_of(name: str, layout: NodeLayout, features: Features, *, is_plain: bool) -> list[Structure]:
     """The structure that uses every input and, if there are metrics, a rival that ignores them."""
+    if (each := features.space.pipeline.each) in layout.columns:
+        assert each is not None
+        others = replace(layout, columns=[column for column in layout.columns if column != each])
+        position = features.indices(layout.columns).index(*features.indices([each]))
+        structures = structures_of(name, others, features, is_plain=is_plain)
+        return [_with_items(part, position, features.space.items, others) for part in structures]
     stages = [column.node for column in layout.columns for _ in features.indices([column])]
     size = len(stages) + len(layout.upstream)
     if is_plain or not size:
@@ -88,5 +100,24 @@ def _with_curves(structure: Structure, is_step: Array, is_metric: Array) -> Stru
     return _structure(members, structure.trend.numpy(), weights, structure.log_slopes.numpy())
 
 
+def _with_items(structure: Structure, position: int, count: int, others: NodeLayout) -> Structure:
+    """Add the item as an input, a term for how the parameters act on one item alone, and an offset for each item."""
+    size = structure.members.shape[1] if others.columns or others.upstream else 0
+    members, trend, slopes = (
+        part.numpy()[..., :size] for part in (structure.members, structure.trend, structure.log_slopes)
+    )
+    members = np.insert(np.vstack([members, members[0], np.zeros(size)]), position, 0, axis=1)
+    weights = [*structure.log_weights.tolist(), _ITEM_WEIGHT, _OFFSET_WEIGHT]
+    widened = _structure(members, np.insert(trend, position, 0), weights, np.insert(slopes, position, 0))
+    return replace(widened, each=(position, count))
+
+
+def item_overlap(first: Any, second: Any, count: int) -> Any:
+    """What two items have in common, for arrays or tensors of their indices. The mean has a share of every item."""
+    is_mean = (first == MEAN_ITEM) | (second == MEAN_ITEM)
+    return ((first == second) & ~is_mean) + is_mean * (0 * first + 1 / count)
+
+
 def _structure(*parts: object) -> Structure:
-    return Structure(*[torch.from_numpy(np.array(part, float)) for part in parts])
+    members, trend, log_weights, log_slopes = (torch.from_numpy(np.array(part, float)) for part in parts)
+    return Structure(members, trend, log_weights, log_slopes)

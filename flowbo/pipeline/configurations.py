@@ -11,16 +11,16 @@ import numpy as np
 from flowbo.errors import UsageError
 from flowbo.pipeline.graph import Column, Configuration, Point
 from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.space import Axis, Space, StepAxis
 from flowbo.pipeline.steps import STEP
-from flowbo.pipeline.wiring import suggestion
 
 
 def to_configuration(space: Space, point: Point) -> Configuration:
     configuration: Configuration = {}
     for column, axis in zip(space.columns, space.axes, strict=True):
-        if column in point and not column.is_step:
+        if column in point and not column.is_step and column != space.pipeline.each:
             configuration.setdefault(column.node, {})[column.name] = axis.native(point[column])
     return configuration
 
@@ -30,10 +30,13 @@ def to_point(
 ) -> dict[Column, float]:
     """Check a configuration and drop its inactive parameters. Raises UsageError with every problem.
 
-    A stepped node is at its last step, unless `steps` has another for it.
+    A stepped node is at its last step, unless `steps` has another for it. An Each is at its first item.
     """
     given, problems = _flatten(space, configuration)
     point = _step_point(space, {} if steps is None else steps)
+    if (each := space.pipeline.each) is not None:
+        given.pop(each, None)
+        point[each] = 0.0
     for column, value in given.items():
         number = to_number(space.axes[space.index[column]], value)
         if number is not None:

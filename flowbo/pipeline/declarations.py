@@ -11,7 +11,7 @@ import networkx as nx
 
 from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Choice, Range, as_range
+from flowbo.pipeline.parameters import Choice, Each, Range, as_range
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.steps import MAX_STEPS
 
@@ -108,7 +108,7 @@ def _conditions(column: Column, ranges: Mapping[str, Range], problems: list[str]
     conditions = {}
     for name, wanted in when.items():
         choice = ranges.get(name)
-        if not isinstance(choice, Choice):
+        if not isinstance(choice, Choice) or isinstance(choice, Each):
             problems.append(f"{column} depends on {name!r}, which must be a Choice of the same node.")
             continue
         is_several = isinstance(wanted, list | tuple | set | frozenset) and choice.index(wanted) is None

@@ -10,9 +10,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
+from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Range
-from flowbo.pipeline.returns import as_real
+from flowbo.pipeline.parameters import Each, Range
+from flowbo.pipeline.returns import Expected, Reading, as_real
 from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
@@ -118,17 +119,42 @@ class Node:
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`nodes` holds the objective and its ancestors, parents first. `lineage` lists each with its ancestors.
+    """`nodes` holds those of the goals and their ancestors, parents first. `lineage` lists each with its ancestors.
 
-    `unused` has the nodes that the objective does not depend on.
+    `ends` are those that no other is made from, and `unused` has the nodes that no goal depends on.
     """
 
     nodes: Mapping[str, Node]
     parameters: Mapping[Column, Parameter]
     lineage: Mapping[str, tuple[str, ...]]
     inputs: Mapping[str, object]
-    objective: str
+    goals: tuple[Goal, ...]
+    ends: tuple[str, ...]
     unused: Mapping[str, Node]
+
+    @property
+    def objective(self) -> str:
+        """The target of a plan that measures a whole configuration."""
+        return self.ends[0] if len(self.ends) == 1 else WHOLE
+
+    @property
+    def has_trade_off(self) -> bool:
+        """Whether there is more to a result than one number."""
+        return len(self.goals) > 1 or self.goals[0].is_bounded
+
+    @cached_property
+    def each(self) -> Column | None:
+        return next((column for column, item in self.parameters.items() if isinstance(item.range, Each)), None)
+
+    @cached_property
+    def gates(self) -> dict[str, list[Goal]]:
+        """By node, the bounds that one run can be seen to break. Others apply to a mean over items or draws."""
+        gates: dict[str, list[Goal]] = {}
+        for goal in self.goals:
+            is_exact = self.noisy.isdisjoint(self.lineage[goal.node]) and self.each not in self.columns(goal.node)
+            if goal.is_bounded and is_exact and goal.node != self.objective:
+                gates.setdefault(goal.node, []).append(goal)
+        return gates
 
     @property
     def noisy(self) -> frozenset[str]:
@@ -142,9 +168,20 @@ class Pipeline:
     @cached_property
     def descendants(self) -> dict[str, list[str]]:
         """For each node, those that are made from it, in the order in which they run."""
-        return {name: [other for other in self.nodes if name in self.lineage[other][:-1]] for name in self.nodes}
+        nodes = self.nodes
+        return {name: [other for other in nodes if name in self.lineage[other][:-1]] for name in self.lineage}
+
+    def parents(self, target: str) -> tuple[str, ...]:
+        return self.ends if target == WHOLE else self.nodes[target].parents
 
     def columns(self, name: str) -> list[Column]:
         """The parameters that a node's output depends on."""
-        used = {column for member in self.lineage[name] for column in self.nodes[member].columns}
+        used = {column for member in self.lineage[name] if member != WHOLE for column in self.nodes[member].columns}
         return [column for column in self.parameters if column in used]
+
+    def breaks_bound(self, name: str, reading: Reading) -> bool:
+        return any(goal.excess(goal.read(reading)) for goal in self.gates.get(name, ()))
+
+    def expected(self, name: str) -> Expected:
+        goals = tuple(goal for goal in self.goals if goal.node == name)
+        return Expected(name, goals, name in self.ends and any(goal.key is None for goal in goals))

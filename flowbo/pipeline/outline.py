@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from flowbo.fingerprints.digests import digest
+from flowbo.pipeline.goals import SIGNS, Goal
 from flowbo.pipeline.tokens import Token, identity
 
 
@@ -20,6 +22,7 @@ class ParameterOutline:
     high: float | None = None
     log: bool = False
     step: float | None = None
+    is_each: bool = False
 
     def __str__(self) -> str:
         if self.options is not None:
@@ -52,13 +55,31 @@ class NodeOutline:
 @dataclass(frozen=True)
 class Outline:
     nodes: dict[str, NodeOutline]
-    objective: str
-    direction: str
+    goals: tuple[Goal, ...]
+    ends: tuple[str, ...]
+
+    @property
+    def objectives(self) -> list[Goal]:
+        return [goal for goal in self.goals if goal.sign]
 
     @property
     def sign(self) -> int:
-        """What to multiply the objective by so that more is better."""
-        return 1 if self.direction == "maximize" else -1
+        """What to multiply the first objective by so that more is better."""
+        return self.goals[0].sign
+
+    @cached_property
+    def each(self) -> tuple[str, str] | None:
+        """The node that declares the pipeline's Each, and its name."""
+        parameters = (pair for node in self.nodes.values() for pair in node.tuned.items())
+        return next(((parameter.owner, name) for name, parameter in parameters if parameter.is_each), None)
+
+    @cached_property
+    def items(self) -> list[str]:
+        """The identities of its items."""
+        if self.each is None:
+            return []
+        parameters = (node.tuned.get(self.each[1]) for node in self.nodes.values())
+        return list(map(identity, next(item.options for item in parameters if item and item.is_each) or ()))
 
     def code_digest(self) -> str:
         """Changes with any edit that sets runs aside."""
@@ -70,7 +91,10 @@ class Outline:
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Outline:
         nodes = {name: NodeOutline.from_json(node) for name, node in data["nodes"].items()}
-        return cls(nodes, data["objective"], data["direction"])
+        if "goals" not in data:  # Format 1 had one objective, which was a node.
+            name = data["objective"]
+            return cls(nodes, (Goal(name, name, None, SIGNS[data["direction"]]),), (name,))
+        return cls(nodes, tuple(Goal(**goal) for goal in data["goals"]), tuple(data["ends"]))
 
 
 def call_key(

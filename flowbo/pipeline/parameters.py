@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -86,6 +87,21 @@ class Choice:
         exact = [i for i in same if self.options[i] is value or repr(self.options[i]) == repr(value)]
         alike = [i for i in same if isinstance(self.options[i], bool) == isinstance(value, bool)]
         return next(iter(exact or alike), None)
+
+
+@dataclass(frozen=True, init=False)
+class Each(Choice):
+    """Folds, seeds or scenarios. The objective is the mean over them, and the stage receives one at a time."""
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        is_stream = isinstance(items, Iterable) and not isinstance(items, str | bytes | set | frozenset)
+        super().__init__(islice(items, MAX_OPTIONS + 1) if is_stream else items)
+
+    def problems(self) -> list[str]:
+        if not isinstance(self.options, tuple) or not self.options:
+            return [f"needs some items, such as Each(range(5)), not {self.options!r}"]
+        is_long = len(self.options) > MAX_OPTIONS
+        return [f"has more than {MAX_OPTIONS:,} items, which is the limit. Put them in batches"] if is_long else []
 
 
 Range: TypeAlias = Float | Int | Choice

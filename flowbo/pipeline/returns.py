@@ -6,12 +6,15 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Real
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from flowbo.errors import UsageError
+from flowbo.pipeline.goals import Goal
 
 MAX_COMPONENTS = 8
+_MOST_ENTRIES = 64
 
 Numbers: TypeAlias = float | tuple[float, ...] | Mapping[str, float]
 Value = TypeVar("Value")
@@ -39,30 +42,69 @@ class Output(Generic[Value]):
 
 @dataclass(frozen=True)
 class Reading:
-    """The finite numbers in a stage's result. `problem` says why the result counts as a failure."""
+    """The finite numbers in a stage's result. `problem` says why the result counts as a failure.
+
+    `entries` are those of a dict that is too long, or holds too much else, to be its `numbers`.
+    """
 
     numbers: Numbers | None = None
     metrics: Mapping[str, float] = field(default_factory=dict)
     problem: str | None = None
+    entries: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def named(self) -> Mapping[str, float]:
+        """The numbers of the output that have a key."""
+        return self.numbers if isinstance(self.numbers, Mapping) else self.entries
 
 
-def read_result(result: object, node: str, *, is_objective: bool) -> tuple[object, Reading]:
+class Expected(NamedTuple):
+    """What a study reads from a node. If it `is_number`, no stage consumes the output, which is a goal."""
+
+    node: str
+    goals: tuple[Goal, ...] = ()
+    is_number: bool = False
+
+
+def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
     """Split what a stage returned into the output for its children and the numbers for the optimiser."""
-    output, metrics = result, {}
-    if isinstance(result, Output):
-        output = result.value
-        reals = {name: as_real(metric) for name, metric in result.metrics.items()}
-        metrics = {name: real for name, real in reals.items() if real is not None and math.isfinite(real)}
-    real = as_real(output)
-    if real is not None and not math.isfinite(real):
-        return output, Reading(problem=f"{node}() returned {real}, which is not a finite number.")
-    if real is None and is_objective:
-        return output, Reading(
-            problem=f"{node}() is the objective and must return one real number, "
-            f"but it returned a {type(output).__name__}."
-        )
-    # No stage consumes the objective, so a plain float serves, and needs no file.
-    return real if is_objective else output, Reading(_components(output) if real is None else real, metrics)
+    output, given = (result.value, result.metrics) if isinstance(result, Output) else (result, {})
+    real, metrics, entries = as_real(output), _reals(given), _entries(output, expected)
+    checked = {"": real} | {f" for {goal.key!r}": (entries | metrics).get(goal.key or "") for goal in expected.goals}
+    for place, number in checked.items():
+        if number is not None and not math.isfinite(number):
+            return output, Reading(problem=f"{expected.node}() returned {number}{place}, which is not a finite number.")
+    if output is None and expected.is_number:
+        return output, Reading(problem=not_a_number(expected.node, "a NoneType"))
+    numbers = _components(output) if real is None else real
+    entries = {} if isinstance(numbers, Mapping) else entries
+    # A plain float needs no file.
+    stored = real if expected.is_number and real is not None else output
+    return stored, Reading(numbers, _finite(metrics), entries=_finite(entries))
+
+
+def not_a_number(node: str, returned: str) -> str:
+    return f"{node}() is the objective and must return one real number, but it returned {returned}."
+
+
+def _entries(output: object, expected: Expected) -> dict[str, float]:
+    """The first numbers of a dict and of the dicts in it, and any that a goal names."""
+    if not isinstance(output, dict):
+        return {}
+    items: dict[Any, object] = dict(islice(output.items(), _MOST_ENTRIES))
+    for key, inner in list(items.items()):
+        if isinstance(inner, dict):
+            items |= {f"{key}.{name}": item for name, item in islice(inner.items(), _MOST_ENTRIES)}
+    wanted = {goal.key: output.get(goal.key, items.get(goal.key)) for goal in expected.goals}
+    return dict(islice(_reals(items).items(), _MOST_ENTRIES)) | _reals(wanted)
+
+
+def _reals(items: Mapping[Any, object]) -> dict[str, float]:
+    return {key: real for key, item in items.items() if isinstance(key, str) and (real := as_real(item)) is not None}
+
+
+def _finite(reals: Mapping[str, float]) -> dict[str, float]:
+    return {name: real for name, real in reals.items() if math.isfinite(real)}
 
 
 def artifact_of(result: object) -> object:

@@ -17,15 +17,15 @@ from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.space import Space
-from flowbo.pipeline.tokens import Token, identity, is_plain, readable, to_token
-from flowbo.pipeline.wiring import refuse
+from flowbo.pipeline.problems import refuse
+from flowbo.pipeline.space import MEAN_ITEM, Space
+from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_plain, readable, to_token
 
 
 class Snapshot:
     """Links live values to their tokens. Raises PipelineError if something cannot be fingerprinted."""
 
-    def __init__(self, space: Space, direction: str, memory: Memory | None = None) -> None:
+    def __init__(self, space: Space, memory: Memory | None = None) -> None:
         self.space = space
         self.pipeline: Pipeline = space.pipeline
         self.fingerprinter = Fingerprinter(
@@ -36,7 +36,7 @@ class Snapshot:
         self._options: dict[Column, list[Token]] = {}
         nodes = {name: self._outline(node) for name, node in self.pipeline.nodes.items()}
         refuse(list(dict.fromkeys(self._problems)))
-        self.outline = Outline(nodes, self.pipeline.objective, direction)
+        self.outline = Outline(nodes, self.pipeline.goals, self.pipeline.ends)
         self._positions = {
             column: {identity(token): index for index, token in enumerate(tokens)}
             for column, tokens in self._options.items()
@@ -44,13 +44,13 @@ class Snapshot:
 
     def token(self, column: Column, number: float) -> Token:
         if column in self._options:
-            return self._options[column][int(number)]
+            return EVERY_ITEM if number == MEAN_ITEM else self._options[column][int(number)]
         return self.space.axes[self.space.index[column]].native(number)
 
     def number(self, column: Column, token: Token) -> float | None:
         """A token's entry in a design, even outside today's range. None if it has no place on that axis."""
         if column in self._positions:
-            return self._positions[column].get(identity(token))
+            return MEAN_ITEM if token == EVERY_ITEM else self._positions[column].get(identity(token))
         return float(token) if type(token) in (int, float) and abs(token) < 1e300 else None
 
     def value(self, owner: str, name: str, token: Token) -> object:
@@ -147,7 +147,7 @@ class Snapshot:
             tokens = self._options[column] = [self._option(option, node) for option in values.options]
             if len(set(map(identity, tokens))) < len(tokens):
                 self._problems.append(f"{column} lists the same option twice. Remove the duplicate.")
-        return ParameterOutline(column.node, self._options[column])
+        return ParameterOutline(column.node, self._options[column], is_each=column == self.pipeline.each)
 
     def _option(self, option: object, node: Node) -> Token:
         if isinstance(option, Path) and option.exists():

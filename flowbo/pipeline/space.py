@@ -22,6 +22,8 @@ from flowbo.pipeline.steps import Steps
 
 Array: TypeAlias = NDArray[Any]
 
+# In the column of an Each, this stands for the mean over its items.
+MEAN_ITEM = -1
 _CONSTRAINT_TRIES = 100_000
 
 
@@ -106,6 +108,8 @@ class Space:
         self.axes = [StepAxis(values) if isinstance(values, Steps) else Axis(values) for values in ranges]
         self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
+        self.is_item = np.array([column == pipeline.each for column in self.columns], bool)
+        self.items = int(self.axes[self.index[pipeline.each]].count) if pipeline.each else 1
         depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
         self._conditions = [
             (self.index[column], self.index[controller], sorted(options))
@@ -126,6 +130,10 @@ class Space:
         for name, index in self.step_index.items():
             designs[..., index] = self.pipeline.steps[name].high
         return designs
+
+    def on_every_item(self, point: Point) -> list[Point]:
+        each = self.pipeline.each
+        return [{**point, each: float(item)} for item in range(self.items)] if each else [point]
 
     def design(self, point: Point) -> Array:
         return np.array([point.get(column, np.nan) for column in self.columns], float)

@@ -12,6 +12,9 @@ from typing import Any, TypeAlias
 
 Token: TypeAlias = Any
 
+# The item of an imported result that is already the mean over an Each.
+EVERY_ITEM: Token = {"digest": "every item", "label": "every item"}
+
 _PLAIN = (type(None), bool, int, float, str)
 _LABEL_LENGTH = 60
 

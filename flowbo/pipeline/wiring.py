@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 import warnings
 from collections import Counter
@@ -16,8 +15,12 @@ import networkx as nx
 
 from flowbo.errors import FlowboWarning, PipelineError, UsageError
 from flowbo.pipeline.declarations import declaration_problems, read_parameters, reference_problems
+from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.nodes import Declaration, declaration_of
+from flowbo.pipeline.parameters import Each
+from flowbo.pipeline.problems import refuse, suggestion
+from flowbo.pipeline.result_names import read_goals
 from flowbo.pipeline.steps import Steps
 
 MAX_NODES = 200
@@ -25,7 +28,11 @@ MAX_PARAMETERS = 500
 
 
 def build_pipeline(
-    functions: Iterable[Callable[..., object]] | ModuleType, inputs: Mapping[str, object], objective: object
+    functions: Iterable[Callable[..., object]] | ModuleType,
+    inputs: Mapping[str, object],
+    objective: object = None,
+    direction: object = "maximize",
+    constraints: object = None,
 ) -> Pipeline:
     problems: list[str] = []
     declared = _collect(functions, problems)
@@ -37,12 +44,12 @@ def build_pipeline(
     for cycle in islice(nx.simple_cycles(graph), 5):
         way = " -> ".join([*cycle, cycle[0]])
         problems.append(f"The nodes form a cycle: {way}. Remove or rename one of these arguments.")
-    goal = _objective(graph, objective, problems)
-    refuse(problems)
+    goals = read_goals(nodes, objective, direction, constraints, problems)
+    refuse(problems + _each_problems(nodes, wiring.parameters))
     for message in wiring.doubts:
         warnings.warn(message, FlowboWarning, stacklevel=3)
 
-    return _pipeline(nodes, wiring.parameters, inputs, goal, goal)
+    return _pipeline(nodes, wiring.parameters, inputs, goals, goals[0].node)
 
 
 def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
@@ -63,7 +70,7 @@ def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
             f"{name}() needs {untuned[0]}, which was never tuned, because the objective does not depend on it. "
             "Give that argument a default."
         )
-    return _pipeline(nodes, pipeline.parameters, pipeline.inputs, pipeline.objective, name)
+    return _pipeline(nodes, pipeline.parameters, pipeline.inputs, pipeline.goals, name)
 
 
 def _graph(nodes: Mapping[str, Node]) -> nx.DiGraph:
@@ -77,17 +84,22 @@ def _pipeline(
     nodes: Mapping[str, Node],
     parameters: Mapping[Column, Parameter],
     inputs: Mapping[str, object],
-    goal: str,
+    goals: tuple[Goal, ...],
     also: str,
 ) -> Pipeline:
     graph = _graph(nodes)
-    needed = nx.ancestors(graph, goal) | {goal}
+    inner = {name for goal in goals for name in nx.ancestors(graph, goal.node)}
+    ends = tuple(dict.fromkeys(goal.node for goal in goals if goal.node not in inner))
+    needed = inner | set(ends)
+    if any(isinstance(parameter.range, Each) for parameter in parameters.values()):
+        nodes = {name: _final_only(node) for name, node in nodes.items()}
     order = list(nx.lexicographical_topological_sort(graph.subgraph(needed | nx.ancestors(graph, also) | {also})))
     ancestors = {name: nx.ancestors(graph, name) | {name} for name in order}
     parameters = dict(parameters)
     for node in nodes.values():
         if steps := node.declared.steps:
-            is_early_useful = node.name != goal and not node.declared.final_only
+            is_only_goal = len(goals) == 1 and goals[0].node == node.name and not goals[0].is_bounded
+            is_early_useful = not is_only_goal and not node.declared.final_only
             parameters[node.step_column] = Parameter(Steps(1, int(steps), is_early_useful), {})
     used = {column for name in order for column in nodes[name].columns}
     used |= {controller for column in used for controller in parameters[column].conditions}
@@ -96,25 +108,17 @@ def _pipeline(
     return Pipeline(
         nodes={name: nodes[name] for name in order},
         parameters={column: parameters[column] for column in columns},
-        lineage={name: tuple(member for member in order if member in ancestors[name]) for name in order},
+        lineage={name: tuple(member for member in order if member in ancestors[name]) for name in order}
+        | {WHOLE: (*[name for name in order if name in needed], WHOLE)},
         inputs=inputs,
-        objective=goal,
+        goals=goals,
+        ends=ends,
         unused={name: node for name, node in nodes.items() if name not in needed},
     )
 
 
-def refuse(problems: list[str]) -> None:
-    if len(problems) == 1:
-        raise PipelineError(problems[0])
-    if problems:
-        listed = "".join(f"\n  - {problem}" for problem in problems)
-        raise PipelineError(f"The pipeline has {len(problems)} problems:{listed}")
-
-
-def suggestion(name: object, candidates: Iterable[str], cutoff: float = 0.6) -> str:
-    """A sentence that offers the nearest candidate, or nothing."""
-    near = difflib.get_close_matches(str(name), [str(item) for item in candidates], n=1, cutoff=cutoff)
-    return f" Did you mean {near[0]!r}?" if near else ""
+def _final_only(node: Node) -> Node:
+    return replace(node, declared=replace(node.declared, final_only=True)) if node.declared.steps else node
 
 
 def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..., object], Declaration]]:
@@ -126,7 +130,7 @@ def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..
     for function in islice(functions, MAX_NODES + 1):
         if (declaration := declaration_of(function)) is None:
             problems.append(f"{getattr(function, '__name__', function)!r} is no node. Put @node above it.")
-        elif not isinstance(declaration.name, str) or not declaration.name:
+        elif not isinstance(declaration.name, str) or declaration.name in ("", WHOLE):
             problems.append(f"A node's name must be some text, not {declaration.name!r}.")
         else:
             found.append((function, declaration))
@@ -145,20 +149,20 @@ def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..
     return {declaration.name: (function, declaration) for function, declaration in found}
 
 
-def _objective(graph: nx.DiGraph, objective: object, problems: list[str]) -> str:
-    if objective is not None:
-        declaration = declaration_of(objective)
-        name = declaration.name if declaration else str(objective)
-        if name not in graph:
-            problems.append(f"The objective {name!r} is no node.{suggestion(name, graph)}")
-        return name
-    ends = sorted(name for name in graph if graph.out_degree(name) == 0)
-    if len(ends) > 1:
-        problems.append(
-            f"More than one node could be the objective, since nothing consumes {', '.join(map(repr, ends))}. "
-            "Name one with objective=."
+def _each_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Parameter]) -> list[str]:
+    columns = [column for column, parameter in parameters.items() if isinstance(parameter.range, Each)]
+    found = [
+        f"{node.name}() has a where that takes {name!r}, but every item of an Each is run. Leave it out of the where."
+        for node in nodes.values()
+        for name in node.where_arguments
+        if node.tuned.get(name) in columns
+    ]
+    if len(columns) > 1:
+        found.append(
+            f"A pipeline has one Each, and this has {' and '.join(map(str, columns))}. Declare it once, and let other "
+            "nodes take it by name. To cross two, use Each(itertools.product(folds, seeds))."
         )
-    return ends[0] if ends else ""
+    return found
 
 
 class _Wiring:

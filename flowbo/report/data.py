@@ -8,15 +8,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from statistics import fmean
 from typing import Any
 
 from flowbo.errors import FlowboError
+from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import BestRecord, Record, Run
+from flowbo.storage.records import BestRecord, Record, Result, Run
+from flowbo.storage.results import Results
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,16 @@ class ReportData:
 
     folder: Folder
     history: History
-    best: Callable[[], BestRecord | None]
+    results: Results
+    front: Callable[[], list[BestRecord]]
     value_of: Callable[[str, str, Token], object]
 
     @property
     def outline(self) -> Outline:
         return self.history.outline
+
+    def best(self) -> BestRecord | None:
+        return next(iter(self.front()), None)
 
     @property
     def stop_reason(self) -> str | None:
@@ -58,9 +65,9 @@ class ReportData:
 
     @property
     def parameters(self) -> dict[tuple[str, str], ParameterOutline]:
-        """Each parameter by the node that declares it and its name."""
-        nodes = self.outline.nodes.values()
-        return {(parameter.owner, name): parameter for node in nodes for name, parameter in node.tuned.items()}
+        """Each parameter that is chosen, by the node that declares it and its name."""
+        pairs = (pair for node in self.outline.nodes.values() for pair in node.tuned.items())
+        return {(parameter.owner, name): parameter for name, parameter in pairs if not parameter.is_each}
 
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
         return {
@@ -74,22 +81,45 @@ class ReportData:
     def runs(self) -> list[Run]:
         return [self.run(record) for record in self.history.runs]
 
-    def scores(self) -> list[tuple[Record, float]]:
-        """The runs of the objective that measured a whole configuration, and their values.
+    def scores(self) -> list[Result]:
+        """The measured configurations, oldest first.
 
-        Of the steps of a training, those that were its best so far.
+        Of a training's steps with one objective, those that were its best so far.
         """
-        history, sign, scores = self.history, self.outline.sign, []
+        results, outline = sorted(self.results.all(), key=lambda result: result.record.id), self.outline
+        if not self.history.trainings or len(outline.goals) > 1:
+            return results
         peaks: dict[str, float] = {}
-        for record in history.by_node[self.outline.objective]:
-            if not isinstance(value := record.numbers, float) or record.call.free or not history.is_usable(record):
-                continue
-            if record.call.step is not None and not self.outline.nodes[record.node].noisy:
-                if sign * value <= peaks.get(record.call.training, -math.inf):
-                    continue
-                peaks[record.call.training] = sign * value
-            scores.append((record, value))
+        scores = []
+        for result in results:
+            call, merit = result.record.call, outline.sign * result.value
+            if call.step is None or not self.is_feasible(result):
+                scores.append(result)
+            elif merit > peaks.get(call.training, -math.inf):
+                peaks[call.training] = merit
+                scores.append(result)
         return scores
+
+    def is_feasible(self, result: Result) -> bool:
+        return is_feasible(self.outline.goals, result.values)
+
+    def tokens(self, result: Result) -> dict[str, dict[str, Token]]:
+        return self.history.configuration(*result.records)
+
+    def runs_of(self, result: Result) -> dict[str, list[Record]]:
+        """By node, every run that a result was made from."""
+        found = {run.id: run for record in result.records for run in self.history.lineage(record).values()}
+        return {name: [run for run in found.values() if run.node == name] for name in self.outline.nodes}
+
+    def metrics(self, result: Result) -> dict[str, float]:
+        """By result name, as means over its runs. The numbers in a last node's dict count too."""
+        found: dict[str, list[float]] = {}
+        for node, runs in self.runs_of(result).items():
+            for run in runs:
+                for key, number in {**(run.reading.named if node in self.outline.ends else {}), **run.metrics}.items():
+                    found.setdefault(f"{node}.{key}", []).append(number)
+        keyed = {goal.name: result.values[goal.name] for goal in self.outline.goals if goal.key is not None}
+        return {name: fmean(numbers) for name, numbers in found.items()} | keyed
 
     @cached_property
     def totals(self) -> dict[str, StageTotals]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from flowbo.pipeline.goals import WHOLE
 from flowbo.report.data import ReportData
 from flowbo.report.text import joined, printable, short
 from flowbo.storage.journal import Journal
@@ -28,7 +29,7 @@ class Decision:
     Attributes:
         kind: "gain" for p-KGFN's choice, a baseline's name, or "start", "rescore", "enqueued", "evaluate",
             "restore", "confirm" or "untried".
-        target: The node whose output was wanted.
+        target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.
         gain: The expected improvement of the result, in the objective's unit.
@@ -98,10 +99,15 @@ def decisions(data: ReportData) -> list[Decision]:
             continued = {
                 name: history.run_id(history.by_id[id]) for name, id in reason.continued.items() if id in history.by_id
             }
+            other = reason.alternative and {**reason.alternative, "target": _target(data, reason.alternative["target"])}
             found.append(
                 Decision(
-                    plan.id, reason.kind, reason.target, tuple(reason.stages), cached, reason.gain, reason.cost,
-                    reason.alternative, tuple(runs), plan.seconds, steps, continued,
+                    plan.id, reason.kind, _target(data, reason.target), tuple(reason.stages), cached, reason.gain,
+                    reason.cost, other, tuple(runs), plan.seconds, steps, continued,
                 )
             )  # fmt: skip
     return found
+
+
+def _target(data: ReportData, target: str) -> str:
+    return joined(data.outline.ends) if target == WHOLE else target

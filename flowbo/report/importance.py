@@ -35,7 +35,7 @@ def importance(data: ReportData) -> Importance | None:
         scores[index]
         for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))
     ]
-    values = np.array([value for _, value in scores])
+    values = np.array([result.value for result in scores])
     if len(scores) < FEWEST_RESULTS or not names or np.ptp(values) == 0:
         return None
     # Clipping keeps one diverged run from claiming all the variation.
@@ -43,7 +43,7 @@ def importance(data: ReportData) -> Importance | None:
     values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
-    configurations = [data.history.tokens(run) for run, _ in scores]
+    configurations = [data.tokens(result) for result in scores]
     points = np.column_stack([_coordinate(data, name, configurations) for name in names])
     is_choice = np.array([parameter.options is not None for parameter in data.parameters.values()])
 

@@ -34,15 +34,18 @@ def write_report(data: ReportData, file: Path) -> Path:
         for kind in KINDS
         if kind == "pipeline" or (history.runs and (data.scores() or kind in ("reuse", "timeline", "curves")))
         if kind != "curves" or history.trainings
+        if kind != "pareto" or len(data.outline.goals) > 1
     ]
     failures = _failures(data)
     page = environment.get_template("report.html").render(
         name=data.folder.path.name,
-        outline=data.outline,
+        aim=summary.aim(data.outline),
         stop=STOP_REASONS.get(data.stop_reason or ""),
         best=best,
         no_best=None if best else summary.why_no_best(data),
-        parameters=summary.parameter_rows(data.configuration(best.tokens), history.steps(best.record)) if best else [],
+        parameters=summary.parameter_rows(data.configuration(best.tokens), history.steps(*best.records))
+        if best
+        else [],
         spent=history.spent,
         budget=data.budget,
         best_run=history.run_id(best.record) if best else None,

@@ -60,9 +60,8 @@ def stage_table(rows: list[tuple[str, ...]], *extra_headers: str) -> Table:
 
 
 def _standing(data: ReportData, budget: float) -> str:
-    best = data.best()
     limit = "" if math.isinf(budget) else f" of {short(budget)}"
-    return f"spent {short(data.history.spent)}{limit}, best {short(best.value) if best else 'none yet'}"
+    return f"spent {short(data.history.spent)}{limit}, {summary.standing(data) or 'best none yet'}"
 
 
 class _Lines(Display):

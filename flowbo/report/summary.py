@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
+from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.outline import Outline
 from flowbo.report.data import ReportData
-from flowbo.report.text import counted, last_line, printable, short
+from flowbo.report.text import counted, joined, last_line, printable, short
+from flowbo.storage.records import Result
 
 STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 
 
 def one_line(data: ReportData) -> str:
-    outline, best = data.outline, data.best()
-    result = f"best {short(best.value)}" if best else "no result yet"
+    outline, result = data.outline, standing(data) or "no result yet"
     runs = counted(len(data.history.runs), "run")
-    return f"{outline.direction} {printable(outline.objective)}: {result}, {runs}, spent {short(data.history.spent)}"
+    return f"{aim(outline)}: {result}, {runs}, spent {short(data.history.spent)}"
+
+
+def aim(outline: Outline) -> str:
+    objectives = joined(f"{goal.direction} {printable(goal.name)}" for goal in outline.objectives)
+    bounds = joined(f"{printable(goal.name)} {_bound(goal)}" for goal in outline.goals if goal.is_bounded)
+    return f"{objectives} with {bounds}" if bounds else objectives
+
+
+def standing(data: ReportData) -> str | None:
+    """The best value, or the size and the ends of the front."""
+    front, objectives = data.front(), data.outline.objectives
+    if len(objectives) == 1 or not front:
+        return f"best {short(front[0].value)}" if front else None
+    ends = [max((member.values[goal.name] for member in front), key=float(goal.sign).__mul__) for goal in objectives]
+    bests = joined(f"{printable(goal.name)} {short(end)}" for goal, end in zip(objectives, ends, strict=True))
+    return f"{len(front):,} on the front, best {bests}"
 
 
 def savings(data: ReportData) -> str:
@@ -39,11 +57,26 @@ def parameter_rows(
     return [(printable(name), short(value)) for name, value in rows]
 
 
+def ranking(data: ReportData, results: Sequence[Result]) -> list[tuple[str, ...]]:
+    """A header, and for each result its run, its objectives and metrics, and its settings."""
+    rows = []
+    for result in results:
+        numbers = {printable(name): short(value) for name, value in {**result.values, **data.metrics(result)}.items()}
+        settings = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
+        rows.append({"run": str(data.history.run_id(result.record))} | numbers | dict(settings))
+    header = tuple(dict.fromkeys(name for row in rows for name in row))
+    return [header, *[tuple(row.get(name, "") for name in header) for row in rows]]
+
+
 def why_no_best(data: ReportData) -> str:
-    history, objective = data.history, printable(data.outline.objective)
+    history, objective = data.history, printable(data.outline.goals[0].name)
     failures = [record for record in history.records if record.status != "ok"]
+    if not any(map(data.is_feasible, data.scores())) and (miss := _nearest_miss(data)):
+        return f"There is no best configuration: none is within the bounds. {miss} Raise the budget or loosen them."
     if data.scores():
         return "There is no best configuration: every measured one lies outside the current ranges. Call optimize."
+    if data.outline.each and all(any(run.status == "ok" for run in history.by_node[end]) for end in data.outline.ends):
+        return "There is no best configuration yet, because none has been measured on every item. Call optimize."
     if failures:
         return (
             f"There is no best configuration: {objective} has never succeeded. {counted(len(failures), 'run')} "
@@ -53,14 +86,58 @@ def why_no_best(data: ReportData) -> str:
     return f"There is no best configuration yet, because {objective} has not been measured.{edited} Call optimize."
 
 
-def best_html(value: float, configuration: Mapping[str, Mapping[str, object]]) -> str:
-    return f"<p>Best value <b>{short(value)}</b></p>{_table(('Parameter', 'Value'), parameter_rows(configuration))}"
+def settings(configuration: Mapping[str, Mapping[str, object]]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in parameter_rows(configuration))
+
+
+def best_html(numbers: Mapping[str, float], configuration: Mapping[str, Mapping[str, object]]) -> str:
+    value, *_ = numbers.values()
+    rows = [(printable(name), short(number)) for name, number in list(numbers.items())[1:]]
+    return f"<p>Best value <b>{short(value)}</b></p>{_table(('Name', 'Value'), rows + parameter_rows(configuration))}"
 
 
 def study_html(data: ReportData) -> str:
     best = data.best()
     parts = [f"<p><b>Study</b> {escape(one_line(data))}</p>", _table(STAGE_HEADERS, stage_rows(data))]
-    return "".join([*parts, best_html(best.value, data.configuration(best.tokens)) if best else ""])
+    return "".join(
+        [*parts, best_html({**best.values, **data.metrics(best)}, data.configuration(best.tokens)) if best else ""]
+    )
+
+
+def _bound(goal: Goal) -> str:
+    if goal.low is None or goal.high is None:
+        return f"at most {short(goal.high)}" if goal.low is None else f"at least {short(goal.low)}"
+    return f"from {short(goal.low)} to {short(goal.high)}"
+
+
+def _nearest_miss(data: ReportData) -> str | None:
+    """Of whole results, and of runs that broke a bound before anything was made from them."""
+    bounds, history = [goal for goal in data.outline.goals if goal.is_bounded], data.history
+    tried = [(result.values, result.records) for result in data.scores()]
+    for run in (run for node in {goal.node for goal in bounds} for run in history.by_node[node]):
+        lineage = history.lineage(run)
+        if history.item(run) is None and not any(data.outline.nodes[name].noisy for name in lineage):
+            read = {goal.name: goal.read(lineage[goal.node].reading) for goal in bounds if goal.node in lineage}
+            tried.append(({name: value for name, value in read.items() if value is not None}, (run,)))
+
+    def broken(values: Mapping[str, float]) -> dict[Goal, float]:
+        """Each excess as a share of the end that it passes."""
+        excesses = {goal: goal.excess(values[goal.name]) for goal in bounds if goal.name in values}
+        return {
+            goal: excess / (max(abs(goal.low or 0), abs(goal.high or 0)) or 1)
+            for goal, excess in excesses.items()
+            if excess
+        }
+
+    if not (misses := [pair for pair in tried if broken(pair[0])]):
+        return None
+    values, records = min(misses, key=lambda pair: sum(broken(pair[0]).values()))
+    faults = joined(
+        f"{printable(goal.name)} = {short(values[goal.name])} where it must be {_bound(goal)}"
+        for goal in broken(values)
+    )
+    where = settings(data.configuration(history.configuration(*records)))
+    return f"The nearest miss is run {history.run_id(records[-1])}, with {faults}{f', at {where}' if where else ''}."
 
 
 def _table(headers: Iterable[str], rows: Iterable[Iterable[str]]) -> str:

@@ -6,13 +6,13 @@ import csv
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from statistics import fmean
 from typing import IO
 
-from flowbo.pipeline.tokens import Token, identity, readable
+from flowbo.pipeline.tokens import Token, readable
 from flowbo.report.data import ReportData
 from flowbo.report.text import printable
 from flowbo.storage.history import total
-from flowbo.storage.records import Record
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -39,7 +39,7 @@ def run_rows(data: ReportData) -> Table:
             "status": record.status,
             "value": record.numbers,
         }
-        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(data, record)}
+        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(data.history.tokens(record))}
         row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
         row |= (
             {f"step:{name}": step for name, step in data.history.steps(record).items()}
@@ -54,36 +54,32 @@ def run_rows(data: ReportData) -> Table:
 def configuration_rows(data: ReportData) -> Table:
     """One row for each whole configuration, with a column for each node that returns a number.
 
-    Repeats of a noisy configuration are averaged, and a stepped objective has its best step.
+    Items and the repeats of a noisy configuration are averaged, and a stepped objective has its best step.
     `add_results` reads this table back.
     """
-    history, objective = data.history, data.outline.objective
-    repeats: dict[tuple[str, ...], list[Record]] = {}
-    for record, _ in data.scores():
-        tokens = history.tokens(record)
-        setting = tuple(
-            identity(tokens[owner][name]) if name in tokens.get(owner, ()) else "" for owner, name in data.parameters
-        )
-        steps = {name: step for name, step in history.steps(record).items() if name != objective}
-        same = repeats.setdefault((*setting, *map(str, steps.values())), [])
-        if record.call.step is not None and not data.outline.nodes[objective].noisy:
-            same.clear()
-        same.append(record)
-    rows = []
-    for records in repeats.values():
-        lineages = [history.lineage(record) for record in records]
-        row = _parameters(data, records[0]) | {f"step:{name}": step for name, step in history.steps(records[0]).items()}
-        for name in data.outline.nodes:
-            values = [member.numbers for lineage in lineages if isinstance((member := lineage[name]).numbers, float)]
-            if values:
-                row[name] = values[0] if len(values) == 1 else sum(values) / len(values)
-        extras = {
-            "run": history.run_id(records[0]),
-            "measurements": len(records),
-            "whole_cost": total(map(history.cost_to_reach, lineages[0].values())),
+    history, outline, rows = data.history, data.outline, {}
+    front = {member.records for member in data.front()}
+    for result in data.scores():
+        runs, call = data.runs_of(result), result.record.call
+        row = _parameters(data.tokens(result)) | {
+            f"step:{name}": step for name, step in history.steps(*result.records).items()
         }
-        rows.append(row | {name: value for name, value in extras.items() if name not in data.outline.nodes})
-    return Table.of([*_names(data), objective], rows)
+        numbers = {name: [run.numbers for run in some if isinstance(run.numbers, float)] for name, some in runs.items()}
+        row |= {name: fmean(values) for name, values in numbers.items() if values} | dict(result.values)
+        extras: dict[str, object] = {
+            **data.metrics(result),
+            "run": history.run_id(result.record),
+            "measurements": len(result.records),
+            "whole_cost": total(
+                history.cost_to_reach(run) for some in history.members(result).values() for run in some
+            ),
+        }
+        extras |= {"feasible": data.is_feasible(result)} if any(goal.is_bounded for goal in outline.goals) else {}
+        extras |= {"pareto": result.records in front} if len(outline.objectives) > 1 else {}
+        is_training = call.step is not None and len(outline.goals) == 1 and data.is_feasible(result)
+        own = {name: value for name, value in extras.items() if name not in outline.nodes and name not in row}
+        rows[call.training if is_training else result.records] = row | own
+    return Table.of([*_names(data), *[goal.name for goal in outline.goals]], list(rows.values()))
 
 
 def write_csv(table: Table, stream: IO[str]) -> None:
@@ -104,6 +100,5 @@ def _names(data: ReportData) -> list[str]:
     return [f"{owner}.{name}" for owner, name in data.parameters]
 
 
-def _parameters(data: ReportData, record: Record) -> dict[str, object]:
-    tokens: Mapping[str, Mapping[str, Token]] = data.history.tokens(record)
+def _parameters(tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, object]:
     return {f"{owner}.{name}": readable(token) for owner, values in tokens.items() for name, token in values.items()}

@@ -18,7 +18,7 @@ from distributed import Client, Event, KilledWorker
 
 from flowbo.errors import PipelineError, StageError
 from flowbo.fingerprints.digests import path_digest
-from flowbo.pipeline.wiring import refuse
+from flowbo.pipeline.problems import refuse
 from flowbo.runners import dask_worker
 from flowbo.runners.dask_worker import Reply
 from flowbo.runners.protocol import Outcome, Task

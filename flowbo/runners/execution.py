@@ -149,7 +149,7 @@ def unstorable_message(node: str, result: object, error: BaseException) -> str:
 
 
 def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> Outcome:
-    output, reading = read_result(result, stage.name, is_objective=stage.is_objective)
+    output, reading = read_result(result, stage.expected)
     if reading.problem:
         return Outcome(task.name, "failed", error=reading.problem)
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-from flowbo.pipeline.wiring import refuse
+from flowbo.pipeline.problems import refuse
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.runners.slot import Slot, take_slot, thread_limits

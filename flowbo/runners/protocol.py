@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from flowbo.fingerprints.states import Watched
-from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.returns import Expected, Reading
 from flowbo.storage.pickling import Classes
 from flowbo.storage.records import FileUse, Progress, Receipt
 from flowbo.storage.run_files import OutputPlace
@@ -28,11 +28,10 @@ class Stage:
     classes: Classes = field(default_factory=dict)
     watched: Mapping[str, Watched] = field(default_factory=dict)
     project: str = ""
-    is_objective: bool = False
+    expected: Expected = field(default=Expected(""))
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
     steps: int | None = None
-    sign: int = 1
     ancestors: tuple[str, ...] = ()
 
 

@@ -128,10 +128,9 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
             for label, item in snapshot.fingerprinter.watched(name).items()
         },
         project=snapshot.fingerprinter.projects[name],
-        is_objective=name == pipeline.objective,
+        expected=pipeline.expected(name),
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),
         steps=snapshot.outline.nodes[name].steps,
-        sign=snapshot.outline.sign,
         ancestors=pipeline.lineage[name][:-1],
     )

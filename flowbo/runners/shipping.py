@@ -13,7 +13,7 @@ from pathlib import Path
 import cloudpickle
 
 from flowbo.fingerprints.traversal import Versioned
-from flowbo.pipeline.wiring import refuse
+from flowbo.pipeline.problems import refuse
 from flowbo.runners.protocol import Stage
 from flowbo.storage.pickling import ValuePickler, write_pickle
 from flowbo.storage.run_files import OutputPlace

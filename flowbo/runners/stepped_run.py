@@ -93,7 +93,7 @@ class SteppedRun:
             raise Paused
         if self._step == self._done and not self._seconds:
             self._setup_seconds = time.perf_counter() - self._since
-        reading = read_result(output, name, is_objective=self.stage.is_objective)[1]
+        reading = read_result(output, self.stage.expected)[1]
         if reading.problem:
             failure = Outcome(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
             self._end_with(self._finished(failure, time.perf_counter() - self._since))
@@ -178,17 +178,23 @@ class SteppedRun:
     def _gives_only_numbers(self, output: Output[Any], reading: Reading) -> bool:
         value = output.value
         parts = value.values() if type(value) is dict else value if type(value) is tuple else [value]
-        is_exact = self.stage.is_objective or all(isinstance(part, float) for part in parts)
+        is_number = self.stage.expected.is_number and isinstance(reading.numbers, float)
+        is_exact = is_number or all(isinstance(part, float) for part in parts)
         return is_exact and reading.numbers is not None and output.artifact is None and not self._files.folder.exists()
 
     def _is_worth_writing(self, reading: Reading) -> bool:
         if self._step == self._total:
             return not self._is_plain
-        merit = self.stage.sign * reading.numbers if isinstance(reading.numbers, float) else None
-        is_best = merit is not None and self._best is not None and merit > self._best and not self._is_plain
+        is_best = not self._is_plain and self._beats_the_best(reading)
         allowance = _WRITING_SHARE * (self._seconds + time.perf_counter() - self._since)
         is_useful = is_best or self.can_resume or self._is_plain
         return is_useful and self._written_seconds + self.writing_seconds <= allowance / (1 if is_best else 2)
+
+    def _beats_the_best(self, reading: Reading) -> bool:
+        goals = self.stage.expected.goals
+        if self._best is None or any(goal.excess(goal.read(reading)) for goal in goals):
+            return False
+        return goals[0].sign * (goals[0].read(reading) or 0) > self._best
 
     def _hand_over(self) -> None:
         """Write this step, end the task, and wait."""

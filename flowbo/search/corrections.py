@@ -16,10 +16,11 @@ from torch import Tensor
 
 from flowbo.model.belief import Belief
 from flowbo.model.features import is_fine
+from flowbo.model.worth import Prospect
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
 
-_MEASURING = 0.3
+_MEASURING, _MEASURING_ITEMS = 0.3, 0.5
 _DOUBT, _WIDENING = 0.01, 4
 # The distance to keep, for each root of a stage's number of parameters, and the runs per parameter over which it fades.
 _SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
@@ -33,7 +34,7 @@ class Candidates:
     """Plans that end in `target`, one to a row.
 
     `inputs` are the target's. `runs` says which stages each runs at a new setting, and `movable` which parameters it
-    sets anew.
+    sets anew. `progress` is its share of what measuring its configuration still costs.
     """
 
     model: FittedModel
@@ -44,9 +45,10 @@ class Candidates:
     movable: Array
     prices: Array
     is_free: bool
+    progress: Array | float
 
     @cached_property
-    def belief(self) -> Belief:
+    def belief(self) -> Belief | Prospect:
         return self.model.network.belief(self.designs)
 
 
@@ -56,6 +58,10 @@ def measuring(candidates: Candidates) -> Array | float:
     A cheap objective can be measured at any later time, so this counts by its share of a whole run's cost.
     """
     situation = candidates.model.situation
+    if situation.pipeline.has_trade_off:
+        return _improvement(candidates, 1)
+    if situation.pipeline.each is not None:
+        return _MEASURING_ITEMS * _improvement(candidates, 1)
     share = situation.typical_costs[situation.pipeline.objective] / situation.whole_cost if situation.whole_cost else 1
     return _MEASURING * share * _improvement(candidates, 1)
 
@@ -67,9 +73,10 @@ def doubt(candidates: Candidates) -> Array | float:
 
 def _improvement(candidates: Candidates, widening: float) -> Array | float:
     model = candidates.model
-    if candidates.target != model.situation.pipeline.objective or candidates.is_free or not model.incumbent:
+    pipeline = model.situation.pipeline
+    if candidates.target != pipeline.objective or candidates.is_free or not (model.incumbent or pipeline.has_trade_off):
         return 0.0
-    return candidates.belief.improvement(model.incumbent[1], widening)
+    return candidates.progress * candidates.belief.improvement(model.incumbent[1] if model.incumbent else 0, widening)
 
 
 def novelty(candidates: Candidates) -> Array | float:
@@ -86,7 +93,10 @@ def spacing(candidates: Candidates) -> Array:
     model, weights = candidates.model, np.ones(len(candidates.designs))
     situation, features = model.situation, model.network.features
     for name, is_run in candidates.runs.items():
-        size, runs = len(situation.pipeline.nodes[name].tuned), model.observations.settings(name)
+        size, runs = (
+            len({*situation.pipeline.nodes[name].tuned.values()} - {situation.pipeline.each}),
+            model.observations.settings(name),
+        )
         if len(runs) >= _FADE_TO * size or not is_run.any():
             continue
         fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
@@ -111,7 +121,7 @@ def middle(candidates: Candidates) -> Array:
 def patience(candidates: Candidates) -> Array | float:
     """It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see."""
     situation, history = candidates.model.situation, candidates.model.observations.history
-    spent = sum(record.cost for record in history.by_node[candidates.target])
+    spent = sum(record.cost for record in history.by_node.get(candidates.target, ()))
     if candidates.target == situation.pipeline.objective or spent >= _FAIR_SHARE * history.spent / len(history.by_node):
         return 1.0
     return np.asarray(np.maximum(situation.whole_cost / candidates.prices, 1) ** 2)

@@ -22,9 +22,9 @@ from flowbo.storage.records import Reason
 
 @dataclass(frozen=True)
 class Answer:
-    """A plan, or else why there is none. `best` is the run that the model favours, under noise."""
+    """Plans, or else why there is none. `best` is the run that the model favours, under noise."""
 
-    plan: Plan | None
+    plans: list[Plan]
     memory: Mapping[str, Any]
     stop: Literal["budget", "exhausted"] = "budget"
     best: int | None = None
@@ -35,19 +35,18 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
     if situation.request is not None:
         return Answer(_requested(model, situation.request), situation.memory)
     if (plan := Start(situation, is_tree=strategy.settings.reuses_outputs).plan()) is not None:
-        return Answer(plan, situation.memory)
+        return Answer([plan], situation.memory)
 
-    if situation.has_result and (allowance := situation.left - finish.reserve(model)) >= 0:
-        plan = strategy.choose(model, allowance)
-    is_exhausted = False
-    if plan is None:
-        plan, is_exhausted = finish.last_resort(model)
-    return Answer(
-        plan, model.memory, "exhausted" if is_exhausted else "budget", model.favourite if model.is_fitted else None
-    )
+    plans, is_exhausted = [], False
+    if situation.has_result and situation.room >= (reserve := finish.reserve(model)):
+        plans = strategy.choose(model, situation.left - reserve)
+    if not plans:
+        plans, is_exhausted = finish.last_resort(model)
+    favourite = model.favourite if model.is_fitted and situation.pipeline.noisy else None
+    return Answer(plans, model.memory, "exhausted" if is_exhausted else "budget", favourite)
 
 
-def _requested(model: FittedModel, request: Point) -> Plan | None:
+def _requested(model: FittedModel, request: Point) -> list[Plan]:
     """Complete an enqueued configuration, on cached outputs where that promises as much for the money."""
     situation = model.situation
     space, objective, inventory, rng = situation.space, situation.pipeline.objective, situation.inventory, situation.rng
@@ -60,4 +59,5 @@ def _requested(model: FittedModel, request: Point) -> Plan | None:
         prices = np.maximum(inventory.price(quote, designs), situation.least_cost)
         is_fit = quote.is_untried & (prices <= situation.left)
         designs = designs[best_first(np.where(is_fit, model.promise(designs) / prices, -1))]
-    return Plan(space.point(designs[0]), Reason("enqueued", objective)) if len(designs) else None
+    points = space.on_every_item(space.point(designs[0])) if len(designs) else []
+    return [Plan(point, Reason("enqueued", objective)) for point in points]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,19 @@ from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.network import Network
-from flowbo.model.observations import Observation, Signal
+from flowbo.model.observations import Signal
 from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
 from flowbo.search.pricing import Inventory, Quote
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
+from flowbo.storage.records import Result
 
 _BREADTH, _SAMPLED_BREADTH = 128, 56
 _RECENT = 32
 _CARRIED = 24
+_UNFINISHED = 16
 
 
 class FittedModel:
@@ -83,8 +85,8 @@ class FittedModel:
 
     def free_ranges(self, name: str) -> dict[str, tuple[float, float]]:
         """The node's free inputs whose parents are known to return one number."""
-        layouts, declared = self.network.layouts, self.situation.pipeline.nodes[name].declared
-        return {parent: ends for parent, ends in declared.free.items() if layouts[parent].values == [Signal(parent)]}
+        layouts, free = self.network.layouts, self.situation.pipeline.nodes[name].declared.free
+        return {parent: ends for parent, ends in free.items() if layouts[parent].values == [Signal(parent)]}
 
     def node_inputs(
         self, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
@@ -93,14 +95,13 @@ class FittedModel:
         return _node_inputs(self.network, self.situation.inventory, name, designs, quote, free)
 
     @cached_property
-    def incumbent(self) -> tuple[Observation, float] | None:
-        """The best measured run and its signed value. Under noise, both are the model's."""
-        runs, network = self.observations.measured(), self.network
-        if not runs:
+    def incumbent(self) -> tuple[Result, float] | None:
+        """The best feasible result by the first objective, and its signed value. Under noise, both are the model's."""
+        results = self.observations.feasible()
+        if not results:
             return None
-        is_noisy = self.observations.pipeline.noisy
-        values = network.expected(self.observations.designs(runs)) if is_noisy else network.on_scale(runs)
-        return runs[values.argmax()], float(values.max())
+        values = self.network.on_scale(results)[:, 0]
+        return results[values.argmax()], float(values.max())
 
     @property
     def favourite(self) -> int | None:
@@ -110,19 +111,17 @@ class FittedModel:
     @cached_property
     def maximiser(self) -> tuple[Array, float]:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
-        designs, scores = maximise(
-            self._safe_mean, self._seeds(), self.move, Effort(2, self.breadth // 5, 3, shrink=0.2, reach=0.12)
-        )
+        effort = Effort(2, self.breadth // 5, 3, shrink=0.2, reach=0.12)
+        designs, scores = maximise(partial(self._safely, self.network.expected), self._seeds(), self.move, effort)
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
 
-    def polished_maximiser(self) -> Array:
+    def polished_maximiser(self, score: Callable[[Array], Array] | None = None) -> Array:
         """A longer search, for an answer that the user will see or that is about to be run."""
-        seeds = np.concatenate([self.maximiser[0][None], self.space.sample(1024, self.rng)])
-        designs, scores = maximise(self._safe_mean, seeds, self.move, Effort(6, 24, 8, shrink=0.75))
-        designs, scores = maximise(
-            self._safe_mean, designs[[scores.argmax()]], self.move, Effort(2, 32, 24, shrink=0.8)
-        )
+        safe = partial(self._safely, score or self.network.expected)
+        seeds = np.concatenate([self.maximiser[0][None], self._front(), self.space.sample(1024, self.rng)])
+        designs, scores = maximise(safe, seeds, self.move, Effort(6, 24, 8, shrink=0.75))
+        designs, scores = maximise(safe, designs[[scores.argmax()]], self.move, Effort(2, 32, 24, shrink=0.8))
         return designs[scores.argmax()]
 
     @cached_property
@@ -132,6 +131,8 @@ class FittedModel:
         scales = np.exp(self.rng.uniform(-4.5, -1, (breadth, 1)))
         nearby = self.move(np.tile(best, (breadth, 1)), scales)
         anew = [self._restaged(best, breadth // 2), self.space.sample(2 * breadth, self.rng)]
+        if len(front := self._front()):
+            anew.append(self.move(front[self.rng.integers(len(front), size=breadth)], scales**0.5))
         seeds = np.concatenate([best[None], *anew, nearby, self._usable(self._carried)])
 
         def prospect(designs: Array) -> Array:
@@ -144,14 +145,34 @@ class FittedModel:
         return distinct(np.concatenate([best[None], spread, nearby[: breadth // 6]]))
 
     def continuations(self, target: str) -> Array:
-        """Designs that finish a paused training in the target's lineage, with the maximiser's later parameters."""
+        """Designs that finish a paused training in the target's lineage, with the maximiser's later parameters.
+
+        For the objective, also those that give a setting its next items.
+        """
         inventory, lineage = self.situation.inventory, self.situation.pipeline.lineage[target]
         parts = [
             np.where(inventory.masks[name], inventory.paused(name), self.maximiser[0])
             for name in lineage
             if name in self.situation.pipeline.steps
         ]
-        return self._usable(np.concatenate([np.empty((0, self.space.size)), *parts]))
+        designs = self._usable(np.concatenate([np.empty((0, self.space.size)), *parts]))
+        return (
+            np.concatenate([designs, self._further_items]) if target == self.situation.pipeline.objective else designs
+        )
+
+    @cached_property
+    def unfinished(self) -> Array:
+        """The most promising settings that lack some items of an Each, best first."""
+        if self.situation.pipeline.each is None or not len(designs := self.situation.inventory.items.unfinished()):
+            return np.empty((0, self.space.size))
+        return designs[best_first(self.promise(designs))[:_UNFINISHED]]
+
+    @cached_property
+    def _further_items(self) -> Array:
+        """One decision can at most double the items that a setting has had."""
+        lacking = [self.situation.inventory.items.next_of(design) for design in self.unfinished]
+        parts = [rows[: np.clip(self.space.items - len(rows), 1, _UNFINISHED)] for rows in lacking]
+        return np.concatenate([np.empty((0, self.space.size)), *parts])
 
     def promise(self, designs: Array) -> Array:
         """The expected improvement over the best measured value, weighed by the chance of success."""
@@ -161,10 +182,9 @@ class FittedModel:
     def _seeds(self) -> Array:
         observations = self.observations
         recent = [run for name in observations.pipeline.nodes for run in observations.of(name)[-_RECENT:] if run.placed]
-        recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:] + (
-            [self.incumbent[0]] if self.incumbent else []
-        )
-        known = np.concatenate([self._carried, observations.designs(recent)])
+        recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:]
+        best = observations.result_designs([self.incumbent[0]] if self.incumbent else [])
+        known = np.concatenate([self._carried, observations.designs(recent), best])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
         known = np.concatenate([known, self.space.at_last_steps(known)]) if self.space.step_index else known
@@ -173,7 +193,7 @@ class FittedModel:
     def _restaged(self, design: Array, count: int) -> Array:
         """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
         owners = np.array([column.node for column in self.space.columns])
-        stages = np.unique(owners)
+        stages = np.unique(owners[~self.space.is_item])
         if len(stages) < 2:
             return np.empty((0, self.space.size))
         designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
@@ -183,8 +203,13 @@ class FittedModel:
         designs = self.space.complete(self.space.confine(designs), self.rng)
         return designs[self.space.allowed(designs)]
 
-    def _safe_mean(self, designs: Array) -> Array:
-        means, shortfall = (self.network.expected(designs), np.maximum(SAFE - self.failures.chance(designs), 0))
+    def _front(self) -> Array:
+        """Under a trade-off, the designs of the front."""
+        front = self.observations.front() if self.situation.pipeline.has_trade_off else []
+        return self._usable(self.observations.result_designs(front))
+
+    def _safely(self, score: Callable[[Array], Array], designs: Array) -> Array:
+        means, shortfall = (score(designs), np.maximum(SAFE - self.failures.chance(designs), 0))
         return np.where(shortfall > 0, -1e300 * (1 + shortfall), means)
 
     def _spread(self, designs: Array, scores: Array, count: int) -> Array:
@@ -234,7 +259,11 @@ def _expect_pending(network: Network, situation: Situation) -> None:
 def _expect_failed(network: Network, situation: Situation) -> None:
     """A failed run gives no number, so its process would stay unsure there, and go on promising a gain."""
     for name, layout in network.layouts.items():
-        runs = [run for run in situation.observations.of(name) if run.placed and run.record.status != "ok"]
+        runs = [
+            run
+            for run in situation.observations.of(name)
+            if run.placed and not run.is_sound and not run.record.is_imported
+        ]
         if runs and layout.is_modelled:
             designs = situation.space.at_last_steps(situation.observations.designs(runs[-MAX_POINTS:]))
             quote = situation.inventory.quote(name, designs)

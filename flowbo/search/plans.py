@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.outline import call_key
 from flowbo.pipeline.snapshot import Snapshot
@@ -35,8 +36,9 @@ class Plan:
 
 @dataclass(frozen=True)
 class Route:
-    """`missing` stages must still run, and `ready` are those that can start now. `failure` blocks the plan.
+    """`missing` stages must still run, and `ready` are those that can start now.
 
+    A `failure` blocks the plan: a run that failed, or broke a bound.
     `checkpoints` has the record from which each stepped stage goes on, if it need not start afresh.
     """
 
@@ -56,6 +58,7 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
     failures: dict[str, Record] = {}
     checkpoints: dict[str, Record] = {}
     members = needed_nodes(pipeline, target, plan.free)
+    observed = pipeline.ends if target == WHOLE else (target,)
     for name in members:
         free = plan.free if name == target else {}
         if not all(parent in records or parent in free for parent in pipeline.nodes[name].parents):
@@ -64,7 +67,7 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
         if call.step is None:
             attempts = history.attempts(call.key)
         else:
-            is_observed = name == target and plan.reason.kind != "restore"
+            is_observed = name in observed and plan.reason.kind != "restore"
             call, attempts, checkpoint = _stepped(history, plan, call, is_observed=is_observed)
             checkpoints |= {name: checkpoint} if checkpoint else {}
         calls[name] = call
@@ -78,19 +81,22 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
 
     missing: list[str] = []
     cached: list[str] = []
-    wanted = {target}
+    wanted = set(observed)
     for name in reversed(members):
         if name in wanted:
-            needs_output = name != target or plan.reason.kind == "restore"
+            needs_output = name not in observed or plan.reason.kind == "restore"
             if name not in records or (needs_output and records[name].key not in history.receipts):
                 missing.insert(0, name)
                 wanted.update(
                     parent for parent in pipeline.nodes[name].parents if name != target or parent not in plan.free
                 )
-            elif name != target:
+            elif name not in observed:
                 cached.insert(0, name)
     ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
     failure = next((failures[name] for name in missing if name in failures), None)
+    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "restore"):
+        broken = (record for name, record in records.items() if pipeline.breaks_bound(name, record.reading))
+        failure = failure or next(broken, None)
     return Route(
         records, missing, ready, cached, failure, {name: checkpoints[name] for name in ready.keys() & checkpoints}
     )
@@ -123,8 +129,8 @@ def _stepped(
 
 def needed_nodes(pipeline: Pipeline, target: str, free: Collection[str]) -> list[str]:
     """The target and its ancestors, less those that only its free parents need."""
-    parents = [parent for parent in pipeline.nodes[target].parents if parent not in free]
-    members = {target}.union(*[pipeline.lineage[parent] for parent in parents])
+    parents = [parent for parent in pipeline.parents(target) if parent not in free]
+    members = {target}.union(*[pipeline.lineage[parent] for parent in parents]) - {WHOLE}
     return [name for name in pipeline.lineage[target] if name in members]
 
 

@@ -10,14 +10,16 @@ import numpy as np
 
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observation, Observations, Signal, value_signals
+from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array, row_hashes
+from flowbo.search.items import Items
 from flowbo.search.plans import Plan, needed_nodes
 
 # Plans under way, with the stages that each has yet to finish.
 Pending: TypeAlias = Sequence[tuple[Plan, Sequence[str]]]
 
-# A step that was passed has no output to build on.
-_NOTHING, _PASSED, _FAILED, _EVICTED, _PENDING, _CACHED = range(6)
+# A step that was passed has no output to build on, and nothing may be built on one that has broken a bound.
+_NOTHING, _PASSED, _FAILED, _EVICTED, _PENDING, _CACHED, _BROKEN = range(7)
 _POOL = 384
 
 
@@ -48,9 +50,11 @@ class _Index:
 class Quote:
     """For each candidate: which stages it runs, whether that is a repeat, and whether it can be run at all.
 
-    For each stepped node, `done` has the step from which it would go on, and `is_begun` whether it has had any.
+    For each stepped node, `done` has the step from which it would go on. `is_begun` says whether a node's setting has
+    had some of its steps or items.
     """
 
+    target: str
     runs: dict[str, Array]
     is_repeat: Array
     is_open: Array
@@ -67,9 +71,10 @@ class Inventory:
         self._observations, self._costs, self._pending, self._may_wait = observations, costs, pending, may_wait
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._order = {name: index for index, name in enumerate(self._pipeline.nodes)}
-        self.masks = {name: self._space.mask(self._pipeline.columns(name)) for name in self._pipeline.nodes}
+        self.masks = {name: self._space.mask(self._pipeline.columns(name)) for name in (*self._order, WHOLE)}
         self._stacked = np.array(list(self.masks.values()))
         self._reachable: set[str] = set()
+        self.items = Items(observations, costs, self.masks)
         self._indexes = {name: self._index(name) for name in self._pipeline.nodes}
         self._signals: dict[Signal, Array] = {}
         variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
@@ -82,7 +87,7 @@ class Inventory:
         return self._indexes[name].pool
 
     def paused(self, name: str) -> Array:
-        """The designs that would take a node's unfinished trainings to their last step."""
+        """The designs that would take a node's unfinished trainings to their last step, or under a trade-off to any."""
         return self._indexes[name].paused
 
     def reached(self, name: str, design: Array) -> int:
@@ -103,9 +108,16 @@ class Inventory:
             states[name] = index.states[places[name]]
         if free:
             states[target] = np.full(len(designs), _NOTHING)
-        is_untried = states[target] == _NOTHING
-        is_repeat = np.isin(states[target], (_CACHED, _EVICTED)) & bool(redraw)
-        is_open, wanted, runs = is_untried | is_repeat, {target: is_untried | is_repeat}, {}
+        ends = self._pipeline.ends if target == WHOLE else (target,)
+        is_new = {name: states[name] == _NOTHING for name in ends}
+        is_blocked = np.any([state == _BROKEN for state in states.values()], 0) | self.items.is_closed(members, designs)
+        is_blocked |= np.any([states[name] == _FAILED for name in ends], 0)
+        is_untried = np.any(list(is_new.values()), 0) & ~is_blocked
+        is_repeat = (
+            np.all([np.isin(states[name], (_CACHED, _EVICTED)) for name in ends], 0) & ~is_blocked & bool(redraw)
+        )
+        is_open, runs = is_untried | is_repeat, {}
+        wanted = {name: (is_untried & is_new[name]) | is_repeat for name in ends}
         for name in reversed(members):
             is_redrawn = is_repeat & any(member in redraw for member in self._pipeline.lineage[name])
             runs[name] = wanted[name] & ((states[name] < _PENDING) | is_redrawn)
@@ -117,7 +129,10 @@ class Inventory:
                 if name != target or parent not in free:
                     wanted[parent] = wanted.get(parent, False) | runs[name]
         done = {name: self._indexes[name].done[places[name]] for name in members if name in self._pipeline.steps}
-        return Quote(runs, is_repeat, is_open, is_untried, places, done, {name: places[name] >= 0 for name in done})
+        is_begun = {name: places[name] >= 0 for name in done}
+        for name, counts in self.items.counts(members, designs).items():
+            is_begun[name] = is_begun.get(name, False) | (counts > 0)
+        return Quote(target, runs, is_repeat, is_open, is_untried, places, done, is_begun)
 
     def signal(self, quote: Quote, signal: Signal) -> Array | None:
         """A signal's cached value for each candidate, and NaN where it has yet to be run."""
@@ -142,10 +157,15 @@ class Inventory:
                 total[runs] += self._costs.costs(name, designs[runs], chosen, index.done[places], index.is_held[places])
         return total
 
+    def price_in_full(self, quote: Quote, designs: Array) -> Array:
+        """The price of all that it takes to measure each design: with an Each, of every item that is left."""
+        prices = self.price(quote, designs)
+        return prices if self._pipeline.each is None else np.maximum(prices, self.items.remaining(designs))
+
     def movable(self, quote: Quote) -> Array:
         """(candidates, parameters): what can change without giving up a cached output."""
         is_held = np.zeros((len(quote.is_open), self._space.size), bool)
-        target = next(iter(quote.runs))
+        target = quote.target
         for name, runs in quote.runs.items():
             if name != target:
                 is_held |= ~runs[:, None] & self.masks[name]
@@ -163,7 +183,7 @@ class Inventory:
         single, is_nearest = rng.integers(len(ancestors), size=count), rng.random(count) < 0.5
         is_held = np.zeros(designs.shape, bool)
         for position, name in reversed(list(enumerate(ancestors))):
-            is_parent = name in self._pipeline.nodes[target].parents
+            is_parent = name in self._pipeline.parents(target)
             rows = np.flatnonzero(is_spliced & np.where(takes_parents, is_parent, single == position))
             pool, mask = self.pool(name), self.masks[name]
             if len(pool) > _POOL:
@@ -182,6 +202,9 @@ class Inventory:
         for plan, missing in self._pending:
             if name in missing and not (plan.free and name == plan.target):
                 entries.append(_Entry(self._space.design(plan.point), _PENDING))
+        if self._pipeline.each is not None:
+            had = (_CACHED, _PENDING, *([_EVICTED] if name in self._pipeline.ends else []))
+            self.items.note(name, [entry.design for entry in entries if entry.state in had])
         if name in self._pipeline.steps:
             further = self._further_steps(name, entries)
             entries = [entry for entry in entries if entry.state != _PASSED] + further
@@ -193,7 +216,7 @@ class Inventory:
         ordered = [*[entries[position] for position in order], _Entry(np.empty(0), _NOTHING)]
         is_usable = (kinds == _CACHED) | ((kinds == _PENDING) & self._may_wait)
         is_paused = kinds == _NOTHING
-        if name in self._pipeline.steps:
+        if name in self._pipeline.steps and not self._pipeline.has_trade_off:
             is_paused &= rows[:, self._space.step_index[name]] == self._pipeline.steps[name].high
         return _Index(
             np.append(hashes[order], np.uint64(0)),
@@ -211,7 +234,7 @@ class Inventory:
         for call_key, run in latest.items():
             record, state = run.record, _FAILED
             if record.is_imported:
-                if name != self._pipeline.objective:
+                if name not in self._pipeline.ends:
                     continue
                 state = _EVICTED
             elif not all(history.by_id[parent].key in self._reachable for parent in record.call.parents.values()):
@@ -222,6 +245,8 @@ class Inventory:
                 state = _CACHED if head.key in history.receipts else _EVICTED if head is record else _FAILED
                 if record.call.step is not None and not record.is_end and (state != _CACHED or not run.is_usable):
                     state = _PASSED
+                elif self._pipeline.breaks_bound(name, head.reading):
+                    state = _BROKEN
             entries.append(_Entry(run.design, state, run))
         return entries
 

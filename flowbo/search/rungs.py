@@ -17,7 +17,7 @@ def scored_early(situation: Situation) -> list[str]:
     names = []
     for name, steps in pipeline.steps.items():
         later = [costs[node] * first_share(situation, node) for node in pipeline.descendants[name]]
-        if name == pipeline.objective or (steps.is_early_useful and sum(later) <= costs[name] / 3):
+        if name in pipeline.ends or (steps.is_early_useful and sum(later) <= costs[name] / 3):
             names.append(name)
     return names
 

@@ -35,6 +35,8 @@ class Situation:
         left: The budget that is neither spent nor committed.
         may_wait: Whether a plan may queue behind an output that is still being computed.
         request: An enqueued configuration to complete.
+        seconds_left: Under measured costs, the work that can still be done before a timeout.
+        wants_more: Given the number of plans so far and their cost, whether this decision should give another.
         accepts: The exact check that a plan has something to run, is affordable and has not failed.
     """
 
@@ -49,6 +51,8 @@ class Situation:
     confirm: bool = False
     may_wait: bool = False
     request: Point | None = None
+    seconds_left: float = np.inf
+    wants_more: Callable[[int, float], bool] = field(default=lambda *_: False)
     accepts: Callable[[Plan], bool] = bool
 
     @property
@@ -61,8 +65,13 @@ class Situation:
 
     @property
     def has_result(self) -> bool:
-        """Until the objective has been measured, there can be no model."""
-        return bool(self.observations.successes(self.pipeline.objective))
+        """Until the objective or a bounded result has been measured, there can be no model."""
+        return any(self.observations.successes(goal.node) for goal in self.pipeline.goals)
+
+    @property
+    def room(self) -> float:
+        """What can still be spent on finishing."""
+        return min(self.left, self.seconds_left)
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -80,7 +89,19 @@ class Situation:
 
     @property
     def whole_cost(self) -> float:
+        """With an Each, for one item."""
         return sum(self.typical_costs.values())
+
+    @property
+    def full_cost(self) -> float:
+        """That of a whole run on every item."""
+        each, items = self.pipeline.each, self.space.items
+        costs = self.typical_costs.items()
+        return sum(cost * (items if each in self.pipeline.columns(name) else 1) for name, cost in costs)
+
+    def price(self, plan: Plan) -> float:
+        design = self.space.design(plan.point)[None]
+        return float(self.inventory.price(self.inventory.quote(plan.target, design, plan.redraw, plan.free), design)[0])
 
     @property
     def least_cost(self) -> float:

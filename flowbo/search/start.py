@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from flowbo.model.features import is_fine
-from flowbo.model.observations import Observation, Signal
+from flowbo.model.observations import Observation, goal_signal
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.search.plans import Plan
 from flowbo.search.rungs import first_share, scored_early
@@ -41,36 +41,66 @@ class Start:
             * (first_share(situation, name) * len(self._pipeline.steps[name].rungs) if name in self._early else 1)
             for name, cost in situation.typical_costs.items()
         }
-        self._most = max(2 * (self._space.size - len(self._pipeline.steps)) + 1, _FEWEST_RUNS)
-        objective = self._pipeline.objective
-        under_way = sum(objective in missing for _, missing in situation.pending)
-        self._scored = self._count_settings(self._observations.successes(objective)) + under_way
-        self._failures = sum(record.status != "ok" for record in self._observations.history.records)
-        self._attempts = self._count_settings(self._observations.of(objective)) + under_way
+        parameters = self._space.size - len(self._pipeline.steps) - self._space.is_item.sum()
+        self._most = max(2 * parameters + 1, _FEWEST_RUNS)
+        self._scored = max(self._count_settings(end, self._observations.successes(end)) for end in self._pipeline.ends)
+        self._attempts = max(self._count_settings(end, self._observations.of(end)) for end in self._pipeline.ends)
+        runs = {name: self._observations.of(name) for name in self._pipeline.nodes}
+        self._failures = sum(not run.is_sound and not run.record.is_imported for some in runs.values() for run in some)
+        self._broken = sum(
+            run.is_sound and self._pipeline.breaks_bound(name, run.record.reading)
+            for name in self._pipeline.gates
+            for run in runs[name]
+        )
 
     def plan(self) -> Plan | None:
         situation, allowance = self._situation, self._situation.left
         plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
-        if (
-            self._early
-            and not self._observations.measured()
-            and self._pipeline.nodes[self._early[-1]].declared.final_only
-        ):
-            allowance -= situation.whole_cost
+        is_piecemeal = self._pipeline.each or (
+            self._early and self._pipeline.nodes[self._early[-1]].declared.final_only
+        )
+        is_unmeasured = is_piecemeal and not self._observations.measured()
+        if is_unmeasured:
+            allowance -= situation.full_cost
         if plan is None and not (self._is_over and situation.has_result):
             plan = situation.first_accepted(self._designs(), "start", allowance)
-        return plan or situation.first_accepted(self._promotions(), "start", allowance)
+        plan = plan or situation.first_accepted(self._promotions(), "start", allowance)
+        return plan or situation.first_accepted(self._other_items() if is_unmeasured else (), "start", situation.left)
 
-    def _count_settings(self, runs: list[Observation]) -> int:
-        if not self._pipeline.steps or not runs:
-            return len(runs)
-        return len(distinct(self._space.at_last_steps(self._observations.designs(runs))))
+    def _count_settings(self, name: str, runs: list[Observation]) -> int:
+        """With those under way."""
+        pending = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
+        if not self._pipeline.steps and self._pipeline.each is None:
+            return len(runs) + len(pending)
+        designs = np.reshape(
+            [*self._observations.designs(runs), *pending], (len(runs) + len(pending), self._space.size)
+        )
+        return len(distinct(self._space.at_last_steps(designs), self._inventory.masks[name] & ~self._space.is_item))
+
+    def _ranked_runs(self) -> list[Observation]:
+        """The last nodes' runs that know the first objective, best first."""
+        goal = self._pipeline.goals[0]
+        runs = self._observations.successes(self._pipeline.objective)
+        runs = [run for run in runs if run.inside and not run.record.is_imported and goal_signal(goal) in run.signals]
+        return sorted(runs, key=lambda run: -goal.sign * run.signals[goal_signal(goal)])
+
+    def _other_items(self) -> Iterator[Array]:
+        """One setting is measured on every item, so that there is a best: the one with most, or else the leader."""
+        if self._pipeline.each is None or not (runs := self._ranked_runs()):
+            return
+        items, designs = self._inventory.items, self._space.at_last_steps(self._observations.designs(runs))
+        designs = self._space.complete(designs, np.random.default_rng(0))
+        designs = designs[~items.is_closed(self._pipeline.nodes, designs)]
+        counts = np.max(list(items.counts(self._pipeline.ends, designs).values()), 0)
+        is_undecided = counts.max(initial=0) < 2 and any(
+            plan.reason.kind == "start" for plan, _ in self._situation.pending
+        )
+        if len(designs) and not is_undecided:
+            yield from items.next_of(designs[counts.argmax()])
 
     def _promotions(self) -> Iterator[Array]:
         """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
-        objective, sign = self._pipeline.objective, self._observations.history.outline.sign
-        runs = [run for run in self._observations.successes(objective) if run.inside and not run.record.is_imported]
-        runs.sort(key=lambda run: -sign * run.signals[Signal(objective)])
+        runs = self._ranked_runs() if self._early else []
         pending = [self._space.design(plan.point) for plan, _ in self._situation.pending]
         designs, under_way = self._observations.designs(runs), np.reshape(pending, (len(pending), self._space.size))
         for name in self._early:
@@ -84,12 +114,12 @@ class Start:
                 if len(distinct(further[further[:, index] == higher], mask)) < count:
                     leaders = distinct(designs[designs[:, index] == rung], mask)[:count]
                     leaders[:, index] = higher
-                    yield from leaders
+                    yield from self._space.complete(leaders, self._rng)
 
     @property
     def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
-        tried = self._scored + (self._failures if self._scored >= _FEWEST_RUNS else 0)
+        tried = self._scored + self._broken + (self._failures if self._scored >= _FEWEST_RUNS else 0)
         return tried >= self._most or tried >= self._quotas[self._pipeline.objective]
 
     def _designs(self) -> Iterator[Array]:
@@ -102,13 +132,14 @@ class Start:
         # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
         rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
         # Until something has succeeded, it may be that only an end of a range works.
-        is_central = self._situation.has_result or not self._failures
-        widths = np.where(is_fine(self._space) & is_central, _MIDDLE, 1.0)
+        is_central = self._scored or not (self._failures or self._broken)
+        widths = np.where(is_fine(self._space) & bool(is_central), _MIDDLE, 1.0)
         for skip in range(_TRIES):
             design = self._space.from_unit(
                 0.5 + widths * (points[rows + skip, np.arange(self._space.size)][None] - 0.5)
             )[0]
-            design = self._space.at_last_steps(design)
+            # Settings are easiest to compare on one item.
+            design = np.where(self._space.is_item, 0, self._space.at_last_steps(design))
             for name in self._early:
                 design[self._space.step_index[name]] = self._pipeline.steps[name].rungs[0]
             if self._is_tree and skip < _TRIES // 2:
@@ -117,13 +148,14 @@ class Start:
 
     def _rescorings(self) -> Iterator[Array]:
         """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
-        history, objective = self._observations.history, self._pipeline.objective
-        old = [run for run in history.set_aside if run.node == objective and isinstance(run.numbers, float)]
+        history, goal = self._observations.history, self._pipeline.goals[0]
+        old = {run: goal.read(run.reading) for run in history.set_aside if run.node == goal.node}
+        old = {run: value for run, value in old.items() if value is not None}
         if not old:
             return
         used = history.parent_keys(record.call for record in history.records)
         current = {record.id for record in history.records}
-        for run in sorted(old, key=lambda run: -history.outline.sign * run.numbers):  # type: ignore[operator]
+        for run in sorted(old, key=lambda run: -goal.sign * (old[run] or 0)):
             kept = {name: record for name, record in history.lineage(run).items() if record.id in current}
             inner = {id for record in kept.values() for id in record.call.parents.values()}
             tips = [record.key for record in kept.values() if record.id not in inner]
@@ -142,10 +174,8 @@ class Start:
         """How many settings each node gets: more for a cheap node, and never more than its children."""
         pipeline, most = self._pipeline, self._most
         floor = 1e-3 * sum(self._costs.values()) or 1.0
-        appetite = {
-            name: (max(len(node.tuned), 1) / max(self._costs[name], floor)) ** 0.5
-            for name, node in pipeline.nodes.items()
-        }
+        own = {name: len({*node.tuned.values()} - {pipeline.each}) for name, node in pipeline.nodes.items()}
+        appetite = {name: (max(count, 1) / max(self._costs[name], floor)) ** 0.5 for name, count in own.items()}
         appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
 
         def quotas(level: float) -> dict[str, int]:
@@ -153,12 +183,12 @@ class Start:
             for name, node in pipeline.nodes.items():
                 inherited = max([counts[parent] for parent in node.parents], default=1)
                 # A node with no parameters runs once for each input.
-                counts[name] = counts[name] if node.tuned else inherited
-            counts[pipeline.objective] = max(counts[pipeline.objective], _FEWEST_RUNS)
+                counts[name] = counts[name] if own[name] else inherited
+            counts |= {name: max(counts[name], _FEWEST_RUNS) for name in pipeline.ends}
             for name, node in reversed(list(pipeline.nodes.items())):
                 for parent in node.parents:
                     counts[parent] = min(counts[parent], counts[name])
-            return counts
+            return counts | {pipeline.objective: max(counts[name] for name in pipeline.ends)}
 
         levels = np.geomspace(1 / max(appetite.values()), most / min(appetite.values()), 64)
         shapes = [quotas(level) for level in levels]
@@ -166,12 +196,13 @@ class Start:
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
         allowance = _SHARE_OF_BUDGET * self._situation.budget
         fitting = [
-            shape for shape in shapes if sum(self._costs[name] * count for name, count in shape.items()) <= allowance
+            shape for shape in shapes if sum(cost * shape[name] for name, cost in self._costs.items()) <= allowance
         ]
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
-        settings = {run.record.call.training for run in self._observations.of(name) if not run.record.is_imported}
+        runs = self._observations.settings(name)
+        settings = {run.record.call.training for run in runs if not run.record.is_imported}
         planned = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
         return len(settings) + (len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0)
 

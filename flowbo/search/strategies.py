@@ -27,10 +27,15 @@ def checked_strategy(given: StrategyChoice) -> StrategyChoice:
 
 
 def check_suits(choice: StrategyChoice, pipeline: Pipeline) -> None:
-    if pipeline.steps and not isinstance(choice, Strategy) and choice not in ("pkgfn", "random"):
+    if isinstance(choice, Strategy) or choice == "pkgfn":
+        return
+    if pipeline.steps and choice != "random":
         raise UsageError(
             f"{next(iter(pipeline.steps))}() has steps, which the strategy {choice!r} cannot use. Use the default."
         )
+    if pipeline.each or pipeline.has_trade_off:
+        feature = "an Each" if pipeline.each else "several objectives or constraints"
+        raise UsageError(f"The strategy {choice!r} cannot use {feature}. Use the default.")
 
 
 def load_strategy(choice: StrategyChoice) -> Strategy:

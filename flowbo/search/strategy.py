@@ -17,5 +17,5 @@ class Strategy(Protocol):
 
     settings: Settings
 
-    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
-        """The next plan for `model.situation`, at a cost within the allowance. None leaves it to the finish."""
+    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
+        """The next plan for `model.situation`, or more if it wants them. With none, the finish takes over."""

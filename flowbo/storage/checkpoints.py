@@ -13,9 +13,9 @@ _SMALL_BYTES = 1_000_000
 _MOST_PAUSED = 16
 
 
-def spare_checkpoints(history: History, best: Record | None, in_use: Collection[str]) -> list[str]:
+def spare_checkpoints(history: History, in_use: Collection[str]) -> list[str]:
     """The keys of those that were overtaken, and of large ones that many others have beaten."""
-    needed = {*in_use, *[record.key for record in (history.lineage(best).values() if best else ())]}
+    needed = set(in_use)
     spare: set[str] = set()
     paused: dict[tuple[str, int], list[Record]] = {}
     for training in history.trainings.values():
@@ -40,7 +40,7 @@ def spare_checkpoints(history: History, best: Record | None, in_use: Collection[
     needed |= {
         key
         for key in spare & merits.keys()
-        if history.receipts[key].size <= _SMALL_BYTES and merits[key][1] != history.outline.objective
+        if history.receipts[key].size <= _SMALL_BYTES and merits[key][1] not in history.outline.ends
     }
     for records in paused.values():
         ranked = sorted(records, key=lambda record: (merits.get(record.key, (math.inf,))[0], record.id), reverse=True)
@@ -51,8 +51,9 @@ def spare_checkpoints(history: History, best: Record | None, in_use: Collection[
 
 def _merits(history: History) -> dict[str, tuple[float, str]]:
     """By key, the best signed objective that an output has led to, and its node."""
-    records, sign = history.by_node[history.outline.objective], history.outline.sign
-    scored = sorted((sign * record.numbers, record.id) for record in records if isinstance(record.numbers, float))
+    goal = history.outline.goals[0]
+    values = [(goal.read(record.reading), record.id) for record in history.by_node[goal.node]]
+    scored = sorted((goal.sign * value, id) for value, id in values if value is not None)
     return {
         member.key: (merit, member.node)
         for merit, id in scored

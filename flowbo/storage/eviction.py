@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import Record
 
 
 def choose_evictions(
-    journal: Journal, history: History, excess: int, best: Record | None, planned: set[str] | None
+    journal: Journal, history: History, excess: int, precious: set[str], planned: set[str] | None
 ) -> list[str]:
-    """The keys of the outputs that are cheapest to compute again for their size. The best's outputs go last.
+    """The keys of the outputs that are cheapest to compute again for their size. The `precious` go last.
 
     While stages run, `planned` has the keys that open plans are about to use. Those and the inputs of jobs are never
     evicted, so the limit can be passed for a while.
     """
-    in_use = history.parent_keys(job.call for job in journal.jobs())
+    in_use = history.needed_by([job.call for job in journal.jobs()])
     if planned is not None:
         # The newest output may be the very one that was asked for.
         in_use |= planned | {record.key for record in history.records[-1:]}
-    precious = {record.key for record in history.lineage(best).values()} if best else set()
     costs = {record.key: record.cost for record in history.records}
     sizes = {key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use}
     # Outputs that are only passing through must not push out the best configuration's.

@@ -34,7 +34,7 @@ class FileLineage:
 
     def __init__(self, journal: Journal | None, folder: Folder, snapshot: Snapshot) -> None:
         self._snapshot, self._folder = snapshot, str(folder.path)
-        self._project = snapshot.fingerprinter.projects[snapshot.pipeline.objective]
+        self._project = snapshot.fingerprinter.projects[snapshot.pipeline.goals[0].node]
         self.known = KnownFiles(journal.files() if journal else [], self._project)
         self.changed: dict[str, list[str]] = {}
         self.warnings: list[str] = []

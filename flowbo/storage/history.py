@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import Token, identity
-from flowbo.storage.records import Call, Curve, FrozenDict, Receipt, Record, Run
-from flowbo.storage.trainings import Training, curve_of
+from flowbo.storage.records import Call, Curve, FrozenDict, Receipt, Record, Result, Run
+from flowbo.storage.trainings import Training, series
 
 
 class History:
@@ -95,23 +95,59 @@ class History:
         """The keys of the outputs that the calls take."""
         return {self.by_id[id].key for call in calls for id in call.parents.values() if id in self.by_id}
 
-    def steps(self, record: Record) -> dict[str, int]:
-        """The step of each stepped node in a run's lineage."""
-        return {name: run.call.step for name, run in self.lineage(record).items() if run.call.step is not None}
+    def needed_by(self, calls: list[Call]) -> set[str]:
+        """The same, and those of the checkpoints that they go on from."""
+        resumed = [call.between(0, call.done).key for call in calls if call.done]
+        return self.parent_keys(calls) | {record.key for key in resumed for record in self.attempts(key)}
 
-    def extra_on(self, best: Record, node: str) -> Record | None:
-        """The latest run of an unused node that was made for this result."""
+    def steps(self, *records: Record) -> dict[str, int]:
+        """The step of each stepped node in the runs' lineage."""
+        members = (member for record in records for member in self.lineage(record).values())
+        return {member.node: member.call.step for member in members if member.call.step is not None}
+
+    def item(self, record: Record) -> str | None:
+        """The identity of the item of the Each that a run was made for, if it depends on one."""
+        owner, name = self.outline.each or ("", "")
+        values = self.tokens(record).get(owner, {})
+        return identity(values[name]) if name in values else None
+
+    def members(self, result: Result) -> dict[str, list[Record]]:
+        """By node, the runs that a result was made from: the latest for each item, in the order of the items."""
+        return self._by_item(member for record in result.records for member in self.lineage(record).values())
+
+    def keys(self, results: Iterable[Result]) -> set[str]:
+        """Those of the outputs that the results were made from."""
+        return {run.key for result in results for runs in self.members(result).values() for run in runs}
+
+    def configuration(self, *records: Record) -> dict[str, dict[str, Token]]:
+        """The runs' tokens together, without the item."""
+        tokens: dict[str, dict[str, Token]] = {}
+        for record in {record.node: record for record in records}.values():
+            for owner, values in self.tokens(record).items():
+                if own := {name: token for name, token in values.items() if (owner, name) != self.outline.each}:
+                    tokens.setdefault(owner, {}).update(own)
+        return tokens
+
+    def extras_on(self, best: Result, node: str) -> list[Record]:
+        """The latest runs of an unused node that were made for this result."""
+        tokens, members = self.configuration(*best.records), self.members(best)
+        wanted = {name: identity(token) for values in tokens.values() for name, token in values.items()}
+        keys, item = self.keys([best]), (self.outline.each or ("", ""))[1]
+
+        def fits(member: Record) -> bool:
+            tuned = [name for name in member.call.tuned if name != item]
+            is_same = all(wanted.get(name) == identity(member.call.arguments[name]) for name in tuned)
+            return is_same and (member.node not in members or member.key in keys)
+
         made = [record for record in self.extras if record.node == node and record.status == "ok"]
-        wanted = {name: identity(token) for values in self.tokens(best).values() for name, token in values.items()}
-        keys = {name: record.key for name, record in self.lineage(best).items()}
-        for record in reversed(made):
-            members = self.lineage(record).values()
-            tuned = [(name, member.call.arguments[name]) for member in members for name in member.call.tuned]
-            if all(keys.get(member.node, member.key) == member.key for member in members) and all(
-                wanted.get(name) == identity(token) for name, token in tuned
-            ):
-                return record
-        return None
+        return self._by_item(record for record in made if all(map(fits, self.lineage(record).values()))).get(node, [])
+
+    def _by_item(self, records: Iterable[Record]) -> dict[str, list[Record]]:
+        places: dict[str | None, int] = {item: place for place, item in enumerate(self.outline.items)}
+        found: dict[str, dict[int, Record]] = {}
+        for record in records:
+            found.setdefault(record.node, {})[places.get(self.item(record), 0)] = record
+        return {name: [runs[place] for place in sorted(runs)] for name, runs in found.items()}
 
     def cost_to_reach(self, record: Record) -> float:
         """What a run cost, with the earlier runs of its training that it went on from."""
@@ -180,11 +216,12 @@ class History:
             (owner, FrozenDict((name, value_of(owner, name, token)) for name, token in values.items()))
             for owner, values in self.tokens(record).items()
         )
-        value = FrozenDict(record.numbers) if isinstance(record.numbers, dict) else record.numbers
+        numbers = record.entries if record.entries and record.node in self.outline.ends else record.numbers
+        value = FrozenDict(numbers) if isinstance(numbers, dict) else numbers
         free = FrozenDict((name, record.call.arguments[name]) for name in record.call.free)
         return Run(
             record.id, record.node, params, value, record.cost, record.seconds, record.status, record.error,
-            FrozenDict(record.metrics), free, record.call.step, FrozenDict(curve_of(record)),
+            FrozenDict(record.metrics), free, record.call.step, FrozenDict(series(record)),
         )  # fmt: skip
 
 

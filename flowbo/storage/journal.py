@@ -135,7 +135,7 @@ class Journal:
             Record(
                 id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
                 cost, seconds, finished, result["error"], content, result.get("started"),
-                _progress(result.get("progress")),
+                _progress(result.get("progress")), result.get("entries", {}),
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True
@@ -152,6 +152,8 @@ class Journal:
             "error": record.error,
             "started": record.started,
         }
+        if record.entries:
+            result["entries"] = record.entries
         if record.progress is not None:
             result["progress"] = {**vars(record.progress), "curve": vars(record.progress.curve)}
         self._write(
@@ -181,7 +183,11 @@ class Journal:
                     row.id,
                 )
             if best := self.fact("best"):
-                self.set_fact("best", best | {"configuration": translate(best["configuration"])})
+                first, *others = (
+                    item | {"configuration": translate(item["configuration"])}
+                    for item in (best, *best.get("others", ()))
+                )
+                self.set_fact("best", first | {"others": others})
 
     def discard_records(self, ids: Iterable[int]) -> None:
         with self.writing() as connection:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
+from flowbo.storage.results import noted_runs
 
 
 def prune(journal: Journal, store: OutputStore) -> int:
-    """Keep the outputs of the best configuration, of pending jobs, and those told by hand. Returns bytes freed."""
+    """Keep the outputs of the best configurations, of pending jobs, and those told by hand. Returns bytes freed."""
     records = {record.id: record for record in journal.records()}
-    best = journal.fact("best")
+    calls = [job.call for job in journal.jobs()]
+    resumed = {call.between(0, call.done).key for call in calls if call.done}
     # Nothing but the user can make a told output again.
-    kept = {record.key for record in records.values() if record.source == "told"}
-    waiting = [id for job in journal.jobs() for id in job.call.parents.values()] + ([best["run"]] if best else [])
+    kept = {record.key for record in records.values() if record.source == "told" or record.call.key in resumed}
+    waiting = [id for call in calls for id in call.parents.values()] + _front_runs(journal)
     while waiting:
         if (record := records.pop(waiting.pop(), None)) is not None:
             kept.add(record.key)
@@ -30,10 +32,14 @@ def discard(journal: Journal, store: OutputStore, history: History, node: str) -
             doomed.add(record.id)
     with journal.writing():
         journal.discard_records(doomed)
-        if (journal.fact("best") or {}).get("run") in doomed:
+        if doomed.intersection(_front_runs(journal)):
             journal.set_fact("best", None)
     _delete(journal, store, {history.by_id[id].key for id in doomed})
     return sum(record.id in doomed for record in history.runs)
+
+
+def _front_runs(journal: Journal) -> list[int]:
+    return [id for ids in noted_runs(journal.fact("best")) for id in ids]
 
 
 def _delete(journal: Journal, store: OutputStore, keys: set[str]) -> int:

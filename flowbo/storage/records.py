@@ -92,6 +92,12 @@ class Curve:
         metrics = {name: value for name, values in self.metrics.items() if (value := values[index]) is not None}
         return Reading(tuple(numbers) if type(numbers) is list else numbers, metrics)
 
+    def column(self, key: str | None) -> list[Any]:
+        """Each step's numbers, or its metric or entry of this name."""
+        if key is None:
+            return self.numbers
+        return self.metrics.get(key) or [item.get(key) if isinstance(item, dict) else None for item in self.numbers]
+
     def append(self, reading: Reading) -> None:
         for name in reading.metrics.keys() - self.metrics.keys():
             self.metrics[name] = [None] * len(self)
@@ -142,6 +148,11 @@ class Record:
     content: str | None
     started: float | None = None
     progress: Progress | None = None
+    entries: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.numbers, self.metrics, entries=self.entries)
 
     @property
     def node(self) -> str:
@@ -162,12 +173,32 @@ class Record:
         return self.progress is not None and self.progress.is_end
 
 
-@dataclass(frozen=True)
-class BestRecord:
-    """The best run, its value (under noise the mean of its repeats) and its configuration."""
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A configuration that has been measured whole.
 
-    record: Record
-    value: float
+    Attributes:
+        records: The runs of the last nodes, for every item and draw, oldest first.
+        values: The objectives and then the bounded results by name, as means over those runs.
+    """
+
+    records: tuple[Record, ...]
+    values: Mapping[str, float]
+
+    @property
+    def record(self) -> Record:
+        """The run that completed it."""
+        return self.records[-1]
+
+    @property
+    def value(self) -> float:
+        return next(iter(self.values.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class BestRecord(Result):
+    """A result that nothing beats, with its configuration."""
+
     tokens: Mapping[str, Mapping[str, Token]]
 
 
@@ -221,7 +252,8 @@ class Run:
     Attributes:
         id: Its number in the journal.
         params: The node's and its ancestors' parameters, as a configuration.
-        value: The number, tuple or dict of numbers that it returned, or None for any other output.
+        value: The number, tuple or dict of numbers that it returned, or None for any other output. Of a last
+            node's dict, the entries that are numbers.
         cost: What it was charged.
         seconds: The time in the stage alone.
         error: The traceback or the reason, if the status is "failed" or "timeout".

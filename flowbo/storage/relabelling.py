@@ -18,7 +18,7 @@ from flowbo.storage.records import Call, Record
 
 def imported_key(key: str, reading: Reading | None, count: int = 1) -> str:
     """A key of its own keeps an imported result from passing for a cached output. `count` tells repeats apart."""
-    numbers = json.dumps(reading and (reading.numbers, reading.metrics), sort_keys=True)
+    numbers = json.dumps(reading and (reading.numbers, {**reading.entries, **reading.metrics}), sort_keys=True)
     return digest(digest("imported", key, numbers), str(count))
 
 
@@ -67,7 +67,7 @@ def _rekey(records: dict[int, Record], calls: Mapping[int, Call], noisy: set[str
     for id, call in calls.items():
         old, call = records[id], _with_key(call, records)
         if old.is_imported:
-            reading = Reading(old.numbers, old.metrics) if old.source == "imported" else None
+            reading = old.reading if old.source == "imported" else None
             repeats = imported[imported_key(call.key, reading)]
             repeats.append(old.call.key)
             call = replace(call, key=imported_key(call.key, reading, len(repeats) if noisy and reading else 1))

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.returns import Reading
 from flowbo.storage.records import Record
 
@@ -76,14 +77,14 @@ class Training:
                 return progress.curve[index], progress.is_plain
         return None
 
-    def peak(self, step: int, sign: int) -> float:
-        """The highest value times `sign`, up to a step."""
-        curves = [value for record in self.records for at, value in curve_of(record) if at <= step]
-        ends = [record.numbers for record in self.records if (record.call.step or 0) <= step]
-        return max(sign * value for value in curves + ends if isinstance(value, float))
+    def peak(self, step: int, goal: Goal) -> float:
+        """The best value of an objective, up to a step."""
+        curves = [value for record in self.records for at, value in series(record, goal.key) if at <= step]
+        ends = [goal.read(record.reading) for record in self.records if (record.call.step or 0) <= step]
+        return goal.sign * max(goal.sign * value for value in (*curves, *ends) if value is not None)
 
 
-def curve_of(record: Record) -> Iterator[tuple[int, float]]:
-    """The steps of a record that gave one number, and that number."""
-    numbers = record.progress.curve.numbers if record.progress else []
+def series(record: Record, key: str | None = None) -> Iterator[tuple[int, float]]:
+    """The steps of a record that gave one number, or a metric or entry of this name, and that number."""
+    numbers = record.progress.curve.column(key) if record.progress else []
     return ((step, value) for step, value in enumerate(numbers, record.call.done + 1) if isinstance(value, float))

@@ -12,23 +12,22 @@ from typing import Any, NamedTuple
 from flowbo.edits.adoption import adopt_outline
 from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
-from flowbo.pipeline.parameters import Choice
-from flowbo.runners.protocol import Outcome, Task
+from flowbo.pipeline.returns import Reading, not_a_number
+from flowbo.runners.protocol import Outcome
 from flowbo.runners.routing import RunnerRouter
 from flowbo.search.plans import ASKED_FOR
 from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.history import total
-from flowbo.storage.outputs import LostOutput, UnloadableOutput
+from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record, Status
 from flowbo.storage.trainings import Hold
+from flowbo.tuning.checks import check_goals, has_given, warn_of_equal_outputs
 from flowbo.tuning.plan_queue import PlanQueue, Ready
-from flowbo.tuning.steps import note_passed_steps, note_step, step_order
+from flowbo.tuning.steps import note_passed_steps, note_step
+from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
 
 logger = logging.getLogger(__name__)
-
-_MOST_LOSSES = 3
-_SMALL_BYTES = 300
 
 
 class Finished(NamedTuple):
@@ -58,7 +57,7 @@ class Dispatcher:
         self._router = RunnerRouter(
             session.snapshot, session.folder, interrupts, self._deferred, workers, executor, known_only=known_only
         )
-        self._losses: Counter[object] = Counter()
+        self.tasks = TaskMaker(session)
         self._checking_seconds: dict[str, float] = {}
         self._started: dict[str, float] = {}
         self._file_changes: Counter[str] = Counter()
@@ -100,9 +99,9 @@ class Dispatcher:
         began, call = time.perf_counter(), ready.call
         if ready.is_passed and (passed := self._session.history.training(call).passed(call.done)):
             note_step(self._session, call, passed[0], ready.plan.id, is_kept=passed[1])
-            self._queue.settle()
+            self._queue.settle(ready.plan)
             return
-        task = self._task(ready, follows)
+        task = self.tasks.make(ready, follows, self._running_since)
         self._interrupts.check()
         if task is None:
             return
@@ -157,79 +156,9 @@ class Dispatcher:
         # A worker that is busy with another stage does not say whether it still holds one.
         self._holds = [hold for hold in self._holds if hold.task in held or self.running]
 
-    def _task(self, ready: Ready, follows: Record | None) -> Task | None:
-        session, call = self._session, ready.call
-        pipeline = session.snapshot.pipeline
-        node = pipeline.nodes[call.node]
-        hold, order = session.history.training(call).hold, None
-        is_held = hold is not None and hold.record is ready.checkpoint
-        if not is_held and self._lacks_a_file(ready):
-            return None
-        try:
-            if call.step is not None:
-                seconds = session.history.whole_run(follows).seconds if follows else 0.0
-                order = step_order(session, ready, is_held=is_held, seconds=seconds)
-        except LostOutput as problem:
-            assert ready.checkpoint is not None
-            session.lose_output(ready.checkpoint, str(problem))
-            return None
-        if hold is not None and is_held:
-            name, destination = session.store.reserve()
-            return Task(name, call.node, {}, {}, destination, steps=order, continues=hold.task)
-        values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
-        values |= {name: None for name in call.inactive if name not in node.defaults}
-        for name in call.tuned:
-            if isinstance(pipeline.parameters[node.tuned[name]].range, Choice):
-                values[name] = int(ready.plan.point[node.tuned[name]])
-        parents = {}
-        for name, id in call.parents.items():
-            receipt = session.history.receipts[session.history.by_id[id].key]
-            try:
-                if receipt.name:
-                    parents[name] = session.store.locate(receipt)
-                else:
-                    values[name] = receipt.number
-            except LostOutput as problem:
-                self.lose(ready, name, str(problem))
-                return None
-        name, destination = session.store.reserve()
-        # Looking at the objects that a run leaves behind is worth it at first, and later only beside a long stage.
-        runs, seconds = session.history.by_node[call.node], session.snapshot.fingerprinter.seconds[call.node]
-        reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
-        return Task(name, call.node, values, parents, destination, reports_states, order)
-
-    def _lacks_a_file(self, ready: Ready) -> bool:
-        """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
-        history = self._session.history
-        running = {other.call.node: self._started[name] for name, other in reversed(self.running.items())}
-        if (found := self._session.files.overwritten(ready.call, history, running)) is None:
-            return False
-        maker, file = found
-        parents = [history.by_id[id] for id in ready.call.parents.values()]
-        below = {
-            run.key
-            for parent in parents
-            for run in history.lineage(parent).values()
-            if maker.node in history.lineage(run)
-        }
-        problem = f"goes with {file}, which another run may have overwritten (run_folder() keeps files safe)"
-        self._session.lose_output(maker, problem)
-        self._session.drop_outputs(sorted(below & history.receipts.keys()))
-        self._count_loss(ready, maker.node, problem)
-        return True
-
-    def lose(self, ready: Ready, parent: str, problem: str) -> None:
-        """Note that a parent's output failed its check, so that the plan computes it again."""
-        self._session.lose_output(self._session.history.by_id[ready.call.parents[parent]], problem)
-        self._count_loss(ready, parent, problem)
-
-    def _count_loss(self, ready: Ready, parent: str, problem: str) -> None:
-        self._losses[ready.plan.id, parent] += 1
-        if self._losses[ready.plan.id, parent] >= _MOST_LOSSES:
-            raise StageError(
-                f"The output of {parent}() {problem}, even when it has just been computed. Write files to "
-                "flowbo.run_folder()."
-            )
+    @property
+    def _running_since(self) -> dict[str, float]:
+        return {ready.call.node: self._started[name] for name, ready in reversed(self.running.items())}
 
     def _finish(self, outcome: Outcome) -> Record | None:
         session = self._session
@@ -252,8 +181,9 @@ class Dispatcher:
         if record is None:
             return None
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", record.cost)
-        _warn_of_equal_outputs(session, record)
-        if changing := [name for name, count in self._file_changes.items() if count >= _MOST_LOSSES]:
+        check_goals(session, record)
+        warn_of_equal_outputs(session, record)
+        if changing := [name for name, count in self._file_changes.items() if count >= MOST_LOSSES]:
             raise StageError(
                 f"{changing[0]}, which {record.node}() reads, keeps changing, and each change sets its runs aside. "
                 "Give the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
@@ -264,9 +194,10 @@ class Dispatcher:
         began, session, plan = time.perf_counter(), self._session, ready.plan
         call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
         call, follows = self._note_files(call, outcome.files, started), self._follows.pop(outcome.task, None)
-        if self._lacks_a_file(ready):
+        if self.tasks.lacks_a_file(ready, self._running_since):
             session.store.remove(outcome.task)
             return None
+        outcome = self._judged(call, outcome)
         if outcome.receipt is not None:
             session.store.adopt(outcome.receipt)
         elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
@@ -303,8 +234,18 @@ class Dispatcher:
             session.files.note_output(record)
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
-            self._queue.settle()
+            self._queue.settle(plan)
         return record
+
+    def _judged(self, call: Call, outcome: Outcome) -> Outcome:
+        """An objective that has given numbers fails when it gives something else. Until then it may be misnamed."""
+        expected = self._session.snapshot.pipeline.expected(call.node)
+        if outcome.status != "ok" or call.step or not expected.is_number or isinstance(outcome.reading.numbers, float):
+            return outcome
+        if not has_given(self._session, next(goal for goal in expected.goals if goal.key is None)):
+            return outcome
+        error = not_a_number(call.node, "something else")
+        return replace(outcome, status="failed", receipt=None, reading=Reading(), error=error)
 
     def _note_files(self, call: Call, use: FileUse, started: float) -> Call:
         """Returns the call as it is to be recorded, which differs if one of its files has changed from outside."""
@@ -327,25 +268,3 @@ class Dispatcher:
         for ready in self.running.values() if not is_crash else ():
             with contextlib.suppress(OSError):
                 self._crashes.end(ready.call.key)
-
-
-def _warn_of_equal_outputs(session: Session, record: Record) -> None:
-    """A stage that gives the same small thing for two settings must be passing its work on some other way."""
-    runs = [
-        run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
-    ]
-    if (
-        record.call.step
-        or len(runs) < 2
-        or runs[-1] is not record
-        or not session.snapshot.pipeline.descendants[record.node]
-    ):
-        return
-    receipt, settings = session.history.receipts[record.key], [run.call.arguments for run in runs]
-    is_first_other = settings.index(settings[-1]) == len(runs) - 1 and settings.count(settings[0]) == len(runs) - 1
-    if is_first_other and len({run.content for run in runs}) == 1 and 0 < receipt.size < _SMALL_BYTES:
-        logger.warning(
-            "%s returned the same thing for different settings. If it hands its work on in a file, later stages may "
-            "get another setting's. Write to flowbo.run_folder() and return the path.",
-            record.node,
-        )

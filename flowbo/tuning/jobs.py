@@ -12,12 +12,13 @@ from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.graph import Configuration
-from flowbo.pipeline.returns import Output, Reading, artifact_of, as_real, read_result
+from flowbo.pipeline.returns import Expected, Output, Reading, artifact_of, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, Curve, Progress
+from flowbo.tuning.checks import missing_result
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import amount
 from flowbo.tuning.plan_queue import PlanQueue, Ready
@@ -51,14 +52,14 @@ class Job:
 def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
     while True:
         run_known(session, queue, dispatcher)
-        ready = queue.next_ready(slots=0)
+        ready = queue.next_ready()
         if ready is None:
             return None
         if _is_run_here(session, ready):
             continue
         inputs, losses = _inputs(session, ready.call)
         for parent, problem in losses.items():
-            dispatcher.lose(ready, parent, problem)
+            dispatcher.tasks.lose(ready, parent, problem)
         checkpoint = _checkpoint(session, ready.call)
         if not losses and (checkpoint is not None or not ready.call.done):
             with session.transaction():
@@ -106,11 +107,13 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
     if math.isinf(charge):
         raise UsageError("cost must be a finite number of 0 or more.")
 
-    reading, receipt, steps = None, None, _read_curve(row.call, curve)
+    reading, receipt, steps = None, None, _read_curve(row.call, curve, pipeline.expected(name))
     if error is None:
-        output, reading = read_result(value, name, is_objective=name == pipeline.objective)
-        if reading.problem and read_result(value, name, is_objective=False)[1].problem is None:
-            raise UsageError(f"{reading.problem} The job is still pending.")
+        expected = pipeline.expected(name)
+        output, reading = read_result(value, expected)
+        if reading.problem is None or output is None:
+            for goal in (goal for goal in expected.goals if goal.read(reading) is None):
+                raise UsageError(f"{missing_result(session, goal, reading)} The job is still pending.")
         error = reading.problem
     if error is None:
         try:
@@ -118,7 +121,7 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
         except FlowboError:
             raise
         except Exception as problem:
-            raise UsageError(unstorable_message(name, output, problem)) from problem
+            raise UsageError(unstorable_message(name, value, problem)) from problem
     call, progress = row.call, None
     if call.step is not None:
         if error is not None and len(steps):
@@ -152,7 +155,7 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
         )
 
 
-def _read_curve(call: Call, curve: object) -> Curve:
+def _read_curve(call: Call, curve: object, expected: Expected) -> Curve:
     """The finite numbers that were told for the job's steps before its last."""
     if curve is None:
         return Curve()
@@ -164,17 +167,21 @@ def _read_curve(call: Call, curve: object) -> Curve:
     for step, value in curve.items():
         if isinstance(step, bool) or not isinstance(step, Integral) or not 1 <= int(step) <= call.step:
             raise UsageError(f"This job has the steps {call.done + 1} to {call.step}, so its curve has no {step!r}.")
-        if (number := as_real(value)) is None:
-            raise UsageError(f"Step {step} of the curve is {value!r:.80}. Give a real number.")
-        if call.done < int(step) < call.step and math.isfinite(number):
-            values[int(step)] = number
-    return Curve([values.get(step) for step in range(call.done + 1, max(values, default=0) + 1)])
+        reading = read_result(value, expected)[1]
+        if reading.numbers is None and (value is None or reading.problem is None):
+            raise UsageError(f"Step {step} of the curve is {value!r:.80}. Give a real number, or an Output of one.")
+        if call.done < int(step) < call.step and reading.problem is None:
+            values[int(step)] = reading
+    told = Curve()
+    for step in range(call.done + 1, max(values, default=0) + 1):
+        told.append(values.get(step, Reading()))
+    return told
 
 
 def _with_last(curve: Curve, reading: Reading, count: int) -> Curve:
-    whole = Curve(curve.numbers + [None] * (count - 1 - len(curve)))
-    whole.append(reading)
-    return whole
+    for last in (*[Reading()] * (count - 1 - len(curve)), reading):
+        curve.append(last)
+    return curve
 
 
 def _job(session: Session, row: JobRow, inputs: dict[str, Any], checkpoint: Output[Any] | None) -> Job:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Integral
@@ -11,9 +12,11 @@ from numbers import Integral
 import numpy as np
 
 from flowbo.errors import UsageError
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.returns import as_real
 from flowbo.session import Session
 from flowbo.storage.history import total
+from flowbo.storage.records import Result
 
 
 @dataclass(frozen=True)
@@ -21,19 +24,34 @@ class Limits:
     budget: float
     max_runs: float
     deadline: float
-    target: float | None
+    target: Mapping[Goal, float]
 
     @classmethod
-    def checked(cls, budget: object, max_runs: object, timeout: object, target: object) -> Limits:
+    def checked(
+        cls, budget: object, max_runs: object, timeout: object, target: object, objectives: list[Goal]
+    ) -> Limits:
         if max_runs is not None and (
             isinstance(max_runs, bool) or not isinstance(max_runs, Integral) or int(max_runs) < 0
         ):
             raise UsageError(f"max_runs must be a whole number of 0 or more, not {max_runs!r}.")
-        goal = as_real(target)
-        if target is not None and (goal is None or math.isnan(goal)):
-            raise UsageError(f"target must be a value of the objective, not {target!r}.")
         deadline = time.monotonic() + amount("timeout", timeout)
-        return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, goal)
+        return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, _levels(target, objectives))
+
+    def is_met_by(self, result: Result) -> bool:
+        return all(goal.sign * (result.values[goal.name] - level) >= 0 for goal, level in self.target.items())
+
+
+def _levels(target: object, objectives: list[Goal]) -> dict[Goal, float]:
+    """A number is for the first objective."""
+    by_name, levels = {goal.name: goal for goal in objectives}, {}
+    given = target if isinstance(target, Mapping) else {} if target is None else {objectives[0].name: target}
+    for name, value in given.items():
+        if name not in by_name:
+            raise UsageError(f"target names {name!r}, which is no objective. Choose from {list(by_name)}.")
+        if (level := as_real(value)) is None or math.isnan(level):
+            raise UsageError(f"target must be a value of the objective, not {value!r}.")
+        levels[by_name[name]] = level
+    return levels
 
 
 def amount(name: str, given: object) -> float:
@@ -57,9 +75,11 @@ def check_budget(session: Session, budget: float) -> None:
     for name, index in space.step_index.items():
         steps = space.pipeline.steps[name]
         designs[:, index] = steps.high if space.pipeline.nodes[name].declared.final_only else steps.rungs[0]
-    cheapest = total([np.sum([session.costs.costs(name, designs) for name in space.pipeline.nodes], 0).min()])
+    pipeline = space.pipeline
+    runs = {name: space.items if pipeline.each in pipeline.columns(name) else 1 for name in pipeline.nodes}
+    cheapest = total([np.sum([count * session.costs.costs(name, designs) for name, count in runs.items()], 0).min()])
     if cheapest > budget:
         raise UsageError(
-            f"The budget of {budget:g} is below the cost of one whole run, {cheapest:g}. Raise the budget. "
-            "Nothing was spent."
+            f"The budget of {budget:g} is below the cost of one whole run{' on every item' if pipeline.each else ''}, "
+            f"{cheapest:g}. Raise the budget. Nothing was spent."
         )

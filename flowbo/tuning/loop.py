@@ -10,6 +10,7 @@ from flowbo.session import Session
 from flowbo.storage.records import Record
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.limits import Limits
+from flowbo.tuning.pace import Pace
 from flowbo.tuning.plan_queue import PlanQueue
 
 _MOST_FAILURES = 5
@@ -35,15 +36,19 @@ class Loop:
     def run(self) -> str:
         """Returns why it stopped. Stages that are running by then are waited for."""
         dispatcher, queue = self._dispatcher, self._queue
+        is_timed = any(node.is_measured for node in self._session.snapshot.pipeline.nodes.values())
+        pace = Pace(self._limits.deadline, is_timed=is_timed)
         idle_at: tuple[int, int] | None = None
         while True:
             while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
-                ready = queue.next_ready(dispatcher.slots if dispatcher.slots > 1 else 0)
+                pace.slots, pace.idle = dispatcher.slots, dispatcher.slots - len(dispatcher.running)
+                ready = queue.next_ready(pace)
                 if ready is None:
                     idle_at = self._finished, dispatcher.slots
                 elif not self._limit():
                     dispatcher.start(ready)
             if not dispatcher.running:
+                queue.settle()
                 reason = self._limit() or queue.stop_reason
                 self._check_for_a_result(reason)
                 return reason
@@ -61,11 +66,7 @@ class Loop:
         limits = self._limits
         if self.is_stopped:
             return "stopped"
-        if (
-            limits.target is not None
-            and (best := self._session.best())
-            and self._session.snapshot.outline.sign * (best[1] - limits.target) >= 0
-        ):
+        if limits.target and any(map(limits.is_met_by, self._session.front())):
             return "target"
         if self._finished + len(self._dispatcher.running) >= limits.max_runs:
             return "max_runs"
@@ -82,7 +83,12 @@ class Loop:
 
     def _check_for_a_result(self, reason: str) -> None:
         failures = [record for record in self._session.history.records if record.status != "ok"]
-        if reason == "exhausted" and failures and not self._queue.under_way and self._session.best() is None:
+        if (
+            reason == "exhausted"
+            and failures
+            and not self._queue.under_way
+            and not self._session.observations.measured()
+        ):
             raise StageError(
                 f"Every configuration has failed, the last in {failures[-1].node}(). Mend it and run again, or "
                 f"retry a configuration with study.evaluate. Its error:\n\n{failures[-1].error}"

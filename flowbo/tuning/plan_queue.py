@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import logging
 import math
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -21,6 +20,7 @@ from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState, Record
+from flowbo.tuning.pace import Pace
 
 if TYPE_CHECKING:
     from flowbo.search.driver import Answer
@@ -60,6 +60,7 @@ class PlanQueue:
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
         self._session, self._budget, self._confirm = session, budget, confirm
+        self._waiting: dict[int | None, tuple[Route, dict[object, float]]] = {}
         self._snapshot, self._pipeline = session.snapshot, session.snapshot.pipeline
         self._deciding_seconds: dict[int | None, float] = {}
         self.stop_reason = "budget"
@@ -73,20 +74,21 @@ class PlanQueue:
             else:
                 self.plans.append(plan)
 
-    def next_ready(self, slots: int = 1) -> Ready | None:
+    def next_ready(self, pace: Pace | None = None) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
-            commitments = self._commitments()
-            for plan, route in commitments.admitted:
+            commitments = _Commitments(dict(self.under_way.items()))
+            for plan, route in self._admit(commitments):
                 for ready in self._ready(plan, route):
                     return ready
             # Plans may queue behind an output that is being computed, but not without end.
-            if not self._plan_more(commitments, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
+            slots = pace.slots if pace and pace.slots > 1 else 0
+            if not self._plan_more(commitments, pace, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
                 return None
 
     def all_ready(self) -> Iterator[Ready]:
         """The stages of open plans that can start."""
-        for plan, route in self._commitments().admitted:
+        for plan, route in self._admit(_Commitments(dict(self.under_way.items()))):
             yield from self._ready(plan, route)
 
     def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
@@ -134,37 +136,64 @@ class PlanQueue:
         self.plans.append(replace(plan, reason=reason, id=id))
         return self.plans[-1]
 
-    def settle(self) -> None:
-        """Close the plans that are finished or have failed."""
-        for plan in list(self.plans):
-            route = self.route(plan)
-            if route.failure or not route.missing:
-                self.withdraw(plan, "failed" if route.failure else "done")
+    def settle(self, plan: Plan | None = None) -> None:
+        """Close a plan, or else every plan, if it is finished or has failed."""
+        for each in [plan] if plan else list(self.plans):
+            self._settle(each, self.route(each))
 
     def withdraw(self, plan: Plan, state: PlanState) -> None:
-        self.plans.remove(plan)
-        self._close(plan.id or 0, state)
+        if any(other.id == plan.id for other in self.plans):
+            self.plans = [other for other in self.plans if other.id != plan.id]
+            self._close(plan.id or 0, state)
 
     def deciding_seconds(self, plan: Plan) -> float:
         """The time that it took to choose a plan, given out once so that one run is charged for it."""
         return self._deciding_seconds.pop(plan.id, 0.0)
 
     def _ready(self, plan: Plan, route: Route) -> Iterator[Ready]:
-        for name, call in route.ready.items():
-            if call.training not in self.under_way:
-                whole_cost = self._cost(plan, route, name, is_whole=True) if call.step else 0.0
-                yield Ready(plan, call, self._cost(plan, route, name), whole_cost, route.checkpoints.get(name))
+        names = [name for name, call in route.ready.items() if call.training not in self.under_way]
+        if len(names) > 1 and (gates := self._pipeline.gates):
+            # A bound that is found broken early saves the other branches.
+            gated = {member for gate in gates for member in self._pipeline.lineage[gate]}
+            names.sort(key=lambda name: (name not in gated, self._cost(plan, route, name)))
+        for name in names:
+            call = route.ready[name]
+            whole_cost = self._cost(plan, route, name, is_whole=True) if call.step else 0.0
+            yield Ready(plan, call, self._cost(plan, route, name), whole_cost, route.checkpoints.get(name))
 
-    def _commitments(self) -> _Commitments:
-        self.settle()
-        commitments = _Commitments(dict(self.under_way.items()))
-        for plan in self.plans:
-            route = self.route(plan)
-            committed = self._stage_costs(plan, route) | commitments.committed
-            if self._fits(committed) or all(call.training in self.under_way for call in route.ready.values()):
-                commitments.committed = committed
+    def _settle(self, plan: Plan, route: Route) -> bool:
+        self._waiting.pop(plan.id, None)
+        if route.failure is None and route.missing:
+            return False
+        self.withdraw(plan, "failed" if route.failure else "done")
+        if route.failure is not None and (each := self._pipeline.each) is not None:
+            # An item that fails makes its configuration fail.
+            columns = [column for column in self._pipeline.columns(route.failure.node) if column != each]
+            with self._session.transaction():
+                for other in list(self.plans):
+                    if all(other.point.get(column) == plan.point.get(column) for column in columns):
+                        self.withdraw(other, "failed")
+        return True
+
+    def _admit(self, commitments: _Commitments) -> Iterator[tuple[Plan, Route]]:
+        """Yields the open plans that the budget admits, as they are added to the commitments."""
+
+        def is_waiting(route: Route) -> bool:
+            return all(call.training in self.under_way for call in route.ready.values())
+
+        for plan in list(self.plans):
+            route, costs = self._waiting.get(plan.id) or (None, {})
+            if route is None or not is_waiting(route):
+                route = self.route(plan)
+                if not any(other is plan for other in self.plans) or self._settle(plan, route):
+                    continue
+                costs = self._stage_costs(plan, route)
+            if is_waiting(route):
+                self._waiting[plan.id] = route, costs
+            if is_waiting(route) or self._fits(costs | commitments.committed):
+                commitments.committed = costs | commitments.committed
                 commitments.admitted.append((plan, route))
-        return commitments
+                yield plan, route
 
     def _fits(self, committed: Mapping[object, float]) -> bool:
         return total([self._session.history.spent, *committed.values()]) <= self._budget
@@ -176,7 +205,9 @@ class PlanQueue:
             setting = (name, *[plan.point.get(column) for column in self._pipeline.columns(name)])
             is_own = bool(plan.redraw) or (name == plan.target and bool(plan.free))
             key = route.ready[name].training if name in route.ready else setting
-            costs[(key, plan.id) if is_own and key not in self.under_way else key] = self._cost(plan, route, name)
+            costs[(key, plan.id or -id(plan)) if is_own and key not in self.under_way else key] = self._cost(
+                plan, route, name
+            )
         return costs
 
     def _cost(self, plan: Plan, route: Route, name: str, *, is_whole: bool = False) -> float:
@@ -192,52 +223,59 @@ class PlanQueue:
         is_held = name in route.checkpoints and self._session.history.training(route.ready[name]).hold is not None
         return float(costs.costs(name, designs, arrays, np.array([_done(route, name)]), np.array([is_held]))[0])
 
-    def _plan_more(self, commitments: _Commitments, *, may_wait: bool) -> bool:
+    def _plan_more(self, commitments: _Commitments, pace: Pace | None, *, may_wait: bool) -> bool:
         journal = self._session.journal
         for request in journal.requests():
             if request.state is None:
                 point = self._snapshot.from_tokens(request.configuration)
                 is_whole = len(point) == sum(map(len, request.configuration.values()))
-                decision, seconds = self._decide(commitments, may_wait, point) if is_whole else (None, 0.0)
+                decision, seconds = self._decide(commitments, pace, may_wait, point) if is_whole else (None, 0.0)
                 with self._session.transaction():
-                    if decision is None or decision.plan is None:
+                    if decision is None or not decision.plans:
                         logger.warning(
                             "The enqueued %s is no longer in the space, so it is dropped.", request.configuration
                         )
                         journal.remove_request(request.id)
                     else:
-                        plan = self.open(decision.plan, seconds)
-                        journal.assign_request(request.id, plan.id or 0, self._snapshot.outline.code_digest())
+                        plans = [self.open(plan, seconds / len(decision.plans)) for plan in decision.plans]
+                        journal.assign_request(request.id, plans[-1].id or 0, self._snapshot.outline.code_digest())
                 return True
-        decision, seconds = self._decide(commitments, may_wait, None)
-        if decision.plan is None:
+        decision, seconds = self._decide(commitments, pace, may_wait, None)
+        if not decision.plans:
             self.stop_reason = decision.stop
             return False
+        plans = []
+        for plan in decision.plans:
+            # Each was checked alone, and here against those before it.
+            if not plans or self._accepts(plan, commitments, may_wait):
+                plans.append(plan)
+                commitments.committed = self._stage_costs(plan, self.route(plan)) | commitments.committed
         with self._session.transaction():
-            self.open(decision.plan, seconds)
+            for plan in plans:
+                self.open(plan, seconds / len(plans))
             journal.set_fact("memory", decision.memory)
             if self._pipeline.noisy and decision.best is not None:
                 self._session.favourite = decision.best
                 self._session.note_best()
         return True
 
-    def _decide(self, commitments: _Commitments, may_wait: bool, request: Point | None) -> tuple[Answer, float]:
+    def _accepts(self, plan: Plan, commitments: _Commitments, may_wait: bool) -> bool:
+        route = find_route(self._snapshot, self._session.history, plan)
+        costs = self._stage_costs(plan, route)
+        can_start = any(call.training not in self.under_way for call in route.ready.values())
+        is_new = bool(costs.keys() - commitments.committed.keys())
+        return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
+
+    def _decide(
+        self, commitments: _Commitments, pace: Pace | None, may_wait: bool, request: Point | None
+    ) -> tuple[Answer, float]:
         session = self._session
-
-        def accepts(plan: Plan) -> bool:
-            route = find_route(self._snapshot, session.history, plan)
-            costs = self._stage_costs(plan, route)
-            can_start = any(call.training not in self.under_way for call in route.ready.values())
-            is_new = bool(costs.keys() - commitments.committed.keys())
-            return (
-                is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
-            )
-
         load_libraries()
         from flowbo.search.driver import decide
 
         strategy = load_strategy(session.strategy)
-        began = time.perf_counter()
+        pace, committed = pace or Pace(), total(commitments.committed.values())
+        pace.begin_decision()
         with session.journal.reading():
             step, memory = session.journal.next_plan_id(), session.journal.fact("memory") or {}
         situation = Situation(
@@ -252,11 +290,13 @@ class PlanQueue:
             step=step,
             memory=memory,
             request=request,
-            accepts=accepts,
+            seconds_left=pace.seconds_left - committed,
+            wants_more=pace.wants_more,
+            accepts=lambda plan: self._accepts(plan, commitments, may_wait),
         )
         with isolated(session.seed + step):
             decision = decide(situation, strategy)
-        return decision, time.perf_counter() - began
+        return decision, pace.end_decision()
 
     def _reopen(self, stored: PlanRecord) -> Plan | None:
         """A plan from an earlier call, unless an edit has since put it outside the space."""

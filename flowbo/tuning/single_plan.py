@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from statistics import fmean
+
 import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
+from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.records import Reason, Record
+from flowbo.storage.records import Reason, Record, Result
+from flowbo.tuning.checks import missing_result
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.plan_queue import PlanQueue
 
 
-def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
-    """Run one plan to its end and return its target's run. A failure is recorded and raised."""
+def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[str, Record]:
+    """Run one plan to its end and return its runs by node. A failure is recorded and raised."""
     # The same call may have been cut short, and is then taken up where it stopped.
     purpose = (plan.point, plan.target, plan.reason.kind)
     plan = next((other for other in queue.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
@@ -37,15 +43,32 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Record:
         raise UsageError(
             f"This configuration needs a job of {route.missing[0]}() that is still pending. Tell it first."
         )
-    return route.records[plan.target]
+    return route.records
 
 
-def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, name: str, best: Record) -> Record:
-    """Run a node that the session is `including`, on the best configuration."""
+def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: Point) -> dict[str, float]:
+    """Run a configuration on every item, and return its objectives."""
+    pipeline = session.snapshot.pipeline
+    values: dict[Goal, dict[str, float]] = {goal: {} for goal in pipeline.goals if goal.sign}
+    redraw = pipeline.noisy
+    for item in session.snapshot.space.on_every_item(point):
+        records = run_plan(queue, dispatcher, Plan(item, Reason("evaluate", pipeline.objective), redraw=redraw))
+        # A stage that all items share is drawn once.
+        redraw = frozenset(name for name in redraw if pipeline.each in pipeline.columns(name))
+        for goal, found in values.items():
+            if (value := goal.read(records[goal.node].reading)) is None:
+                raise StageError(missing_result(session, goal, records[goal.node].reading))
+            found[records[goal.node].key] = value
+    return {goal.name: fmean(found.values()) for goal, found in values.items()}
+
+
+def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, name: str, best: Result) -> list[Record]:
+    """Run a node that the session is `including` on the best configuration, for each item that it depends on."""
     space = session.snapshot.space
-    known = session.observations.get(session.history.by_id[best.id]).design
-    design = np.where(np.isnan(known), space.at_last_steps(known), known)
-    return run_plan(queue, dispatcher, Plan(space.point(design), Reason("restore", name)))
+    known = session.observations.design(best)
+    point = space.point(np.where(np.isnan(known), space.at_last_steps(known), known))
+    points = space.on_every_item(point) if space.pipeline.each in space.pipeline.columns(name) else [point]
+    return [run_plan(queue, dispatcher, Plan(item, Reason("restore", name)))[name] for item in points]
 
 
 def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Record:
@@ -58,7 +81,9 @@ def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: 
         and not pipeline.nodes[record.node].declared.noisy
     ):
         design = session.snapshot.space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
-        again = run_plan(queue, dispatcher, Plan(session.snapshot.space.point(design), Reason("restore", record.node)))
+        again = run_plan(queue, dispatcher, Plan(session.snapshot.space.point(design), Reason("restore", record.node)))[
+            record.node
+        ]
         if again.key == record.key:
             return again
     raise StorageError(

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
+
+from flowbo.pipeline.goals import Goal, non_dominated
 from flowbo.pipeline.returns import Reading
 from flowbo.runners.protocol import StepOrder
 from flowbo.session import Session
-from flowbo.storage.records import Call, Progress, Receipt, Record
+from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
 from flowbo.tuning.plan_queue import Ready
+
+_MOST_LEADING = 64
 
 
 def step_order(session: Session, ready: Ready, *, is_held: bool, seconds: float) -> StepOrder:
     """Raises LostOutput if the checkpoint fails its check."""
     call, checkpoint, outline = ready.call, ready.checkpoint, session.snapshot.outline
     best = None
-    if call.node == outline.objective and not outline.nodes[call.node].final_only:
-        best = outline.sign * found[1] if (found := session.best()) else -float("inf")
+    if call.node == outline.goals[0].node and not outline.nodes[call.node].final_only:
+        best = outline.sign * front[0].value if (front := session.front()) else -float("inf")
     reading, place = Reading(), None
     if checkpoint is not None and not is_held:
-        reading, receipt = Reading(checkpoint.numbers, checkpoint.metrics), session.history.receipts[checkpoint.key]
+        reading, receipt = checkpoint.reading, session.history.receipts[checkpoint.key]
         place = session.store.locate(receipt) if receipt.name else None
     return StepOrder(call.done, call.step or 0, reading, place, best, seconds)
 
@@ -27,7 +32,7 @@ def note_passed_steps(
 ) -> None:
     """Give a record of their own to the steps that the search or the best may need.
 
-    Those are the rungs, the best step, and the last before a failure. `ending` is None after a failure.
+    Those are the rungs, the best steps, and the last before a failure. `ending` is None after a failure.
     """
     outline, curve = session.snapshot.outline, progress.curve
     if call.node not in session.snapshot.pipeline.steps:
@@ -36,14 +41,37 @@ def note_passed_steps(
     wanted = set(session.snapshot.pipeline.steps[call.node].rungs)
     if given and ending is None:
         wanted.add(max(given))
-    if given and progress.is_plain and call.node == outline.objective:
-        wanted.add(max(given, key=lambda step: outline.sign * given[step]))
+    if given and progress.is_plain and call.node in outline.ends:
+        wanted.update(
+            call.done + 1 + index for index in _leading(curve, session.snapshot.pipeline.expected(call.node).goals)
+        )
     for step in sorted(step for step in wanted if 0 <= step - call.done - 1 < len(curve)):
         reading, passed = curve[step - call.done - 1], call.between(step, step)
         is_own = ending is not None and step == call.step and (not progress.is_end or reading.numbers == ending.numbers)
         is_known = not outline.nodes[call.node].noisy and session.history.head(passed.key) is not None
         if not is_own and not is_known and (reading.numbers is not None or reading.metrics):
             note_step(session, passed, reading, plan, is_kept=progress.is_plain)
+
+
+def _leading(curve: Curve, goals: tuple[Goal, ...]) -> list[int]:
+    """The positions of the steps within the bounds that no other dominates, or an even spread of those."""
+    columns = [curve.column(goal.key) for goal in goals]
+    points = {
+        index: tuple(goal.sign * value for goal, value in zip(goals, values, strict=True) if goal.sign)
+        for index, values in enumerate(zip(*columns, strict=True))
+        if all(isinstance(value, float) and not goal.excess(value) for goal, value in zip(goals, values, strict=True))
+    }
+    # Of equal steps the first will do.
+    firsts = {point: index for index, point in reversed(points.items())}
+    if len(next(iter(firsts), ())) < 2:
+        return [firsts[max(firsts)]] if firsts else []
+    distinct = list(firsts)
+    distinct = [
+        *distinct[:: 1 + len(distinct) // (8 * _MOST_LEADING)],
+        *[max(distinct, key=itemgetter(axis)) for axis in range(len(distinct[0]))],
+    ]
+    front = [firsts[distinct[index]] for index in non_dominated(distinct)]
+    return [*front[:: 1 + len(front) // _MOST_LEADING], front[-1]]
 
 
 def note_step(session: Session, call: Call, reading: Reading, plan: int | None, *, is_kept: bool) -> Record:

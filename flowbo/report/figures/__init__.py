@@ -6,10 +6,11 @@ from plotly.graph_objects import Figure
 
 from flowbo.errors import UsageError
 from flowbo.report.data import ReportData
-from flowbo.report.figures import curves, results, stages
+from flowbo.report.figures import curves, pareto, results, stages
 
 KINDS = {
     "progress": results.progress,
+    "pareto": pareto.pareto,
     "curves": curves.curves,
     "pipeline": stages.pipeline,
     "reuse": stages.reuse,

@@ -7,7 +7,7 @@ from plotly.subplots import make_subplots
 
 from flowbo.report.data import ReportData
 from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled, value_range
-from flowbo.storage.trainings import Training
+from flowbo.storage.trainings import Training, series
 
 _MOST_POINTS = 200
 
@@ -18,10 +18,12 @@ def curves(data: ReportData) -> Figure:
     panels: dict[str, list[Training]] = {}
     for training in history.trainings.values():
         panels.setdefault(training.records[0].node, []).append(training)
+    goal = data.outline.goals[0]
     shown = {name: quantity for name, trainings in panels.items() if (quantity := _quantity(trainings)) is not None}
+    shown |= {goal.node: goal.key} if goal.key and goal.node in panels else {}
     if not shown:
         return empty(title, "No stage with steps has given a number or a metric yet.")
-    winners = {record.call.training for record in history.lineage(best.record).values()} if best else set()
+    winners = {record.call.training for runs in history.members(best).values() for record in runs} if best else set()
     figure, colours = make_subplots(len(shown), 1, vertical_spacing=0.25 / len(shown)), stage_colours(data)
     for row, (name, metric) in enumerate(shown.items(), 1):
         styles = {"paused": (MUTED, 1), "finished": (colours[name], 1.5), "failed": (FAILED, 1), "best": (BEST, 3)}
@@ -42,7 +44,7 @@ def curves(data: ReportData) -> Figure:
                 )  # fmt: skip
                 figure.add_trace(trace, row=row, col=1)
         numbers = [value for line in lines.values() for _, value, *_ in line if value is not None]
-        view = value_range(numbers, data.outline.sign) if name == data.outline.objective and not metric else None
+        view = value_range(numbers, goal.sign) if (name, metric) == (goal.node, goal.key or "") else None
         figure.update_xaxes(title="step", row=row, col=1)
         figure.update_yaxes(title=label(f"{name}.{metric}" if metric else name), range=view, row=row, col=1)
     return styled(figure, title, 80 + 320 * len(shown))
@@ -59,9 +61,6 @@ def _quantity(trainings: list[Training]) -> str | None:
 def _points(training: Training, metric: str) -> list[tuple[int, float]]:
     values: dict[int, float] = {}
     for record in training.records:
-        if record.progress is not None:
-            curve = record.progress.curve
-            numbers = enumerate(curve.metrics.get(metric, []) if metric else curve.numbers, record.call.done + 1)
-            values |= {step: value for step, value in numbers if isinstance(value, float)}
+        values |= series(record, metric or None)
     points = sorted(values.items())
     return points[:-1][:: 1 + len(points) // _MOST_POINTS] + points[-1:]

@@ -10,10 +10,12 @@ from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData
+from flowbo.report.summary import parameter_rows
 from flowbo.report.text import last_line, short
-from flowbo.storage.records import Record
+from flowbo.storage.records import Record, Result
 
 ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"
+_MOST_POINTS = 1500
 _STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
 
 
@@ -37,6 +39,18 @@ def hover(record: Record) -> str:
     elif isinstance(record.numbers, float):
         lines.append(f"value {short(record.numbers)}")
     return "<br>".join(lines)
+
+
+def result_hover(data: ReportData, result: Result) -> str:
+    numbers = {**result.values, **data.metrics(result)}
+    rows = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
+    lines = [f"{label(name)} = {label(value)}" for name, value in (*list(numbers.items())[:10], *rows[:24])]
+    return "<br>".join([f"<b>run {data.history.run_id(result.record)}</b>", *lines])
+
+
+def thinned(results: list[Result]) -> list[Result]:
+    """An even spread of them, few enough to draw quickly."""
+    return results[:: 1 + len(results) // _MOST_POINTS]
 
 
 def styled(figure: Figure, title: str, height: int = 380, **layout: Any) -> Figure:

@@ -10,7 +10,17 @@ from plotly.subplots import make_subplots
 
 from flowbo.pipeline.tokens import identity, readable
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, BEST, MUTED, empty, hover, label, stage_colours, styled, value_range
+from flowbo.report.figures.look import (
+    ACCENT,
+    BEST,
+    MUTED,
+    empty,
+    label,
+    result_hover,
+    stage_colours,
+    styled,
+    value_range,
+)
 from flowbo.report.importance import FEWEST_RESULTS, importance
 
 _NO_RESULT = "The objective has not been measured yet."
@@ -26,9 +36,9 @@ def progress(data: ReportData) -> Figure:
         return empty(title, _NO_RESULT)
     records = data.history.records
     spent = dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
-    costs, values = [spent[record.id] for record, _ in scores], [value for _, value in scores]
-    best = list(accumulate(values, max if data.outline.sign > 0 else min))
-    is_noisy = any(node.noisy for node in data.outline.nodes.values())
+    costs, values = [spent[result.record.id] for result in scores], [result.value for result in scores]
+    feasible = [result for result in scores if data.is_feasible(result)]
+    best = list(accumulate((result.value for result in feasible), max if data.outline.sign > 0 else min))
     figure = Figure(
         [
             Scatter(
@@ -37,13 +47,13 @@ def progress(data: ReportData) -> Figure:
                 name="measured",
                 mode="markers",
                 marker={"color": MUTED, "size": 6},
-                hovertext=[hover(record) for record, _ in scores],
+                hovertext=[result_hover(data, result) for result in scores],
                 hoverinfo="text",
             ),
             Scatter(
-                x=[*costs, data.history.spent],
-                y=[*best, best[-1]],
-                name="best single draw" if is_noisy else "best so far",
+                x=[*[spent[result.record.id] for result in feasible], data.history.spent],
+                y=[*best, *best[-1:]],
+                name="best so far",
                 mode="lines",
                 line={"color": ACCENT, "shape": "hv", "width": 2.5},
             ),
@@ -53,7 +63,7 @@ def progress(data: ReportData) -> Figure:
         figure,
         title,
         xaxis={"title": "spent", "rangemode": "tozero"},
-        yaxis={"title": label(data.outline.objective), "range": value_range(values, data.outline.sign)},
+        yaxis={"title": label(data.outline.goals[0].name), "range": value_range(values, data.outline.sign)},
     )
 
 
@@ -64,16 +74,16 @@ def parameters(data: ReportData) -> Figure:
         return empty(title, _NO_RESULT if names else "The pipeline has no parameters.")
     if len(names) < len(data.parameters):
         title += f" (the first {_MOST_PANELS})"
-    view = value_range([value for _, value in scores], data.outline.sign)
+    view = value_range([result.value for result in scores], data.outline.sign)
     stride = -(-len(scores) // _MOST_POINTS)
     scores = [
-        score for index, score in enumerate(scores) if index % stride == 0 or (best and score[0].id == best.record.id)
+        score for index, score in enumerate(scores) if index % stride == 0 or (best and score.records == best.records)
     ]
     across = min(len(names), _PANELS_IN_A_ROW)
     down = -(-len(names) // across)
     figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
     colours = stage_colours(data)
-    results = [(run, value, data.history.tokens(run)) for run, value in scores]
+    results = [(result, result.value, data.tokens(result)) for result in scores]
     for index, (owner, name) in enumerate(names):
         place = {"row": index // across + 1, "col": index % across + 1}
         parameter = data.parameters[owner, name]
@@ -99,7 +109,7 @@ def parameters(data: ReportData) -> Figure:
                 "zeroline": False,
             }
         marker = {"color": colours.get(owner, ACCENT), "size": 6, "opacity": 0.45}
-        text = [f"run {run.id}" for run, _, _ in shown]
+        text = [f"run {run.record.id}" for run, _, _ in shown]
         figure.add_trace(
             Scatter(
                 x=positions,
@@ -113,14 +123,14 @@ def parameters(data: ReportData) -> Figure:
             **place,
         )
         for position, (run, value, _) in zip(positions, shown, strict=True):
-            if best and run.id == best.record.id:
+            if best and run.records == best.records:
                 star = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}
                 figure.add_trace(
                     Scatter(x=[position], y=[value], mode="markers", marker=star, name="best", showlegend=index == 0),
                     **place,
                 )
         figure.update_xaxes(axis, **place)
-    figure.update_yaxes(range=view).update_yaxes(title=label(data.outline.objective), col=1)
+    figure.update_yaxes(range=view).update_yaxes(title=label(data.outline.goals[0].name), col=1)
     return styled(figure, title, 120 + 240 * down)
 
 

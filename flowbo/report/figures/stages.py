@@ -92,7 +92,7 @@ def reuse(data: ReportData) -> Figure:
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
     positions = _tree_positions(records, rows)
-    winners = {record.id for record in history.lineage(best.record).values()} if best else set()
+    winners = {record.id for runs in history.members(best).values() for record in runs} if best else set()
 
     def links(children: list[Record], **style: object) -> Scatter:
         pairs = [

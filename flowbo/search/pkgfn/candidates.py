@@ -10,41 +10,38 @@ from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, refine
-from flowbo.search.offers import Offer
 from flowbo.search.pkgfn.gain import Gain
 from flowbo.search.pkgfn.scoring import Scorer
-from flowbo.search.plans import Plan
-from flowbo.storage.records import Reason
+from flowbo.search.pkgfn.shortlist import Shortlist
 
 _DOWNSTREAM_RUNS, _MOST_THINNING = 100, 5
 _EFFORT = Effort(leaders=4, children=10, rounds=2, shrink=0.3, reach=0.12)
 # Candidates that score less than this share of another node's best are not worth refining.
 _HOPELESS = 0.1
-_CHECKED = 12
 
 
-def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -> list[Offer]:
-    """The best plan, the best at another price, and the same on free inputs. `rival` is the score to beat."""
+def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -> list[Shortlist]:
+    """The plans that end in a node, and those that do so on free inputs. `rival` is the score to beat."""
     situation = model.situation
-    declared = situation.pipeline.nodes[name].declared
-    is_fixed = not callable(declared.cost) and not declared.steps
-    if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
-        return []
+    if (node := situation.pipeline.nodes.get(name)) is not None:
+        is_fixed = not callable(node.declared.cost) and not node.declared.steps
+        if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
+            return []
     designs = _first_designs(model, name)
     is_modelled = model.network.layouts[name].is_modelled
     gain = Gain(model.network, name, _judged_designs(model, name, designs)) if is_modelled else None
-    offers = _offers(Scorer(model, name, gain, allowance, {}), designs, rival)
+    shortlists = [_shortlist(Scorer(model, name, gain, allowance, {}), designs, rival)]
     if is_modelled and model.free_ranges(name):
         scorer = Scorer(model, name, gain, allowance, model.free_ranges(name))
-        offers += _offers(scorer, _with_free_values(scorer, designs), rival)
-    return offers
+        shortlists.append(_shortlist(scorer, _with_free_values(scorer, designs), rival))
+    return shortlists
 
 
 def _first_designs(model: FittedModel, name: str) -> Array:
     """The contenders and some random designs, most of them moved onto cached outputs."""
     space, inventory, contenders = model.space, model.situation.inventory, model.contenders
     designs = np.concatenate([contenders, space.sample(model.breadth // 4, model.rng)])
-    if model.situation.pipeline.nodes[name].parents:
+    if model.situation.pipeline.parents(name):
         repeated = np.concatenate([designs, contenders, np.tile(contenders[0], (model.breadth // 4, 1))])
         spliced = inventory.splice(name, repeated, model.rng)
         designs = np.concatenate([contenders[:1], spliced[space.allowed(spliced)]])
@@ -73,25 +70,11 @@ def _with_free_values(scorer: Scorer, designs: Array) -> Array:
     return np.hstack([designs, np.where(is_likely, likely, model.rng.uniform(lows, highs, likely.shape))])
 
 
-def _offers(scorer: Scorer, rows: Array, rival: float) -> list[Offer]:
-    model, size = scorer.model, scorer.model.space.size
+def _shortlist(scorer: Scorer, rows: Array, rival: float) -> Shortlist:
     scored = scorer(rows)
     if scored[:, 0].max() >= _HOPELESS * rival:
         rows, scored = refine(scorer, rows, scored, lambda parents, reach: _move(scorer, parents, reach), _EFFORT)
-    scores, gains, costs, is_repeat = scored.T
-    offers: list[Offer] = []
-    for index in _finalists(scores, costs):
-        if offers and _is_same_price(costs[index], offers[0].cost):
-            continue
-        plan = Plan(
-            model.space.point(rows[index, :size]),
-            Reason("gain", scorer.name),
-            dict(zip(scorer.free, rows[index, size:].tolist(), strict=True)),
-            scorer.noisy if is_repeat[index] else frozenset(),
-        )
-        if len(offers) < 2 and model.situation.accepts(plan):
-            offers.append(Offer(plan, *[float(part[index]) for part in (gains, costs, scores)]))
-    return offers
+    return Shortlist(scorer, rows, scored)
 
 
 def _move(scorer: Scorer, rows: Array, reach: float) -> Array:
@@ -103,14 +86,3 @@ def _move(scorer: Scorer, rows: Array, reach: float) -> Array:
     moved = space.perturb(designs, reach, movable[can_move], rng)
     values = np.clip(values + reach * (highs - lows) * rng.normal(size=values.shape), lows, highs)
     return np.hstack([moved, values])[space.allowed(moved)]
-
-
-def _finalists(scores: Array, costs: Array) -> list[int]:
-    """The best few, and the best at another price, which is shown as the alternative."""
-    order = best_first(scores)
-    order = order[scores[order] >= 0]
-    return [*order[:_CHECKED], *order[~_is_same_price(costs[order], costs[order[0]])][:1]] if len(order) else []
-
-
-def _is_same_price(costs: Array, price: float) -> Array:
-    return np.asarray(np.abs(costs - price) <= 0.2 * price)

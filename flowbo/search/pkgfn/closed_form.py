@@ -9,9 +9,11 @@ from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
 from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.candidates import find_offers
+from flowbo.search.pkgfn.shortlist import Shortlist
 from flowbo.search.plans import Plan
 from flowbo.search.rungs import to_next_rung
 from flowbo.search.settings import Settings
+from flowbo.search.situation import Situation
 
 _TURN_SHARE = 0.25
 # Beside a cheap plan, a node that scored under this share of it is left out, for so many decisions at most.
@@ -24,17 +26,35 @@ class ClosedForm:
     def __init__(self, _: str = "pkgfn", without: Collection[str] = ()) -> None:
         self.settings = Settings(corrections=frozenset(CORRECTIONS).difference(without))
 
-    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
         due, others = _targets(model)
+        shortlists: list[Shortlist] = []
         offers: list[Offer] = []
         for name in due + others:
             rival = max(offers, key=lambda offer: offer.score, default=None)
             if rival is None or not (name in others or _is_outclassed(model, name, rival)):
-                found = find_offers(model, name, allowance, rival.score if rival else 0)
-                model.searched[name] = model.situation.step, max([offer.score for offer in found], default=0)
-                offers += found
-        plan = best_offer(offers)
-        return plan and to_next_rung(model.situation, plan)
+                shortlists += (found := find_offers(model, name, allowance, rival.score if rival else 0))
+                offers += (own := [offer for shortlist in found for offer in shortlist.offers])
+                model.searched[name] = model.situation.step, max([offer.score for offer in own], default=0)
+        if (plan := best_offer(offers)) is None:
+            return []
+        plan = to_next_rung(model.situation, plan)
+        return _with_more(model.situation, plan, [item for item in shortlists if item.offers], allowance)
+
+
+def _with_more(situation: Situation, first: Plan, shortlists: list[Shortlist], allowance: float) -> list[Plan]:
+    """Further plans from the same fit, for idle workers or for stages that are quicker than a decision."""
+    plans, cost = [first], situation.price(first)
+    if situation.wants_more(1, cost):
+        max(shortlists, key=lambda item: item.offers[0].score).take()
+    while situation.wants_more(len(plans), cost):
+        shortlist = max(shortlists, key=lambda item: item.best_score(allowance - cost))
+        if shortlist.best_score(allowance - cost) <= 0:
+            break
+        if (plan := best_offer([shortlist.take(allowance - cost)])) and situation.accepts(plan):
+            plans.append(to_next_rung(situation, plan))
+            cost += situation.price(plans[-1])
+    return plans
 
 
 def _is_outclassed(model: FittedModel, name: str, rival: Offer) -> bool:

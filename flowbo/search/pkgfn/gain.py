@@ -34,8 +34,8 @@ class Gain:
         self._network, self._batch = network, network.batch(designs)
         self._signals = signals = network.layouts[name].signals
         self._downstream = network.pipeline.descendants[name]
-        self._values = network.propagate(self._batch, network.sample)
-        expected = self._values[network.objective].mean((1, 2))
+        self._values, merits = network.merit(self._batch)
+        expected = merits.mean((1, 2))
         self._behind = expected - expected.max()
 
         inputs = network.inputs(name, self._batch, self._values)
@@ -45,7 +45,7 @@ class Gain:
         self._correlations = [network.processes[signal].correlation_with(flat) for signal in signals]
         self._pairs = list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
         # The objective is linear in its own output, so for it the first term is exact.
-        self._order = ORDER if self._downstream else 1
+        self._order = ORDER if self._downstream or network.pipeline.has_trade_off else 1
         self._coefficients = [self._expand(index).permute(2, 1, 0).contiguous() for index in range(len(signals))]
         self._interactions = [self._interact(*pair).T for pair in self._pairs]
         self._basis, self._weights = _outcomes(len(signals), self._order, tuple(self._pairs))
@@ -71,7 +71,7 @@ class Gain:
 
     def _expand(self, index: int) -> Tensor:
         """The Hermite coefficients (designs, samples, order) of the objective in one component."""
-        if not self._downstream:
+        if self._order == 1:
             return self._moments[index][1]
         points, weights = hermegauss(_QUADRATURE_POINTS)
         projection = torch.from_numpy(weights[:, None] / weights.sum() * _hermite(points, ORDER))
@@ -87,8 +87,10 @@ class Gain:
         for index, points in standardised.items():
             mean, deviation = self._moments[index]
             given[self._signals[index]] = mean + deviation * points
-        network = self._network
-        return network.propagate(self._batch, network.sample, self._downstream, given)[network.objective]
+        seen = [self._signals[index] for index in standardised]
+        merits = self._network.merit(self._batch, self._downstream, given, seen)[1]
+        # A signal that no goal depends on leaves the merit the same at every point.
+        return merits.expand(-1, -1, len(points))
 
     def _pooled(self, coefficients: Tensor) -> Tensor:
         """Where the node's input is the same in every sample, so is the correlation, and one term serves."""

@@ -56,9 +56,17 @@ class Scorer:
                 movable[is_open],
                 prices,
                 bool(self.free),
+                self._progress(designs[is_open], prices),
             )
             learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
             gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
             weights *= model.failures.weight(candidates.designs, situation.pipeline.lineage[self.name])
             scores[is_open] = np.nan_to_num(gains[is_open] * weights) / prices
         return np.column_stack([scores, gains, costs, quote.is_repeat])
+
+    def _progress(self, designs: Array, prices: Array) -> Array | float:
+        situation = self.model.situation
+        if situation.pipeline.each is None or self.name != situation.pipeline.objective:
+            return 1.0
+        remaining = np.maximum(situation.inventory.items.remaining(designs), prices)
+        return np.asarray(prices / remaining * (remaining <= situation.room))

@@ -45,15 +45,16 @@ class Baseline:
     def __init__(self, name: str) -> None:
         self.settings, self._name = Settings(reuses_outputs=False), name
 
-    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
         situation = model.situation
         if allowance < 0.5 * situation.whole_cost:
-            return None
+            return []
         designs = model.space.sample(64, model.rng)
         if self._name != "random" and model.space.size:
             designs = np.concatenate([_maximisers(model, self._name), designs])
             designs = designs[np.argsort(model.failures.chance(designs) < _LIKELY, kind="stable")]
-        return situation.first_accepted(designs, self._name, allowance, situation.pipeline.noisy)
+        plan = situation.first_accepted(designs, self._name, allowance, situation.pipeline.noisy)
+        return [plan] if plan else []
 
 
 def _maximisers(model: FittedModel, name: str) -> Array:

@@ -32,14 +32,15 @@ class Published:
         shape, rate = map(float, given.lengthscale_prior)
         self.settings, self._given = Settings(samples=given.samples, gamma=(shape, rate)), given
 
-    def choose(self, model: FittedModel, allowance: float) -> Plan | None:
+    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
         network, given = model.network, self._given
         designs = discrete_set(model, given.thompson_points, given.local_points)
         fantasies = Fantasies(network, given.fantasies, model.rng)
         names = [name for name, layout in network.layouts.items() if layout.is_modelled]
         searches = [_NodeSearch(model, name, allowance, fantasies, designs) for name in names]
         offers = [search.offer(is_one_shot=given.estimator == "one-shot") for search in searches]
-        return best_offer([offer for offer in offers if offer is not None])
+        plan = best_offer([offer for offer in offers if offer is not None])
+        return [plan] if plan else []
 
 
 class _NodeSearch:
