@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from flowbo.errors import FlowboError, StorageError, UsageError
+from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import readable
 from flowbo.report import summary
@@ -153,6 +154,11 @@ class StudyView:
         history = data.history
 
         def load(name: str, is_artifact: bool) -> Any:
+            for owner, node in data.outline.nodes.items():
+                if name in node.outputs and not is_artifact:
+                    whole, take = load(owner, False), Feed(owner, name, tuple(node.outputs)).take
+                    is_list = history.item(history.members(result)[owner][0]) is not None
+                    return list(map(take, whole)) if is_list else take(whole)
             if (records := history.members(result).get(name)) is None:
                 loaded, is_itemwise = self._unused_outputs(name, result, with_artifact=is_artifact)
             elif any(record.is_imported for record in records):

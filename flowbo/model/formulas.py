@@ -80,11 +80,11 @@ class Formula:
 
     def _arguments(self, entries: Any, first: Array) -> dict[str, Any]:
         """`entries` has a number or an array for each input, and `first` is one row of them."""
-        arguments = dict(self._inputs)
+        arguments = {**(self._node.defaults if self._node.binding.keys else {}), **self._inputs}
         for position, (name, index) in enumerate(zip(self._node.tuned, self.columns, strict=True)):
             axis, entry = self._space.axes[index], entries[position]
             if np.isnan(first[position]):
-                arguments[name] = self._node.defaults.get(name)
+                arguments |= {} if name in self._node.binding.keys else {name: self._node.defaults.get(name)}
             else:
                 arguments[name] = axis.native(first[position]) if axis.is_choice or not np.ndim(entry) else entry
         values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=True))
@@ -94,8 +94,9 @@ class Formula:
             elif isinstance(signals[0].part, str):
                 arguments[parent] = {signal.part: values[signal] for signal in signals}
             else:
-                arguments[parent] = np.array([values[signal] for signal in signals])
-        return arguments
+                parts = [values[signal] for signal in signals]
+                arguments[parent] = tuple(parts) if parent in self._node.binding.hidden else np.array(parts)
+        return self._node.binding.arguments(arguments)
 
 
 class _Differenced(torch.autograd.Function):

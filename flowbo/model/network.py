@@ -23,7 +23,7 @@ from flowbo.model.scaling import Fence, objective_fence, signal_fence
 from flowbo.model.structure import structures_of
 from flowbo.model.worth import Bound, Moments, Prospect, Worth
 from flowbo.pipeline.goals import WHOLE, Goal, non_dominated
-from flowbo.pipeline.space import Array
+from flowbo.pipeline.space import Array, row_hashes
 from flowbo.storage.records import Result
 
 Values: TypeAlias = dict[Signal, Tensor]
@@ -251,8 +251,30 @@ class Network:
                 # A little of the samples' spread smooths over the gaps between them.
                 moments[signal] = values[signal], 0.3 * values[signal].std(1, correction=0, keepdim=True)
             else:
-                moments[signal] = self.processes[signal].predict(self.inputs(signal.node, batch, values))
+                predicted = self.processes[signal].predict(self.inputs(signal.node, batch, values))
+                moments[signal] = self._with_known(signal, batch, *predicted)
         return moments
+
+    def _with_known(self, signal: Signal, batch: Batch, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+        """A process keeps a little doubt about a run, which would make it seem worth pairing with others anew."""
+        mask, known = self._known[signal]
+        hashes = row_hashes(batch.designs[:, 0, 0].numpy(), mask)[:, 0].tolist()
+        actual = mean.new_tensor([known.get(key, np.nan) for key in hashes])[:, None, None]
+        return torch.where(actual.isnan(), mean, actual), deviation * actual.isnan()
+
+    @cached_property
+    def _known(self) -> dict[Signal, tuple[Array, dict[int, float]]]:
+        """For each goal, the columns that settle it and its value by their hash, unless it is a mean."""
+        pipeline, found = self.pipeline, {}
+        for signal in self.goals.values():
+            columns, runs = pipeline.columns(signal.node), self.observations.successes(signal.node)
+            is_mean = pipeline.each in columns or not pipeline.noisy.isdisjoint(pipeline.lineage[signal.node])
+            runs = [run for run in runs if run.inside and signal in run.signals and not is_mean]
+            mask = self.space.mask(columns)[None]
+            values = self._scaled(signal, np.array([run.signals[signal] for run in runs])).tolist()
+            hashes = row_hashes(self.observations.designs(runs), mask)[:, 0].tolist()
+            found[signal] = mask, dict(zip(hashes, values, strict=True))
+        return found
 
     def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
         formula = self.formulas[name]

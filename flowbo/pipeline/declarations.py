@@ -6,14 +6,17 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral
+from typing import Any
 
 import networkx as nx
 
 from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Choice, Each, Range, as_range
+from flowbo.pipeline.parameters import Choice, Each, Int, Range, as_range
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.steps import MAX_STEPS
+
+_MOST_CONDITION_VALUES = 10_000
 
 
 def declaration_problems(function: Callable[..., object], declared: Declaration) -> list[str]:
@@ -35,6 +38,12 @@ def declaration_problems(function: Callable[..., object], declared: Declaration)
         found.append("needs a dict as its free, such as {'parent': (0, 1)}")
     if not (isinstance(declared.resources, Mapping) and all(map(_is_amount, declared.resources.values()))):
         found.append("needs a dict of amounts as its resources, such as {'GPU': 1}")
+    if not _is_texts(declared.outputs) or len(set(declared.outputs)) < len(declared.outputs):
+        found.append(f"needs a list of different names as its outputs, not {declared.outputs!r}")
+    if not (isinstance(declared.inputs, Mapping) and _is_texts([*declared.inputs, *declared.inputs.values()])):
+        found.append("needs a dict of names as its inputs, such as {'data': 'table', 'options': 'config.model'}")
+    if isinstance(declared.retries, bool) or not isinstance(declared.retries, Integral) or declared.retries < 0:
+        found.append(f"needs a whole number of 0 or more as its retries, not {declared.retries!r}")
     found += _step_problems(declared)
     if inspect.iscoroutinefunction(function):
         found.append("is async. Wrap it in a plain function that calls asyncio.run")
@@ -74,49 +83,82 @@ def reference_problems(node: Node) -> list[str]:
     return [f"{node.name}() {problem}." for problem in found]
 
 
-def read_parameters(
-    function: Callable[..., object], declared: Declaration, problems: list[str]
-) -> dict[Column, Parameter]:
-    """The node's own parameters. What is wrong with them is added to `problems`."""
+def read_ranges(function: Callable[..., object], declared: Declaration, problems: list[str]) -> dict[Column, Range]:
+    """Those of the node's own parameters. What is wrong with them is added to `problems`."""
     arguments = inspect.signature(function).parameters
-    ranges: dict[str, Range] = {}
+    ranges: dict[Column, Range] = {}
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
         numbers = as_range(given, arguments[name].annotation if name in arguments else None)
         if numbers is None:
             found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
         elif not (found := numbers.problems()):
-            ranges[name] = numbers
+            ranges[Column(declared.name, name)] = numbers
         problems += [f"{declared.name}.{name} {problem}." for problem in found]
+    return ranges
 
-    parameters = {}
-    dependencies = nx.DiGraph()
-    for name, numbers in ranges.items():
-        column = Column(declared.name, name)
-        parameters[column] = Parameter(numbers, _conditions(column, ranges, problems))
-        dependencies.add_edges_from((other.name, name) for other in parameters[column].conditions)
+
+def read_parameters(
+    nodes: Mapping[str, Node], ranges: Mapping[Column, Range], problems: list[str]
+) -> dict[Column, Parameter]:
+    """Every parameter with its conditions, which may name any other that its node takes."""
+    parameters = {
+        column: Parameter(values, _conditions(column, nodes[column.node], ranges, problems))
+        for column, values in ranges.items()
+    }
+    dependencies = nx.DiGraph([(other, column) for column, item in parameters.items() for other in item.conditions])
     if not nx.is_directed_acyclic_graph(dependencies):
-        names = ", ".join(edge[0] for edge in nx.find_cycle(dependencies))
-        problems.append(f"In {declared.name}(), the conditions of {names} form a cycle. Remove one when=.")
+        cycle = [edge[0] for edge in nx.find_cycle(dependencies)]
+        names = ", ".join(column.name for column in cycle)
+        problems.append(f"In {cycle[0].node}(), the conditions of {names} form a cycle. Remove one when=.")
     return parameters
 
 
-def _conditions(column: Column, ranges: Mapping[str, Range], problems: list[str]) -> dict[Column, frozenset[int]]:
-    when = ranges[column.name].when or {}
+def _conditions(
+    column: Column, node: Node, ranges: Mapping[Column, Range], problems: list[str]
+) -> dict[Column, frozenset[int]]:
+    when = ranges[column].when or {}
     if not isinstance(when, Mapping):
         problems.append(f"{column} needs a dict as its when, such as {{'model': 'tree'}}.")
         return {}
     conditions = {}
     for name, wanted in when.items():
-        choice = ranges.get(name)
-        if not isinstance(choice, Choice) or isinstance(choice, Each):
-            problems.append(f"{column} depends on {name!r}, which must be a Choice of the same node.")
+        values = ranges.get(node.tuned[name]) if name in node.tuned else None
+        if not isinstance(values, Choice | Int) or isinstance(values, Each):
+            problems.append(f"{column} depends on {name!r}, which must be a Choice or an Int of the same node.")
             continue
-        is_several = isinstance(wanted, list | tuple | set | frozenset) and choice.index(wanted) is None
-        indices = [choice.index(option) for option in (wanted if is_several else [wanted])]
-        if None in indices or not indices:
-            problems.append(f"{column} needs {name}={wanted!r}, but its options are {list(choice.options)}.")
-        conditions[Column(column.node, name)] = frozenset(index for index in indices if index is not None)
+        entries = _entries(values, wanted)
+        if len(entries) > _MOST_CONDITION_VALUES:
+            problems.append(f"{column} needs one of over {_MOST_CONDITION_VALUES:,} values of {name}. Use a Choice.")
+        elif None in entries or not entries:
+            offered = list(values.options) if isinstance(values, Choice) else values
+            problems.append(f"{column} needs {name}={wanted!r}, but its options are {offered}.")
+        conditions[node.tuned[name]] = frozenset(entry for entry in entries if entry is not None)
     return conditions
+
+
+def _entries(values: Choice | Int, wanted: Any) -> list[int | None]:
+    """What a design holds for each wanted value, or None if it cannot. A range may reach past the parameter's."""
+    is_several = isinstance(wanted, list | tuple | set | frozenset | range)
+    if isinstance(values, Choice):
+        if isinstance(wanted, range) and values.index(wanted) is None:
+            return [index for index, option in enumerate(values.options) if type(option) is int and option in wanted]
+        return [
+            values.index(option) for option in (wanted if is_several and values.index(wanted) is None else [wanted])
+        ]
+    taken = range(int(values.low), int(values.high) + 1, int(values.step))
+    if isinstance(wanted, range):
+        shorter, longer = sorted((taken, wanted), key=len)
+        return (
+            list(shorter[: _MOST_CONDITION_VALUES + 1])
+            if len(shorter) > _MOST_CONDITION_VALUES
+            else [number for number in shorter if number in longer]
+        )
+    numbers = [int(item) if isinstance(item, Integral) else None for item in (wanted if is_several else [wanted])]
+    return [number if number is not None and number in taken else None for number in numbers]
+
+
+def _is_texts(names: object) -> bool:
+    return isinstance(names, list | tuple) and all(isinstance(name, str) and name for name in names)
 
 
 def _is_amount(value: object) -> bool:

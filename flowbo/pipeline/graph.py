@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
+from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Each, Range
@@ -39,7 +40,7 @@ Point: TypeAlias = Mapping[Column, float]
 
 @dataclass(frozen=True)
 class Parameter:
-    """`conditions` has, for each Choice that this one depends on, the option indices that make it active."""
+    """`conditions` has, for each parameter that this one depends on, its entries in a design that make it active."""
 
     range: Range
     conditions: Mapping[Column, frozenset[int]]
@@ -47,7 +48,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Node:
-    """A decorated function with every argument resolved."""
+    """A decorated function with every argument resolved. `inputs` are the study's, or dotted branches of them."""
 
     function: Callable[..., Any]
     declared: Declaration
@@ -55,6 +56,7 @@ class Node:
     tuned: Mapping[str, Column]
     inputs: tuple[str, ...]
     defaults: Mapping[str, object]
+    binding: Binding
 
     @property
     def name(self) -> str:
@@ -184,4 +186,5 @@ class Pipeline:
 
     def expected(self, name: str) -> Expected:
         goals = tuple(goal for goal in self.goals if goal.node == name)
-        return Expected(name, goals, name in self.ends and any(goal.key is None for goal in goals))
+        outputs = tuple(self.nodes[name].declared.outputs) if name in self.nodes else ()
+        return Expected(name, goals, name in self.ends and any(goal.key is None for goal in goals), outputs)

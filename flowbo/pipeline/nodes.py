@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, update_wrapper
 from types import FunctionType, MethodType
@@ -32,6 +32,9 @@ class Declaration:
     resources: Any
     steps: int | None
     final_only: bool
+    outputs: Any
+    inputs: Any
+    retries: int
 
 
 @overload
@@ -51,6 +54,9 @@ def node(
     resources: Mapping[str, float] | None = None,
     steps: int | None = None,
     final_only: bool = False,
+    outputs: Sequence[str] | None = None,
+    inputs: Mapping[str, str] | None = None,
+    retries: int = 0,
 ) -> Callable[[Function], Function]: ...
 def node(*arguments: Any, **settings: Any) -> Any:
     """Mark a function as a stage of a pipeline, and return the function itself.
@@ -58,7 +64,8 @@ def node(*arguments: Any, **settings: Any) -> Any:
     Args:
         cost: A number in the budget's unit, a function of some parameters and numeric parents, or None to
             measure seconds.
-        params: Each tuned argument's range: a `Float`, `Int` or `Choice`, or a pair, `range` or list.
+        params: Each tuned argument's range: a `Float`, `Int` or `Choice`, or a pair, `range` or list. A name such as
+            "options.depth" tunes a key inside an argument.
         name: The name by which other nodes ask for this one. By default the function's.
         noisy: The same call gives different values.
         known: A cheap formula of numbers, which the optimiser calls directly.
@@ -69,6 +76,9 @@ def node(*arguments: Any, **settings: Any) -> Any:
         resources: Dask resources that a run needs, such as `{"GPU": 1}`.
         steps: The most times that the stage calls `checkpoint`. `cost` is then that of all the steps.
         final_only: Only the last step can be the best or feed a child. Earlier ones inform the search.
+        outputs: Names for the parts of the tuple, or the keys of the dict, that it returns.
+        inputs: By argument, the node, output or study input that it receives, or a branch such as "config.model".
+        retries: How often a run that raises is tried again before its setting counts as failed.
     """
     if len(arguments) == 1 and not settings and callable(arguments[0]):
         return _decorator()(arguments[0])
@@ -89,6 +99,9 @@ def _decorator(
     resources: Any = None,
     steps: int | None = None,
     final_only: bool = False,
+    outputs: Sequence[str] | None = None,
+    inputs: Mapping[str, str] | None = None,
+    retries: int = 0,
 ) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         if not callable(function):
@@ -97,7 +110,8 @@ def _decorator(
         function = _unmarked(function)
         declaration = Declaration(
             own_name, cost, params or {}, noisy, known, free or {}, where, timeout, version, resources or {}, steps,
-            final_only,
+            final_only, () if outputs is None else [outputs] if isinstance(outputs, str) else outputs, inputs or {},
+            retries,
         )  # fmt: skip
         setattr(function, _ATTRIBUTE, declaration)
         return function

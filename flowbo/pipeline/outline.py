@@ -45,6 +45,7 @@ class NodeOutline:
     libraries: Mapping[str, str] = field(default_factory=dict)
     steps: int | None = None
     final_only: bool = False
+    outputs: list[str] = field(default_factory=list)
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> NodeOutline:

@@ -114,12 +114,26 @@ def as_range(declared: object, annotation: object) -> Range | None:
     if isinstance(declared, range):
         ascending = declared if declared.step > 0 else declared[::-1]
         return Int(ascending[0], ascending[-1], step=ascending.step) if declared else Choice([])
-    if isinstance(declared, list):
+    if isinstance(declared, list) or (type(declared).__module__ == "numpy" and len(getattr(declared, "shape", ())) > 0):
+        return Choice(declared)  # type: ignore[arg-type]
+    if isinstance(declared, tuple) and not any(isinstance(item, Real) and type(item) is not bool for item in declared):
         return Choice(declared)
     if isinstance(declared, tuple) and len(declared) == 2 and all(isinstance(end, Real) for end in declared):
         is_int = annotation is int or str(annotation) in ("int", "int | None", "typing.Optional[int]")
         return Int(*declared) if is_int else Float(*declared)
-    return None
+    return _distribution_range(declared) if type(declared).__module__.startswith("scipy.stats") else None
+
+
+def _distribution_range(frozen: Any) -> Float | Int | None:
+    name = getattr(getattr(frozen, "dist", None), "name", None)
+    if name not in ("uniform", "loguniform", "reciprocal", "randint"):
+        return None
+    low, high = map(float, frozen.support())
+    if name == "randint":
+        return Int(round(low), round(high)) if math.isfinite(high - low) else None
+    # A shifted log-uniform distribution is no longer even in the logarithm.
+    is_even = name == "uniform" or math.isclose(frozen.median() ** 2, low * high)
+    return Float(low, high, log=name != "uniform") if is_even else None
 
 
 def step_count(numbers: Float | Int) -> int:

@@ -99,6 +99,9 @@ def _only_end(nodes: Mapping[str, Node], bounded: set[str], problems: list[str])
 def _resolve(nodes: Mapping[str, Node], name: str, role: str, problems: list[str]) -> Goal | None:
     if name in nodes:
         return Goal(name, name)
+    for node in nodes.values():
+        if isinstance(node.declared.outputs, list | tuple) and name in node.declared.outputs:
+            return Goal(name, node.name, name)
     found = [Goal(name, node, name[len(node) + 1 :]) for node in nodes if name.startswith(f"{node}.")]
     if any(str(column) == name for node in nodes.values() for column in node.tuned.values()):
         problems.append(

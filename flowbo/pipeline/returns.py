@@ -11,6 +11,7 @@ from numbers import Real
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from flowbo.errors import UsageError
+from flowbo.pipeline.bindings import named_parts
 from flowbo.pipeline.goals import Goal
 
 MAX_COMPONENTS = 8
@@ -64,6 +65,7 @@ class Expected(NamedTuple):
     node: str
     goals: tuple[Goal, ...] = ()
     is_number: bool = False
+    outputs: tuple[str, ...] = ()
 
 
 def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
@@ -83,6 +85,21 @@ def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
     return stored, Reading(numbers, _finite(metrics), entries=_finite(entries))
 
 
+def outputs_problem(output: Any, expected: Expected) -> str | None:
+    if not expected.outputs or named_parts(output, expected.outputs):
+        return None
+    size = f" of {len(output)}" if isinstance(output, tuple | list) else ""
+    given = (
+        f"a dict with the keys {list(output)[:12]}"
+        if isinstance(output, Mapping)
+        else f"a {type(output).__name__}{size}"
+    )
+    return (
+        f"{expected.node}() has the outputs {list(expected.outputs)}, but returned {given}. Name each part of its "
+        "tuple, or some keys of its dict."
+    )
+
+
 def not_a_number(node: str, returned: str) -> str:
     return f"{node}() is the objective and must return one real number, but it returned {returned}."
 
@@ -90,12 +107,12 @@ def not_a_number(node: str, returned: str) -> str:
 def _entries(output: object, expected: Expected) -> dict[str, float]:
     """The first numbers of a dict and of the dicts in it, and any that a goal names."""
     if not isinstance(output, dict):
-        return {}
+        output = named_parts(output, expected.outputs) if expected.outputs else {}
     items: dict[Any, object] = dict(islice(output.items(), _MOST_ENTRIES))
     for key, inner in list(items.items()):
         if isinstance(inner, dict):
             items |= {f"{key}.{name}": item for name, item in islice(inner.items(), _MOST_ENTRIES)}
-    wanted = {goal.key: output.get(goal.key, items.get(goal.key)) for goal in expected.goals}
+    wanted = {goal.key: output.get(goal.key, items.get(goal.key)) for goal in expected.goals if goal.key}
     return dict(islice(_reals(items).items(), _MOST_ENTRIES)) | _reals(wanted)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.traversal import Unfingerprintable, Versioned
+from flowbo.pipeline.bindings import with_value
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline
@@ -121,6 +123,11 @@ class Snapshot:
         }
         if code.unseen:
             self.unseen[node.name] = code.unseen
+        if node.binding.feeds:
+            wiring = digest(str(node.binding))
+            code = replace(
+                code, digest=marked(digest(code.digest, wiring)), parts={**code.parts, "its inputs=": wiring}
+            )
         declared = node.declared
         return NodeOutline(
             code.digest,
@@ -133,6 +140,7 @@ class Snapshot:
             code.libraries,
             int(declared.steps) if declared.steps else None,
             bool(declared.final_only),
+            list(declared.outputs),
         )
 
     def _is_conditional(self, column: Column) -> bool:
@@ -163,6 +171,17 @@ class Snapshot:
             return value
         return to_token(value, self.fingerprinter.setting(value, node.name))
 
+    def _without_tuned(self, name: str, value: object, node: Node) -> tuple[str, object]:
+        """A key that is always tuned never reaches the stage, so its value in the input must not count."""
+        takers = [argument for argument, feed in node.binding.feeds.items() if feed.source == name]
+        takers += [] if name in node.binding.hidden else [name]
+        for key in node.binding.keys:
+            argument, *path = key.split(".")
+            if takers == [argument] and not self._is_conditional(node.tuned[key]) and not isinstance(value, Versioned):
+                with suppress(Exception):  # A config that checks its types takes no None, and counts whole.
+                    name, value = f"{name} without {key}", with_value(value, path, None, argument)
+        return name, value
+
     def _input(self, name: str, node: Node) -> Token:
         value = self.pipeline.inputs[name]
         if is_plain(value) and not (isinstance(value, str) and len(value) > 200):
@@ -170,7 +189,10 @@ class Snapshot:
             return value
         label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
         try:
-            return {"digest": self.fingerprinter.input(name, value, node.name), "label": label}
+            return {
+                "digest": self.fingerprinter.input(*self._without_tuned(name, value, node), node.name),
+                "label": label,
+            }
         except Unfingerprintable as error:
             self._problems.append(
                 f"The input {name!r} cannot be fingerprinted, because it holds {error}. Give it a version "

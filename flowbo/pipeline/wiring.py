@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -14,12 +13,14 @@ from typing import Any
 import networkx as nx
 
 from flowbo.errors import FlowboWarning, PipelineError, UsageError
-from flowbo.pipeline.declarations import declaration_problems, read_parameters, reference_problems
+from flowbo.pipeline.arguments import Resolver
+from flowbo.pipeline.bindings import Inputs
+from flowbo.pipeline.declarations import read_parameters
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.nodes import Declaration, declaration_of
 from flowbo.pipeline.parameters import Each
-from flowbo.pipeline.problems import refuse, suggestion
+from flowbo.pipeline.problems import refuse
 from flowbo.pipeline.result_names import read_goals
 from flowbo.pipeline.steps import Steps
 
@@ -36,20 +37,21 @@ def build_pipeline(
 ) -> Pipeline:
     problems: list[str] = []
     declared = _collect(functions, problems)
-    wiring = _Wiring(declared, inputs, problems)
-    nodes = {name: wiring.resolve(*pair) for name, pair in declared.items()}
-    wiring.check_inputs(nodes)
+    resolver = Resolver(declared, inputs, problems)
+    nodes = {name: resolver.resolve(*pair) for name, pair in declared.items()}
+    resolver.check_inputs(nodes)
+    parameters = read_parameters(nodes, resolver.ranges, problems)
 
     graph = _graph(nodes)
     for cycle in islice(nx.simple_cycles(graph), 5):
         way = " -> ".join([*cycle, cycle[0]])
         problems.append(f"The nodes form a cycle: {way}. Remove or rename one of these arguments.")
     goals = read_goals(nodes, objective, direction, constraints, problems)
-    refuse(problems + _each_problems(nodes, wiring.parameters))
-    for message in wiring.doubts:
+    refuse(problems + _each_problems(nodes, parameters))
+    for message in resolver.doubts:
         warnings.warn(message, FlowboWarning, stacklevel=3)
 
-    return _pipeline(nodes, wiring.parameters, inputs, goals, goals[0].node)
+    return _pipeline(nodes, parameters, Inputs(inputs), goals, goals[0].node)
 
 
 def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
@@ -163,95 +165,3 @@ def _each_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Parame
             "nodes take it by name. To cross two, use Each(itertools.product(folds, seeds))."
         )
     return found
-
-
-class _Wiring:
-    """Resolves each argument to a parameter, a node, an input, a default or a shared parameter."""
-
-    def __init__(
-        self,
-        declared: Mapping[str, tuple[Callable[..., object], Declaration]],
-        inputs: Mapping[str, object],
-        problems: list[str],
-    ) -> None:
-        self.names, self.inputs, self.problems = list(declared), inputs, problems
-        self.doubts: list[str] = []
-        self.parameters: dict[Column, Parameter] = {}
-        self.owners: dict[str, list[str]] = {}
-        for function, declaration in declared.values():
-            problems += declaration_problems(function, declaration)
-            self.parameters.update(read_parameters(function, declaration, problems))
-            for name in declaration.params if isinstance(declaration.params, Mapping) else ():
-                self.owners.setdefault(name, []).append(declaration.name)
-
-    def resolve(self, function: Callable[..., object], declaration: Declaration) -> Node:
-        own = declaration.name
-        arguments = inspect.signature(function).parameters
-        named = {
-            name: argument
-            for name, argument in arguments.items()
-            if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
-        }
-        tuned = {name: Column(own, name) for name, owners in self.owners.items() if own in owners}
-        if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
-            self.problems += [
-                f"{own}() declares the parameter {name!r} but takes no such argument."
-                + (suggestion(name, named) or " Add it to the signature.")
-                for name in tuned
-                if name not in named
-            ]
-        parents, inputs, defaults = [], [], {}
-        for name, argument in named.items():
-            has_default = argument.default is not argument.empty
-            if argument.kind is argument.POSITIONAL_ONLY:
-                self.problems.append(f"{own}() takes {name!r} by position only. Remove the '/'.")
-            if name in tuned:
-                if has_default:
-                    defaults[name] = argument.default
-            elif name in self.names and not (name == own and (has_default or name in self.inputs)):
-                parents.append(name)
-            elif name in self.inputs:
-                inputs.append(name)
-            elif has_default:
-                defaults[name] = argument.default
-                self._doubt_default(own, name, named)
-            elif len(self.owners.get(name, ())) == 1:
-                tuned[name] = Column(self.owners[name][0], name)
-            else:
-                self._refuse_argument(own, name)
-        node = Node(function, declaration, tuple(sorted(parents)), tuned, tuple(inputs), defaults)
-        self.problems += reference_problems(node)
-        return node
-
-    def check_inputs(self, nodes: Mapping[str, Node]) -> None:
-        taken = {name for node in nodes.values() for name in node.inputs}
-        for name in self.inputs:
-            if name in self.names:
-                self.problems.append(f"{name!r} is ambiguous: it names a node and an input. Rename one.")
-            elif name not in taken:
-                arguments = [key for node in nodes.values() for key in inspect.signature(node.function).parameters]
-                near = suggestion(name, [key for key in arguments if key != name])
-                self.problems.append(f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}")
-
-    def _refuse_argument(self, own: str, name: str) -> None:
-        if owners := self.owners.get(name):
-            self.problems.append(
-                f"{own}() takes {name!r}, which is ambiguous: {' and '.join(owners)} each declare it. "
-                "Rename one of them."
-            )
-        else:
-            near = suggestion(name, [*self.names, *self.inputs, *self.owners])
-            self.problems.append(
-                f"{own}() takes {name!r}, which is no node, input or parameter."
-                + (near or " Add it to params or inputs, or give it a default.")
-            )
-
-    def _doubt_default(self, own: str, name: str, named: Mapping[str, object]) -> None:
-        others = [other for other in (*self.names, *self.inputs, *self.owners) if other not in (*named, own)]
-        if owners := self.owners.get(name):
-            self.doubts.append(
-                f"{own}() keeps its default for {name!r}, although {owners[0]}() tunes a parameter of that "
-                "name. Remove the default to share it."
-            )
-        elif near := suggestion(name, others, cutoff=0.8):
-            self.doubts.append(f"{own}() keeps its default for {name!r}.{near}")

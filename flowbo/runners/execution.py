@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from flowbo.errors import UsageError
 from flowbo.fingerprints.states import states_of
-from flowbo.pipeline.returns import Output, artifact_of, read_result
+from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, taking_steps
 from flowbo.runners.copies import own_setting
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
@@ -93,7 +93,7 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         handling_seconds=time.perf_counter() - began - seconds,
         files=use,
         states=states,
-        misuse=str(failure) if isinstance(failure, NoSteps) else None,
+        misuse=str(failure) if isinstance(failure, NoSteps) else outcome.misuse,
     )
 
 
@@ -127,7 +127,7 @@ def call_stage(
     with _own_working_folder() as home, taking_steps(steps):
         files.started = time.time()
         try:
-            return stage.function(**arguments), None
+            return stage.function(**stage.binding.arguments(arguments)), None
         except (Exception, SystemExit) as error:
             if came_from_signal(error):
                 raise
@@ -158,7 +158,7 @@ def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> O
         return Outcome(task.name, "unwritable", error=str(error))
     except Exception as error:
         return Outcome(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
-    return Outcome(task.name, "ok", reading=reading, receipt=receipt)
+    return Outcome(task.name, "ok", reading=reading, receipt=receipt, misuse=outputs_problem(output, stage.expected))
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from flowbo.fingerprints.states import Watched
+from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.returns import Expected, Reading
 from flowbo.storage.pickling import Classes
 from flowbo.storage.records import FileUse, Progress, Receipt
@@ -15,7 +16,7 @@ from flowbo.storage.run_files import OutputPlace
 
 @dataclass(frozen=True)
 class Stage:
-    """All that a runner knows of a node. `inputs` are the study's inputs that it takes, by argument.
+    """All that a runner knows of a node. `inputs` are the study's inputs that it takes, by name.
 
     `watched` are the objects whose state after a run is of interest, and `project` is the folder of its code.
     """
@@ -29,6 +30,7 @@ class Stage:
     watched: Mapping[str, Watched] = field(default_factory=dict)
     project: str = ""
     expected: Expected = field(default=Expected(""))
+    binding: Binding = field(default_factory=Binding)
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
     steps: int | None = None

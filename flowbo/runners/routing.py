@@ -120,7 +120,9 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         name=name,
         function=node.function,
         inputs={argument: pipeline.inputs[argument] for argument in node.inputs},
-        defaults={argument: value for argument, value in node.defaults.items() if not is_plain(value)},
+        defaults={
+            argument: value for argument, value in node.defaults.items() if not is_plain(value) or node.binding.keys
+        },
         choices={argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)},
         classes=classes_by_name(snapshot.classes(name)),
         watched={
@@ -129,6 +131,7 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         },
         project=snapshot.fingerprinter.projects[name],
         expected=pipeline.expected(name),
+        binding=node.binding,
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),
         steps=snapshot.outline.nodes[name].steps,

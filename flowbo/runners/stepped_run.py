@@ -69,7 +69,7 @@ class SteppedRun:
         self._order: StepOrder = task.steps
         self._done, self._curve, self._is_plain, self._best = self._step, Curve(), True, self._order.best
         outcome: Outcome = self._greenlet.switch()
-        return replace(outcome, held=None if self._greenlet.dead else task.name, misuse=self.misuse)
+        return replace(outcome, held=None if self._greenlet.dead else task.name, misuse=self.misuse or outcome.misuse)
 
     def pause(self) -> None:
         """End a stage that is waiting."""

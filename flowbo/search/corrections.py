@@ -17,6 +17,7 @@ from torch import Tensor
 from flowbo.model.belief import Belief
 from flowbo.model.features import is_fine
 from flowbo.model.worth import Prospect
+from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
 
@@ -122,7 +123,9 @@ def patience(candidates: Candidates) -> Array | float:
     """It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see."""
     situation, history = candidates.model.situation, candidates.model.observations.history
     spent = sum(record.cost for record in history.by_node.get(candidates.target, ()))
-    if candidates.target == situation.pipeline.objective or spent >= _FAIR_SHARE * history.spent / len(history.by_node):
+    if candidates.target in (*situation.pipeline.ends, WHOLE) or spent >= _FAIR_SHARE * history.spent / len(
+        history.by_node
+    ):
         return 1.0
     return np.asarray(np.maximum(situation.whole_cost / candidates.prices, 1) ** 2)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.graph import Configuration
-from flowbo.pipeline.returns import Expected, Output, Reading, artifact_of, read_result
+from flowbo.pipeline.returns import Expected, Output, Reading, artifact_of, outputs_problem, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow
@@ -36,7 +36,7 @@ class Job:
     Attributes:
         id: Its number, which `tell` also accepts.
         params: The node's and its ancestors' parameters, as a configuration.
-        inputs: Its parents' outputs by name.
+        inputs: Its parents' outputs by argument.
         steps: For a node with steps, how many are done and the last to run.
         checkpoint: The `Output` of the step that is done, as `resume` would give it.
     """
@@ -114,6 +114,8 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
         if reading.problem is None or output is None:
             for goal in (goal for goal in expected.goals if goal.read(reading) is None):
                 raise UsageError(f"{missing_result(session, goal, reading)} The job is still pending.")
+        if reading.problem is None and (misfit := outputs_problem(output, expected)):
+            raise UsageError(f"{misfit} The job is still pending.")
         error = reading.problem
     if error is None:
         try:
@@ -187,6 +189,9 @@ def _with_last(curve: Curve, reading: Reading, count: int) -> Curve:
 def _job(session: Session, row: JobRow, inputs: dict[str, Any], checkpoint: Output[Any] | None) -> Job:
     call = row.call
     steps = None if call.step is None else (call.done, call.step)
+    binding = session.snapshot.pipeline.nodes[call.node].binding
+    taken = {name: feed.take(inputs[feed.source]) for name, feed in binding.feeds.items() if feed.source in inputs}
+    inputs = {name: value for name, value in inputs.items() if name not in binding.hidden} | taken
     return Job(row.id, call.node, _params(session, call), inputs, steps, checkpoint)
 
 

@@ -45,7 +45,7 @@ class TaskMaker:
             name, destination = session.store.reserve()
             return Task(name, call.node, {}, {}, destination, steps=order, continues=hold.task)
         values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
-        values |= {name: None for name in call.inactive if name not in node.defaults}
+        values |= {name: None for name in call.inactive if name not in (*node.defaults, *node.binding.keys)}
         for name in call.tuned:
             if isinstance(pipeline.parameters[node.tuned[name]].range, Choice):
                 values[name] = int(ready.plan.point[node.tuned[name]])

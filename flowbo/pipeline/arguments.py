@@ -1,0 +1,188 @@
+"""Resolves each argument of a node to a parameter, a node or one of its outputs, an input, or a default."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+
+from flowbo.errors import PipelineError
+from flowbo.fingerprints.traversal import Versioned
+from flowbo.pipeline.bindings import Binding, Feed, Inputs, branch, keys_of, root_of
+from flowbo.pipeline.declarations import declaration_problems, read_ranges, reference_problems
+from flowbo.pipeline.graph import Column, Node
+from flowbo.pipeline.nodes import Declaration
+from flowbo.pipeline.parameters import Range
+from flowbo.pipeline.problems import suggestion
+
+
+class Resolver:
+    """What is wrong is added to `problems`, and what is valid but odd to `doubts`."""
+
+    def __init__(
+        self,
+        declared: Mapping[str, tuple[Callable[..., object], Declaration]],
+        inputs: Mapping[str, object],
+        problems: list[str],
+    ) -> None:
+        self._inputs, self._problems = inputs, problems
+        self.doubts: list[str] = []
+        self.ranges: dict[Column, Range] = {}
+        self._owners: dict[str, list[str]] = {}
+        self._made = {name: Feed(name) for name in declared}
+        self._sound: set[str] = set()
+        for function, declaration in declared.values():
+            problems += (found := declaration_problems(function, declaration))
+            self.ranges.update(read_ranges(function, declaration, problems))
+            for name in declaration.params if isinstance(declaration.params, Mapping) else ():
+                self._owners.setdefault(name, []).append(declaration.name)
+            if not found:
+                self._sound.add(declaration.name)
+                self._add_outputs(declaration)
+
+    def resolve(self, function: Callable[..., object], declaration: Declaration) -> Node:
+        own, arguments = declaration.name, inspect.signature(function).parameters
+        named = {
+            name: argument
+            for name, argument in arguments.items()
+            if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        }
+        tuned = {name: Column(own, name) for name, owners in self._owners.items() if own in owners}
+        keys = sorted(name for name in tuned if name not in named and str(name).partition(".")[0] in named)
+        sources = declaration.inputs if own in self._sound else {}
+        if not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
+            self._refuse_unknown(own, "declares the parameter", [name for name in tuned if name not in keys], named)
+            self._refuse_unknown(own, "has inputs for", list(sources), named)
+        self._problems += [
+            f"{own}() has {name!r} in both its params and its inputs. Remove one." for name in sources if name in tuned
+        ]
+        feeds = {name: feed for name, source in sources.items() if (feed := self._feed(own, name, source))}
+        defaults: dict[str, object] = {}
+        for name, argument in named.items():
+            has_default = argument.default is not argument.empty
+            made = self._made.get(name)
+            if argument.kind is argument.POSITIONAL_ONLY:
+                self._problems.append(f"{own}() takes {name!r} by position only. Remove the '/'.")
+            if name in tuned or name in sources:
+                defaults |= {name: argument.default} if has_default and name in tuned else {}
+            elif made is not None and not (made.source == own and (has_default or name in self._inputs)):
+                feeds[name] = made
+            elif name in self._inputs:
+                feeds[name] = Feed(name)
+            elif has_default:
+                defaults[name] = argument.default
+                self._doubt_default(own, name, named)
+            elif len(self._owners.get(name, ())) == 1:
+                tuned[name] = Column(self._owners[name][0], name)
+            else:
+                self._refuse_argument(own, name)
+        parents = sorted({feed.source for feed in feeds.values() if self._is_parent(own, feed)})
+        inputs = dict.fromkeys(feed.source for feed in feeds.values() if feed.source not in parents)
+        binding = self._binding(own, feeds, keys, {*tuned, *defaults})
+        node = Node(function, declaration, tuple(parents), tuned, tuple(inputs), defaults, binding)
+        self._problems += reference_problems(node)
+        for key in keys:
+            self._check_key(node, key, feeds.get(key.partition(".")[0]))
+        return node
+
+    def check_inputs(self, nodes: Mapping[str, Node]) -> None:
+        taken = {root_of(name, self._inputs) for node in nodes.values() for name in node.inputs}
+        for name in self._inputs:
+            if name in self._made:
+                kind = "an output" if self._made[name].output else "a node"
+                self._problems.append(f"{name!r} is ambiguous: it names {kind} and an input. Rename one.")
+            elif name not in taken and not any(f"{name!r} has no" in problem for problem in self._problems):
+                arguments = [key for node in nodes.values() for key in inspect.signature(node.function).parameters]
+                near = suggestion(name, [key for key in arguments if key != name])
+                self._problems.append(f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}")
+
+    def _is_parent(self, own: str, feed: Feed) -> bool:
+        is_own_input = feed.source == own and own in self._inputs
+        return self._made.get(feed.source) == Feed(feed.source) and not is_own_input
+
+    def _add_outputs(self, declaration: Declaration) -> None:
+        outputs = tuple(declaration.outputs)
+        for name in outputs:
+            if name in self._made:
+                other = f"an output of {self._made[name].source}()" if self._made[name].output else "a node"
+                self._problems.append(f"{name!r} names an output of {declaration.name}() and {other}. Rename one.")
+            else:
+                self._made[name] = Feed(declaration.name, name, outputs)
+
+    def _feed(self, own: str, argument: str, source: str) -> Feed | None:
+        root = root_of(source, {*self._made, *self._inputs})
+        if root is None:
+            near = (
+                suggestion(source.partition(".")[0], [*self._made, *self._inputs]) or " Add it to the study's inputs."
+            )
+            self._problems.append(
+                f"{own}() takes {argument!r} from {source!r}, which is no node, output or input.{near}"
+            )
+            return None
+        if root in self._made:
+            path = source[len(root) :].split(".")[1:]
+            if path and (output := self._made.get(path[0])) and output.source == root:
+                return output._replace(path=tuple(path[1:]))
+            return self._made[root]._replace(path=tuple(path))
+        try:
+            Inputs(self._inputs)[source]
+        except PipelineError as error:
+            self._problems.append(f"{own}() takes {argument!r} from {source!r}, but {error}")
+        return Feed(source)
+
+    def _binding(self, own: str, feeds: Mapping[str, Feed], keys: list[str], others: set[str]) -> Binding:
+        renamed = {name: feed for name, feed in feeds.items() if feed != Feed(name)}
+        sources = {feed.source for feed in renamed.values()}
+        self._problems += [
+            f"{own}() takes something from {name!r}, and has a parameter or default of that name too. Give the node "
+            "or the input another name."
+            for name in sorted(sources & others)
+        ]
+        return Binding(renamed, frozenset(sources - (feeds.keys() - renamed.keys())), tuple(keys))
+
+    def _check_key(self, node: Node, key: str, feed: Feed | None) -> None:
+        """A key of a parent's output can only be checked once there is one."""
+        name, *path = key.split(".")
+        if feed is not None and feed.source not in node.inputs:
+            return
+        try:
+            value = node.defaults.get(name) if feed is None else Inputs(self._inputs)[feed.source]
+            value = value.value if isinstance(value, Versioned) else value
+            for part in path:
+                if value is None or (isinstance(value, Mapping) and part not in keys_of(value)):
+                    if near := suggestion(part, keys_of(value or {}), cutoff=0.75):
+                        self.doubts.append(f"{node.name}() tunes {key!r}, which adds a key to {name!r}.{near}")
+                    return
+                value, name = branch(value, [part], name), f"{name}.{part}"
+        except PipelineError as error:
+            self._problems.append(f"{node.name}() tunes {key!r}, but {error}")
+
+    def _refuse_unknown(self, own: str, deed: str, names: list[str], named: Mapping[str, object]) -> None:
+        self._problems += [
+            f"{own}() {deed} {name!r} but takes no such argument."
+            + (suggestion(name, named) or " Add it to the signature.")
+            for name in names
+            if name not in named
+        ]
+
+    def _refuse_argument(self, own: str, name: str) -> None:
+        if owners := self._owners.get(name):
+            self._problems.append(
+                f"{own}() takes {name!r}, which is ambiguous: {' and '.join(owners)} each declare it. "
+                "Rename one of them."
+            )
+        else:
+            near = suggestion(name, [*self._made, *self._inputs, *self._owners])
+            self._problems.append(
+                f"{own}() takes {name!r}, which is no node, input or parameter."
+                + (near or " Add it to params or inputs, or give it a default.")
+            )
+
+    def _doubt_default(self, own: str, name: str, named: Mapping[str, object]) -> None:
+        others = [other for other in (*self._made, *self._inputs, *self._owners) if other not in (*named, own)]
+        if owners := self._owners.get(name):
+            self.doubts.append(
+                f"{own}() keeps its default for {name!r}, although {owners[0]}() tunes a parameter of that "
+                "name. Remove the default to share it."
+            )
+        elif near := suggestion(name, others, cutoff=0.8):
+            self.doubts.append(f"{own}() keeps its default for {name!r}.{near}")
