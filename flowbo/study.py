@@ -152,7 +152,8 @@ class Study(StudyView):
                 display.stopped(reason)
         if self._session.front():
             return self.best
-        logger.warning("%s", why_no_best(self._report_data()))
+        if reason != "stopped":
+            logger.warning("%s", why_no_best(self._report_data()))
         return None
 
     def stop(self) -> None:
