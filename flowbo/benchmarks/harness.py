@@ -10,9 +10,7 @@ from loky import ProcessPoolExecutor
 from rich.console import Console
 from rich.progress import Progress
 
-from flowbo.benchmarks.halving import SCHEDULES
-from flowbo.benchmarks.methods import run_method
-from flowbo.benchmarks.peers import PEERS
+from flowbo.benchmarks.methods import run_method, suits
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.results import result_file
 
@@ -53,5 +51,4 @@ def _possible(name: str, methods: Sequence[str], data: Data, console: Console) -
     except Unavailable as reason:
         console.print(f"Skipping {name}: {reason}")
         return []
-    methods = [method for method in methods if method not in SCHEDULES or instance.curve is not None]
-    return [method for method in methods if method not in PEERS or PEERS[method].suits(instance)]
+    return [method for method in methods if suits(method, PROBLEMS[name], instance)]

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from flowbo.benchmarks.fronts import FRONT_PEERS, hypervolume, run_front_peer
 from flowbo.benchmarks.halving import SCHEDULES, run_schedule
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.searches import SEARCHES, run_in_time, run_on_folds
 from flowbo.benchmarks.timed import run_timed
 from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
@@ -41,9 +43,23 @@ STRATEGIES: dict[str, Any] = {
 }
 # These stages sleep for this many seconds for each unit of their cost.
 _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
-METHODS = (*STRATEGIES, *_SLEEPING, *PEERS, *SCHEDULES)
-RIVALS = (*BASELINES, *PEERS, *SCHEDULES)
+# These are given only a share of the budget.
+SHARES = {"pkgfn-half": 1 / 2, "pkgfn-third": 1 / 3, "pkgfn-quarter": 1 / 4}
+RIVALS = tuple(dict.fromkeys((*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])))
+METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, *STRATEGIES, *_SLEEPING, *RIVALS)))
 _CHECKPOINTS = 4
+
+
+def suits(method: str, problem: Problem, instance: Instance) -> bool:
+    if problem.group == "searches":
+        return method in ("pkgfn", *SEARCHES["searches"])
+    if method not in RIVALS:
+        return method not in _SLEEPING or problem.group not in ("folds", "fronts")
+    if problem.group == "folds":
+        return method in SEARCHES["folds"]
+    if peer := (FRONT_PEERS if problem.group == "fronts" else PEERS).get(method):
+        return peer.suits(instance)
+    return problem.group != "fronts" and (method in BASELINES or (method in SCHEDULES and instance.curve is not None))
 
 
 def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Result:
@@ -51,6 +67,10 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     instance = problem.instance(seed, data)
     if problem.group == "timed":
         return run_timed(problem, instance, method, seed)
+    if instance.search is not None and (problem.group == "searches" or method in RIVALS):
+        return (run_in_time if problem.group == "searches" else run_on_folds)(problem, instance.search, method, seed)
+    if problem.group == "fronts" and method in RIVALS:
+        return run_front_peer(problem, instance, method, seed)
     if method in PEERS:
         return run_peer(problem, instance, method, seed)
     if method in SCHEDULES:
@@ -58,9 +78,13 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     is_measured, unit = method == "pkgfn-measured", _SLEEPING.get(method, 0.0)
     nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
     scale = unit if is_measured else 1.0
-    study = Study(
-        nodes, direction="maximize", inputs=instance.inputs, strategy=STRATEGIES.get(method, "pkgfn"), seed=seed
-    )
+    study = Study(nodes, inputs=instance.inputs, strategy=STRATEGIES.get(method, "pkgfn"), seed=seed, **instance.aim)
+    curve: list[tuple[float, float]] = [(0.0, 0.0)] * bool(instance.box)
+
+    def note_front(study: Study, _: Run) -> None:
+        if front := [result.values for result in study._session.front()]:
+            curve.append((study.spent, hypervolume(instance, front) if instance.box else study.best.value))
+
     if problem.has_paper_protocol:
         space = instance.space
         for design in space.sample(2 * space.size + 1, np.random.default_rng([seed, 3])):
@@ -70,7 +94,11 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     cpu, wall = time.process_time(), time.perf_counter()
     workers = 4 if method == "pkgfn-4-workers" else 1
     study.optimize(
-        given + problem.budget * scale, confirm=not problem.has_paper_protocol, workers=workers, progress=False
+        given + problem.budget * scale * SHARES.get(method, 1),
+        confirm=not problem.has_paper_protocol,
+        workers=workers,
+        callbacks=[note_front] if problem.group in ("folds", "fronts") else [],
+        progress=False,
     )
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
 
@@ -78,7 +106,7 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     spent = np.cumsum([run.cost / scale for run in runs])
     if problem.has_paper_protocol:
         curve = _recommendations(study, problem, instance, start, spent)
-    else:
+    elif problem.group not in ("folds", "fronts"):
         curve = _best_so_far(instance, runs, spent, scale)
     counts = Counter(run.node for run in runs)
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
@@ -48,7 +48,7 @@ PEERS = {
 def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
     """Trials for the same total cost as flowbo gets."""
     peer = PEERS[method]
-    study, nesting = optuna_study(peer, seed), _Nesting(instance)
+    study, nesting = optuna_study(peer, seed), Nesting(instance)
     from optuna.trial import TrialState
 
     cache: dict[str, Any] | None = {} if peer.reuse else None
@@ -59,7 +59,7 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
     cpu, wall = time.process_time(), time.perf_counter()
     while len(durations) < (_MOST_GRID_TRIALS if peer.reuse == "grid" else np.inf):
         if peer.reuse == "nested" and curve:
-            nesting.enqueue(study, problem.budget - spent)
+            nesting.enqueue(study, study.best_params, problem.budget - spent)
         began, trial = time.perf_counter(), study.ask()
         configuration = suggest(trial, instance, on_grid=peer.reuse == "grid")
         durations.append(time.perf_counter() - began)
@@ -87,21 +87,23 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
     return Result(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
 
 
-def optuna_study(peer: Peer, seed: int) -> Any:
+def optuna_study(peer: Peer, seed: int, directions: Sequence[Any] = ("maximize",), **options: Any) -> Any:
     import optuna
 
     load_libraries()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+    # With its default population of 50, NSGA-II would be a random search at these budgets.
+    options["population_size" if peer.sampler == "NSGAIISampler" else "n_startup_trials"] = peer.random_trials
     return optuna.create_study(
         study_name=str(seed),  # Hyperband draws a trial's bracket from this name.
-        direction="maximize",
-        sampler=getattr(optuna.samplers, peer.sampler)(seed=seed, n_startup_trials=peer.random_trials),
+        directions=directions,
+        sampler=getattr(optuna.samplers, peer.sampler)(seed=seed, **options),
         pruner=getattr(optuna.pruners, peer.pruner or "NopPruner")(),
     )
 
 
-class _Nesting:
+class Nesting:
     """Keeps the best trial's first stages for some trials. Each depth's spend follows the root of its price."""
 
     def __init__(self, instance: Instance) -> None:
@@ -111,11 +113,11 @@ class _Nesting:
         self._prices = np.array([sum(node.declared_cost({}) for node in nodes[depth:]) for depth in depths])
         self._spent = np.where(np.array(depths) == 0, self._prices, 0.0)
 
-    def enqueue(self, study: Any, left: float) -> None:
+    def enqueue(self, study: Any, best: Mapping[str, Any], left: float) -> None:
         depth = np.where(self._prices <= left, self._spent / np.sqrt(self._prices), np.inf).argmin()
         self._spent[depth] += self._prices[depth]
         if depth:
-            study.enqueue_trial({name: value for name, value in study.best_params.items() if name in self._kept[depth]})
+            study.enqueue_trial({name: value for name, value in best.items() if name in self._kept[depth]})
 
 
 def _train(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 from flowbo.benchmarks.comparison import BySeed, average, lead, score, share_to_match, strongest
-from flowbo.benchmarks.methods import METHODS, RIVALS
+from flowbo.benchmarks.methods import METHODS, RIVALS, SHARES
 from flowbo.benchmarks.problems import PROBLEMS
 from flowbo.benchmarks.results import read_results
 
@@ -20,6 +21,9 @@ _TITLES = {
     "one-stage": "One stage",
     "steps": "Steps",
     "timed": "In the same elapsed time",
+    "folds": "Cross-validation",
+    "searches": "Cross-validation in a minute",
+    "fronts": "Several objectives, and bounds",
     "outside": "Outside pipelines",
     "pipelines": "flowbo's own pipelines",
     "paper": "The paper's problems",
@@ -66,13 +70,13 @@ def _scores(gathered: Gathered) -> str:
 
 def _leads(gathered: Gathered, *, is_averaged: bool) -> str:
     rows, leads = [], []
-    for name, found in gathered.items():
-        ours, budget = found.get("pkgfn", {}), PROBLEMS[name].budget
+    for (name, found), variant in product(gathered.items(), ("pkgfn", *SHARES)):
+        ours, budget = found.get(variant, {}), PROBLEMS[name].budget
         if peer := strongest(ours, {method: found[method] for method in RIVALS if method in found}, budget):
             leads.append(lead(ours, found[peer], budget))
             rows.append(
                 {
-                    "Problem": name,
+                    "Problem": name if variant == "pkgfn" else f"{name}, with a {variant.removeprefix('pkgfn-')}",
                     "Pairs": str(len(ours.keys() & found[peer].keys())),
                     "Strongest peer": peer,
                     "flowbo's lead": str(leads[-1]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,9 @@ from flowbo.pipeline.space import Array, Space
 from flowbo.pipeline.wiring import build_pipeline
 
 Costs: TypeAlias = tuple[float, ...]
-Group: TypeAlias = Literal["one-stage", "steps", "timed", "outside", "pipelines", "paper"]
+Group: TypeAlias = Literal[
+    "one-stage", "steps", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
+]
 
 
 class Unavailable(Exception):
@@ -36,11 +38,24 @@ class Data:
 
 
 @dataclass(frozen=True)
+class Search:
+    """What a user would hand to `RandomizedSearchCV`."""
+
+    estimator: Any
+    distributions: Mapping[str, Any]
+    rows: Any
+    labels: Any
+    scoring: str
+    cv: Any
+
+
+@dataclass(frozen=True)
 class Instance:
     """A problem for one seed.
 
     `exact` has the nodes without their noise. `curve` takes the parameters of a problem's only node, and gives
-    its value after each step, if it has steps.
+    its value after each step, if it has steps. `aim` has the study's direction, objective and constraints.
+    With a trade-off, `box` has each objective's worst and best value, within which the hypervolume is taken.
     """
 
     nodes: list[Callable[..., Any]]
@@ -49,10 +64,13 @@ class Instance:
     unit: float = 1.0
     exact: Instance | None = None
     curve: Callable[..., Array] | None = None
+    aim: Mapping[str, Any] = field(default_factory=lambda: {"direction": "maximize"})
+    box: Sequence[tuple[float, float]] = ()
+    search: Search | None = None
 
     @cached_property
     def space(self) -> Space:
-        return Space(build_pipeline(self.nodes, self.inputs, None))
+        return Space(build_pipeline(self.nodes, self.inputs, **self.aim))
 
     @property
     def pipeline(self) -> Pipeline:

@@ -33,6 +33,12 @@ _TASKSET = [
     )
 ]
 _FCNET = ["parkinsons_telemonitoring", "slice_localization", "naval_propulsion", "protein_structure"]
+# Those that are reported on, and those on which the defaults are chosen.
+LCBENCH_TASKS = (
+    ["167168", "189873", "189906", "3945", "7593", "126026"],
+    ["34539", "146212", "167104", "167152", "167185", "167200", "168329", "168331", "168908", "189866"],
+)
+XGBOOST_TASKS = ["12", "16", "1501", "40499"], ["14", "22", "28", "54", "307", "1468", "40979", "40984"]
 _EPOCHS = np.arange(1, 53)
 
 
@@ -155,12 +161,11 @@ PROBLEMS = [
     *_problems(
         lcbench,
         20,
-        ["167168", "189873", "189906", "3945", "7593", "126026"],
-        ["34539", "146212", "167104", "167152", "167185", "167200", "168329", "168331", "168908", "189866"],
+        *LCBENCH_TASKS,
         has_steps=True,
     ),
     *_problems(taskset, 20, _TASKSET, _TASKSET[:3], has_steps=True),
-    *_problems(xgboost, 60, ["12", "16", "1501", "40499"], ["14", "22", "28", "54", "307", "1468", "40979", "40984"]),
+    *_problems(xgboost, 60, *XGBOOST_TASKS),
     *_problems(fcnet, 60, _FCNET, _FCNET[:2]),
     *_problems(slow_start, 20, [""], [], has_steps=True),
 ]

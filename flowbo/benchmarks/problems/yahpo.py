@@ -19,13 +19,14 @@ from flowbo.pipeline.space import Array, Axis
 
 @dataclass(frozen=True)
 class Scenario:
-    """A model's inputs in its own order, those of them that are not tuned, and the position of the output."""
+    """A model's inputs in its own order, those of them that are not tuned, and the positions of two outputs."""
 
     name: str
     choices: str
     numbers: str
     untuned: str
     output: int
+    expense: int
 
 
 LCBENCH = Scenario(
@@ -34,6 +35,7 @@ LCBENCH = Scenario(
     "epoch batch_size learning_rate momentum weight_decay num_layers max_units max_dropout",
     "OpenML_task_id epoch",
     output=1,  # val_accuracy
+    expense=0,  # time
 )
 XGBOOST = Scenario(
     "rbv2_xgboost",
@@ -42,6 +44,7 @@ XGBOOST = Scenario(
     "rate_drop skip_drop trainsize repl",
     "task_id trainsize repl",
     output=5,  # logloss
+    expense=8,  # memory
 )
 
 
@@ -64,8 +67,8 @@ class Surrogate:
         self._codes = json.loads(encoding.read_text())
         self.ranges = _ranges(json.loads(space.read_text()), scenario.untuned.split())
 
-    def predict(self, settings: Mapping[str, Any]) -> Array:
-        """The output (rows,) for settings that are single values or arrays (rows,)."""
+    def predict(self, settings: Mapping[str, Any], *, is_expense: bool = False) -> Array:
+        """The quality or the expense (rows,) for settings that are single values or arrays (rows,)."""
         columns = dict(zip(settings, np.broadcast_arrays(*map(np.atleast_1d, settings.values())), strict=True))
         for name, values in self.ranges.items():
             for controller, options in (values.when or {}).items():
@@ -77,7 +80,8 @@ class Surrogate:
         ]
         numbers = [columns[name] for name in self._scenario.numbers.split()]
         inputs = {"x_cat": np.array(codes, np.int32).T, "x_cont": np.array(numbers, np.float32).T}
-        return np.asarray(self._session.run(None, inputs)[0][:, self._scenario.output], float)
+        output = self._scenario.expense if is_expense else self._scenario.output
+        return np.asarray(self._session.run(None, inputs)[0][:, output], float)
 
     def sample(self, count: int) -> dict[str, Any]:
         """The same random settings each time."""
