@@ -40,6 +40,6 @@ pythons: .venv/installed-dev
 		rm -rf $$home; \
 		{ python$$version -m venv $$home || micromamba create -qy -p $$PWD/$$home -c conda-forge python=$$version pip; } \
 			> /dev/null 2>&1 \
-		&& $$home/bin/python -m pip install --quiet attrs cloudpickle diskcache filelock greenlet networkx numpy rich threadpoolctl xxhash \
+		&& $$home/bin/python -m pip install --quiet attrs cloudpickle diskcache greenlet networkx numpy psutil rich threadpoolctl xxhash \
 		&& touch $$home/ready || echo "Python $$version could not be had, so resuming under it is not tested."; \
 	done

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
     from flowbo.runners.checkpoints import Paused, checkpoint, resume
-    from flowbo.runners.execution import run_folder
+    from flowbo.runners.execution import run_folder, worker_index
     from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
     from flowbo.study import Study
@@ -44,12 +44,13 @@ _HOMES = {
     "node": "pipeline.nodes",
     "resume": "runners.checkpoints",
     "run_folder": "runners.execution",
+    "worker_index": "runners.execution",
 }
 
 __all__ = [
     "PKGFN", "Best", "Choice", "Decision", "Each", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output",
     "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
-    "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder",
+    "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder", "worker_index",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -132,10 +132,7 @@ def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
     folder = study._report_data().folder
     store = OutputStore(folder)
     with folder.locked():
-        try:
-            freed = prune(Journal(folder), store)
-        finally:
-            store.close()
+        freed = prune(Journal(folder), store)
     print(f"Freed {freed / 1e6:,.1f} MB.")
 
 

@@ -1,19 +1,33 @@
-"""Ctrl-C: held back where it would do harm, and never lost."""
+"""Ctrl-C and SIGTERM: held back where they would do harm, and never lost."""
 
 from __future__ import annotations
 
+import contextlib
+import os
 import signal
+import sys
 import threading
+from collections.abc import Iterator
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# How long compiled code may keep SIGTERM from its handler before the process ends all the same.
+_GRACE_SECONDS = 1.0
+_logs: list[int] = []
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, on its way out to where the process can end with nothing lost."""
+
 
 class DeferredInterrupts:
-    """Holds back Ctrl-C from `hold` until `release`, or for the length of a `with` block."""
+    """Holds back both from `hold` until `release`, or for the length of a `with` block."""
 
     def __init__(self) -> None:
-        self._handler: Any = None
-        self._was_interrupted = False
+        self._handlers: dict[int, Any] = {}
+        self._received: list[int] = []
 
     def __enter__(self) -> None:
         self.hold()
@@ -22,43 +36,49 @@ class DeferredInterrupts:
         self.release()
 
     def hold(self) -> None:
-        if self._handler is None and _replaceable_handler() is not None:
-            self._handler = signal.signal(signal.SIGINT, self._note)
+        for number in _SIGNALS:
+            if number not in self._handlers and _replaceable_handler(number) is not None:
+                self._handlers[number] = signal.signal(number, self._note)
 
     def release(self) -> None:
-        if self._handler is not None:
-            signal.signal(signal.SIGINT, self._handler)
-            self._handler = None
-        if self._was_interrupted:
-            self._was_interrupted = False
-            signal.raise_signal(signal.SIGINT)
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+        while self._received:
+            signal.raise_signal(self._received.pop())
 
-    def _note(self, *_: object) -> None:
-        if self._was_interrupted:  # A second Ctrl-C means now.
+    def _note(self, number: int, _: object) -> None:
+        if number not in self._received:
+            self._received.append(number)
+        elif number == signal.SIGINT:  # A second Ctrl-C means now.
             self.release()
-        else:
-            self._was_interrupted = True
 
 
 class InterruptWatch:
-    """Sees what Ctrl-C raises in a `with` block, and raises it again at `check` and at the block's end.
+    """Sees what a signal raises in a `with` block, and raises it again at `check` and at the block's end.
 
     Finalisers and some compiled code drop an exception, and some trainers catch it and return a half-fitted model.
+    A SIGTERM that has no handler unwinds the block as Ctrl-C would, and then ends the process.
     """
 
     def __init__(self) -> None:
-        self._handler: Any = None
+        self._handlers: dict[int, Any] = {}
         self._raised: BaseException | None = None
+        self._is_terminated = False
 
     def __enter__(self) -> InterruptWatch:
-        self._handler = _replaceable_handler()
-        if callable(self._handler):
-            signal.signal(signal.SIGINT, self._pass_on)
+        for number in _SIGNALS:
+            handler = _replaceable_handler(number)
+            if callable(handler) or (number, handler) == (signal.SIGTERM, signal.SIG_DFL):
+                self._handlers[number] = handler
+                signal.signal(number, self._pass_on)
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        if _replaceable_handler() == self._pass_on:  # A handler that the user has set since then stays.
-            signal.signal(signal.SIGINT, self._handler)
+        for number, handler in self._handlers.items():
+            if _replaceable_handler(number) == self._pass_on:  # A handler that the user has set since then stays.
+                signal.signal(number, handler)
+        if self._is_terminated:
+            _end_by_sigterm()
         if error is not self._raised:
             self.check()
 
@@ -66,14 +86,93 @@ class InterruptWatch:
         if self._raised is not None:
             raise self._raised
 
-    def _pass_on(self, number: int, frame: FrameType | None) -> None:
+    @contextlib.contextmanager
+    def ending_promptly(self) -> Iterator[None]:
+        """Python runs a handler only between its own steps, and a stage may stay in compiled code for hours."""
+        is_over = threading.Event()
+
+        def watch() -> None:
+            is_waiting, seen = False, 0
+            while not is_over.wait(_GRACE_SECONDS):
+                was_waiting = is_waiting
+                is_ours = signal.getsignal(signal.SIGTERM) == self._pass_on and not self._is_terminated
+                is_waiting = is_ours and terminations() > seen
+                seen = seen if is_ours else terminations()
+                if was_waiting and is_waiting:
+                    import ctypes
+
+                    ctypes.CDLL(None).signal(signal.SIGTERM, None)  # Python lets only the main thread do this.
+                    os.kill(os.getpid(), signal.SIGTERM)
+
+        if _logs and self._handlers.get(signal.SIGTERM) == signal.SIG_DFL:
+            threading.Thread(target=watch, name="flowbo-sigterm", daemon=True).start()
         try:
-            self._handler(number, frame)
+            yield
+        finally:
+            is_over.set()
+
+    def _pass_on(self, number: int, frame: FrameType | None) -> None:
+        handler = self._handlers[number]
+        try:
+            if callable(handler):
+                handler(number, frame)
+            elif not self._is_terminated:
+                self._is_terminated = True
+                raise Terminated
         except BaseException as error:
             self._raised = error
             raise
 
 
-def _replaceable_handler() -> object:
+@contextlib.contextmanager
+def logging_signals(file: Path) -> Iterator[None]:
+    """Have the number of each signal that has a Python handler, whoever's it is, written to a file as it arrives."""
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    descriptor = os.open(file, os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND | os.O_NONBLOCK, 0o600)
+    if (other := signal.set_wakeup_fd(descriptor, warn_on_full_buffer=False)) != -1:
+        signal.set_wakeup_fd(other)  # An event loop depends on its own.
+    _logs.append(descriptor)
+    try:
+        yield
+    finally:
+        _logs[:] = [log for log in _logs if log != descriptor]
+        if other == -1 and (latest := signal.set_wakeup_fd(-1)) != descriptor:
+            signal.set_wakeup_fd(latest)
+        os.close(descriptor)
+        file.unlink(missing_ok=True)
+
+
+def terminations() -> int:
+    """How many SIGTERMs have been logged."""
+    with contextlib.suppress(OSError, IndexError):
+        return os.pread(_logs[0], 1 << 20, 0).count(signal.SIGTERM)
+    return 0
+
+
+def _end_by_sigterm() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.raise_signal(signal.SIGTERM)
+    raise SystemExit(128 + signal.SIGTERM)  # The first process of a container is spared the default action.
+
+
+def _replaceable_handler(number: int) -> object:
     """None outside the main thread, and for a handler that was not set from Python."""
-    return signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    return signal.getsignal(number) if threading.current_thread() is threading.main_thread() else None
+
+
+def _leave_signals_alone() -> None:
+    """A forked child's signals are not the study's, and a stage's pool ends its workers with SIGTERM."""
+    while isinstance(watch := getattr(signal.getsignal(signal.SIGTERM), "__self__", None), InterruptWatch):
+        signal.signal(signal.SIGTERM, watch._handlers[signal.SIGTERM])
+    if _logs and (other := signal.set_wakeup_fd(-1)) not in _logs:
+        signal.set_wakeup_fd(other)
+    _logs.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_signals_alone)

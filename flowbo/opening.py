@@ -1,4 +1,4 @@
-"""Opens a study's folder, and holds its lock for the length of a call that writes."""
+"""Opens a study's folder, and holds its lease for the length of a call that writes."""
 
 from __future__ import annotations
 
@@ -64,4 +64,5 @@ def locked(session: Session) -> Iterator[Session]:
             is_clean = True
         finally:
             session.writer = None
-            session.store.close(None if is_clean else session.journal.receipts().values())
+            with contextlib.suppress(StorageError):  # The spool stays, which tells the next writer to sweep.
+                session.store.close(None if is_clean else session.journal.receipts().values())

@@ -43,7 +43,7 @@ class Session:
     Attributes:
         snapshot: The pipeline as it was last fingerprinted.
         files: The files that its nodes read.
-        writer: The thread that holds the folder's lock, if one of this process does.
+        writer: The thread that holds the folder's lease, if one of this process does.
         favourite: Under noise, the id of the run that the model thinks best.
         favourite_basis: The history, and its length, that the model saw when it was last asked for that.
     """
@@ -154,12 +154,18 @@ class Session:
         started: float | None = None,
         progress: Progress | None = None,
         same_as: Record | None = None,
+        may_retry: bool = False,
+        log: str = "",
     ) -> Record:
-        """Add a run whose output is already in the store, or is the `same_as` that of an earlier record."""
+        """Add a run whose output is already in the store, or is the `same_as` that of an earlier record.
+
+        A failure that `may_retry` is tried again, if its node has retries left.
+        """
         reading, content = reading or Reading(), self._content(call, receipt) if receipt else None
         if call.node in self.snapshot.pipeline.unused and source == "stage":
             source, cost = "extra", 0.0
-        is_noisy = call.node in self.snapshot.outline.nodes and self.snapshot.outline.nodes[call.node].noisy
+        node = self.snapshot.pipeline.nodes.get(call.node)
+        is_noisy = node is not None and bool(node.declared.noisy)
         with self.transaction():
             record = Record(
                 id=self.journal.next_record_id(),
@@ -178,6 +184,8 @@ class Session:
                 started=started,
                 progress=progress,
                 entries=reading.entries,
+                is_retried=may_retry and node is not None and self.history.retries_used(call) < node.declared.retries,
+                log=log,
             )
             if same_as is not None:
                 shared = {

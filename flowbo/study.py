@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from numbers import Integral
@@ -30,7 +30,7 @@ from flowbo.recommend import Recommendation, choose_noisy_best, consult, recomme
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
-from flowbo.runners.routing import check_executor
+from flowbo.runners.placement import Placement
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
@@ -53,6 +53,8 @@ if TYPE_CHECKING:
 Direction: TypeAlias = Literal["minimize", "maximize"]
 
 logger = logging.getLogger(__name__)
+
+_HERE, _ELSEWHERE = Placement(), Placement(known_only=True)
 
 
 class Study(StudyView):
@@ -112,6 +114,7 @@ class Study(StudyView):
         confirm: bool = True,
         workers: int = 1,
         executor: distributed.Client | None = None,
+        gpus: Sequence[int | str] | None = None,
         callbacks: Iterable[Callable[[Study, Run], object]] = (),
         progress: bool | None = None,
     ) -> Best | None:
@@ -123,17 +126,18 @@ class Study(StudyView):
             timeout: Seconds after which this call starts no more stages.
             target: Stop once the objective is at least this good. For several objectives, give a dict by name.
             confirm: Keep back enough of the budget to measure the recommendation.
-            workers: How many local processes run stages.
+            workers: How many local processes run stages. With an `executor`, how many stages to keep submitted.
             executor: A Dask `Client` to run stages on.
+            gpus: Entries for `CUDA_VISIBLE_DEVICES`, which the local workers take in turn.
             callbacks: Each is called with the study and the run after every run, and may call `stop`.
             progress: False hides the progress display.
         """
         limits = Limits.checked(budget, max_runs, timeout, target, self._session.snapshot.outline.objectives)
-        check_executor(workers, executor)
+        placement = Placement.checked(workers, executor, gpus)
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
-        with self._running(limits.budget, confirm=confirm, workers=workers, executor=executor) as (queue, dispatcher):
+        with self._running(placement, limits.budget, confirm=confirm) as (queue, dispatcher):
             session = self._session
             check_goals(session)
             check_budget(session, limits.budget)
@@ -205,7 +209,7 @@ class Study(StudyView):
     def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
         total = amount("budget", budget)
-        with self._running(total, confirm=True, known_only=True) as (queue, dispatcher):
+        with self._running(_ELSEWHERE, total, confirm=True) as (queue, dispatcher):
             check_budget(self._session, total)
             return jobs.ask(self._session, queue, dispatcher)
 
@@ -225,7 +229,7 @@ class Study(StudyView):
         self._check_idle()
         with locked(self._session) as session:
             jobs.tell(session, job, value, cost, error, curve)
-            with self._running(known_only=True) as (queue, dispatcher):
+            with self._running(_ELSEWHERE) as (queue, dispatcher):
                 jobs.run_known(session, queue, dispatcher)
 
     @property
@@ -262,14 +266,14 @@ class Study(StudyView):
 
     @contextmanager
     def _running(
-        self, budget: float = float("inf"), *, confirm: bool = False, **runner_options: Any
+        self, placement: Placement = _HERE, budget: float = float("inf"), *, confirm: bool = False
     ) -> Iterator[tuple[PlanQueue, Dispatcher]]:
         self._check_idle()
         with InterruptWatch() as interrupts, locked(self._session) as session:
             self._is_running = True
             try:
                 queue = PlanQueue(session, budget, confirm)
-                with Dispatcher(session, queue, interrupts, **runner_options) as dispatcher:
+                with Dispatcher(session, queue, interrupts, placement) as dispatcher:
                     yield queue, dispatcher
             finally:
                 self._is_running, self._loop = False, None

@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from flowbo import Study, node
 
@@ -102,3 +103,10 @@ class Project:
             return json.loads(last)
         except ValueError:
             return last
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

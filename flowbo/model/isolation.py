@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -17,7 +17,8 @@ def load_libraries() -> Any:
     # Half an import of torch cannot be finished later, which would cost a notebook its kernel.
     with DeferredInterrupts(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        import botorch.models  # noqa: F401
+        with _on_the_cpu():
+            import botorch.models  # noqa: F401
         from scipy.stats import qmc
         from threadpoolctl import ThreadpoolController
 
@@ -40,8 +41,15 @@ def isolated(seed: int) -> Iterator[None]:
         torch.set_default_dtype(torch.float64)
         torch.default_generator.manual_seed(seed)
         try:
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), _on_the_cpu():
                 yield
         finally:
             torch.set_default_dtype(dtype)
             torch.set_num_threads(threads)
+
+
+def _on_the_cpu() -> AbstractContextManager[object]:
+    """Naming a device slows every call of torch, so that is done only if the user has named another."""
+    import torch
+
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")

@@ -72,7 +72,7 @@ class Observations:
         self._front: list[Result] | None = None
 
     def of(self, node: str) -> list[Observation]:
-        """Every run of a node, failures included, oldest first."""
+        """Every run of a node, oldest first. Failures are included unless they were tried again."""
         self._catch_up()
         return (
             [run for end in self.pipeline.ends for run in self._by_node[end]] if node == WHOLE else self._by_node[node]
@@ -137,7 +137,7 @@ class Observations:
     def _catch_up(self) -> None:
         for record in self.history.records[len(self._by_id) :]:
             observation = self._by_id[record.id] = self._convert(record)
-            self._by_node[record.node].append(observation)
+            self._by_node[record.node] += [] if record.is_retried else [observation]
 
     def _convert(self, record: Record) -> Observation:
         call, node, space = record.call, self.pipeline.nodes[record.node], self.space

@@ -17,6 +17,7 @@ _REASONS = {
     "enqueued": "It was enqueued",
     "evaluate": "It was asked for with evaluate",
     "restore": "Its output was asked for and was no longer on disk",
+    "retry": "It failed in an earlier call, and nothing else is left to run",
     "confirm": "The budget is nearly spent, and this measures the recommendation",
     "untried": "It is the most promising untried configuration that is still affordable",
 }
@@ -28,7 +29,7 @@ class Decision:
 
     Attributes:
         kind: "gain" for p-KGFN's choice, a baseline's name, or "start", "rescore", "enqueued", "evaluate",
-            "restore", "confirm" or "untried".
+            "restore", "retry", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import pickle
 import threading
@@ -20,41 +21,56 @@ from flowbo.errors import PipelineError, StageError
 from flowbo.fingerprints.digests import path_digest
 from flowbo.pipeline.problems import refuse
 from flowbo.runners import dask_worker
-from flowbo.runners.dask_worker import Reply
+from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
+from flowbo.runners.dask_worker import Order, Reply
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
-from flowbo.storage.pickling import sync, sync_tree
+from flowbo.storage.disk import sync, sync_tree
 
-_POLL_SECONDS = 1.0
+logger = logging.getLogger(__name__)
+
 _MOST_DISPATCHES = 20
 
 
-@dataclass
+@dataclass(eq=False)
 class _Submission:
-    """A task, or a check of a stage, on its way. It is sent again until a worker has all that it needs."""
+    """A task, or a check of a stage, on its way. It is sent again until a worker has all that it needs.
+
+    It must run on `home`, if it has one. `seen` has where it was found running, and the first and last time.
+    """
 
     node: str
     task: Task | None
     future: Any = None
     dispatches: int = 0
     sent: dict[str, Any] = field(default_factory=dict)
+    home: str | None = None
+    seen: tuple[str, float, float] | None = None
 
 
 class DaskRunner:
-    """Workers keep every output and input on their own disk, and ask only for those that they lack.
+    """Workers keep outputs and inputs on their own disk, and ask only for those that they lack.
 
-    `held` has the address of the worker on which each held task's stage waits.
+    With more than one of `workers`, so many tasks are kept submitted, whatever the cluster has. `held` has the address
+    of the worker on which each held task's stage waits.
     """
 
     def __init__(
-        self, shipments: Mapping[str, Shipment], resources: Mapping[str, Mapping[str, float]], client: Client
+        self,
+        shipments: Mapping[str, Shipment],
+        resources: Mapping[str, Mapping[str, float]],
+        client: Client,
+        workers: int,
+        cache_limit: int | None,
     ) -> None:
         self._shipments, self._resources, self._client = shipments, resources, client
+        self._cluster, self._demand, self._cache_limit = Cluster(client), workers if workers > 1 else None, cache_limit
         self._session = uuid.uuid4().hex
         self._submissions: list[_Submission] = []
         self.held: dict[str, str] = {}
         self._news = threading.Event()
-        self._last_poll: tuple[float, list[dict[str, Any]]] = (-_POLL_SECONDS, [])
+        self._looked = time.monotonic()
+        self._unserved: set[str] = set()
         try:
             self._check()
         except BaseException:
@@ -64,7 +80,23 @@ class DaskRunner:
     @property
     def slots(self) -> int:
         """At least one, so that a cluster that scales up on demand sees some."""
-        return max(sum(worker["nthreads"] for worker in self._workers()), 1)
+        return self._demand or max(self._cluster.threads.total(), 1)
+
+    def has_room_for(self, node: str) -> bool:
+        needs, nodes = self._resources[node], [submission.node for submission in self._submissions]
+        if self._demand or not needs:
+            return True
+        if not self._cluster.fits([needs]):
+            return node not in nodes
+        return self._cluster.fits([needs, *[self._resources[other] for other in nodes if self._resources[other]]])
+
+    def withdraw(self) -> list[Outcome]:
+        waiting = [
+            submission for submission in self._submissions if not submission.seen and not self._is_claimed(submission)
+        ]
+        self._client.cancel([submission.future for submission in waiting])
+        self._submissions = [submission for submission in self._submissions if submission not in waiting]
+        return [Outcome(submission.task.name, "released") for submission in waiting if submission.task]
 
     def submit(self, task: Task) -> None:
         is_full = len(self._submissions) + len(self.held) >= self.slots
@@ -78,8 +110,8 @@ class DaskRunner:
 
     def wait(self, timeout: float | None = None) -> list[Outcome]:
         # Returning now and then lets the study use workers that have joined since.
-        ended = self._collect(_POLL_SECONDS if timeout is None else timeout)
-        return [self._receive(submission.task, reply) for submission, reply in ended if submission.task]
+        ended = self._collect(POLL_SECONDS if timeout is None else timeout)
+        return [self._receive(submission, reply) for submission, reply in ended]
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # The cluster may be gone already.
@@ -91,47 +123,52 @@ class DaskRunner:
         self._submissions.clear()
 
     def _check(self) -> None:
-        workers, problems = self._workers(), []
-        for node, needs in self._resources.items():
-            offers = [worker["resources"] for worker in workers]
-            if offers and not any(all(offer.get(key, 0) >= need for key, need in needs.items()) for offer in offers):
-                problems.append(
-                    f"{node}() needs the resources {dict(needs)}, which no Dask worker has. "
-                    "Start one with --resources, and wait until it has joined."
-                )
-        refuse(problems)
-        self._submissions = [self._dispatch(_Submission(node, None)) for node in self._shipments]
-        while self._submissions:
-            problems += [reply.problem for _, reply in self._collect(_POLL_SECONDS) if reply.problem]
+        """A stage for which there is no worker yet is checked by the one that first gets it."""
+        served = [node for node, needs in self._resources.items() if self._cluster.fits([needs])]
+        refuse(
+            [
+                f"{node}() needs the resources {dict(needs)}, which no Dask worker has. Start one with --resources and "
+                "wait until it has joined, or give workers= to wait for it."
+                for node, needs in self._resources.items()
+                if node not in served and self._cluster.workers and not self._demand
+            ]
+        )
+        self._submissions = [self._dispatch(_Submission(node, None)) for node in served]
+        problems: list[str] = []
+        while any(self._cluster.fits([self._resources[item.node]]) for item in self._submissions):
+            problems += [reply.problem for _, reply in self._collect(POLL_SECONDS) if reply.problem]
+        self.withdraw()
         refuse(sorted(set(problems)))
-
-    def _workers(self) -> list[dict[str, Any]]:
-        if time.monotonic() - self._last_poll[0] >= _POLL_SECONDS:
-            identity = self._client.sync(self._client.scheduler.identity, n_workers=-1)
-            self._last_poll = time.monotonic(), list(identity["workers"].values())
-        return self._last_poll[1]
 
     def _dispatch(self, submission: _Submission, address: str | None = None) -> _Submission:
         submission.dispatches += 1
         if submission.dispatches > _MOST_DISPATCHES:
             raise StageError(f"The Dask cluster keeps losing {submission.node}() before it starts. Check its workers.")
+        resources = dict(self._resources[submission.node])
+        # Letting other workers take a task would also waive its resources. What was sent draws it to its worker anyway.
+        submission.home = address if resources and submission.task and submission.task.continues else None
+        is_wish = address is not None and not resources
+        shipment, threads = self._shipments[submission.node], self._cluster.threads
         submission.future = self._client.submit(
             dask_worker.work,
-            self._session,
-            pickle.dumps((self._shipments[submission.node], submission.task)),  # Dask would take dataclasses apart.
+            pickle.dumps(
+                Order(self._session, shipment, submission.task, self._cache_limit, threads)
+            ),  # Or Dask unpacks it.
             submission.sent,
             key=f"flowbo-{uuid.uuid4().hex}",
             pure=False,
             retries=0,
-            resources=dict(self._resources[submission.node]) or None,
-            workers=[address] if address else None,
-            allow_other_workers=address is not None,
+            resources=resources or None,
+            workers=[address] if is_wish or submission.home else None,
+            allow_other_workers=is_wish,
         )
         submission.future.add_done_callback(lambda _: self._news.set())
         return submission
 
     def _collect(self, timeout: float) -> list[tuple[_Submission, Reply]]:
         deadline, ended = time.monotonic() + timeout, []
+        if timeout and time.monotonic() - self._looked >= POLL_SECONDS:
+            self._look()
         while True:
             self._news.clear()
             for submission in [submission for submission in self._submissions if submission.future.done()]:
@@ -145,14 +182,32 @@ class DaskRunner:
             if ended or not self._submissions or not self._news.wait(max(deadline - time.monotonic(), 0)):
                 return ended
 
+    def _look(self) -> None:
+        """Note which tasks are running, free those that wait for a worker that has gone, and say what has no worker."""
+        earlier, self._looked = self._looked, time.monotonic()
+        places = {key: address for address, keys in self._client.processing().items() for key in keys}
+        for submission in self._submissions:
+            address, seen = places.get(submission.future.key), submission.seen
+            if address and (address == seen[0] if seen else self._is_claimed(submission)):
+                submission.seen = address, seen[1] if seen else earlier, self._looked
+            if submission.home and submission.home not in self._cluster.workers:
+                submission.future.cancel()
+        unserved = {item.node for item in self._submissions if not self._cluster.fits([self._resources[item.node]])}
+        for node in sorted(unserved - self._unserved):
+            needs = f" with {dict(self._resources[node])}" if self._resources[node] else ""
+            logger.warning("Waiting for a Dask worker%s to run %s.", needs, node)
+        self._unserved = unserved
+
+    def _is_claimed(self, submission: _Submission) -> bool:
+        return bool(submission.task and Event(dask_worker.claim_name(submission.task.name), self._client).is_set())
+
     def _reply(self, submission: _Submission) -> Reply | None:
         """None if the submission was lost before its stage started, which costs nothing."""
         try:
             reply: Reply = submission.future.result()
         except (KilledWorker, CancelledError):
-            if submission.task and Event(dask_worker.claim_name(submission.task.name), self._client).is_set():
-                return Reply("", outcome=dask_worker.lost_outcome(submission.task))
-            return None
+            is_started = submission.task is not None and self._is_claimed(submission)
+            return Reply("", outcome=Outcome(submission.task.name, "lost")) if submission.task and is_started else None
         except ImportError as error:
             raise PipelineError(
                 f"A Dask worker cannot run {submission.node}() ({error}). Install flowbo there."
@@ -178,10 +233,15 @@ class DaskRunner:
                 submission.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(submission, reply.address)
 
-    def _receive(self, task: Task, reply: Reply) -> Outcome:
-        outcome, destination = reply.outcome, task.destination
-        assert outcome is not None
+    def _receive(self, submission: _Submission, reply: Reply) -> Outcome:
+        refuse([reply.problem] if reply.problem else [])
+        task, outcome = submission.task, reply.outcome
+        assert task is not None and outcome is not None
+        destination = task.destination
         Event(dask_worker.claim_name(task.name), self._client).clear()
+        if outcome.status == "lost":
+            _, first, last = submission.seen or ("", 0, 0)
+            return replace(outcome, seconds=outcome.seconds or last - first)
         if outcome.held:
             self.held[outcome.held] = reply.address
         if reply.archive is None:

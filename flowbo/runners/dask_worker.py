@@ -14,16 +14,19 @@ import shutil
 import tarfile
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from distributed import Event, get_worker
+from loky import cpu_count
 
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
-from flowbo.runners.slot import Slot, take_slot
+from flowbo.runners.slot import THREAD_VARIABLES, Slot, take_slot, thread_limits
+from flowbo.runners.worker_store import WorkerStore
 from flowbo.storage.run_files import OutputPlace
 
 _lock = threading.Lock()
@@ -40,17 +43,29 @@ class Reply:
     archive: bytes | None = None
 
 
+@dataclass(frozen=True)
+class Order:
+    """With no task, only check that the stage loads. `threads` has the number of Dask's on each host."""
+
+    session: str
+    shipment: Shipment
+    task: Task | None
+    cache_limit: int | None
+    threads: Mapping[str, int]
+
+
 @dataclass
-class _WorkerStore:
+class _Visit:
     """What one Dask worker holds for one call of `optimize`. It has a slot for each of its threads."""
 
-    folder: Path
+    store: WorkerStore
     slots: list[Slot]
     idle: list[Slot]
+    checked: set[str] = field(default_factory=set)
     is_closed: bool = False
 
 
-_stores: dict[tuple[str, str], _WorkerStore] = {}
+_visits: dict[tuple[str, str], _Visit] = {}
 
 
 def name_of(place: OutputPlace) -> str:
@@ -76,97 +91,100 @@ def unpacked(data: bytes, beside: Path) -> Iterator[Path]:
         yield Path(scratch)
 
 
-def work(session: str, order: bytes, sent: Mapping[str, bytes]) -> Reply:
-    """`order` is a pickled shipment and task. With no task, only check that the stage loads.
-
-    `sent` has archives under labels that end in the place's name.
-    """
-    shipment, task = pickle.loads(order)
-    address, store = get_worker().address, _store(session)
-    for label, data in sent.items():
-        name = label.rpartition(" ")[2]
-        with unpacked(data, store.folder) as scratch, _lock:
-            if not (store.folder / name).exists():
-                scratch.rename(store.folder / name)
-    places = [*shipment.places, *(task.places if task else ())]
-    if lacking := [name_of(place) for place in places if not (store.folder / name_of(place)).exists()]:
-        return Reply(address, lacking)
-
-    def here(place: OutputPlace) -> OutputPlace:
-        home = store.folder / name_of(place)
-        return OutputPlace(home / "payload", home / "files" / place.folder.name)
-
-    inputs = {name: here(place) for name, place in shipment.inputs.items()}
-    shipment = replace(shipment, code=here(shipment.code), inputs=inputs)
-    with _lock:
-        if store.is_closed:
-            raise RuntimeError("The study has stopped.")
-        slot = take_slot(store.idle, task) if task else store.idle.pop()
-    try:
-        if task is None:
-            return Reply(address, problem=slot.check(shipment))
-        return _run(slot, shipment, task, here)
-    finally:
-        store.idle.append(slot)
-
-
-def _run(slot: Slot, shipment: Shipment, task: Task, here: Callable[[OutputPlace], OutputPlace]) -> Reply:
+def work(pickled: bytes, sent: Mapping[str, bytes]) -> Reply:
+    """Carry out an `Order`. `sent` has archives under labels that end in the place's name."""
+    order: Order = pickle.loads(pickled)
+    shipment, task, visit = order.shipment, order.task, _visit(order)
+    store, address = visit.store, get_worker().address
     # Dask runs a task again when its worker dies. The scheduler remembers that this one has started.
-    address, started = get_worker().address, Event(claim_name(task.name))
-    if started.is_set():
-        return Reply(address, outcome=lost_outcome(task))
-    started.set()
-    steps, destination = task.steps, task.destination
-    if steps is not None:
-        # Most checkpoints are soon overtaken, so a worker keeps none of those that it writes.
-        destination = destination._replace(payload=destination.payload.with_name(f"{task.name}-step"))
-        steps = replace(steps, checkpoint=steps.checkpoint and here(steps.checkpoint))
-    destination = here(destination)
-    destination.payload.parent.mkdir()
-    parents = {name: here(place) for name, place in task.parents.items()}
+    if task is not None and Event(claim_name(task.name)).is_set():
+        return Reply(address, outcome=Outcome(task.name, "lost"))
+    names = [name_of(place) for place in (*shipment.places, *(task.places if task else ()))]
+    with store.using(names):
+        lacking = [name for name in names if not store.has(name)]
+        for label, data in sent.items():
+            with unpacked(data, store.path) as scratch:
+                store.add(label.rpartition(" ")[2], scratch)
+        if lacking := [name for name in lacking if not store.has(name)]:
+            return Reply(address, lacking)
+        inputs = {name: _here(store, place) for name, place in shipment.inputs.items()}
+        shipment = replace(shipment, code=_here(store, shipment.code), inputs=inputs)
+        with _lock:
+            if visit.is_closed:
+                raise RuntimeError("The study has stopped.")
+            slot = take_slot(visit.idle, task) if task else visit.idle.pop()
+        try:
+            if shipment.node not in visit.checked and (problem := slot.check(shipment)):
+                return Reply(address, problem=problem)
+            visit.checked.add(shipment.node)
+            return _run(slot, shipment, task, store) if task else Reply(address)
+        finally:
+            visit.idle.append(slot)
+
+
+def _run(slot: Slot, shipment: Shipment, task: Task, store: WorkerStore) -> Reply:
+    Event(claim_name(task.name)).set()
+    steps = task.steps and replace(task.steps, checkpoint=task.steps.checkpoint and _here(store, task.steps.checkpoint))
+    home = store.path / f"{task.name}-running"
+    destination = OutputPlace(home / "payload", home / "files" / task.destination.folder.name)
+    home.mkdir()
+    parents = {name: _here(store, place) for name, place in task.parents.items()}
     outcome = slot.run(shipment, replace(task, parents=parents, destination=destination, steps=steps))
     archive = to_archive(destination) if destination.payload.exists() or destination.folder.exists() else None
-    if steps is not None:
+    if steps is None and outcome.receipt is not None and outcome.receipt.name:
+        with store.using([task.name]):
+            store.add(task.name, home)
+    else:
+        # Most checkpoints are soon overtaken, so a worker keeps none. A stage that waits still works in this folder.
         destination.payload.unlink(missing_ok=True)
         shutil.rmtree(destination.folder, ignore_errors=True)
-    return Reply(address, outcome=outcome, archive=archive)
+    return Reply(get_worker().address, outcome=outcome, archive=archive)
 
 
 def claim_name(task: str) -> str:
     return f"flowbo-started-{task}"
 
 
-def lost_outcome(task: Task) -> Outcome:
-    return Outcome(task.name, "failed", error=f"The Dask worker was lost while running {task.node}().")
-
-
-async def pause(session: str, dask_worker: object) -> list[str]:
+async def pause(session: str, dask_worker: Any) -> list[str]:
     """End the session's stages that wait on this worker, and return what they did wrong."""
-    store = _stores.get((session, dask_worker.address))  # type: ignore[attr-defined]
-    misuses = [await asyncio.to_thread(slot.pause) for slot in list(store.idle if store else ())]
+    visit = _visits.get((session, dask_worker.address))
+    misuses = [await asyncio.to_thread(slot.pause) for slot in list(visit.idle if visit else ())]
     return list(filter(None, misuses))
 
 
-def release(session: str, dask_worker: object) -> None:
+def release(session: str, dask_worker: Any) -> None:
     """End the session's processes on this worker and delete its files."""
     with _lock:
-        store = _stores.get((session, dask_worker.address))  # type: ignore[attr-defined]
-        if store is None:
+        if (visit := _visits.get((session, dask_worker.address))) is None:
             return
-        store.is_closed = True
-    for slot in store.slots:
+        visit.is_closed = True
+    for slot in visit.slots:
         slot.close()
-    shutil.rmtree(store.folder, ignore_errors=True)
+    visit.store.close()
 
 
-def _store(session: str) -> _WorkerStore:
-    dask_worker = get_worker()
+def _here(store: WorkerStore, place: OutputPlace) -> OutputPlace:
+    home = store.path / name_of(place)
+    return OutputPlace(home / "payload", home / "files" / place.folder.name)
+
+
+def _visit(order: Order) -> _Visit:
+    worker = get_worker()
     with _lock:
-        if (session, dask_worker.address) not in _stores:
+        if (key := (order.session, worker.address)) not in _visits:
             # A daemon may not start processes because they could outlive it. A slot's process cannot.
             multiprocessing.current_process().daemon = False
-            os.makedirs(dask_worker.local_directory, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix="flowbo-", dir=dask_worker.local_directory))
-            slots = [Slot({}) for _ in range(dask_worker.state.nthreads)]
-            _stores[session, dask_worker.address] = _WorkerStore(folder, slots, list(slots))
-        return _stores[session, dask_worker.address]
+            os.makedirs(worker.local_directory, exist_ok=True)
+            store = WorkerStore(Path(tempfile.mkdtemp(prefix="flowbo-", dir=worker.local_directory)), order.cache_limit)
+            slots = [Slot(index, _thread_limits(worker, order)) for index in range(worker.state.nthreads)]
+            _visits[key] = _Visit(store, slots, list(slots))
+        return _visits[key]
+
+
+def _thread_limits(worker: Any, order: Order) -> dict[str, str]:
+    """A thread's share of its job's cores, and of its host's. Dask's nanny sets the variables to 1."""
+    cores = min(cpu_count(), int(os.environ.get("SLURM_CPUS_PER_TASK", cpu_count())))
+    threads = min(cores // worker.state.nthreads, (os.cpu_count() or 1) // order.threads.get(worker.ip, 1))
+    if worker.nanny is None or os.environ.get("OMP_NUM_THREADS") != "1":
+        return thread_limits(threads)
+    return {name: str(max(threads, 1)) for name in THREAD_VARIABLES if os.environ.get(name, "1") == "1"}

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from flowbo.errors import UsageError
 from flowbo.fingerprints.states import states_of
+from flowbo.interrupts import terminations
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, taking_steps
 from flowbo.runners.copies import own_setting
@@ -22,6 +23,8 @@ from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.storage.pickling import read_output, write_output
 from flowbo.storage.records import FileUse
 from flowbo.storage.run_files import RunFiles
+
+WORKER_INDEX = "FLOWBO_WORKER_INDEX"
 
 _folder: ContextVar[Path | None] = ContextVar("flowbo_run_folder", default=None)
 
@@ -33,6 +36,11 @@ def run_folder() -> Path:
         raise UsageError("run_folder() works only inside a stage that a study is running, in its own thread.")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def worker_index() -> int:
+    """Inside a stage, the number of its local worker from 0. It is 0 where there are no workers."""
+    return int(os.environ.get(WORKER_INDEX, 0))
 
 
 class Hooks(NamedTuple):
@@ -123,13 +131,13 @@ def call_stage(
     stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: Steps
 ) -> tuple[object, BaseException | None]:
     """The stage's result or its error."""
-    reset = _folder.set(files.folder)
+    reset, signalled = _folder.set(files.folder), terminations()
     with _own_working_folder() as home, taking_steps(steps):
         files.started = time.time()
         try:
             return stage.function(**stage.binding.arguments(arguments)), None
         except (Exception, SystemExit) as error:
-            if came_from_signal(error):
+            if came_from_signal(error, signalled):
                 raise
             return None, error
         finally:

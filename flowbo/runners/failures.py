@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import errno
+import gc
+import re
 import signal
 import subprocess
+import sys
 import traceback
+from contextlib import suppress
 
+from flowbo.interrupts import terminations
 from flowbo.runners.protocol import Outcome, Task
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_DEVICE_ERRORS = r"CUDA|cuda[A-Z]|CUBLAS|CUDNN|cuDNN|NCCL|HIP error|AcceleratorError"
 _LONGEST_ERROR = 20_000
 _LONGEST_OUTPUT = 2_000
 
@@ -21,22 +27,51 @@ def failed_outcome(task: Task, error: BaseException) -> Outcome:
     text = "".join(traceback.format_exception(type(error), error, own_frames))
     if len(text) > _LONGEST_ERROR:
         text = f"{text[: _LONGEST_ERROR // 2]}\n...\n{text[-_LONGEST_ERROR // 2 :]}"
-    outcome = Outcome(
-        task.name, "failed", error=_encodable(text), exception=error if isinstance(error, Exception) else None
-    )
+    exception = error if isinstance(error, Exception) else None
+    outcome = Outcome(task.name, "failed", error=_encodable(text), exception=exception, is_raised=True)
+    _clear_frames(error, set())
     return outcome.with_note(printed) if (printed := _output_of_program(error)) else outcome
+
+
+def free_memory_after(outcome: Outcome) -> None:
+    """What a run that ran out of memory still holds in cycles, or in torch's cache, would fail the next one too."""
+    if outcome.status == "failed" and re.search("memory|alloc|ResourceExhausted", outcome.error or "", re.IGNORECASE):
+        gc.collect()
+        if (torch := sys.modules.get("torch")) is not None and torch.cuda.is_initialized():
+            with suppress(RuntimeError):
+                torch.cuda.empty_cache()
+
+
+def spoils_process(outcome: Outcome) -> bool:
+    """After most errors of a GPU, every later call in that process fails too."""
+    return outcome.status == "failed" and re.search(_DEVICE_ERRORS, outcome.error or "") is not None
 
 
 def is_disk_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in _DISK_FULL
 
 
-def came_from_signal(error: BaseException) -> bool:
-    """A handler that exits on SIGTERM means to stop the program, and is no fault of the stage."""
+def came_from_signal(error: BaseException, terminations_before: int) -> bool:
+    """A stage that exits on SIGTERM, in its handler or some steps later, means to stop the program."""
     if not isinstance(error, SystemExit):
         return False
+    if terminations() > terminations_before:
+        return True
     handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
     return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
+def _clear_frames(error: BaseException | None, seen: set[int]) -> None:
+    """A traceback keeps the stage's locals alive, its tensors among them."""
+    if error is not None and id(error) not in seen:
+        seen.add(id(error))
+        traceback.clear_frames(error.__traceback__)
+        for other in (
+            error.__cause__,
+            error.__context__,
+            *(error.exceptions if isinstance(error, BaseExceptionGroup) else ()),
+        ):
+            _clear_frames(other, seen)
 
 
 def _output_of_program(error: BaseException | None) -> str | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+
+from loky import cpu_count
 
 from flowbo.pipeline.problems import refuse
 from flowbo.runners.protocol import Outcome, Task
@@ -14,15 +16,20 @@ from flowbo.runners.slot import Slot, take_slot, thread_limits
 class LocalRunner:
     """A thread watches each busy slot, so a timeout is kept even while the coordinator is deciding."""
 
-    def __init__(self, shipments: Mapping[str, Shipment], workers: int) -> None:
+    def __init__(self, shipments: Mapping[str, Shipment], workers: int, gpus: Sequence[int | str] | None) -> None:
         self.slots = workers
         self._shipments = shipments
-        self._all = [Slot(thread_limits(workers)) for _ in range(workers)]
-        self._idle = list(self._all)
+        threads = thread_limits(cpu_count() // workers)
+        self._all = [
+            Slot(index, threads | ({"CUDA_VISIBLE_DEVICES": str(gpus[index % len(gpus)])} if gpus else {}))
+            for index in range(workers)
+        ]
+        # The last idle one is taken first.
+        self._idle = self._all[::-1]
         self._busy: dict[Future[Outcome], Slot] = {}
         self._threads = ThreadPoolExecutor(workers, "flowbo-slot")
         try:
-            checks = self._threads.submit(lambda: [self._all[-1].check(item) for item in shipments.values()])
+            checks = self._threads.submit(lambda: [self._all[0].check(item) for item in shipments.values()])
             refuse(list(dict.fromkeys(filter(None, checks.result()))))
         except BaseException:
             self.close()
@@ -34,6 +41,12 @@ class LocalRunner:
 
     def pause(self) -> list[str]:
         return list(filter(None, self._threads.map(Slot.pause, self._idle)))
+
+    def has_room_for(self, node: str) -> bool:
+        return True
+
+    def withdraw(self) -> list[Outcome]:
+        return []
 
     def submit(self, task: Task) -> None:
         slot = take_slot(self._idle, task)

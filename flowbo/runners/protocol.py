@@ -93,10 +93,13 @@ class Outcome:
     A stepped stage took the `steps` after the first number, up to the second. If its output `is_unchanged`, it returned
     nothing and took no step. `held` names the task whose stage now waits in that process. "released" means that nothing
     ran, because the stage to continue waits no longer. A `misuse` stops the study.
+
+    "lost" means that its worker was taken away, which is no fault of the setting. A failure `is_raised` unless the
+    stage returned something unfit. `log` is the end of what it printed in a worker.
     """
 
     task: str
-    status: Literal["ok", "failed", "timeout", "unstorable", "unwritable", "unreadable", "released"]
+    status: Literal["ok", "failed", "timeout", "unstorable", "unwritable", "unreadable", "released", "lost"]
     seconds: float = 0.0
     handling_seconds: float = 0.0
     reading: Reading = field(default_factory=Reading)
@@ -111,6 +114,8 @@ class Outcome:
     held: str | None = None
     is_unchanged: bool = False
     misuse: str | None = None
+    is_raised: bool = False
+    log: str = ""
 
     def with_note(self, note: str) -> Outcome:
         """The note goes first, since displays show an error's last line."""
@@ -131,6 +136,12 @@ class Runner(Protocol):
 
     def pause(self) -> list[str]:
         """End the stages that wait, and return what they did wrong."""
+
+    def has_room_for(self, node: str) -> bool:
+        """Whether a free slot has what a node needs."""
+
+    def withdraw(self) -> list[Outcome]:
+        """Take back the tasks that are still waiting for a worker."""
 
     def submit(self, task: Task) -> None:
         """Start a task in a free slot."""

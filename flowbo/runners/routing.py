@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from flowbo.errors import UsageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import is_plain
 from flowbo.runners.inline import InlineRunner
+from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome, Runner, Stage, Task
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import classes_by_name
@@ -24,27 +24,24 @@ class RunnerRouter:
         folder: Folder,
         interrupts: InterruptWatch,
         deferred: DeferredInterrupts,
-        workers: int,
-        executor: Any,
-        *,
-        known_only: bool = False,
+        placement: Placement,
+        cache_limit: int | None,
     ) -> None:
         pipeline = snapshot.pipeline
         stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
         self._inline, self._remote = InlineRunner(stages, interrupts, deferred), None
         self._has_inline_task = False
-        is_parallel = workers > 1 or executor is not None
         self._sent = {
             name: stages[name]
             for name, node in pipeline.nodes.items()
-            if not node.declared.known and not known_only and (is_parallel or node.declared.timeout)
+            if not node.declared.known and not placement.known_only and (placement.has_workers or node.declared.timeout)
         }
         if self._sent:
             with folder.writing():
                 from flowbo.runners.shipping import pack
 
                 shipments = pack(self._sent, snapshot.fingerprinter.modules(), folder.spool.absolute())
-            self._remote = self._start(shipments, workers, executor)
+            self._remote = self._start(shipments, placement, cache_limit)
 
     @property
     def slots(self) -> int:
@@ -64,6 +61,12 @@ class RunnerRouter:
 
     def is_inline(self, node: str) -> bool:
         return node not in self._sent
+
+    def has_room_for(self, node: str) -> bool:
+        return self._remote is None or self.is_inline(node) or self._remote.has_room_for(node)
+
+    def withdraw(self) -> list[Outcome]:
+        return self._remote.withdraw() if self._remote else []
 
     def submit(self, task: Task) -> None:
         if self._remote is None or self.is_inline(task.node):
@@ -89,27 +92,15 @@ class RunnerRouter:
             if self._remote is not None:
                 self._remote.close()
 
-    def _start(self, shipments: Any, workers: int, executor: Any) -> Runner:
-        if executor is None:
+    def _start(self, shipments: Any, placement: Placement, cache_limit: int | None) -> Runner:
+        if placement.executor is None:
             from flowbo.runners.local import LocalRunner
 
-            return LocalRunner(shipments, workers)
+            return LocalRunner(shipments, placement.workers, placement.gpus)
         from flowbo.runners.dask import DaskRunner
 
-        return DaskRunner(shipments, {name: stage.resources for name, stage in self._sent.items()}, executor)
-
-
-def check_executor(workers: object, executor: object) -> None:
-    if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= 1024:
-        raise UsageError(f"workers must be a whole number from 1 to 1024, not {workers!r}.")
-    if executor is not None and not (hasattr(executor, "scheduler_info") and hasattr(executor, "scatter")):
-        raise UsageError(
-            f"executor must be a Dask Client, not a {type(executor).__name__}. For local processes use workers=."
-        )
-    if executor is not None and workers != 1:
-        raise UsageError(
-            "Give workers= or executor=, not both. The Dask cluster's threads set how many stages run at once."
-        )
+        resources = {name: stage.resources for name, stage in self._sent.items()}
+        return DaskRunner(shipments, resources, placement.executor, placement.workers, cache_limit)
 
 
 def _stage(snapshot: Snapshot, name: str) -> Stage:

@@ -5,20 +5,24 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
-from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
+from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from flowbo.runners import worker
+from flowbo.runners.execution import WORKER_INDEX
+from flowbo.runners.failures import spoils_process
+from flowbo.runners.printed import Relay
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 
 _POLL_SECONDS = 0.02
 _PAUSING_SECONDS = 30
-_THREAD_VARIABLES = (
+THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -29,12 +33,11 @@ _THREAD_VARIABLES = (
 _starting = threading.Lock()
 
 
-def thread_limits(workers: int) -> dict[str, str]:
-    """Each worker's share of the cores, for the variables that the user has not set."""
-    share = str(max(cpu_count() // workers, 1))
+def thread_limits(threads: int) -> dict[str, str]:
+    """For the variables that the user has not set."""
     if "OMP_NUM_THREADS" in os.environ:
         return {}
-    return {name: share for name in _THREAD_VARIABLES if name not in os.environ}
+    return {name: str(max(threads, 1)) for name in THREAD_VARIABLES if name not in os.environ}
 
 
 def take_slot(idle: list[Slot], task: Task) -> Slot:
@@ -50,8 +53,8 @@ class Slot:
     `held` names the task whose stage waits in the process.
     """
 
-    def __init__(self, environment: dict[str, str]) -> None:
-        self._environment = environment
+    def __init__(self, index: int, environment: Mapping[str, str]) -> None:
+        self._environment = {**environment, WORKER_INDEX: str(index)}
         self._executor: ProcessPoolExecutor | None = None
         self._closed = False
         self.held: str | None = None
@@ -65,6 +68,13 @@ class Slot:
         return problem
 
     def run(self, shipment: Shipment, task: Task) -> Outcome:
+        with closing(Relay(task)) as relay:
+            outcome = self._run(shipment, task, relay)
+        if outcome.status == "lost" or spoils_process(outcome):
+            self.held, outcome = None, self._abandon(task, replace(outcome, held=None))
+        return replace(outcome, log=relay.log)
+
+    def _run(self, shipment: Shipment, task: Task, relay: Relay) -> Outcome:
         running, started = worker.marker(task), None
         earlier, self.held = task.steps.seconds if task.steps else 0.0, None
         try:
@@ -74,6 +84,7 @@ class Slot:
                 self._end()
                 future = self._submit(worker.run, shipment, task)
             while not wait([future], _POLL_SECONDS if started is None else 5 * _POLL_SECONDS).done:
+                relay.pass_on()
                 if not running.exists():
                     continue
                 started = started or time.monotonic()
@@ -85,7 +96,8 @@ class Slot:
             codes = str(error).partition("exit codes of the workers are ")[2].partition("\n")[0]
             message = f"The worker process died while running {task.node}(). {codes}".strip()
             seconds = time.monotonic() - started if started else 0.0
-            return self._abandon(task, Outcome(task.name, "failed", seconds, error=message))
+            status: Any = "lost" if "SIGTERM" in codes else "failed"
+            return self._abandon(task, Outcome(task.name, status, seconds, error=message, is_raised=True))
         self.held = outcome.held
         return outcome
 
@@ -113,7 +125,7 @@ class Slot:
                 raise RuntimeError("The worker was closed.")
             if self._executor is None:
                 self._executor = ProcessPoolExecutor(
-                    1, initializer=worker.tie_to_parent, initargs=(os.getpid(),), env=self._environment
+                    1, initializer=worker.set_up, initargs=(os.getpid(),), env=self._environment
                 )
             future: Future[Any] = self._executor.submit(function, *arguments)
         return future

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from flowbo.runners.ambient import generators_put_back, is_in_torch_mode
 from flowbo.runners.execution import Hooks, execute
+from flowbo.runners.failures import free_memory_after
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.runners.stepped_run import SteppedRun
 
@@ -27,6 +28,11 @@ class TaskRunner:
         self._writing_seconds: dict[str, float] = {}
 
     def run(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> Outcome:
+        outcome = self._run_task(stage, task, inputs, hooks)
+        free_memory_after(outcome)
+        return outcome
+
+    def _run_task(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> Outcome:
         if task.continues is not None and task.continues != self.held:
             return Outcome(task.name, "released", held=self.held)
         if task.continues is None and not self._may_wait_for(stage) and (misuse := self.pause()):

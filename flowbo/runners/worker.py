@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import io
+import multiprocessing
 import os
 import pickle
 import signal
@@ -12,10 +14,18 @@ import threading
 import time
 import traceback
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
+from types import FunctionType
+from typing import Any
 
+import cloudpickle
+
+from flowbo.interrupts import logging_signals, terminations
 from flowbo.runners.execution import Hooks
+from flowbo.runners.failures import is_disk_full
+from flowbo.runners.printed import flush, printing_to_files
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.runners.tasks import TaskRunner
@@ -26,7 +36,26 @@ _guards: list[subprocess.Popen[bytes]] = []
 _tasks = TaskRunner()
 
 
-def tie_to_parent(parent: int) -> None:
+def set_up(parent: int) -> None:
+    _tie_to_parent(parent)
+    # loky makes its own the start method of its children, which a DataLoader cannot use.
+    multiprocessing.set_start_method(multiprocessing.get_all_start_methods()[0], force=True)
+    ForkingPickler.reducer_override = _send_by_value  # type: ignore[method-assign]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)
+
+
+def _send_by_value(_: object, value: Any) -> Any:
+    """The user's code came here by value, so a stage's own process pool cannot find it by name."""
+    if not isinstance(value, FunctionType | type) or value.__module__ == "builtins":
+        return NotImplemented
+    found = reduce(
+        lambda owner, name: getattr(owner, name, None), value.__qualname__.split("."), sys.modules.get(value.__module__)
+    )
+    return NotImplemented if found is value else (pickle.loads, (cloudpickle.dumps(value),))
+
+
+def _tie_to_parent(parent: int) -> None:
     """Make this process, and all that its stages start, end when the parent does, even by kill -9."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -61,17 +90,22 @@ def check(shipment: Shipment) -> str | None:
 def run(shipment: Shipment, task: Task) -> Outcome:
     running = marker(task)
     try:
-        stage = _stage(shipment.code.payload)
-        outcome = _tasks.run(
-            stage,
-            task,
-            lambda: {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()},
-            Hooks(running.touch, running.unlink),
-        )
-    except BaseException:
+        with printing_to_files(task), logging_signals(running.with_suffix(".signals")):
+            stage = _stage(shipment.code.payload)
+            outcome = _tasks.run(
+                stage,
+                task,
+                lambda: {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()},
+                Hooks(running.touch, running.unlink),
+            )
+            if outcome.status == "failed" and terminations():
+                return Outcome(task.name, "lost", outcome.seconds)
+    except SystemExit:  # Only one that a signal caused comes this far.
+        return Outcome(task.name, "lost")
+    except BaseException as error:
+        if is_disk_full(error):
+            return Outcome(task.name, "unwritable", error=str(error))
         return Outcome(task.name, "failed", error=traceback.format_exc())
-    finally:
-        _flush()
     return replace(outcome, exception=None)  # Some exceptions pickle but do not load.
 
 
@@ -79,13 +113,7 @@ def pause() -> str | None:
     try:
         return _tasks.pause()
     finally:
-        _flush()
-
-
-def _flush() -> None:
-    """The worker is ended by a kill, which would lose what the stage printed."""
-    for stream in (sys.stdout, sys.stderr):
-        stream.flush()
+        flush()
 
 
 @cache

@@ -12,8 +12,8 @@ from flowbo.pipeline.snapshot import Snapshot
 from flowbo.storage.history import History
 from flowbo.storage.records import Call, Reason, Record
 
-# The user asked for these by name, so they may try a setting that has failed before.
-ASKED_FOR = ("evaluate", "enqueued", "restore")
+# These may try a setting that has failed before.
+ASKED_FOR = ("evaluate", "enqueued", "restore", "retry")
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
             is_observed = name in observed and plan.reason.kind != "restore"
             call, attempts, checkpoint = _stepped(history, plan, call, is_observed=is_observed)
             checkpoints |= {name: checkpoint} if checkpoint else {}
-        calls[name] = call
+        calls[name], attempts = call, [record for record in attempts if not record.is_retried]
         own = [record for record in attempts if plan.id is not None and record.plan == plan.id]
         is_fresh = name in plan.redraw
         candidates = own if own or is_fresh else attempts
@@ -84,7 +84,7 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
     wanted = set(observed)
     for name in reversed(members):
         if name in wanted:
-            needs_output = name not in observed or plan.reason.kind == "restore"
+            needs_output = name not in observed or plan.reason.kind in ("restore", "retry")
             if name not in records or (needs_output and records[name].key not in history.receipts):
                 missing.insert(0, name)
                 wanted.update(

@@ -67,7 +67,10 @@ class Quote:
 class Inventory:
     """Runs under way count as cached, since they are about to be."""
 
-    def __init__(self, observations: Observations, costs: CostModel, pending: Pending, *, may_wait: bool) -> None:
+    def __init__(
+        self, observations: Observations, costs: CostModel, pending: Pending, full: Collection[str], *, may_wait: bool
+    ) -> None:
+        self._full = full
         self._observations, self._costs, self._pending, self._may_wait = observations, costs, pending, may_wait
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._order = {name: index for index, name in enumerate(self._pipeline.nodes)}
@@ -122,7 +125,7 @@ class Inventory:
             is_redrawn = is_repeat & any(member in redraw for member in self._pipeline.lineage[name])
             runs[name] = wanted[name] & ((states[name] < _PENDING) | is_redrawn)
             is_untried = is_untried & ~(runs[name] & (states[name] == _FAILED))
-            is_open = is_open & ~(runs[name] & (states[name] == _FAILED))
+            is_open = is_open & ~(runs[name] & ((states[name] == _FAILED) | (name in self._full)))
             if not self._may_wait:
                 is_open &= ~(wanted[name] & (states[name] == _PENDING))
             for parent in self._pipeline.nodes[name].parents:

@@ -34,6 +34,7 @@ class Situation:
         pending: Plans under way, with the stages that each has yet to finish.
         left: The budget that is neither spent nor committed.
         may_wait: Whether a plan may queue behind an output that is still being computed.
+        full: Nodes for which no plan is wanted now, since the workers that can run them are all taken.
         request: An enqueued configuration to complete.
         seconds_left: Under measured costs, the work that can still be done before a timeout.
         wants_more: Given the number of plans so far and their cost, whether this decision should give another.
@@ -50,6 +51,7 @@ class Situation:
     left: float = np.inf
     confirm: bool = False
     may_wait: bool = False
+    full: frozenset[str] = frozenset()
     request: Point | None = None
     seconds_left: float = np.inf
     wants_more: Callable[[int, float], bool] = field(default=lambda *_: False)
@@ -79,7 +81,7 @@ class Situation:
 
     @cached_property
     def inventory(self) -> Inventory:
-        return Inventory(self.observations, self.costs, self.pending, may_wait=self.may_wait)
+        return Inventory(self.observations, self.costs, self.pending, self.full, may_wait=self.may_wait)
 
     @cached_property
     def typical_costs(self) -> dict[str, float]:

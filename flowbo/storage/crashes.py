@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 import json
+import signal
+from contextlib import suppress
 from pathlib import Path
 
 MOST_CRASHES = 3
 
 
 class CrashCount:
-    """How often each call began in this process and never came back. It outlives a kill, so it needs no sync."""
+    """How often each call began in this process and never came back. It outlives a kill, so it needs no sync.
 
-    def __init__(self, file: Path) -> None:
+    If the last process's log of `signals` has a SIGTERM, its last call was pre-empted and does not count.
+    """
+
+    def __init__(self, file: Path, signals: Path) -> None:
         self._file = file
         try:
             self._counts: dict[str, int] = dict(json.loads(file.read_text()))
         except (OSError, ValueError, TypeError):
             self._counts = {}
+        with suppress(OSError):
+            if self._counts and signal.SIGTERM in signals.read_bytes():
+                self.end(next(reversed(self._counts)))
 
     def is_hopeless(self, call: str) -> bool:
         return self._counts.get(call, 0) >= MOST_CRASHES
 
     def begin(self, call: str) -> None:
-        self._counts[call] = self._counts.get(call, 0) + 1
+        self._counts[call] = self._counts.pop(call, 0) + 1
         self._file.write_text(json.dumps(self._counts))
 
     def end(self, call: str) -> None:

@@ -1,21 +1,22 @@
-"""A study's folder: what is in it, and the lock that lets one process write."""
+"""A study's folder: what is in it, and the lease that lets one process write."""
 
 from __future__ import annotations
 
+import re
 import sqlite3
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from flowbo.errors import StorageError
+from flowbo.storage.journal_file import JournalCopy, undo_file, writers_name
+from flowbo.storage.lease import Lease, busy
 
 _JOURNAL = "journal.sqlite"
-_LOCK = "write.lock"
-_HARMLESS = (_JOURNAL, _LOCK, ".DS_Store", ".gitkeep", ".gitignore", "lost+found")
-
-
-class Busy(StorageError):
-    """Another process or thread is writing to the study."""
+_OLD_LOCK = "write.lock"
+_HARMLESS = (_JOURNAL, _OLD_LOCK, ".DS_Store", ".gitkeep", ".gitignore", "lost+found")
 
 
 class Folder:
@@ -26,8 +27,11 @@ class Folder:
         self.files = path / "files"
         self.failed = path / "failed"
         self.copies = path / "copies"
-        self.spool = path / "spool"
         self.attempt = path / "attempt"
+        self.signals = path / "attempt.signals"
+        self.journal_copy = JournalCopy(self.journal)
+        self._lease: Lease | None = None
+        self._live: Path | None = None
 
     def prepare(self) -> None:
         """Make the folder if it is absent, and refuse one that holds something else."""
@@ -36,32 +40,47 @@ class Folder:
         with self.writing():
             # Loading an output runs code, so nobody else may write here.
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            strangers = sorted(entry.name for entry in self.path.iterdir() if not entry.name.startswith(_HARMLESS))
+            strangers = sorted(entry.name for entry in self.path.iterdir() if not _is_harmless(entry.name))
         if strangers and not self.journal.exists():
             raise StorageError(
                 f"{self.path} is not empty and is no flowbo study: it holds {strangers[0]!r}. "
                 "Choose a new or empty folder. Nothing was changed."
             )
 
+    @property
+    def spool(self) -> Path:
+        """Where the lease's holder writes outputs before they are recorded."""
+        return self.path / f"spool-{self.lease.token}"
+
+    @property
+    def lease(self) -> Lease:
+        assert self._lease is not None, "only the holder of the lease writes"
+        return self._lease
+
+    @property
+    def is_writer(self) -> bool:
+        return self._lease is not None and self._lease.thread == threading.get_ident()
+
+    def live_journal(self) -> Path:
+        self.lease.check()
+        if self._live is None:
+            self._live = writers_name(self.journal, self.lease.home, was_taken_over=self.lease.was_taken_over)
+        return self._live
+
     @contextmanager
     def locked(self, patience: float = 1.0) -> Iterator[None]:
-        from filelock import FileLock, Timeout
-
-        lock = FileLock(self.path / _LOCK)
-        try:
+        lease = Lease(self.path)
+        with ExitStack() as stack:
             with self.writing():
-                lock.acquire(timeout=patience)
-        except StorageError as error:
-            if not isinstance(error.__cause__, Timeout):
-                raise
-            raise Busy(
-                f"The study in {self.path} is locked: another process is already writing to it. Wait for that "
-                "one or stop it, or read the study with flowbo.load."
-            ) from None
-        try:
-            yield
-        finally:
-            lock.release()
+                stack.enter_context(self._without_older_writers())
+                lease.acquire(patience)
+            self._lease, self._live = lease, None
+            try:
+                yield
+            finally:
+                self._lease = None
+                is_unrecovered = lease.was_taken_over and self._live is None and self.journal.exists()
+                lease.release(is_clean=not is_unrecovered and not undo_file(lease.home / _JOURNAL).exists())
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -71,8 +90,31 @@ class Folder:
         except (OSError, sqlite3.OperationalError) as error:
             raise self.write_error(str(error)) from error
 
+    @contextmanager
+    def _without_older_writers(self) -> Iterator[None]:
+        """The release that wrote format 1 knows only of its lock file."""
+        if sys.platform == "win32" or not (self.path / _OLD_LOCK).exists():
+            yield
+            return
+        import fcntl
+
+        with (self.path / _OLD_LOCK).open("rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise busy(self.path) from None
+            except OSError:
+                pass  # This disk has no locks, so that release could not write here.
+            yield
+
     def write_error(self, cause: str) -> StorageError:
+        if self.is_writer:
+            self.lease.check()
         return StorageError(
             f"Cannot write to the study in {self.path}: {cause}. If the disk is full, free some space. "
             "Every recorded run is safe, and the study carries on when it is run again."
         )
+
+
+def _is_harmless(name: str) -> bool:
+    return name.startswith(_HARMLESS) or re.fullmatch(r"lease(\.[0-9a-f]{12})?", name) is not None

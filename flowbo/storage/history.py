@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from itertools import takewhile
 
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import Token, identity
-from flowbo.storage.records import Call, Curve, FrozenDict, Receipt, Record, Result, Run
+from flowbo.storage.records import LONGEST_LOG, Call, Curve, FrozenDict, Receipt, Record, Result, Run
 from flowbo.storage.trainings import Training, series
 
 
@@ -77,6 +78,7 @@ class History:
             cost=total(part.cost for part in parts),
             seconds=sum(part.seconds for part in parts),
             started=parts[-1].started,
+            log="".join(part.log for part in parts[::-1])[-LONGEST_LOG:],
             progress=replace(record.progress, curve=Curve(numbers), setup_seconds=first.setup_seconds, follows=None),
         )
 
@@ -173,6 +175,12 @@ class History:
         """The current runs of one call, oldest first."""
         return [record for record in self._by_call.get(call_key, ()) if record.id in self._current]
 
+    def retries_used(self, call: Call) -> int:
+        """How many attempts in a row have just failed and been tried again."""
+        attempts = self.attempts(call.key) if call.step is None else self.training(call).records
+        runs = [record for record in attempts if record.source != "step"]
+        return sum(1 for _ in takewhile(lambda record: record.is_retried, reversed(runs)))
+
     def head(self, call_key: str) -> Record | None:
         """The run whose output a call stands for now: its latest success."""
         return next((record for record in self.attempts(call_key)[::-1] if record.status == "ok"), None)
@@ -221,7 +229,7 @@ class History:
         free = FrozenDict((name, record.call.arguments[name]) for name in record.call.free)
         return Run(
             record.id, record.node, params, value, record.cost, record.seconds, record.status, record.error,
-            FrozenDict(record.metrics), free, record.call.step, FrozenDict(series(record)),
+            FrozenDict(record.metrics), free, record.call.step, FrozenDict(series(record)), record.log,
         )  # fmt: skip
 
 

@@ -15,11 +15,15 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from flowbo.errors import StorageError
+from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
+from flowbo.storage.journal_file import connect, undo_file
 from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = 0x464C4F57
+
+_OPTIONAL = ("entries", "is_retried", "log")
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
 _SCHEMA = f"""
@@ -60,7 +64,7 @@ class JobRow(NamedTuple):
 
 
 class Journal:
-    """Connects only while it is in use, so it holds no file open and works from any thread."""
+    """Connects only while it is in use, so it holds no file open. Any thread but the writer reads a copy."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
@@ -72,14 +76,15 @@ class Journal:
 
     def create(self, python: str) -> None:
         """Build the journal under another name first, so that a crash leaves a whole one or none."""
-        draft = self.folder.journal.with_name(self.folder.journal.name + ".new")
+        draft = self.folder.lease.home / "new"
         with self.folder.writing():
-            for leftover in self.folder.path.glob(draft.name + "*"):
-                leftover.unlink()
-            with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+            undo_file(draft).unlink(missing_ok=True)
+            draft.write_bytes(b"")
+            with closing(connect(draft)) as connection:
                 connection.executescript(_SCHEMA)
                 connection.execute("INSERT INTO facts VALUES ('python', ?)", [json.dumps(python)])
             os.replace(draft, self.folder.journal)
+            sync(self.folder.path)
 
     def check_format(self) -> None:
         if not self.folder.journal.is_file():
@@ -135,7 +140,7 @@ class Journal:
             Record(
                 id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
                 cost, seconds, finished, result["error"], content, result.get("started"),
-                _progress(result.get("progress")), result.get("entries", {}),
+                _progress(result.get("progress")), **{name: result[name] for name in _OPTIONAL if name in result},
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True
@@ -152,8 +157,7 @@ class Journal:
             "error": record.error,
             "started": record.started,
         }
-        if record.entries:
-            result["entries"] = record.entries
+        result |= {name: value for name in _OPTIONAL if (value := getattr(record, name))}
         if record.progress is not None:
             result["progress"] = {**vars(record.progress), "curve": vars(record.progress.curve)}
         self._write(
@@ -280,16 +284,23 @@ class Journal:
         if self._connection is not None:
             yield self._connection
             return
-        # A reader opens for writing too, because only then can SQLite undo a commit that a crash cut short.
-        address = self.folder.journal.absolute().as_uri() + "?mode=rw"
         try:
-            with closing(sqlite3.connect(address, uri=True, timeout=60, isolation_level=None)) as connection:
-                connection.execute("PRAGMA synchronous = FULL")
+            if begin == "BEGIN" and not self.folder.is_writer:
+                self._connection = self.folder.journal_copy.current()
+                yield self._connection
+                return
+            with self.folder.writing():
+                file = self.folder.live_journal()
+            with closing(connect(file)) as connection:
                 connection.execute(begin)
                 self._connection = connection
                 yield connection
+                self.folder.lease.check()
                 connection.execute("COMMIT")
+            self.folder.lease.check()
         except sqlite3.DatabaseError as error:
+            if self.folder.is_writer:
+                self.folder.lease.check()
             if begin != "BEGIN" and isinstance(error, sqlite3.OperationalError):
                 raise
             raise StorageError(

@@ -1,21 +1,19 @@
-"""The store of outputs: pickles in a diskcache, and a folder for each run that writes files."""
+"""The store of outputs: a pickle for each, and a folder for each run that writes files."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import shutil
-import sqlite3
+import time
 import uuid
 from collections.abc import Iterable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import diskcache
-
 from flowbo.errors import StageError, StorageError
 from flowbo.fingerprints.digests import checksum, path_digest
+from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import (
     Classes,
@@ -23,11 +21,12 @@ from flowbo.storage.pickling import (
     python_version,
     read_output,
     read_with_artifact,
-    sync,
     write_output,
 )
 from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace
+
+_DRAFT_SECONDS = 86_400
 
 
 class LostOutput(StorageError):
@@ -46,22 +45,6 @@ class UnloadableOutput(StorageError, StageError):
         )
 
 
-class _AdoptingDisk(diskcache.Disk):
-    """Moves a finished file into the cache. diskcache itself would copy it, and would not sync it."""
-
-    def store(self, value: Path, read: bool, key: Any = diskcache.UNKNOWN) -> tuple[int, int, str, None]:
-        filename, destination = self.filename(key, value)
-        file = Path(destination)
-        file.parent.mkdir(exist_ok=True)
-        os.replace(value, file)
-        sync(file.parent)
-        return file.stat().st_size, diskcache.core.MODE_BINARY, filename, None
-
-    def filename(self, key: Any = diskcache.UNKNOWN, value: Any = diskcache.UNKNOWN) -> tuple[str, str]:
-        filename = os.path.join("pickles", f"{key}.val")
-        return filename, os.path.join(self._directory, filename)
-
-
 class OutputStore:
     """Each output is written once, under a fresh name. The journal maps lineage keys to those names."""
 
@@ -77,7 +60,10 @@ class OutputStore:
         """Take in an output that was written to its reserved place."""
         if receipt.name:
             with self.folder.writing():
-                self._cache.set(receipt.name, self.folder.spool / receipt.name, read=True, retry=True)
+                file = self._place(receipt.name).payload
+                file.parent.mkdir(parents=True, exist_ok=True)
+                os.replace(self.folder.spool / receipt.name, file)
+                sync(file.parent)
 
     def put(self, value: object, classes: Classes, artifact: object = None) -> Receipt:
         name, place = self.reserve()
@@ -87,10 +73,7 @@ class OutputStore:
         return receipt
 
     def locate(self, receipt: Receipt) -> OutputPlace:
-        """Where an output is, once all of it has been checked. Raises LostOutput.
-
-        It needs no index, so a reader never opens the cache, which would write to it.
-        """
+        """Where an output is, once all of it has been checked. Raises LostOutput."""
         place = self._place(receipt.name)
         try:
             if checksum(place.payload) != receipt.checksum:
@@ -122,7 +105,6 @@ class OutputStore:
     def remove(self, name: str) -> None:
         if name:
             with self.folder.writing():
-                self._cache.delete(name, retry=True)
                 place = self._place(name)
                 place.payload.unlink(missing_ok=True)
             for folder in (place.folder, *self.folder.copies.glob(f"{name}.*")):
@@ -142,16 +124,19 @@ class OutputStore:
     def clear(self, folder: Path) -> int:
         """Delete the working copies or the folders of failed runs, and return the bytes freed."""
         size = sum(path.lstat().st_size for path in folder.rglob("*") if not path.is_dir())
+        self.folder.lease.check()
         shutil.rmtree(folder, ignore_errors=True)
         return size
 
     def open(self, kept: Iterable[Receipt]) -> None:
-        """Get ready to write. A spool that is still there means a crash, which may have left orphans."""
-        if self.folder.spool.exists():
+        """Get ready to write. Another writer's spool means a crash, which may have left orphans."""
+        if leftovers := [*self.folder.path.glob("spool*")]:
             self.sweep(kept)
-            shutil.rmtree(self.folder.spool, ignore_errors=True)
+            for leftover in (*leftovers, *self.folder.path.glob("lease.*")):
+                if leftover.name.startswith("spool") or _is_old(leftover):
+                    shutil.rmtree(leftover, ignore_errors=True)
         with self.folder.writing():
-            self.folder.spool.mkdir(exist_ok=True)
+            self.folder.spool.mkdir()
 
     def close(self, kept: Iterable[Receipt] | None = None) -> None:
         """With `kept`, also remove what runs that were cut short left behind."""
@@ -159,29 +144,21 @@ class OutputStore:
             if kept is not None:
                 self.sweep(kept)
             shutil.rmtree(self.folder.spool, ignore_errors=True)
-        if "_cache" in vars(self):
-            self._cache.close()
-            del self._cache
 
     def sweep(self, kept: Iterable[Receipt]) -> None:
         """Remove every output that has no receipt."""
         stored = {path.stem for path in (*self.folder.outputs.glob("pickles/*.val"), *self.folder.files.glob("*"))}
+        # What was listed while the lease still held cannot be a successor's.
+        self.folder.lease.check()
         for name in stored - {receipt.name for receipt in kept}:
             self.remove(name)
 
     def _place(self, name: str) -> OutputPlace:
-        _, payload = _AdoptingDisk(str(self.folder.outputs)).filename(name)
-        return OutputPlace(Path(payload), self.folder.files / name)
+        return OutputPlace(self.folder.outputs / "pickles" / f"{name}.val", self.folder.files / name)
 
-    @cached_property
-    def _cache(self) -> diskcache.Cache:
-        settings = {"disk": _AdoptingDisk, "eviction_policy": "none", "cull_limit": 0}
-        try:
-            return diskcache.Cache(str(self.folder.outputs), **settings)
-        except sqlite3.OperationalError:
-            raise
-        except sqlite3.DatabaseError:
-            # The journal knows every output, so a damaged index can simply be started again.
-            for file in self.folder.outputs.glob("cache.db*"):
-                file.unlink()
-            return diskcache.Cache(str(self.folder.outputs), **settings)
+
+def _is_old(draft: Path) -> bool:
+    """A newer draft of a lease may belong to a process that is waiting for it."""
+    with contextlib.suppress(OSError):
+        return time.time() - draft.stat().st_mtime > _DRAFT_SECONDS
+    return False

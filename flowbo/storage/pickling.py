@@ -20,6 +20,7 @@ import xxhash
 from flowbo.fingerprints.digests import digest, path_digest
 from flowbo.fingerprints.fingerprinter import content_digest
 from flowbo.fingerprints.generators import global_generator_name, global_generators
+from flowbo.storage.disk import sync, sync_tree
 from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace, RunFiles
 
@@ -106,23 +107,6 @@ def read_with_artifact(place: OutputPlace, classes: Classes) -> tuple[Any, Any]:
     with place.payload.open("rb") as file:
         unpickler = _OutputUnpickler(file, place.folder, classes, Path)
         return unpickler.load(), unpickler.load() if file.peek(1) else None
-
-
-def sync_tree(folder: Path) -> int:
-    """Sync every file under a folder, and return their size."""
-    files = [path for path in folder.rglob("*") if path.is_file() and not path.is_symlink()]
-    for path in (*files, folder, folder.parent):
-        sync(path)
-    return sum(path.stat().st_size for path in files)
-
-
-def sync(path: Path) -> None:
-    with contextlib.suppress(PermissionError):  # Windows cannot open a folder.
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 class ValuePickler(cloudpickle.Pickler):

@@ -15,6 +15,8 @@ Status: TypeAlias = Literal["ok", "failed", "timeout"]
 Source: TypeAlias = Literal["stage", "told", "imported", "placeholder", "step", "extra"]
 PlanState: TypeAlias = Literal["open", "done", "failed", "dropped"]
 
+LONGEST_LOG = 4000
+
 
 @dataclass(frozen=True)
 class Receipt:
@@ -131,7 +133,10 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One run, or a stepped run up to one of its checkpoints. `repeat` rises when a call gives another output."""
+    """One run, or a stepped run up to one of its checkpoints. `repeat` rises when a call gives another output.
+
+    A failure that `is_retried` does not count against its setting. `log` is the end of what it printed in a worker.
+    """
 
     id: int
     call: Call
@@ -149,6 +154,8 @@ class Record:
     started: float | None = None
     progress: Progress | None = None
     entries: Mapping[str, float] = field(default_factory=dict)
+    is_retried: bool = False
+    log: str = ""
 
     @property
     def reading(self) -> Reading:
@@ -261,6 +268,7 @@ class Run:
         free: Values that stood in for parents.
         step: The step at which it ended, if its node has steps.
         curve: The value of each step that it took, where that is a number.
+        log: The end of what it printed, if it ran in a worker.
     """
 
     id: int
@@ -275,3 +283,4 @@ class Run:
     free: Mapping[str, float]
     step: int | None = None
     curve: Mapping[int, float] = field(default_factory=FrozenDict, repr=False)
+    log: str = field(default="", repr=False)

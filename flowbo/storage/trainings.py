@@ -33,7 +33,7 @@ class Training:
         self.records.append(record)
         step = record.call.step or 0
         if record.status != "ok":
-            self._failure = record
+            self._failure = None if record.is_retried else record
             return
         self.reached = max(self.reached, step)
         if record.progress is not None:

@@ -7,12 +7,13 @@ import logging
 import time
 from collections import Counter
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flowbo.edits.adoption import adopt_outline
 from flowbo.errors import StageError
-from flowbo.interrupts import DeferredInterrupts, InterruptWatch
+from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
 from flowbo.pipeline.returns import Reading, not_a_number
+from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome
 from flowbo.runners.routing import RunnerRouter
 from flowbo.search.plans import ASKED_FOR
@@ -23,6 +24,7 @@ from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record, Status
 from flowbo.storage.trainings import Hold
 from flowbo.tuning.checks import check_goals, has_given, warn_of_equal_outputs
+from flowbo.tuning.losses import Losses
 from flowbo.tuning.plan_queue import PlanQueue, Ready
 from flowbo.tuning.steps import note_passed_steps, note_step
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
@@ -38,25 +40,17 @@ class Finished(NamedTuple):
 class Dispatcher:
     """A context manager. On the way out it keeps what has finished, and ends what has not."""
 
-    def __init__(
-        self,
-        session: Session,
-        queue: PlanQueue,
-        interrupts: InterruptWatch,
-        workers: int = 1,
-        executor: Any = None,
-        *,
-        known_only: bool = False,
-    ) -> None:
-        self._session, self._queue = session, queue
-        self._interrupts, self._deferred, self._crashes = (
-            interrupts,
-            DeferredInterrupts(),
-            CrashCount(session.folder.attempt),
-        )
-        self._router = RunnerRouter(
-            session.snapshot, session.folder, interrupts, self._deferred, workers, executor, known_only=known_only
-        )
+    def __init__(self, session: Session, queue: PlanQueue, interrupts: InterruptWatch, placement: Placement) -> None:
+        self._session, self._queue, self._interrupts, self._deferred = session, queue, interrupts, DeferredInterrupts()
+        folder = session.folder
+        self._crashes, self._losses = CrashCount(folder.attempt, folder.signals), Losses(placement.executor is not None)
+        with contextlib.ExitStack() as stack, folder.writing():
+            stack.enter_context(logging_signals(folder.signals))
+            stack.enter_context(interrupts.ending_promptly())
+            self._router = RunnerRouter(
+                session.snapshot, folder, interrupts, self._deferred, placement, session.cache_limit
+            )
+            self._signal_watches = stack.pop_all()
         self.tasks = TaskMaker(session)
         self._checking_seconds: dict[str, float] = {}
         self._started: dict[str, float] = {}
@@ -73,7 +67,9 @@ class Dispatcher:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if self.running:
-                self._keep_finished(is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt))
+                self._keep_finished(
+                    is_crash=kind is not None and not issubclass(kind, Exception | KeyboardInterrupt | SystemExit)
+                )
             if kind is None and (misuses := self._router.pause()):
                 raise StageError(misuses[0])
         finally:
@@ -81,6 +77,7 @@ class Dispatcher:
             self._router.close()
             if self._ran_inline:
                 self._session.snapshot.fingerprinter.note_side_effects()
+            self._signal_watches.close()
             self._deferred.release()
 
     @property
@@ -90,6 +87,13 @@ class Dispatcher:
     @property
     def has_room(self) -> bool:
         return len(self.running) < self.slots and not self._router.is_blocked and not self._ended
+
+    def has_room_for(self, node: str) -> bool:
+        return self._router.has_room_for(node)
+
+    def withdraw(self) -> None:
+        """Take back the stages that are still waiting for a worker."""
+        self._ended += self._router.withdraw()
 
     def start(self, ready: Ready, follows: Record | None = None) -> None:
         """Does nothing more than note the loss if a parent's output fails its check.
@@ -106,6 +110,7 @@ class Dispatcher:
         if task is None:
             return
         self.running[task.name], self._started[task.name] = ready, time.time()
+        self._losses.note_start(task.name)
         self._follows |= {task.name: follows} if follows else {}
         self._queue.under_way[call.training] = ready.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
@@ -169,7 +174,12 @@ class Dispatcher:
                 raise session.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
-            record = None if outcome.status == "released" else self._record(ready, outcome, started)
+            outcome = self._losses.judged(ready.call, outcome)
+            if outcome.status == "lost":
+                session.store.remove(outcome.task)
+            record = None if outcome.status in ("released", "lost") else self._record(ready, outcome, started)
+            if record and record.status == "ok":
+                self._losses.forgive(ready.call)
             if record and outcome.held == outcome.task:
                 self._holds.append(Hold(outcome.task, record))
         finally:
@@ -210,7 +220,7 @@ class Dispatcher:
         )
         overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
         if node.is_measured:
-            cost = outcome.seconds + overhead + self._queue.deciding_seconds(plan)
+            cost = outcome.seconds + overhead + self._losses.take_seconds(call) + self._queue.deciding_seconds(plan)
         status: Status = outcome.status if outcome.status in ("ok", "timeout") else "failed"
         progress, same_as = outcome.progress, ready.checkpoint if outcome.is_unchanged else None
         with session.transaction():
@@ -230,6 +240,8 @@ class Dispatcher:
                 started=started,
                 progress=progress,
                 same_as=same_as,
+                may_retry=outcome.is_raised,
+                log=outcome.log,
             )
             session.files.note_output(record)
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)

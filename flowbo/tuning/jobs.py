@@ -149,6 +149,7 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
             seconds=seconds,
             error=None if error is None else str(error),
             progress=progress,
+            may_retry=error is not None and reading is None,
         )
         session.note_best()
     if not session.history.is_current(row.call):

@@ -5,9 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from flowbo.errors import StageError
+from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.records import Record
+from flowbo.storage.records import Reason, Record
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.limits import Limits
 from flowbo.tuning.pace import Pace
@@ -31,6 +34,7 @@ class Loop:
         self._session, self._queue, self._dispatcher, self._limits = session, queue, dispatcher, limits
         self._on_change, self._on_run = on_change, on_run
         self._finished = 0
+        self._old_failures = [record for record in session.history.records if record.status != "ok"]
         self.is_stopped = False
 
     def run(self) -> str:
@@ -42,9 +46,9 @@ class Loop:
         while True:
             while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
                 pace.slots, pace.idle = dispatcher.slots, dispatcher.slots - len(dispatcher.running)
-                ready = queue.next_ready(pace)
+                ready = queue.next_ready(pace, dispatcher.has_room_for)
                 if ready is None:
-                    idle_at = self._finished, dispatcher.slots
+                    idle_at = None if self._retry_an_old_failure() else (self._finished, dispatcher.slots)
                 elif not self._limit():
                     dispatcher.start(ready)
             if not dispatcher.running:
@@ -54,6 +58,8 @@ class Loop:
                 return reason
             before = len(dispatcher.running)
             self._on_change([ready.call.node for ready in dispatcher.running.values()])
+            if self._limit() not in (None, "max_runs") or time.monotonic() >= self._limits.deadline:
+                dispatcher.withdraw()
             results = dispatcher.collect()
             idle_at = idle_at if len(dispatcher.running) == before else None
             self._finished += len(results)
@@ -72,10 +78,33 @@ class Loop:
             return "max_runs"
         return "timeout" if time.monotonic() >= limits.deadline else None
 
+    def _retry_an_old_failure(self) -> bool:
+        """Where a failure of an earlier call leaves nothing else to run, it may have been a passing one."""
+        session, queue = self._session, self._queue
+        if queue.stop_reason != "exhausted" or queue.under_way:
+            return False
+        space, has_result = session.snapshot.space, bool(session.observations.measured())
+        while self._old_failures:
+            record = self._old_failures.pop()
+            is_open = session.history.by_id.get(record.id) is record and session.history.is_current(record.call)
+            if not is_open or record.call.free or (has_result and space.pipeline.columns(record.node)):
+                continue
+            run = session.observations.get(record)
+            if run.inside and session.history.attempts(record.call.key)[-1] is record:
+                for design in space.sample(1, np.random.default_rng(0), run.design):
+                    queue.open(Plan(space.point(design), Reason("retry", record.node)))
+                    return True
+        return False
+
     def _check_not_broken(self, result: Finished) -> None:
         record = result.record
         runs = [run for run in self._session.history.by_node[record.node] if not run.is_imported]
-        if record.status != "ok" and len(runs) >= _MOST_FAILURES and all(run.status != "ok" for run in runs):
+        if (
+            record.status != "ok"
+            and not record.is_retried
+            and len(runs) >= _MOST_FAILURES
+            and all(run.status != "ok" for run in runs)
+        ):
             raise StageError(
                 f"{record.node}() has failed {len(runs)} times and never succeeded, so the study stopped. Mend "
                 f"it and run again: the outputs of the other stages are kept. Its last error:\n\n{record.error}"

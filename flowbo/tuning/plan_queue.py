@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -49,10 +49,14 @@ class Ready:
 
 @dataclass
 class _Commitments:
-    """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish."""
+    """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish.
+
+    The nodes that are `full` have no worker with their resources free, and a plan waiting already.
+    """
 
     committed: dict[object, float] = field(default_factory=dict)
     admitted: list[tuple[Plan, Route]] = field(default_factory=list)
+    full: frozenset[str] = frozenset()
 
 
 class PlanQueue:
@@ -74,13 +78,20 @@ class PlanQueue:
             else:
                 self.plans.append(plan)
 
-    def next_ready(self, pace: Pace | None = None) -> Ready | None:
+    def next_ready(self, pace: Pace | None = None, has_room_for: Callable[[str], bool] = bool) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
             commitments = _Commitments(dict(self.under_way.items()))
             for plan, route in self._admit(commitments):
                 for ready in self._ready(plan, route):
-                    return ready
+                    if has_room_for(ready.call.node):
+                        return ready
+            commitments.full = frozenset(
+                name
+                for _, route in commitments.admitted
+                for name in route.missing
+                if not (name in route.ready and route.ready[name].training in self.under_way) and not has_room_for(name)
+            )
             # Plans may queue behind an output that is being computed, but not without end.
             slots = pace.slots if pace and pace.slots > 1 else 0
             if not self._plan_more(commitments, pace, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
@@ -263,7 +274,7 @@ class PlanQueue:
         route = find_route(self._snapshot, self._session.history, plan)
         costs = self._stage_costs(plan, route)
         can_start = any(call.training not in self.under_way for call in route.ready.values())
-        is_new = bool(costs.keys() - commitments.committed.keys())
+        is_new = bool(costs.keys() - commitments.committed.keys()) and commitments.full.isdisjoint(route.missing)
         return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
 
     def _decide(
@@ -286,6 +297,7 @@ class PlanQueue:
             left=self._budget - total([session.history.spent, *commitments.committed.values()]),
             confirm=self._confirm,
             may_wait=may_wait,
+            full=commitments.full,
             seed=session.seed,
             step=step,
             memory=memory,

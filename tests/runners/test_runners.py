@@ -2,68 +2,31 @@
 
 import contextlib
 import ctypes
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
-from support import counts, study_of, three_stages, wait_until
+from clusters import Cluster
+from support import counts, is_gone, study_of, three_stages, wait_until
 
 import flowbo
 from flowbo import PipelineError, StageError, Versioned, node, run_folder
 
 
-class Cluster:
-    """A scheduler and workers, each a process of its own, in a folder that has nothing of the study's."""
-
-    def __init__(self, folder):
-        self.folder, self.processes = folder, []
-        self._start("dask_scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0")
-        wait_until((folder / "scheduler.json").exists)
-        self.client = Client(scheduler_file=folder / "scheduler.json", set_as_default=False)
-        self.add_worker("--resources", "GPU=1")
-        self.add_worker()
-
-    def add_worker(self, *options):
-        count = len(self.client.nthreads())
-        self._start(
-            "dask_worker", "--nthreads", "1", "--local-directory", ".", "--dashboard-address", "127.0.0.1:0", *options
-        )
-        self.client.wait_for_workers(count + 1, timeout=120)
-
-    def close(self):
-        self.client.close()
-        for process in self.processes:
-            for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    member.kill()
-            process.wait()
-
-    def _start(self, module, *options):
-        command = [
-            sys.executable,
-            "-m",
-            f"distributed.cli.{module}",
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--scheduler-file",
-            "scheduler.json",
-        ]
-        with (self.folder / "log").open("a") as log:
-            self.processes.append(subprocess.Popen([*command, *options], cwd=self.folder, stdout=log, stderr=log))
-
-
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"))) as cluster:
+        cluster.add_worker("--resources", "GPU=1")
+        cluster.add_worker()
         yield cluster
 
 
@@ -75,13 +38,6 @@ def runner_of(request):
 
 runner = pytest.fixture(params=["inline", "local", "dask"], name="runner")(lambda request: runner_of(request))
 parallel = pytest.fixture(params=["local", "dask"], name="parallel")(lambda request: runner_of(request))
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_every_runner_tunes_within_the_budget_and_another_resumes(runner, tmp_path):
@@ -202,31 +158,60 @@ def test_max_runs_counts_runs_under_way():
     assert len(study.runs) == 5
 
 
-def test_a_lost_dask_worker_costs_only_its_running_stage(cluster, tmp_path):
+def test_a_stage_can_use_a_data_loader_and_pools_over_its_own_helpers(parallel, capfd):
+    class Doubler:
+        def __call__(self, number):
+            return 2 * number
+
+    def square(number):
+        return number * number
+
+    @node(cost=1)
+    def total():
+        from torch.utils.data import DataLoader
+
+        numbers = [int(batch) for batch in DataLoader([1, 2, 3], num_workers=2)]
+        with ProcessPoolExecutor(2) as pool, multiprocessing.Pool(1) as other:
+            return sum(other.map(Doubler(), pool.map(square, numbers)))
+
+    assert study_of([total]).optimize(1, **parallel).value == 28
+    assert "leaked" not in capfd.readouterr().err
+
+
+def test_what_a_stage_prints_in_a_worker_is_kept_also_if_it_crashes(parallel):
+    @node(cost=1, params={"fate": ["fine", "segfault"]})
+    def stage(fate):
+        print("from Python", fate)
+        subprocess.run(["sh", "-c", "echo from a child >&2"], check=True)
+        return 1 if fate == "fine" else ctypes.string_at(0)
+
+    study = study_of([stage])
+    study.optimize(2, **parallel)
+    for run in flowbo.load(study.path).runs:
+        assert f"from Python {run.params['stage']['fate']}\n" in run.log
+        assert "from a child\n" in run.log
+
+
+def test_local_workers_get_their_gpus_and_one_that_met_a_cuda_error_is_replaced(capsys):
     @node(cost=1, params={"x": range(6)})
     def stage(x):
-        with (tmp_path / "calls").open("a") as file:
-            print(x, os.getppid(), file=file)
-        time.sleep(600 if x == 3 else 0.1)
+        print(flowbo.worker_index(), os.environ["CUDA_VISIBLE_DEVICES"], os.getpid())
+        time.sleep(1)
+        if x < 3:
+            raise RuntimeError("CUDA error: device-side assert triggered")
         return x
 
-    def kill_its_worker():
-        calls = tmp_path / "calls"
-        line = wait_until(
-            lambda: calls.exists() and [line for line in calls.read_text().splitlines() if line.startswith("3 ")]
-        )[0]
-        os.kill(int(line.split()[1]), signal.SIGKILL)
-
-    killer = threading.Thread(target=kill_its_worker)
-    killer.start()
     study = study_of([stage])
-    study.optimize(10, executor=cluster.client, progress=False)
-    killer.join()
-    assert {run.params["stage"]["x"]: run.error for run in study.runs if run.error} == {
-        3: "The Dask worker was lost while running stage()."
-    }
-    assert len((tmp_path / "calls").read_text().splitlines()) == study.spent == 6
-    cluster.client.wait_for_workers(2, timeout=120)
+    for x in range(6):
+        study.enqueue({"stage": {"x": x}})
+    study.optimize(6, workers=3, gpus=[4, "GPU-a,GPU-b"], progress=False)
+    seen = [run.log.split() for run in study.runs]
+    assert {(index, gpu) for index, gpu, _ in seen} == {("0", "4"), ("1", "GPU-a,GPU-b"), ("2", "4")}
+    failed = [run.log.split()[2] for run in study.runs if run.error]
+    assert [[pid for *_, pid in seen].count(pid) for pid in failed] == [1, 1, 1]
+    assert sorted(capsys.readouterr().out.splitlines()) == sorted(run.log.strip() for run in study.runs)
+    with pytest.raises(flowbo.UsageError, match="gpus must be a list"):
+        study.optimize(9, gpus=2)
 
 
 def test_an_output_travels_to_a_dask_worker_once(cluster):

@@ -41,14 +41,6 @@ def test_the_best_output_is_computed_again_but_a_reader_only_says_so(tmp_path):
     assert counts(study.runs) == {"prep": 1, "train": 2, "score": 1}
 
 
-def test_a_damaged_index_loses_no_output(tmp_path):
-    study_of(three_stages(), path=tmp_path).evaluate(POINT)
-    (tmp_path / "outputs" / "cache.db").write_bytes(b"rubbish" * 999)
-    study = study_of(three_stages(), path=tmp_path)
-    study.evaluate(point(b=0))
-    assert counts(study.runs)["prep"] == 1
-
-
 def test_an_output_that_comes_out_different_is_not_mixed_with_the_old(tmp_path):
     serial = itertools.count()
     root = node(cost=1, name="root")(lambda: np.full(99, next(serial)))

@@ -134,7 +134,6 @@ def test_a_running_study_is_locked_but_readable_and_its_cut_run_comes_first(proj
     assert sorted(entry.name for entry in (project.folder / "study").iterdir()) == [
         "journal.sqlite",
         "outputs",
-        "write.lock",
     ]
 
 

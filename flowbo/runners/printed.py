@@ -1,0 +1,66 @@
+"""What a stage prints in a worker. It goes through files, so that it is still there if the worker crashes."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from flowbo.runners.protocol import Task
+from flowbo.storage.records import LONGEST_LOG
+
+_STREAMS = {"stdout": 1, "stderr": 2}
+
+
+@contextmanager
+def printing_to_files(task: Task) -> Iterator[None]:
+    """In the worker. It covers compiled code and child processes too."""
+    with ExitStack() as stack:
+        for name, descriptor in _STREAMS.items():
+            original = os.dup(descriptor)
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, descriptor)
+            with _file(task, name).open("ab") as file:
+                os.dup2(file.fileno(), descriptor)
+        stack.callback(flush)
+        yield
+
+
+def flush() -> None:
+    """A worker is ended by a kill, which would lose what the stage printed."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+
+
+class Relay:
+    """In the worker's parent. It passes on what is printed as it comes, and keeps the end of it as `log`."""
+
+    def __init__(self, task: Task) -> None:
+        self._files = {name: _file(task, name) for name in _STREAMS}
+        self._positions = dict.fromkeys(_STREAMS, 0)
+        self._decoders = {name: codecs.getincrementaldecoder("utf-8")("replace") for name in _STREAMS}
+        self.log = ""
+
+    def pass_on(self) -> None:
+        for name, path in self._files.items():
+            with suppress(OSError, ValueError), path.open("rb") as file:
+                file.seek(self._positions[name])
+                while chunk := file.read(1 << 20):
+                    self._positions[name] += len(chunk)
+                    text = self._decoders[name].decode(chunk)
+                    self.log = (self.log + text)[-LONGEST_LOG:]
+                    print(text, end="", file=getattr(sys, name), flush=True)
+
+    def close(self) -> None:
+        self.pass_on()
+        for path in self._files.values():
+            with suppress(OSError):
+                path.unlink()
+
+
+def _file(task: Task, stream: str) -> Path:
+    return task.destination.payload.with_suffix(f".{stream}")
