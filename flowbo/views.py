@@ -118,9 +118,10 @@ class StudyView:
         return frame
 
     def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
-        """A Plotly figure: "progress", "pipeline", "reuse", "timeline", "curves", "parameters" or "importance".
+        """A Plotly figure.
 
-        With several objectives or bounds there is also "pareto".
+        The kinds are "progress", "pareto", "curves", "parallel", "parameters", "importance", "pipeline", "reuse" and
+        "timeline".
         """
         require("plotly")
         from flowbo.report.figures import draw
@@ -184,13 +185,14 @@ class SavedStudy(StudyView):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._journal = Journal(Folder(Path(path).expanduser().absolute()))
         self._journal.check_format()
-        self._latest: tuple[int, ReportData] | None = None
+        self._latest: tuple[object, ReportData] | None = None
         self._report_data()
 
     def _report_data(self) -> ReportData:
         journal = self._journal
         with journal.reading():
-            revision = journal.fact("revision")
+            # A study that was deleted and made again may come to the same revision.
+            revision = journal.fact("revision"), journal.fact("best")
             if self._latest is None or self._latest[0] != revision:
                 if (outline := journal.fact("outline")) is None:
                     raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")

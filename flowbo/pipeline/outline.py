@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -23,6 +24,13 @@ class ParameterOutline:
     log: bool = False
     step: float | None = None
     is_each: bool = False
+
+    def position(self, token: Token) -> float | None:
+        """Where a number lies in the range, from 0 to 1."""
+        if self.low is None or self.high is None or type(token) not in (int, float) or (self.log and token <= 0):
+            return None
+        low, high, number = map(math.log if self.log else float, (self.low, self.high, token))
+        return (number - low) / (high - low) if high > low else 0.5
 
     def __str__(self) -> str:
         if self.options is not None:
@@ -46,6 +54,7 @@ class NodeOutline:
     steps: int | None = None
     final_only: bool = False
     outputs: list[str] = field(default_factory=list)
+    is_measured: bool = False
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> NodeOutline:

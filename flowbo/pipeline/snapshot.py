@@ -141,6 +141,7 @@ class Snapshot:
             int(declared.steps) if declared.steps else None,
             bool(declared.final_only),
             list(declared.outputs),
+            node.is_measured,
         )
 
     def _is_conditional(self, column: Column) -> bool:

@@ -23,6 +23,5 @@ def best_offer(offers: list[Offer]) -> Plan | None:
         return None
     first, *others = sorted(offers, key=lambda offer: -offer.score)
     alternative = {"target": others[0].plan.target, "gain": others[0].gain, "cost": others[0].cost} if others else None
-    return replace(
-        first.plan, reason=replace(first.plan.reason, gain=first.gain, cost=first.cost, alternative=alternative)
-    )
+    reason = replace(first.plan.reason, gain=first.gain, cost=first.cost, alternative=alternative)
+    return replace(first.plan, reason=reason, rival=others[0].plan.point if others else None)

@@ -21,6 +21,7 @@ class Plan:
     """Observe `reason.target` at a point.
 
     `free` has values that stand in for the target's parents, and `redraw` names noisy nodes to run again.
+    `rival` is the point of the reason's alternative.
     """
 
     point: Point
@@ -28,6 +29,7 @@ class Plan:
     free: Mapping[str, float] = field(default_factory=dict)
     redraw: frozenset[str] = frozenset()
     id: int | None = None
+    rival: Point | None = None
 
     @property
     def target(self) -> str:

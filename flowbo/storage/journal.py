@@ -209,8 +209,10 @@ class Journal:
         else:
             self._write("INSERT OR REPLACE INTO outputs VALUES (?, ?)", key, json.dumps(asdict(receipt)))
 
-    def plans(self, state: PlanState | None = None) -> list[PlanRecord]:
-        rows = self._rows("SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id", state)
+    def plans(self, state: PlanState | None = None, latest: int = -1) -> list[PlanRecord]:
+        """Oldest first. All of them, or only so many of the `latest`."""
+        query = "SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id DESC LIMIT ?"
+        rows = self._rows(query, state, latest)[::-1]
         return [
             PlanRecord(row[0], row[1], **{**body, "reason": Reason(**body["reason"])})
             for row, body in zip(rows, _parse_all(row[2] for row in rows), strict=True)

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 _SECONDS, _BEATS = 60.0, 30
 _POLL_SECONDS = 0.05
-_HEARTBEAT = "heartbeat"
+_HEARTBEAT, _NOTE = "heartbeat", "running"
 _held: set[str] = set()
 
 
@@ -48,6 +48,11 @@ class _Holder(NamedTuple):
             marks += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]
         host = "".join(letter for letter in marks[0][:60] if letter.isalnum() or letter in ".-")
         return cls(host, digest(*marks)[:12], str(os.getpid()), uuid.uuid4().hex[:12])
+
+    @classmethod
+    def named(cls, home: Path) -> _Holder | None:
+        parts = home.name.split("_")
+        return cls(*parts) if len(parts) == len(cls._fields) and parts[2].isdecimal() else None
 
     @property
     def name(self) -> str:
@@ -103,6 +108,22 @@ class Lease:
                 f"for {self._seconds:g} s. This one has stopped writing, and every recorded run is safe."
             )
 
+    def announce(self, text: str) -> None:
+        """Leave a note for readers, which lasts as long as the lease."""
+        with contextlib.suppress(OSError):
+            (self.home / f"{_NOTE}.new").write_text(text)
+            os.replace(self.home / f"{_NOTE}.new", self.home / _NOTE)
+
+    def announced(self) -> str | None:
+        """The note of a holder that seems to be alive."""
+        with contextlib.suppress(OSError):
+            for home in self._all.iterdir():
+                if holder := _Holder.named(home):
+                    state, age = self._state(holder), time.time() - (_beat(home) or 0)
+                    if state == "running" or (state == "unknown" and age < self._seconds):
+                        return (home / _NOTE).read_text()
+        return None
+
     def release(self, *, is_clean: bool) -> None:
         """Unless it `is_clean`, the folder stays for the next holder to recover from."""
         self._is_released.set()
@@ -128,14 +149,15 @@ class Lease:
         with contextlib.suppress(FileNotFoundError):  # Another process came first.
             (self._all / holder.name / _HEARTBEAT).touch()
             (self._all / holder.name).rename(self.home)
+            (self.home / _NOTE).unlink()
         self.was_taken_over = self.home.is_dir()
         return self.was_taken_over
 
     def _holder(self) -> _Holder | None:
         with contextlib.suppress(FileNotFoundError):
             for entry in list(self._all.iterdir()):
-                if len(parts := entry.name.split("_")) == len(_Holder._fields) and entry.is_dir():
-                    return _Holder(*parts)
+                if holder := _Holder.named(entry):
+                    return holder
                 if entry.is_file():  # Such as a file manager leaves.
                     entry.unlink()
         return None

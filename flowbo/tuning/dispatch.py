@@ -22,6 +22,7 @@ from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.history import total
 from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record, Status
+from flowbo.storage.running import RunningStage
 from flowbo.storage.trainings import Hold
 from flowbo.tuning.checks import check_goals, has_given, warn_of_equal_outputs
 from flowbo.tuning.losses import Losses
@@ -87,6 +88,13 @@ class Dispatcher:
     @property
     def has_room(self) -> bool:
         return len(self.running) < self.slots and not self._router.is_blocked and not self._ended
+
+    @property
+    def stages(self) -> list[RunningStage]:
+        return [
+            RunningStage(call.node, {name: call.arguments[name] for name in call.tuned}, call.step, self._started[task])
+            for task, call in ((task, ready.call) for task, ready in self.running.items())
+        ]
 
     def has_room_for(self, node: str) -> bool:
         return self._router.has_room_for(node)

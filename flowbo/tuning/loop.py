@@ -11,6 +11,7 @@ from flowbo.errors import StageError
 from flowbo.search.plans import Plan
 from flowbo.session import Session
 from flowbo.storage.records import Reason, Record
+from flowbo.storage.running import RunningStage, announce
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.limits import Limits
 from flowbo.tuning.pace import Pace
@@ -28,7 +29,7 @@ class Loop:
         queue: PlanQueue,
         dispatcher: Dispatcher,
         limits: Limits,
-        on_change: Callable[[list[str]], None],
+        on_change: Callable[[list[RunningStage]], None],
         on_run: Callable[[Record], None],
     ) -> None:
         self._session, self._queue, self._dispatcher, self._limits = session, queue, dispatcher, limits
@@ -57,7 +58,8 @@ class Loop:
                 self._check_for_a_result(reason)
                 return reason
             before = len(dispatcher.running)
-            self._on_change([ready.call.node for ready in dispatcher.running.values()])
+            announce(self._session.folder, stages := dispatcher.stages)
+            self._on_change(stages)
             if self._limit() not in (None, "max_runs") or time.monotonic() >= self._limits.deadline:
                 dispatcher.withdraw()
             results = dispatcher.collect()

@@ -126,6 +126,8 @@ def test_a_file_that_unwatched_runs_may_have_read_is_reported(varied, caplog):
 KILLED = """
 import os, runpy, signal, sqlite3, sys
 import numpy as np
+from pathlib import Path
+from flowbo.storage.folder import Folder
 
 connect, writes = sqlite3.connect, []
 
@@ -149,7 +151,9 @@ for limit in (1, 2, 3, 9, 20, 30, 45, -1):
         build("study")
         os._exit(0)
     assert os.waitpid(child, 0)[1] == signal.SIGKILL
-    check = connect("study/journal.sqlite")
+    sqlite3.connect = connect
+    check = Folder(Path("study").absolute()).journal_copy.current()
+    sqlite3.connect = traced
     print(hash(tuple(check.iterdump())), check.execute("PRAGMA user_version").fetchone()[0])
     check.close()
 """
