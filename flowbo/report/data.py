@@ -8,23 +8,35 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from itertools import accumulate
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from flowbo.errors import FlowboError
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token
+from flowbo.report.text import cost_text
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results
 
+if TYPE_CHECKING:
+    from flowbo.report.importance import Importance
+
+Item = TypeVar("Item")
+
+_MOST_FITTED = 250
+
 
 @dataclass(frozen=True)
 class StageTotals:
-    """A reuse is a run that would have been needed had every result been computed from the start."""
+    """A reuse is a run that would have been needed had every result been computed from the start.
+
+    A stage that no parameter reaches has none, since anyone would run it only once.
+    """
 
     runs: int
     failures: int
@@ -69,6 +81,39 @@ class ReportData:
         pairs = (pair for node in self.outline.nodes.values() for pair in node.tuned.items())
         return {(parameter.owner, name): parameter for name, parameter in pairs if not parameter.is_each}
 
+    @property
+    def is_timed(self) -> bool:
+        return any(node.is_measured for node in self.outline.nodes.values())
+
+    @cached_property
+    def reaching(self) -> dict[str, set[tuple[str, str]]]:
+        """By node, the parameters that its output depends on, the item of an Each among them."""
+        found: dict[str, set[tuple[str, str]]] = {}
+        for name, node in self.outline.nodes.items():
+            own = {(parameter.owner, argument) for argument, parameter in node.tuned.items()}
+            found[name] = own.union(*[found[parent] for parent in node.parents])
+        return found
+
+    @cached_property
+    def whole_runs(self) -> list[Record]:
+        return self.history.runs
+
+    @cached_property
+    def spent_by_run(self) -> dict[int, float]:
+        """What had been spent when each record was made."""
+        records = self.history.records
+        return dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
+
+    @cached_property
+    def importance(self) -> Importance | None:
+        from flowbo.report.importance import importance
+
+        scores = thinned(self.scores(), _MOST_FITTED)
+        return importance(self.parameters, [self.tokens(result) for result in scores], [item.value for item in scores])
+
+    def cost(self, amount: float) -> str:
+        return cost_text(amount, self.is_timed)
+
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
         return {
             owner: {name: self.value_of(owner, name, token) for name, token in values.items()}
@@ -86,6 +131,10 @@ class ReportData:
 
         Of a training's steps with one objective, those that were its best so far.
         """
+        return self._scores
+
+    @cached_property
+    def _scores(self) -> list[Result]:
         results, outline = sorted(self.results.all(), key=lambda result: result.record.id), self.outline
         if not self.history.trainings or len(outline.goals) > 1:
             return results
@@ -99,6 +148,24 @@ class ReportData:
                 peaks[call.training] = merit
                 scores.append(result)
         return scores
+
+    def leaders(self, count: int) -> list[Result]:
+        """The front, or else the best configurations, each training with its best step."""
+        front: list[Result] = [*self.front()]
+        if len(self.outline.objectives) > 1 or not front:
+            return front
+        sign, is_noisy = self.outline.sign, any(node.noisy for node in self.outline.nodes.values())
+        # One that beats the best lies outside today's ranges, unless the model has ranked them.
+        others = [
+            item
+            for item in self.scores()
+            if self.is_feasible(item) and (is_noisy or sign * item.value <= sign * front[0].value)
+        ]
+        leaders: dict[object, Result] = {}
+        for result in (*front, *sorted(others, key=lambda result: -sign * result.value)):
+            if len(leaders) < count:
+                leaders.setdefault(repr(self.tokens(result)), result)
+        return list(leaders.values())
 
     def is_feasible(self, result: Result) -> bool:
         return is_feasible(self.outline.goals, result.values)
@@ -123,7 +190,7 @@ class ReportData:
 
     @cached_property
     def totals(self) -> dict[str, StageTotals]:
-        history, whole_runs = self.history, self.history.runs
+        history, whole_runs = self.history, self.whole_runs
         records = [record for record in whole_runs if not record.is_imported and record.source != "extra"]
         # The runs of one training would have been one, had it been computed from the start.
         records = list({record.call.training if record.call.step else record.id: record for record in records}.values())
@@ -138,6 +205,7 @@ class ReportData:
         for name, members in history.by_node.items():
             runs = [record for record in whole_runs if record.node == name]
             reuses = [(uses[record.id] - 1, history.cost_to_reach(record)) for record in members if record.id in uses]
+            reuses = reuses if self.reaching[name] - {self.outline.each} else []
             totals[name] = StageTotals(
                 len(runs),
                 sum(record.status != "ok" for record in runs),
@@ -146,6 +214,11 @@ class ReportData:
                 total(count * cost for count, cost in reuses),
             )
         return totals
+
+
+def thinned(items: list[Item], most: int) -> list[Item]:
+    """An even spread of them."""
+    return items[:: -(-len(items) // most) or 1]
 
 
 def require(module: str) -> Any:

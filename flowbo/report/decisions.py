@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flowbo.pipeline.goals import WHOLE
+from flowbo.pipeline.tokens import Token
+from flowbo.report import summary
 from flowbo.report.data import ReportData
-from flowbo.report.text import joined, printable, short
+from flowbo.report.text import assignments, cost_text, joined, printable
 from flowbo.storage.journal import Journal
 
 _REASONS = {
@@ -34,11 +36,12 @@ class Decision:
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.
         gain: The expected improvement of the result, in the objective's unit.
-        alternative: The `target`, `gain` and `cost` of the runner-up.
+        alternative: The `target`, `params`, `gain` and `cost` of the runner-up.
         runs: The ids of the runs that it led to.
         seconds: How long it took to decide.
         steps: For each stepped stage, how many steps were done and the last that it was to run.
         continued: The id of the run that each of those went on from, unless it started afresh.
+        params: The parameters of the target and its ancestors, as a configuration.
     """
 
     id: int
@@ -53,13 +56,15 @@ class Decision:
     seconds: float
     steps: Mapping[str, tuple[int, int]] = field(default_factory=dict)
     continued: Mapping[str, int] = field(default_factory=dict)
+    params: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    _is_timed: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
         cached = joined(name if id is None else f"{name} (run {id})" for name, id in self.cached.items())
         basis = f" on the cached output{'s' * (len(self.cached) > 1)} of {cached}" if cached else ""
         verb = "Continue" if self.stages and self.stages[0] in self.continued else "Run"
         stages = joined(map(self._stage, self.stages)) or "nothing new"
-        words = f"{verb} {stages}{basis}, at a cost of {short(float(self.cost))}. "
+        words = f"{verb} {stages}{basis}, at a cost of {cost_text(self.cost, self._is_timed)}. "
         if self.kind == "start" and self.continued:
             words += "It is among the best third of the initial design so far."
         elif self.gain is not None and self.steps:
@@ -69,26 +74,36 @@ class Decision:
         else:
             words += f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
         if other := self.alternative:
-            terms = f"a gain of {other['gain']:.2g} at a cost of {short(other['cost'])}"
-            words += f" The best alternative was {other['target']}, with {terms}."
+            terms = f"a gain of {other['gain']:.2g} at a cost of {cost_text(other['cost'], self._is_timed)}"
+            changes = {
+                node: {
+                    name: value
+                    for name, value in values.items()
+                    if repr(value) != repr(self.params.get(node, {}).get(name, ...))
+                }
+                for node, values in other.get("params", {}).items()
+            }
+            where = f" at {text}" if (text := summary.settings(changes)) else ""
+            words += f" The best alternative was {other['target']}{where}, with {terms}."
         return printable(words)
 
     def _stage(self, name: str) -> str:
+        own = f"({assignments(self.params[name])})" if self.params.get(name) else ""
         if name not in self.steps:
-            return name
+            return name + own
         done, last = self.steps[name]
         start = f" (run {self.continued[name]}) from step {done}" if name in self.continued else ""
-        return f"{name}{start} to step {last}"
+        return f"{name}{own}{start} to step {last}"
 
 
-def decisions(data: ReportData) -> list[Decision]:
+def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
     """Those that are still open or that led to a current run."""
     history = data.history
     made: dict[int | None, list[int]] = {}
     for record in history.runs:
         made.setdefault(record.plan, []).append(record.id)
     found = []
-    for plan in Journal(data.folder).plans():
+    for plan in Journal(data.folder).plans(latest=latest):
         reason, runs = plan.reason, made.get(plan.id, [])
         if runs or plan.state == "open":
             parents = {name: id for run in runs for name, id in history.by_id[run].call.parents.items()}
@@ -100,11 +115,17 @@ def decisions(data: ReportData) -> list[Decision]:
             continued = {
                 name: history.run_id(history.by_id[id]) for name, id in reason.continued.items() if id in history.by_id
             }
-            other = reason.alternative and {**reason.alternative, "target": _target(data, reason.alternative["target"])}
+            if other := reason.alternative:
+                other = {
+                    **other,
+                    "target": _target(data, other["target"]),
+                    "params": data.configuration(other.get("params", {})),
+                }
+            params = data.configuration(_reaching(data, reason.target, plan.configuration))
             found.append(
                 Decision(
                     plan.id, reason.kind, _target(data, reason.target), tuple(reason.stages), cached, reason.gain,
-                    reason.cost, other, tuple(runs), plan.seconds, steps, continued,
+                    reason.cost, other, tuple(runs), plan.seconds, steps, continued, params, data.is_timed,
                 )
             )  # fmt: skip
     return found
@@ -112,3 +133,13 @@ def decisions(data: ReportData) -> list[Decision]:
 
 def _target(data: ReportData, target: str) -> str:
     return joined(data.outline.ends) if target == WHOLE else target
+
+
+def _reaching(data: ReportData, target: str, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Token]]:
+    """A plan has values for every parameter, and only some reach its target."""
+    reaching = data.reaching.get(target) if target != WHOLE else set().union(*data.reaching.values())
+    found = {
+        node: {name: token for name, token in values.items() if (node, name) in (reaching or ())}
+        for node, values in tokens.items()
+    }
+    return {node: values for node, values in found.items() if values}

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import rankdata
 
+from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.space import Array
-from flowbo.pipeline.tokens import identity
-from flowbo.report.data import ReportData
+from flowbo.pipeline.tokens import Token, identity
+
+Tokens: TypeAlias = Mapping[str, Mapping[str, Token]]
 
 FEWEST_RESULTS = 5
-_MOST_RESULTS = 250
 _SAMPLES = 1024
 
 
@@ -25,27 +28,23 @@ class Importance:
     stages: dict[str, float]
 
 
-def importance(data: ReportData) -> Importance | None:
+def importance(
+    parameters: Mapping[tuple[str, str], ParameterOutline], configurations: list[Tokens], results: list[float]
+) -> Importance | None:
     """Total-effect Sobol indices of a kernel regression on the results. None with too few of them.
 
     It is a small model of its own, because reports must work without torch.
     """
-    scores, names = data.scores(), list(data.parameters)
-    scores = [
-        scores[index]
-        for index in np.unique(np.linspace(0, len(scores) - 1, min(len(scores), _MOST_RESULTS)).astype(int))
-    ]
-    values = np.array([result.value for result in scores])
-    if len(scores) < FEWEST_RESULTS or not names or np.ptp(values) == 0:
+    names, values = list(parameters), np.array(results)
+    if len(values) < FEWEST_RESULTS or not names or np.ptp(values) == 0:
         return None
     # Clipping keeps one diverged run from claiming all the variation.
     low, high = np.quantile(values, [0.05, 0.95], method="nearest")
     values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
-    configurations = [data.tokens(result) for result in scores]
-    points = np.column_stack([_coordinate(data, name, configurations) for name in names])
-    is_choice = np.array([parameter.options is not None for parameter in data.parameters.values()])
+    points = np.column_stack([_coordinate(parameters[name], name, configurations) for name in names])
+    is_choice = np.array([parameter.options is not None for parameter in parameters.values()])
 
     def gaps(first: Array, index: int) -> Array:
         difference = first[:, None] - points[:, index]
@@ -76,17 +75,12 @@ def importance(data: ReportData) -> Importance | None:
     )
 
 
-def _coordinate(data: ReportData, name: tuple[str, str], configurations: list[dict]) -> Array:
+def _coordinate(parameter: ParameterOutline, name: tuple[str, str], configurations: list[Tokens]) -> Array:
     """A number's place in its range, with the middle for an inactive one, or a code for each option."""
-    parameter = data.parameters[name]
     tokens = [configuration.get(name[0], {}).get(name[1]) for configuration in configurations]
     if parameter.options is not None:
         return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)
-    numbers = np.array(
-        [parameter.low, parameter.high, *[token if type(token) in (int, float) else np.nan for token in tokens]], float
-    )
-    numbers = np.log(np.where(numbers > 0, numbers, np.nan)) if parameter.log else numbers
-    return np.nan_to_num((numbers[2:] - numbers[0]) / (numbers[1] - numbers[0] or 1), nan=0.5)
+    return np.nan_to_num(np.array([parameter.position(token) for token in tokens], float), nan=0.5)
 
 
 def _fit(gaps: Array, values: Array) -> tuple[Array, Array]:

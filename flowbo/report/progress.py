@@ -15,17 +15,20 @@ from rich.table import Table
 from rich.text import Text
 
 from flowbo.report import summary
+from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
-from flowbo.report.text import STOP_REASONS, last_line, printable, short
+from flowbo.report.text import STOP_REASONS, assignments, last_line, printable, short
 from flowbo.storage.records import Record
+from flowbo.storage.running import RunningStage
 
 _RECOUNT_SECONDS = 0.2
+_LEADERS, _MOST_RUNNING = 3, 8
 
 
 class Display:
     """Shows nothing."""
 
-    def running(self, nodes: list[str]) -> None:
+    def running(self, stages: list[RunningStage]) -> None:
         pass
 
     def finished(self, record: Record) -> None:
@@ -50,50 +53,59 @@ def progress_display(data: Callable[[], ReportData], budget: float, wanted: bool
         yield _Lines(data, budget)
 
 
-def stage_table(rows: list[tuple[str, ...]], *extra_headers: str) -> Table:
+def _stage_table(rows: list[tuple[str, ...]]) -> Table:
     table = Table(box=None, pad_edge=False, header_style="bold")
-    for index, header in enumerate((*summary.STAGE_HEADERS, *extra_headers)):
-        table.add_column(header, justify="right" if 0 < index < len(summary.STAGE_HEADERS) else "left", overflow="fold")
+    for index, header in enumerate(summary.STAGE_HEADERS):
+        table.add_column(header, justify="right" if index else "left", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
     return table
 
 
 def _standing(data: ReportData, budget: float) -> str:
-    limit = "" if math.isinf(budget) else f" of {short(budget)}"
-    return f"spent {short(data.history.spent)}{limit}, {summary.standing(data) or 'best none yet'}"
+    limit = "" if math.isinf(budget) else f" of {data.cost(budget)}"
+    return f"spent {data.cost(data.history.spent)}{limit}, {summary.standing(data) or 'best none yet'}"
 
 
 class _Lines(Display):
     def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
         self._report_data, self._budget = data, budget
-        self._announced: set[str] = set()
+        self._announced: set[float] = set()
+        self._leading = [member.records for member in data().front()]
         if runs := len(data().history.runs):
             self._print(f"Resuming after {runs} runs: {_standing(data(), budget)}.")
 
-    def running(self, nodes: list[str]) -> None:
+    def running(self, stages: list[RunningStage]) -> None:
         # A quick stage's own line follows at once, so only slow or unknown ones are announced.
         by_node = self._report_data().history.by_node
-        slow = {name for name in nodes if not by_node[name] or by_node[name][-1].seconds > 5}
-        for name in sorted(slow - self._announced):
-            self._print(f"running {printable(name)}")
-        self._announced = slow
+        for stage in stages:
+            if stage.started not in self._announced and (
+                not by_node[stage.node] or by_node[stage.node][-1].seconds > 5
+            ):
+                self._print(f"running {summary.running_text(stage)}")
+        self._announced = {stage.started for stage in stages}
 
     def finished(self, record: Record) -> None:
-        self._announced.discard(record.node)
+        data, call = self._report_data(), record.call
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
+        numbers = {**(record.reading.named if record.node in data.outline.ends else {}), **record.metrics}
+        value += f" ({assignments(dict(list(numbers.items())[:8]))})" if numbers else ""
         result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
-        step = "" if record.call.step is None else f" to step {record.call.step}"
-        self._print(
-            f"run {record.id} {printable(record.node)}{step}: {result}; {_standing(self._report_data(), self._budget)}"
-        )
+        stage = RunningStage(record.node, {name: call.arguments[name] for name in call.tuned}, call.step, 0)
+        self._print(f"run {record.id} {summary.running_text(stage)}: {result}; {_standing(data, self._budget)}")
+        front = data.front() if record.node in data.outline.ends else None
+        for member in [member for member in front or () if member.records not in self._leading][:1]:
+            place = "best" if len(data.outline.objectives) == 1 else "on the front"
+            self._print(f"  new {place}: {summary.described(data, member)}")
+        self._leading = self._leading if front is None else [member.records for member in front]
 
     def stopped(self, reason: str) -> None:
         data = self._report_data()
         self._print(f"Stopped because {STOP_REASONS[reason]}: {_standing(data, self._budget)}.")
         for name, runs, reuses, failures, spent in summary.stage_rows(data):
             self._print(f"  {name}: runs {runs}, reuses {reuses}, failures {failures}, spent {spent}")
-        self._print(summary.savings(data))
+        for line in (summary.savings(data), *summary.leaderboard(data, _LEADERS), *advice(data)):
+            self._print(line)
 
     def _print(self, line: str) -> None:
         print(line, file=sys.stderr, flush=True)
@@ -104,33 +116,40 @@ class _Panel(Display):
 
     def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
         self._report_data, self._budget = data, budget
-        self._running: dict[str, float] = {}
-        self._footer = ""
+        self._running: list[RunningStage] = []
+        self._footer: list[str] = []
         self._recount()
 
-    def running(self, nodes: list[str]) -> None:
-        self._running = {printable(name): self._running.get(printable(name), time.monotonic()) for name in nodes}
+    def running(self, stages: list[RunningStage]) -> None:
+        self._running = stages
 
     def finished(self, record: Record) -> None:
-        self._running = {name: since for name, since in self._running.items() if name != printable(record.node)}
+        self._running = [stage for stage in self._running if stage.started != record.started]
         if record.status != "ok":
-            self._footer = f"Last failure, in {printable(record.node)}: {last_line(record.error)}"
-        if time.monotonic() - self._counted > _RECOUNT_SECONDS or len(self._report_data().history.records) < 2000:
+            self._footer = [f"Last failure, in {printable(record.node)}: {last_line(record.error)}"]
+        # Counting gets a tenth of the time at most.
+        if time.monotonic() >= self._next_count or record.seconds > _RECOUNT_SECONDS:
             self._recount()
 
     def stopped(self, reason: str) -> None:
         self._recount()
-        self._footer = f"Stopped because {STOP_REASONS[reason]}. {summary.savings(self._report_data())}"
+        data, self._running = self._report_data(), []
+        self._footer = [f"Stopped because {STOP_REASONS[reason]}. {summary.savings(data)}", *advice(data)]
 
     def render(self) -> Group:
         head = Table.grid(padding=(0, 2))
         bar = [] if math.isinf(self._budget) else [ProgressBar(self._budget or 1, self._spent, width=24)]
         head.add_row(*bar, Text(self._standing))
-        running, now = self._running, time.monotonic()
-        rows = [(*row, f"running, {now - running[row[0]]:.0f} s" if row[0] in running else "") for row in self._rows]
-        return Group(head, stage_table(rows, ""), *([Text(self._footer)] if self._footer else []))
+        stages, now = self._running, time.time()
+        running = [f"{summary.running_text(stage)}: running, {now - stage.started:.0f} s" for stage in stages]
+        running[_MOST_RUNNING:] = [f"and {len(stages) - _MOST_RUNNING} more"] * (len(stages) > _MOST_RUNNING)
+        lines = [Text(line, style="cyan") for line in running] + [
+            Text(line) for line in (*self._leaders, *self._footer)
+        ]
+        return Group(head, _stage_table(self._rows), *lines)
 
     def _recount(self) -> None:
-        data = self._report_data()
+        data, began = self._report_data(), time.monotonic()
         self._rows, self._spent = summary.stage_rows(data), data.history.spent
-        self._standing, self._counted = _standing(data, self._budget), time.monotonic()
+        self._standing, self._leaders = _standing(data, self._budget), summary.leaderboard(data, _LEADERS)
+        self._next_count = began + 10 * (time.monotonic() - began)

@@ -7,9 +7,13 @@ from html import escape
 
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import Outline
+from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData
-from flowbo.report.text import counted, joined, last_line, printable, short
+from flowbo.report.text import assignments, counted, joined, last_line, printable, short
 from flowbo.storage.records import Result
+from flowbo.storage.running import RunningStage
+
+_MOST_NUMBERS = 8
 
 STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 
@@ -17,7 +21,7 @@ STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 def one_line(data: ReportData) -> str:
     outline, result = data.outline, standing(data) or "no result yet"
     runs = counted(len(data.history.runs), "run")
-    return f"{aim(outline)}: {result}, {runs}, spent {short(data.history.spent)}"
+    return f"{aim(outline)}: {result}, {runs}, spent {data.cost(data.history.spent)}"
 
 
 def aim(outline: Outline) -> str:
@@ -39,12 +43,12 @@ def standing(data: ReportData) -> str | None:
 def savings(data: ReportData) -> str:
     totals = data.totals.values()
     reuses, saved = sum(stage.reuses for stage in totals), sum((stage.saved for stage in totals), 0.0)
-    return f"The cache saved {counted(reuses, 'stage run')}, which would have cost {short(saved)}."
+    return f"The cache saved {counted(reuses, 'stage run')}, which would have cost {data.cost(saved)}."
 
 
 def stage_rows(data: ReportData) -> list[tuple[str, ...]]:
     return [
-        (printable(name), f"{stage.runs:,}", f"{stage.reuses:,}", f"{stage.failures:,}", short(stage.spent))
+        (printable(name), f"{stage.runs:,}", f"{stage.reuses:,}", f"{stage.failures:,}", data.cost(stage.spent))
         for name, stage in data.totals.items()
     ]
 
@@ -66,6 +70,27 @@ def ranking(data: ReportData, results: Sequence[Result]) -> list[tuple[str, ...]
         rows.append({"run": str(data.history.run_id(result.record))} | numbers | dict(settings))
     header = tuple(dict.fromkeys(name for row in rows for name in row))
     return [header, *[tuple(row.get(name, "") for name in header) for row in rows]]
+
+
+def described(data: ReportData, result: Result) -> str:
+    """A result in one line: its value, its other numbers and its settings."""
+    numbers = dict(list({**result.values, **data.metrics(result)}.items())[1:_MOST_NUMBERS])
+    rows = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
+    where = ", ".join(f"{name}={value}" for name, value in rows)
+    return short(result.value) + (f" ({assignments(numbers)})" if numbers else "") + (f" at {where}" if where else "")
+
+
+def leaderboard(data: ReportData, count: int) -> list[str]:
+    """Of a larger front, an even spread from end to end."""
+    leaders = data.leaders(count)
+    shown = sorted({round(place * (len(leaders) - 1) / max(count - 1, 1)) for place in range(count)}) if leaders else []
+    return [f"{place + 1}. {described(data, leaders[place])}" for place in shown]
+
+
+def running_text(stage: RunningStage) -> str:
+    values = {name: readable(token) for name, token in stage.tokens.items()}
+    own, step = f"({assignments(values)})" if values else "", f" to step {stage.step}" if stage.step else ""
+    return f"{printable(stage.node)}{own}{step}"
 
 
 def why_no_best(data: ReportData) -> str:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+_UNITS = ((3600, "h"), (60, "min"), (1, "s"))
 
 STOP_REASONS = {
     "budget": "the budget is spent",
@@ -29,6 +31,18 @@ def short(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(short, value))})"
     return printable(getattr(value, "__name__", value))
+
+
+def cost_text(cost: float, is_timed: bool) -> str:
+    """Where any cost is measured, all are seconds."""
+    if not is_timed:
+        return short(float(cost))
+    size, unit = next(pair for pair in _UNITS if cost >= 2 * pair[0] or pair[0] == 1)
+    return f"{float(f'{cost / size:.3g}'):g} {unit}"
+
+
+def assignments(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{printable(name)}={short(value)}" for name, value in values.items())
 
 
 def counted(count: int, noun: str) -> str:

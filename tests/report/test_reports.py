@@ -3,13 +3,12 @@ import io
 import json
 import os
 import pty
-import shutil
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 from support import counts, point, study_of, three_stages
 
 import flowbo
@@ -46,15 +45,6 @@ def small(tmp_path):
     return study
 
 
-@pytest.fixture(scope="module")
-def browser():
-    executable = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=executable, args=["--disable-background-networking", "--disable-component-update"]
-        )
-
-
 def visit(browser, file):
     page, problems = browser.new_page(offline=True), []
     page.on("pageerror", lambda error: problems.append(error))
@@ -75,6 +65,8 @@ def test_the_report_draws_every_figure_and_text_stays_text(hostile, browser, tmp
     assert "raise ValueError" in page.text_content("pre")
     assert "<b>x</b>" in page.text_content("#parameters")
     assert "<script>" in page.text_content("#pipeline")
+    assert "<b>x</b>" in page.text_content("#parallel")
+    assert "prep.<i>" in page.inner_text(".ranking")
     assert float(page.inner_text("#best")) == pytest.approx(hostile.best.value, rel=1e-3)
 
 
@@ -158,8 +150,12 @@ def test_every_decision_has_a_reason_in_words():
         item for item in study.decisions if item.kind == "gain" and item.stages == ("score",) and item.alternative
     )
     assert study.runs[decision.cached["train"] - 1].node == "train"
-    assert str(decision).startswith(
-        f"Run score on the cached output of train (run {decision.cached['train']}), at a cost of 1."
+    run = study.runs[decision.runs[0] - 1]
+    assert decision.params == run.params
+    call = f"score(c={run.params['score']['c']:.4g})"
+    assert str(decision).startswith(f"Run {call} on the cached output of train (run {decision.cached['train']}), at")
+    assert f"alternative was score at prep.a={decision.alternative['params']['prep']['a']:.4g}" in str(decision) or (
+        f"alternative was score at train.b={decision.alternative['params']['train']['b']:.4g}" in str(decision)
     )
     assert "expected gain" in str(decision)
     assert decision.gain / decision.cost >= decision.alternative["gain"] / decision.alternative["cost"]
@@ -169,7 +165,8 @@ def test_progress_is_plain_lines_off_a_terminal(capsys):
     study_of(three_stages()).optimize(100, max_runs=3)
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert "running prep\nrun 1 prep: done; spent 20 of 100, best none yet\n" in printed.err
+    assert re.match(r"running (prep\(a=[\d.]+\))\nrun 1 \1: done; spent 20 of 100, best none yet\n", printed.err)
+    assert re.search(r"new best: \S+ at prep.a=\S+, train.b=\S+, score.c=", printed.err)
     assert "train: runs 1, reuses 0" in printed.err
     assert "\x1b" not in printed.err
 
@@ -190,7 +187,7 @@ def test_progress_is_a_live_panel_on_a_terminal():
             while True:
                 shown += stream.read(4096)
     assert process.returncode == 0
-    for part in (b"\x1b[", b"[/bold]", b"Reuses", b"running, ", b"spent 4 of 4"):
+    for part in (b"\x1b[", b"[/bold]", b"Reuses", b"(x=", b"running, ", b"1. ", b"spent 4 of 4"):
         assert part in shown
 
 

@@ -6,17 +6,18 @@ from plotly.graph_objects import Figure
 
 from flowbo.errors import UsageError
 from flowbo.report.data import ReportData
-from flowbo.report.figures import curves, pareto, results, stages
+from flowbo.report.figures import curves, parallel, pareto, results, stages
 
 KINDS = {
     "progress": results.progress,
     "pareto": pareto.pareto,
     "curves": curves.curves,
+    "parallel": parallel.parallel,
+    "parameters": results.parameters,
+    "importance": results.importances,
     "pipeline": stages.pipeline,
     "reuse": stages.reuse,
     "timeline": stages.timeline,
-    "parameters": results.parameters,
-    "importance": results.importances,
 }
 
 

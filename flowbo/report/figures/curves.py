@@ -5,11 +5,11 @@ from __future__ import annotations
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
-from flowbo.report.data import ReportData
+from flowbo.report.data import ReportData, thinned
 from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled, value_range
 from flowbo.storage.trainings import Training, series
 
-_MOST_POINTS = 200
+_MOST_POINTS, _MOST_CURVES = 100, 200
 
 
 def curves(data: ReportData) -> Figure:
@@ -28,7 +28,9 @@ def curves(data: ReportData) -> Figure:
     for row, (name, metric) in enumerate(shown.items(), 1):
         styles = {"paused": (MUTED, 1), "finished": (colours[name], 1.5), "failed": (FAILED, 1), "best": (BEST, 3)}
         lines: dict[str, list[tuple[int | None, float | None, str, int]]] = {kind: [] for kind in styles}
-        for training in panels[name]:
+        best_ones = [training for training in panels[name] if training.records[0].call.training in winners]
+        others = [training for training in panels[name] if training.records[0].call.training not in winners]
+        for training in (*thinned(others, _MOST_CURVES), *best_ones):
             last, points = training.records[-1], _points(training, metric)
             kind = "failed" if last.status != "ok" else "finished" if training.end else "paused"
             text = hover(last)

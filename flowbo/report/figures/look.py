@@ -9,13 +9,13 @@ import numpy as np
 from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
-from flowbo.report.data import ReportData
+from flowbo.report.data import ReportData, thinned
 from flowbo.report.summary import parameter_rows
 from flowbo.report.text import last_line, short
 from flowbo.storage.records import Record, Result
 
 ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"
-_MOST_POINTS = 1500
+MOST_POINTS = 500
 _STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
 
 
@@ -24,6 +24,12 @@ def label(value: object, most: int = 40) -> str:
     text = short(value)
     text = text if len(text) <= most else text[: most - 1] + "…"
     return escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+
+
+def shown_results(data: ReportData) -> list[Result]:
+    """Few enough to draw quickly: the front, and an even spread of the others. Oldest first."""
+    kept = {result.records: result for result in (*thinned(data.scores(), MOST_POINTS), *data.front())}
+    return sorted(kept.values(), key=lambda result: result.record.id)
 
 
 def stage_colours(data: ReportData) -> dict[str, str]:
@@ -38,6 +44,7 @@ def hover(record: Record) -> str:
         lines.append(label(last_line(record.error), 80))
     elif isinstance(record.numbers, float):
         lines.append(f"value {short(record.numbers)}")
+    lines += [f"{label(name)} = {short(metric)}" for name, metric in record.metrics.items()]
     return "<br>".join(lines)
 
 
@@ -48,17 +55,13 @@ def result_hover(data: ReportData, result: Result) -> str:
     return "<br>".join([f"<b>run {data.history.run_id(result.record)}</b>", *lines])
 
 
-def thinned(results: list[Result]) -> list[Result]:
-    """An even spread of them, few enough to draw quickly."""
-    return results[:: 1 + len(results) // _MOST_POINTS]
-
-
 def styled(figure: Figure, title: str, height: int = 380, **layout: Any) -> Figure:
     figure.update_layout(
         template="plotly_white",
         title={"text": title, "x": 0, "xref": "paper", "font": {"size": 16}},
         height=height,
         margin={"l": 60, "r": 20, "t": 70, "b": 50},
+        uirevision=title,
         font={"family": "system-ui, sans-serif"},
         legend={"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
     )

@@ -9,7 +9,7 @@ from plotly.subplots import make_subplots
 
 from flowbo.pipeline.goals import Goal
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, FAILED, MUTED, empty, label, result_hover, styled, thinned
+from flowbo.report.figures.look import ACCENT, FAILED, MUTED, empty, label, result_hover, shown_results, styled
 from flowbo.storage.records import Result
 
 _PANELS_IN_A_ROW = 3
@@ -28,7 +28,7 @@ def pareto(data: ReportData) -> Figure:
         return empty(title, "Nothing has been measured yet." if pairs else "This needs a second objective or a bound.")
     front: list[Result] = [*data.front()]
     leading = {member.records for member in front}
-    others = thinned([result for result in scores if result.records not in leading])
+    others = [result for result in shown_results(data) if result.records not in leading]
     groups = {
         "infeasible": [result for result in others if not data.is_feasible(result)],
         "dominated": [result for result in others if data.is_feasible(result)],

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import accumulate
-
 import numpy as np
 from plotly.graph_objects import Bar, Figure, Scatter
 from plotly.subplots import make_subplots
@@ -13,20 +11,22 @@ from flowbo.report.data import ReportData
 from flowbo.report.figures.look import (
     ACCENT,
     BEST,
+    FAILED,
     MUTED,
     empty,
     label,
     result_hover,
+    shown_results,
     stage_colours,
     styled,
     value_range,
 )
-from flowbo.report.importance import FEWEST_RESULTS, importance
+from flowbo.report.importance import FEWEST_RESULTS
+from flowbo.storage.records import Result
 
 _NO_RESULT = "The objective has not been measured yet."
 _PANELS_IN_A_ROW = 3
 _MOST_PANELS = 48
-_MOST_POINTS = 2000
 _MOST_BARS = 25
 
 
@@ -34,25 +34,26 @@ def progress(data: ReportData) -> Figure:
     title, scores = "Best value against spend", data.scores()
     if not scores:
         return empty(title, _NO_RESULT)
-    records = data.history.records
-    spent = dict(zip([record.id for record in records], accumulate(record.cost for record in records), strict=True))
-    costs, values = [spent[result.record.id] for result in scores], [result.value for result in scores]
-    feasible = [result for result in scores if data.is_feasible(result)]
-    best = list(accumulate((result.value for result in feasible), max if data.outline.sign > 0 else min))
+    spent, sign, shown = data.spent_by_run, data.outline.sign, shown_results(data)
+    values = [result.value for result in shown]
+    rises: list[Result] = []
+    for result in scores:
+        if data.is_feasible(result) and (not rises or sign * result.value > sign * rises[-1].value):
+            rises.append(result)
     figure = Figure(
         [
             Scatter(
-                x=costs,
+                x=[spent[result.record.id] for result in shown],
                 y=values,
                 name="measured",
                 mode="markers",
-                marker={"color": MUTED, "size": 6},
-                hovertext=[result_hover(data, result) for result in scores],
+                marker={"color": [MUTED if data.is_feasible(result) else FAILED for result in shown], "size": 6},
+                hovertext=[result_hover(data, result) for result in shown],
                 hoverinfo="text",
             ),
             Scatter(
-                x=[*[spent[result.record.id] for result in feasible], data.history.spent],
-                y=[*best, *best[-1:]],
+                x=[*[spent[result.record.id] for result in rises], data.history.spent],
+                y=[result.value for result in (*rises, *rises[-1:])],
                 name="best so far",
                 mode="lines",
                 line={"color": ACCENT, "shape": "hv", "width": 2.5},
@@ -62,7 +63,7 @@ def progress(data: ReportData) -> Figure:
     return styled(
         figure,
         title,
-        xaxis={"title": "spent", "rangemode": "tozero"},
+        xaxis={"title": "spent, s" if data.is_timed else "spent", "rangemode": "tozero"},
         yaxis={"title": label(data.outline.goals[0].name), "range": value_range(values, data.outline.sign)},
     )
 
@@ -75,10 +76,7 @@ def parameters(data: ReportData) -> Figure:
     if len(names) < len(data.parameters):
         title += f" (the first {_MOST_PANELS})"
     view = value_range([result.value for result in scores], data.outline.sign)
-    stride = -(-len(scores) // _MOST_POINTS)
-    scores = [
-        score for index, score in enumerate(scores) if index % stride == 0 or (best and score.records == best.records)
-    ]
+    scores = shown_results(data)
     across = min(len(names), _PANELS_IN_A_ROW)
     down = -(-len(names) // across)
     figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
@@ -135,7 +133,7 @@ def parameters(data: ReportData) -> Figure:
 
 
 def importances(data: ReportData) -> Figure:
-    title, shares = "Share of the objective's variation", importance(data)
+    title, shares = "Share of the objective's variation", data.importance
     if shares is None:
         return empty(title, f"This needs at least {FEWEST_RESULTS} results that differ.")
     colours = stage_colours(data)

@@ -9,11 +9,12 @@ from plotly.graph_objects import Figure, Scatter
 
 from flowbo.report.data import ReportData
 from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled
-from flowbo.report.text import counted, short
+from flowbo.report.text import counted
 from flowbo.storage.records import Record
 
 _NO_RUN = "No stage has run yet."
 _WIDEST_CHAIN = 5
+_MOST_RUNS = 600
 
 
 def pipeline(data: ReportData) -> Figure:
@@ -53,7 +54,7 @@ def pipeline(data: ReportData) -> Figure:
         failed = f", {stage.failures:,} failed" if stage.failures else ""
         texts.append(
             f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}"
-            f"<br>spent {short(stage.spent)} ({stage.spent / whole:.0%})"
+            f"<br>spent {data.cost(stage.spent)} ({stage.spent / whole:.0%})"
         )
     xs, ys = zip(*places.values(), strict=True)
     marker = {
@@ -84,10 +85,10 @@ def pipeline(data: ReportData) -> Figure:
 
 
 def reuse(data: ReportData) -> Figure:
-    title, history, best = "Which outputs were reused by which runs", data.history, data.best()
+    title, history, best = _of_latest(data, "Which outputs were reused by which runs"), data.history, data.best()
     # Children hang from the record that they took, which in a stepped run may be any checkpoint.
-    parents = {id for record in history.records for id in record.call.parents.values()}
-    shown = parents | {record.id for record in history.runs}
+    runs = [*_latest(data), *(best.records if best else ())]
+    shown = {member.id for run in runs for member in history.lineage(run).values()}
     if not (records := [record for record in history.records if record.id in shown and record.source != "placeholder"]):
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
@@ -111,7 +112,7 @@ def reuse(data: ReportData) -> Figure:
     figure.add_trace(
         links([record for record in records if record.id in winners], line={"color": BEST, "width": 3}, name="best")
     )
-    for group, colour, name in _groups(data):
+    for group, colour, name in _groups(data, records):
         marker = {"color": colour, "size": 9 if len(group) < 60 else 5, "symbol": "x" if colour == FAILED else "circle"}
         figure.add_trace(
             Scatter(
@@ -136,13 +137,13 @@ def reuse(data: ReportData) -> Figure:
 
 
 def timeline(data: ReportData) -> Figure:
-    title = "When each stage ran"
+    title = _of_latest(data, "When each stage ran")
     if all(record.is_imported for record in data.history.records):
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
     lanes = _lanes(data)
     figure = Figure()
-    for group, colour, name in _groups(data):
+    for group, colour, name in _groups(data, _latest(data)):
         group = [run for run in group if not run.is_imported]
         times = [
             None if at is None else datetime.fromtimestamp(at)
@@ -167,9 +168,16 @@ def timeline(data: ReportData) -> Figure:
     return styled(figure, title, 150 + 50 * len(rows), yaxis=_stage_axis(rows))
 
 
-def _groups(data: ReportData) -> list[tuple[list[Record], str, str]]:
+def _latest(data: ReportData) -> list[Record]:
+    return [run for run in data.whole_runs if run.source != "extra"][-_MOST_RUNS:]
+
+
+def _of_latest(data: ReportData, title: str) -> str:
+    return f"{title} (the last {_MOST_RUNS:,} runs)" if len(data.whole_runs) > _MOST_RUNS else title
+
+
+def _groups(data: ReportData, runs: list[Record]) -> list[tuple[list[Record], str, str]]:
     """Each stage's successes in its colour, and all failures in red."""
-    runs = [run for run in data.history.runs if run.source != "extra"]
     groups = [
         ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
         for name, colour in stage_colours(data).items()
@@ -208,7 +216,7 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
 def _lanes(data: ReportData) -> dict[int, float]:
     """An offset within its stage's row for each run, so that runs which overlap do not hide each other."""
     offsets: dict[int, float] = {}
-    whole_runs = data.history.runs
+    whole_runs = _latest(data)
     for name in data.outline.nodes:
         runs = [run for run in whole_runs if run.node == name]
         ends: list[float] = []
