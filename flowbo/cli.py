@@ -8,12 +8,18 @@ import json
 import math
 import os
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 
-from flowbo.errors import FlowboError
+from flowbo.errors import FlowboError, UsageError
 from flowbo.report import summary, tables
-from flowbo.report.text import STOP_REASONS, aligned, counted, last_line, printable, short
+from flowbo.report.advice import advice
+from flowbo.report.data import require
+from flowbo.report.text import STOP_REASONS, aligned, assignments, cost_text, counted, last_line, printable, short
 from flowbo.storage.journal import Journal
+from flowbo.storage.running import running_stages
 from flowbo.views import Best, SavedStudy
 
 
@@ -22,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options.command(SavedStudy(options.path), options)
+        studies = [] if options.command is _dashboard else [SavedStudy(options.path)]
+        options.command(*studies, options)
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -44,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         "runs": _runs,
         "decisions": _decisions,
         "report": _report,
+        "dashboard": _dashboard,
         "prune": _prune,
     }.items():
         added[name] = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
@@ -51,17 +59,23 @@ def _parser() -> argparse.ArgumentParser:
         added[name].set_defaults(command=command)
     added["best"].add_argument("--json", action="store_true", help="print JSON")
     added["runs"].add_argument("--csv", action="store_true", help="print CSV, with every column at full precision")
+    added["runs"].add_argument("--log", type=int, metavar="RUN", help="print what one run printed in its worker")
     added["report"].add_argument("file", nargs="?", help="where to write it (default: report.html)")
     added["report"].add_argument("-o", "--output", metavar="FILE", help="the same as file")
+    added["dashboard"].add_argument("--port", type=int, default=8765, help="(default: 8765, and 0 picks a free one)")
     return parser
 
 
 def _status(study: SavedStudy, _: argparse.Namespace) -> None:
-    """Show the best value, the spend, and each stage's runs."""
+    """Show what is running, the leading configurations, each stage's runs, and advice."""
     data = study._report_data()
     history = data.history
-    budget = "" if data.budget is None else f" of {short(data.budget)}"
+    budget = "" if data.budget is None else f" of {data.cost(data.budget)}"
     print(f"{summary.one_line(data)}{budget}\n")
+    for stage in running_stages(data.folder) or ():
+        print(f"Running {summary.running_text(stage)}, for {cost_text(max(time.time() - stage.started, 0), True)}.")
+    if leaders := summary.leaderboard(data, 5):
+        print(*leaders, "", sep="\n")
     print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(data)]))
     print(f"\n{summary.savings(data)}")
     if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
@@ -72,6 +86,8 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
         print(f"Set aside by edits: {counted(len(history.set_aside), 'run')}.")
     if data.stop_reason:
         print(f"It stopped because {STOP_REASONS[data.stop_reason]}.")
+    for line in advice(data):
+        print(line)
 
 
 def _best(study: SavedStudy, options: argparse.Namespace) -> None:
@@ -101,14 +117,20 @@ def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
     if options.csv:
         tables.write_csv(tables.run_rows(data), sys.stdout)
         return
-    rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters")]
+    if options.log is not None:
+        if (found := next((run for run in data.whole_runs if run.id == options.log), None)) is None:
+            raise UsageError(f"There is no run {options.log}. List them with flowbo runs.")
+        print(*map(printable, found.log.splitlines()), sep="\n")
+        return
+    rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters [and metrics]")]
     for run in data.runs():
-        own = ", ".join(f"{printable(name)}={short(value)}" for name, value in run.params.get(run.node, {}).items())
+        own = assignments(run.params.get(run.node, {}))
         own += "" if run.step is None else f" (to step {run.step})"
         value = short(run.value) if isinstance(run.value, float | tuple) else ""
-        details = f"{own}  {last_line(run.error)}" if run.error else own
+        numbers = {**(run.value if isinstance(run.value, Mapping) else {}), **run.metrics}
+        details = "  ".join(filter(None, [own, f"[{assignments(numbers)}]" if numbers else "", last_line(run.error)]))
         rows.append(
-            (str(run.id), printable(run.node), run.status, value, short(float(run.cost)), f"{run.seconds:.2f}", details)
+            (str(run.id), printable(run.node), run.status, value, data.cost(run.cost), f"{run.seconds:.2f}", details)
         )
     print(aligned(rows, left={1, 2, 6}))
 
@@ -122,6 +144,16 @@ def _decisions(study: SavedStudy, _: argparse.Namespace) -> None:
 def _report(study: SavedStudy, options: argparse.Namespace) -> None:
     """Write a one-file HTML report."""
     print(f"Wrote {printable(study.report(options.file or options.output or 'report.html'))}")
+
+
+def _dashboard(options: argparse.Namespace) -> None:
+    """Serve a live page of a study, or of a folder of studies, on 127.0.0.1."""
+    require("plotly"), require("jinja2")
+    from flowbo.dashboard import Dashboard
+
+    with Dashboard(Path(options.path).expanduser().absolute(), options.port) as server, suppress(KeyboardInterrupt):
+        print(f"Serving {printable(options.path)} at {server.address} until Ctrl-C.", flush=True)
+        server.serve_forever()
 
 
 def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
