@@ -49,5 +49,4 @@ if __name__ == "__main__":
 
     print(f"Best log loss: {best.value:.4f}")
     print(f"Best configuration: {best.params}")
-    results = sum(run.node == "loss" for run in study.runs)
-    print(f"The cache saved {3 * results - len(study.runs)} of the {3 * results} stage runs behind {results} results.")
+    print(f"Open {study.report('runs/digits.html')} in a browser.")

@@ -1,4 +1,4 @@
-import re
+import shutil
 import signal
 
 import pytest
@@ -56,4 +56,36 @@ def test_the_demo_carries_on_after_ctrl_c(project):
     assert study.runs[: len(before)] == before
     assert len({repr(run.params) for run in study.runs}) == len(study.runs) > len(before)
     assert study.spent <= 100
-    assert int(re.match(r"The cache saved (\d+)", last_line)[1]) > 0
+    assert counts(study.runs)["loss"] > counts(study.runs)["clean"]
+    assert "runs/digits.html" in last_line
+    assert "<html" in (project.folder / "runs" / "digits.html").read_text()
+
+
+def test_the_existing_module_is_tuned_and_a_new_title_reruns_nothing(project):
+    shutil.copytree(EXAMPLES / "housing", project.folder, dirs_exist_ok=True)
+    project.run(project.folder / "tune.py", 50)
+    study = flowbo.load(project.folder / "runs" / "housing")
+    before = study.runs
+    assert study.best.value > 0.8
+    assert f"Best configuration: {study.best.params}" in project.output
+
+    config = project.folder / "config.toml"
+    config.write_text(config.read_text().replace("House prices", "Homes"))
+    project.run(project.folder / "tune.py", 50)
+    assert study.runs == before
+
+
+def test_the_retrieval_example_finds_a_front(project):
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download("Xenova/all-MiniLM-L6-v2", "onnx/model_quantized.onnx")
+    except OSError as error:
+        pytest.skip(f"The embedding model cannot be had: {error}")
+    folder = project.folder / "runs" / "retrieval"
+    project.run(EXAMPLES / "retrieval.py", 0.001, code=1)
+    project.run(EXAMPLES / "retrieval.py", 15 + 4 * flowbo.load(folder).spent)
+    study = flowbo.load(folder)
+    assert {run.status for run in study.runs} == {"ok"}
+    assert study.best.value > 0.4  # A random order gives 0.18.
+    assert all(str(result.params) in project.output for result in study.pareto)
