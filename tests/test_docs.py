@@ -22,6 +22,9 @@ def code_of(page):
         ("docs/steps.md", "runs/descent"),
         ("docs/caching.md", "runs/mesh"),
         ("docs/optuna.md", "runs/moved"),
+        ("docs/cross-validation.md", "runs/folds"),
+        ("docs/trade-offs.md", "runs/front"),
+        ("docs/existing-code.md", "runs/plain"),
     ],
 )
 def test_the_code_of_a_page_runs_and_leaves_a_result(page, folder, project):
