@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 OTHER_PYTHONS := 3.13 3.14
 
-.PHONY: demo test quick lint browser pythons
+.PHONY: demo test quick lint browser pythons floors bench
 
 demo: .venv/installed-all
 	$(BIN)/python examples/digits.py
@@ -13,6 +13,21 @@ test: lint browser pythons
 
 quick: lint
 	$(BIN)/pytest -n 2 tests/pipeline tests/fingerprints tests/storage tests/tuning/test_keep.py -m "not slow"
+
+# For use after a change to the search. DATA is the folder of the public tasks, which are skipped without it.
+bench: .venv/installed-all
+	rm -rf benchmark-results/quick
+	$(BIN)/python -m flowbo.benchmarks --out benchmark-results/quick --seeds 6 $(if $(DATA),--data $(DATA)) \
+		--problems lcbench-dev taskset-dev lcbench-steps-dev fcnet-dev heavy corner chain front-lcbench-dev \
+		--methods pkgfn optuna-gp-5 optuna-tpe asha
+
+# The tests under the lowest versions that pyproject.toml allows. It needs micromamba, for an old torch with no CUDA.
+FLOORS := .venv/floors
+floors: browser
+	rm -rf $(FLOORS)
+	micromamba create -qy -p $(CURDIR)/$(FLOORS) -c conda-forge pip $$($(BIN)/python tests/floors.py conda)
+	$(FLOORS)/bin/python -m pip install --quiet --editable ".[dev]" $$($(BIN)/python tests/floors.py pip)
+	$(FLOORS)/bin/python -m pytest -n 2
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
