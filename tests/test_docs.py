@@ -16,7 +16,7 @@ def code_of(page):
 @pytest.mark.parametrize(
     ("page", "folder"),
     [
-        ("README.md", "runs/wave"),
+        ("README.md", "runs/first"),
         ("docs/tutorial.md", "runs/tutorial"),
         ("docs/pipelines.md", "runs/bench"),
         ("docs/steps.md", "runs/descent"),
