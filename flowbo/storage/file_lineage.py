@@ -11,6 +11,7 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 from flowbo.fingerprints.digests import digest, marked
@@ -151,7 +152,7 @@ class FileLineage:
             return True
         is_touched = known.stamp is not None and stamp != known.stamp
         if not known.writers and (known.stamp is None or is_touched):
-            running = node if stamp[0] / 1e9 >= started - CLOCK_SLACK else _running_at(stamp[0] / 1e9, history)
+            running = _running_at(stamp[0] / 1e9, history, (node, started))
             if known.stamp is None:
                 known.suspect = running
             elif running and known.suspect:
@@ -263,11 +264,13 @@ def _overlapped(run: Record, history: History, running: Mapping[str, float]) -> 
     return running.get(run.node, run.finished) < run.finished or any(overlaps)
 
 
-def _running_at(moment: float, history: History) -> str | None:
-    """The node that had a run under way at a time."""
-    for record in reversed(history.by_id.values()):
-        if record.finished < moment:
-            return None
-        if record.source == "stage" and (record.started or record.finished - record.seconds) - CLOCK_SLACK <= moment:
-            return record.node
-    return None
+def _running_at(moment: float, history: History, latest: tuple[str, float] | None = None) -> str | None:
+    """The node that had a run under way at a file's time. `latest` is one that has no record yet, and its start.
+
+    A run that began just afterwards may have written the file too, since files' clock lags. But the next stage starts
+    as soon as its parent has written, so it counts only if no other run was under way.
+    """
+    runs = [latest] if latest else []
+    for record in takewhile(lambda record: record.finished >= moment, reversed(history.by_id.values())):
+        runs += [(record.node, record.started or record.finished - record.seconds)] * (record.source == "stage")
+    return next((node for slack in (0, CLOCK_SLACK) for node, started in runs if started - slack <= moment), None)

@@ -1,11 +1,13 @@
 """What a stage reads from disk is part of its lineage."""
 
+import ctypes
 import glob
 import os
 import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import cache
@@ -153,6 +155,14 @@ def write_by_program(name, number):
     subprocess.run([sys.executable, "-Sc", f"open({name[::-1]!r}[::-1], 'w').write('{number}')"], check=True)
 
 
+def write_natively_and_return_at_once(name, number):
+    time.sleep(0.02)
+    libc = ctypes.CDLL(None)
+    descriptor = libc.creat(name.encode(), 0o600)
+    libc.write(descriptor, b"%d" % number, 1)
+    libc.close(descriptor)
+
+
 def test_files_that_the_stages_write_do_not_count(caplog):
     @node(cost=1, params={"x": range(9)})
     def work(x):
@@ -171,7 +181,10 @@ def test_files_that_the_stages_write_do_not_count(caplog):
 
 
 @pytest.mark.parametrize("returned", [None, "data/n.txt"])
-@pytest.mark.parametrize("write", [write_by_program, lambda name, number: Path(name).write_text(str(number))])
+@pytest.mark.parametrize(
+    "write",
+    [write_by_program, write_natively_and_return_at_once, lambda name, number: Path(name).write_text(str(number))],
+)
 def test_a_score_never_comes_from_another_settings_file(returned, write, caplog):
     @node(cost=10, params={"a": [1, 2, 3]})
     def prep(a):
