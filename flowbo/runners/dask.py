@@ -82,13 +82,15 @@ class DaskRunner:
         """At least one, so that a cluster that scales up on demand sees some."""
         return self._demand or max(self._cluster.threads.total(), 1)
 
-    def has_room_for(self, node: str) -> bool:
+    def has_room_for(self, node: str, runs: int) -> bool:
         needs, nodes = self._resources[node], [submission.node for submission in self._submissions]
         if self._demand or not needs:
             return True
         if not self._cluster.fits([needs]):
-            return node not in nodes
-        return self._cluster.fits([needs, *[self._resources[other] for other in nodes if self._resources[other]]])
+            return nodes.count(node) + runs <= 1
+        return self._cluster.fits(
+            [*[needs] * runs, *[self._resources[other] for other in nodes if self._resources[other]]]
+        )
 
     def withdraw(self) -> list[Outcome]:
         waiting = [

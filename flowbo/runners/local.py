@@ -42,7 +42,7 @@ class LocalRunner:
     def pause(self) -> list[str]:
         return list(filter(None, self._threads.map(Slot.pause, self._idle)))
 
-    def has_room_for(self, node: str) -> bool:
+    def has_room_for(self, node: str, runs: int) -> bool:
         return True
 
     def withdraw(self) -> list[Outcome]:

@@ -137,8 +137,8 @@ class Runner(Protocol):
     def pause(self) -> list[str]:
         """End the stages that wait, and return what they did wrong."""
 
-    def has_room_for(self, node: str) -> bool:
-        """Whether a free slot has what a node needs."""
+    def has_room_for(self, node: str, runs: int) -> bool:
+        """Whether free slots have what so many more runs of a node need."""
 
     def withdraw(self) -> list[Outcome]:
         """Take back the tasks that are still waiting for a worker."""

@@ -62,8 +62,8 @@ class RunnerRouter:
     def is_inline(self, node: str) -> bool:
         return node not in self._sent
 
-    def has_room_for(self, node: str) -> bool:
-        return self._remote is None or self.is_inline(node) or self._remote.has_room_for(node)
+    def has_room_for(self, node: str, runs: int) -> bool:
+        return self._remote is None or self.is_inline(node) or self._remote.has_room_for(node, runs)
 
     def withdraw(self) -> list[Outcome]:
         return self._remote.withdraw() if self._remote else []

@@ -101,8 +101,12 @@ class Lease:
             shutil.rmtree(draft, ignore_errors=True)
         threading.Thread(target=self._keep_beating, name="flowbo-lease", daemon=True).start()
 
+    @property
+    def is_held(self) -> bool:
+        return self.home.is_dir()
+
     def check(self) -> None:
-        if not self.home.is_dir():
+        if not self.is_held:
             raise StorageError(
                 f"Another process has taken over the study in {self._study}, because this one showed no sign of life "
                 f"for {self._seconds:g} s. This one has stopped writing, and every recorded run is safe."
@@ -143,14 +147,14 @@ class Lease:
             self._all.rmdir()
         with contextlib.suppress(OSError):  # Renaming onto a folder fails unless that is empty.
             draft.rename(self._all)
-        return self.home.is_dir()
+        return self.is_held
 
     def _take_over(self, holder: _Holder) -> bool:
         with contextlib.suppress(FileNotFoundError):  # Another process came first.
             (self._all / holder.name / _HEARTBEAT).touch()
             (self._all / holder.name).rename(self.home)
             (self.home / _NOTE).unlink()
-        self.was_taken_over = self.home.is_dir()
+        self.was_taken_over = self.is_held
         return self.was_taken_over
 
     def _holder(self) -> _Holder | None:

@@ -44,7 +44,7 @@ class Dispatcher:
     def __init__(self, session: Session, queue: PlanQueue, interrupts: InterruptWatch, placement: Placement) -> None:
         self._session, self._queue, self._interrupts, self._deferred = session, queue, interrupts, DeferredInterrupts()
         folder = session.folder
-        self._crashes, self._losses = CrashCount(folder.attempt, folder.signals), Losses(placement.executor is not None)
+        self._crashes, self._losses = CrashCount(folder), Losses(placement.executor is not None)
         with contextlib.ExitStack() as stack, folder.writing():
             stack.enter_context(logging_signals(folder.signals))
             stack.enter_context(interrupts.ending_promptly())
@@ -96,8 +96,8 @@ class Dispatcher:
             for task, call in ((task, ready.call) for task, ready in self.running.items())
         ]
 
-    def has_room_for(self, node: str) -> bool:
-        return self._router.has_room_for(node)
+    def has_room_for(self, node: str, runs: int) -> bool:
+        return self._router.has_room_for(node, runs)
 
     def withdraw(self) -> None:
         """Take back the stages that are still waiting for a worker."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -26,6 +27,13 @@ if TYPE_CHECKING:
     from flowbo.search.driver import Answer
 
 logger = logging.getLogger(__name__)
+
+# Whether so many more runs of a node could start now.
+HasRoom: TypeAlias = Callable[[str, int], bool]
+
+
+def _always(*_: object) -> bool:
+    return True
 
 
 @dataclass(frozen=True)
@@ -51,12 +59,18 @@ class Ready:
 class _Commitments:
     """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish.
 
-    The nodes that are `full` have no worker with their resources free, and a plan waiting already.
+    `loads` has how many workers each node would need to keep up with the plans that are coming to it.
     """
 
+    has_room_for: HasRoom = _always
     committed: dict[object, float] = field(default_factory=dict)
     admitted: list[tuple[Plan, Route]] = field(default_factory=list)
-    full: frozenset[str] = frozenset()
+    loads: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    @property
+    def full(self) -> frozenset[str]:
+        """The nodes that have too few workers with their resources to take another plan."""
+        return frozenset(name for name, load in self.loads.items() if not self.has_room_for(name, math.ceil(load)))
 
 
 class PlanQueue:
@@ -78,20 +92,14 @@ class PlanQueue:
             else:
                 self.plans.append(plan)
 
-    def next_ready(self, pace: Pace | None = None, has_room_for: Callable[[str], bool] = bool) -> Ready | None:
+    def next_ready(self, pace: Pace | None = None, has_room_for: HasRoom = _always) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
-            commitments = _Commitments(dict(self.under_way.items()))
+            commitments = _Commitments(has_room_for, dict(self.under_way.items()))
             for plan, route in self._admit(commitments):
                 for ready in self._ready(plan, route):
-                    if has_room_for(ready.call.node):
+                    if has_room_for(ready.call.node, 1):
                         return ready
-            commitments.full = frozenset(
-                name
-                for _, route in commitments.admitted
-                for name in route.missing
-                if not (name in route.ready and route.ready[name].training in self.under_way) and not has_room_for(name)
-            )
             # Plans may queue behind an output that is being computed, but not without end.
             slots = pace.slots if pace and pace.slots > 1 else 0
             if not self._plan_more(commitments, pace, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
@@ -99,7 +107,7 @@ class PlanQueue:
 
     def all_ready(self) -> Iterator[Ready]:
         """The stages of open plans that can start."""
-        for plan, route in self._admit(_Commitments(dict(self.under_way.items()))):
+        for plan, route in self._admit(_Commitments(committed=dict(self.under_way.items()))):
             yield from self._ready(plan, route)
 
     def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
@@ -206,9 +214,18 @@ class PlanQueue:
             if is_waiting(route):
                 self._waiting[plan.id] = route, costs
             if is_waiting(route) or self._fits(costs | commitments.committed):
-                commitments.committed = costs | commitments.committed
+                self._commit(commitments, route, costs)
                 commitments.admitted.append((plan, route))
                 yield plan, route
+
+    def _commit(self, commitments: _Commitments, route: Route, costs: dict[object, float]) -> None:
+        """A stage loads its node by its share of the plan, since the stages before it take their time too."""
+        so_far = 0.0
+        for name, (key, cost) in zip(route.missing, costs.items(), strict=True):
+            so_far += cost
+            if key not in commitments.committed and self._pipeline.nodes[name].declared.resources:
+                commitments.loads[name] += cost / so_far if cost else 1
+        commitments.committed = costs | commitments.committed
 
     def _fits(self, committed: Mapping[object, float]) -> bool:
         return total([self._session.history.spent, *committed.values()]) <= self._budget
@@ -264,7 +281,7 @@ class PlanQueue:
             # Each was checked alone, and here against those before it.
             if not plans or self._accepts(plan, commitments, may_wait):
                 plans.append(plan)
-                commitments.committed = self._stage_costs(plan, self.route(plan)) | commitments.committed
+                self._commit(commitments, self.route(plan), self._stage_costs(plan, self.route(plan)))
         with self._session.transaction():
             for plan in plans:
                 self.open(plan, seconds / len(plans))

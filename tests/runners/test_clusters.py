@@ -111,7 +111,8 @@ def test_scarce_resources_go_only_to_their_workers_and_do_not_take_every_slot(cl
     study.optimize(16, executor=cluster.client, callbacks=[note_queue], progress=False)
     workers = cluster.client.run(lambda dask_worker: (dask_worker.state.total_resources, os.getpid())).values()
     assert {int(run.value) for run in study.runs if run.node == "train"} == {pid for has, pid in workers if has}
-    assert max(most) <= 2
+    # Each plan needs the GPU for half of its cost, so two keep it busy and one more may wait.
+    assert max(most) <= 3
 
 
 def test_a_worker_keeps_its_outputs_within_the_cache_limit(cluster):
