@@ -57,7 +57,7 @@ def test_a_running_study_updates_in_place_and_text_stays_text(project, browser):
         page.goto(address)
         page.get_by_text("<b>one & two").click()
         page.locator("#running", has_text="x=0.4").wait_for()
-        page.locator("#timeline .point").first.wait_for()
+        page.locator("#timeline .point").first.wait_for(state="attached")
         assert (page.inner_text("#runs"), page.inner_text("#best")) == ("4", "0.3")
         project.run("-m", "flowbo", "status", "runs/<b>one & two")
         assert "Running <script>(option=</script>" in project.output

@@ -42,7 +42,11 @@ def typo(train, c):
 
 @pytest.mark.parametrize(
     ("function", "message"),
-    [(typo, "train.maen()"), (lambda train, c: "good", "returned a str"), (lambda train, c: sys.exit(2), "SystemExit")],
+    [
+        (typo, "train.maen()"),
+        (lambda train, c: None, "returned a NoneType"),
+        (lambda train, c: sys.exit(2), "SystemExit"),
+    ],
 )
 def test_a_broken_stage_stops_the_study_early_and_upstream_outputs_are_kept(function, message, tmp_path):
     prep, train, _ = three_stages()

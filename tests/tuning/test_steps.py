@@ -51,7 +51,10 @@ def test_the_search_pauses_and_continues_and_never_repeats_a_step():
     decision = next(decision for decision in study.decisions if decision.continued and decision.kind == "gain")
     earlier, later = runs[decision.continued["train"]], runs[decision.runs[0]]
     assert earlier.params == later.params
-    assert f"Continue train (run {earlier.id}) from step {earlier.step} to step {later.step}" in str(decision)
+    setting = f"x={earlier.params['train']['x']:.4g}"
+    assert f"Continue train({setting}) (run {earlier.id}) from step {earlier.step} to step {later.step}" in str(
+        decision
+    )
     assert flowbo.load(study.path).runs == study.runs
 
 

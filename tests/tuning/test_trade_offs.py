@@ -265,3 +265,10 @@ def test_optunas_pruned_trials_are_imported_as_steps():
     assert study.add_results(old.trials_dataframe(("value", "params", "state", "intermediate_values"))) == 4
     assert [run.step for run in study.runs] == [3, 9, 3, 4] * 2
     assert study.best.value == old.best_value
+
+
+def test_an_objective_that_returns_a_string_stops_at_once():
+    study = study_of([stages()[0], node(cost=1, name="evaluate")(lambda train: "good")])
+    with pytest.raises(StageError, match="must return one real number"):
+        study.optimize(100, progress=False)
+    assert counts(study.runs) == {"train": 1, "evaluate": 1}

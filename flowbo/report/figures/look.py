@@ -19,11 +19,14 @@ MOST_POINTS = 500
 _STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
 
 
-def label(value: object, most: int = 40) -> str:
-    """Plotly reads tags, entities, templates and TeX in any text."""
+def clipped(value: object, most: int) -> str:
     text = short(value)
-    text = text if len(text) <= most else text[: most - 1] + "…"
-    return escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def label(value: object, most: int = 40) -> str:
+    """Plotly reads tags, entities, templates and TeX in nearly any text."""
+    return escape(clipped(value, most), quote=False).replace("$", "&#36;").replace("%", "&#37;")
 
 
 def shown_results(data: ReportData) -> list[Result]:

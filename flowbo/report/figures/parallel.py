@@ -10,7 +10,7 @@ from plotly.graph_objects import Figure, Parcoords
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.tokens import Token, identity, readable
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, empty, label, shown_results, styled
+from flowbo.report.figures.look import ACCENT, clipped, empty, label, shown_results, styled
 
 _MOST_PARAMETERS, _MOST_NUMBERS, _MOST_TICKS = 14, 5, 12
 _UNUSED = -0.12
@@ -48,13 +48,13 @@ def parallel(data: ReportData) -> Figure:
 
 
 def _parameter_axis(parameter: ParameterOutline, tokens: list[Token]) -> dict[str, Any]:
-    """A token is an ellipsis where the parameter did not apply."""
+    """A token is an ellipsis where the parameter did not apply. Plotly shows these ticks as plain text."""
     if parameter.options is not None:
         options = {identity(token): token for token in (*parameter.options, *tokens) if token is not ...}
         places = {key: index / max(len(options) - 1, 1) for index, key in enumerate(options)}
         positions = [None if token is ... else places[identity(token)] for token in tokens]
         every = -(-len(options) // _MOST_TICKS)
-        ticks = {places[key]: label(readable(token), 14) for key, token in list(options.items())[::every]}
+        ticks = {places[key]: clipped(readable(token), 14) for key, token in list(options.items())[::every]}
     else:
         positions, low, high = list(map(parameter.position, tokens)), parameter.low or 0, parameter.high or 0
         marks = [
