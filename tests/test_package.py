@@ -29,6 +29,6 @@ def test_the_wheel_runs_the_example_and_its_command_outside_the_checkout(project
     assert project.run("-c", "import flowbo; print(flowbo.__path__[0])", **installed) == str(site / "flowbo")
     assert (site / "flowbo" / "py.typed").exists()
     assert project.run("main.py", 60, **installed) == "Open runs/digits.html in a browser."
-    assert "The cache saved" in (project.folder / "runs" / "digits.html").read_text()
+    assert "Saved by reuse" in (project.folder / "runs" / "digits.html").read_text()
     project.run(site / "bin" / "flowbo", "report", "runs/digits", **installed)
     assert "clean.blur" in (project.folder / "report.html").read_text()
