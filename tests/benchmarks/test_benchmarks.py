@@ -1,10 +1,12 @@
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hpo_benchmarks import HPOLib
 
+from flowbo.benchmarks.fronts import hypervolume
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
@@ -56,6 +58,31 @@ def test_the_nested_peer_spends_on_each_depth_by_the_root_of_its_price(monkeypat
     spend = np.array([prices[prices == price].sum() for price in (25, 5, 1)])
     assert spend.sum() == 500
     assert spend / 500 == pytest.approx(np.sqrt([25, 5, 1]) / np.sqrt([25, 5, 1]).sum(), abs=0.03)
+
+
+def test_the_hypervolume_is_the_share_of_a_grid_that_the_results_dominate():
+    instance, points = PROBLEMS["front-branin"].instance(0), np.random.default_rng(0).uniform((-90, 0), (0, 14), (9, 2))
+    values, expenses = np.meshgrid(np.linspace(-80, 0, 800), np.linspace(0, 12, 800))
+    dominated = np.any([(values <= value) & (expenses >= expense) for value, expense in points], 0)
+    results = [{"score": value, "score.expense": expense} for value, expense in points]
+    assert hypervolume(instance, results) == pytest.approx(dominated.mean(), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "budget"),
+    [
+        ("bound-serving", "pkgfn", 150),
+        ("front-serving", "optuna-nsga2-nested", 150),
+        ("cv-columns", "pkgfn", 10 * sum(PROBLEMS["cv-columns"].costs)),
+        ("cv-columns", "optuna-tpe-wilcoxon", 10 * sum(PROBLEMS["cv-columns"].costs)),
+    ],
+)
+def test_fronts_and_folds_give_a_rising_curve_within_the_budget(name, method, budget, monkeypatch):
+    monkeypatch.setitem(PROBLEMS, name, replace(PROBLEMS[name], budget=budget))
+    costs, scores = np.array(run_method(name, method, 0).curve).T
+    assert budget / 2 <= costs.max() <= budget
+    assert np.isfinite(scores).all()
+    assert (np.diff(scores) >= -1e-12).all()
 
 
 def test_a_peer_pays_for_its_failures():
