@@ -231,7 +231,7 @@ class DaskRunner:
                 submission.sent[label] = under_way[0][label]
                 continue
             data = dask_worker.to_archive(places[name])
-            with contextlib.suppress(TimeoutError, OSError):  # The worker is gone, and another will ask.
+            with contextlib.suppress(OSError, KeyError):  # The worker is going or gone, and another will ask.
                 submission.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(submission, reply.address)
 

@@ -65,6 +65,24 @@ def test_a_run_whose_worker_is_retired_or_killed_goes_to_another_and_its_time_is
     assert study.spent > study.runs[0].seconds + 1
 
 
+def test_a_worker_may_leave_between_asking_for_an_output_and_getting_it(cluster, monkeypatch):
+    first = node(cost=1, name="first")(lambda: np.ones(1000))
+    second = node(cost=1, name="second")(lambda first: first.sum())
+    study, scatter, retired = study_of([first, second]), cluster.client.scatter, []
+
+    def scatter_too_late(data, workers, **options):
+        if not retired:
+            retired.extend(cluster.client.retire_workers(workers))
+        return scatter(data, workers=workers, **options)
+
+    study.optimize(max_runs=1, progress=False)
+    cluster.add_worker()
+    cluster.add_worker()
+    monkeypatch.setattr(cluster.client, "scatter", scatter_too_late)
+    assert study.optimize(executor=cluster.client, progress=False).value == 1000
+    assert retired
+
+
 def test_only_a_setting_that_loses_three_workers_fails(cluster, tmp_path):
     @node(cost=1, params={"x": [0, 1]})
     def stage(x):
