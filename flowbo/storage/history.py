@@ -31,6 +31,7 @@ class History:
         self._current: set[int] = set()
         self._by_call: dict[str, list[Record]] = {}
         self._tokens: dict[int, dict[str, dict[str, Token]]] = {}
+        self._spent: float | None = None
         for record in records:
             self.add(record)
 
@@ -40,6 +41,7 @@ class History:
         if self.is_current(record.call):
             self._current.add(record.id)
             self.records.append(record)
+            self._spent = None
             self.by_node[record.node].append(record)
             if record.call.step is not None and not record.is_imported:
                 self.trainings.setdefault(record.call.training, Training()).add(record)
@@ -169,7 +171,9 @@ class History:
 
     @property
     def spent(self) -> float:
-        return total(record.cost for record in self.records)
+        if self._spent is None:
+            self._spent = total(record.cost for record in self.records)
+        return self._spent
 
     def attempts(self, call_key: str) -> list[Record]:
         """The current runs of one call, oldest first."""
