@@ -13,6 +13,7 @@ from sklearn.kernel_approximation import RBFSampler
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_limits
 
 from flowbo import Float, Int, Study, node
 
@@ -38,6 +39,8 @@ def loss(features, labels, penalty):
 
 
 if __name__ == "__main__":
+    # NumPy's and SciPy's thread pools fight over the cores in LogisticRegression, which makes it 7 times slower.
+    threadpool_limits(1)
     digits = load_digits()
     noise = np.random.default_rng(0).normal(scale=0.25, size=digits.images.shape)
     inputs = {"images": np.maximum(digits.images / 16 + noise, 0), "labels": digits.target}
