@@ -133,6 +133,11 @@ class Dispatcher:
         self._router.submit(task)
         self._note_holds(self._router.held)
 
+    def look_for_results(self) -> None:
+        """If a worker has finished, there is no room until that is collected, so that no plan is made without it."""
+        if self.running and not self._router.is_blocked:
+            self._ended += self._router.finished()
+
     def collect(self) -> list[Finished]:
         """Wait until something has ended, and record all that has. A run that kept a checkpoint goes straight on."""
         self._interrupts.check()

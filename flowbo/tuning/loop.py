@@ -52,6 +52,7 @@ class Loop:
                     idle_at = None if self._retry_an_old_failure() else (self._finished, dispatcher.slots)
                 elif not self._limit():
                     dispatcher.start(ready)
+                    dispatcher.look_for_results()
             if not dispatcher.running:
                 queue.settle()
                 reason = self._limit() or queue.stop_reason
