@@ -60,19 +60,20 @@ def structures_of(name: str, layout: NodeLayout, features: Features, *, is_plain
     if is_plain or not size:
         return [plain_structure(max(size, 1))]
     owners = np.array(stages + [signal.node for signal in layout.upstream])
-    is_signal = np.arange(size) >= len(stages)
     is_metric = np.array([False] * len(stages) + [signal.is_metric for signal in layout.upstream])
     options = [True, False] if is_metric.any() and not is_metric.all() else [bool(is_metric.any())]
     is_step = np.array(
         [column.is_step for column in layout.columns for _ in features.indices([column])]
         + [False] * len(layout.upstream)
     )
-    structures = [_staged(name, owners, is_signal, is_metric, has_metrics=option) for option in options]
+    # A parameter's slope at early steps says little about the last, and early steps are most of the runs.
+    has_trend = (np.arange(size) >= len(stages)) | (not is_step.any())
+    structures = [_staged(name, owners, has_trend, is_metric, has_metrics=option) for option in options]
     return [_with_curves(structure, is_step, is_metric) if is_step.any() else structure for structure in structures]
 
 
-def _staged(name: str, owners: Array, is_signal: Array, is_metric: Array, *, has_metrics: bool) -> Structure:
-    """A term over all inputs, one for each stage, and a trend in each upstream number.
+def _staged(name: str, owners: Array, has_trend: Array, is_metric: Array, *, has_metrics: bool) -> Structure:
+    """A term over all inputs, one for each stage, and a linear trend.
 
     Metrics stay out of the first two, so that a poor one cannot spoil them.
     """
@@ -85,7 +86,7 @@ def _staged(name: str, owners: Array, is_signal: Array, is_metric: Array, *, has
         terms.append((is_metric | (owners == name), _METRIC_WEIGHT))
     members, weights = zip(*terms, strict=True)
     slopes = np.where(is_metric, _METRIC_SLOPE - np.log(max(is_metric.sum(), 1)), 0.0)
-    return _structure(members, is_signal & (has_metrics | ~is_metric), weights, slopes)
+    return _structure(members, has_trend & (has_metrics | ~is_metric), weights, slopes)
 
 
 def _with_curves(structure: Structure, is_step: Array, is_metric: Array) -> Structure:
