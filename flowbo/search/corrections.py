@@ -89,6 +89,16 @@ def novelty(candidates: Candidates) -> Array | float:
     return np.asarray(np.max([network.processes[signal].novelty(candidates.inputs) for signal in layout.signals], 0))
 
 
+def ties(candidates: Candidates) -> Array | float:
+    """A process never learns that a plateau is exactly level, and would go on trying its every corner."""
+    model = candidates.model
+    return (
+        model.plateaus.sizes(candidates.designs) ** -2
+        if candidates.target == model.situation.pipeline.objective
+        else 1.0
+    )
+
+
 def spacing(candidates: Candidates) -> Array:
     """A few runs cannot show how fine a function's detail is, so they keep apart while the model predicts badly."""
     model, weights = candidates.model, np.ones(len(candidates.designs))
@@ -131,7 +141,7 @@ def patience(candidates: Candidates) -> Array | float:
 
 
 _ADDED = (measuring, doubt)
-_WEIGHTS = (novelty, spacing, middle, patience)
+_WEIGHTS = (novelty, ties, spacing, middle, patience)
 # These change the model itself, so `FittedModel.network` applies them.
 _OF_THE_MODEL = ("warp", "dead_ends")
 CORRECTIONS = (*_OF_THE_MODEL, *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])

@@ -16,6 +16,7 @@ from flowbo.model.observations import Signal
 from flowbo.model.process import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
+from flowbo.search.plateaus import Plateaus
 from flowbo.search.pricing import Inventory, Quote
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
@@ -59,6 +60,10 @@ class FittedModel:
     @cached_property
     def failures(self) -> FailureModel:
         return FailureModel(self.observations, self.situation.memory.get("failures", {}))
+
+    @cached_property
+    def plateaus(self) -> Plateaus:
+        return Plateaus(self.network)
 
     @property
     def breadth(self) -> int:
