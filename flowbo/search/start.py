@@ -21,6 +21,8 @@ from flowbo.search.situation import Situation
 _SHARE_OF_BUDGET = 0.12
 _FEWEST_RUNS = 3
 _TRIES = 12
+# How far down the ranking of first rungs the laggard is. The very last has often diverged, which says nothing.
+_LAGGARD = 0.75
 _THINNING = 3
 # People tend to lay a range around a value that works, so the start keeps to this much of its middle.
 _MIDDLE = 0.7
@@ -65,6 +67,7 @@ class Start:
         if plan is None and not (self._is_over and situation.has_result):
             plan = situation.first_accepted(self._designs(), "start", allowance)
         plan = plan or situation.first_accepted(self._promotions(), "start", allowance)
+        plan = plan or situation.first_accepted(self._laggards(), "start", allowance)
         return plan or situation.first_accepted(self._other_items() if is_unmeasured else (), "start", situation.left)
 
     def _count_settings(self, name: str, runs: list[Observation]) -> int:
@@ -115,6 +118,20 @@ class Start:
                     leaders = distinct(designs[designs[:, index] == rung], mask)[:count]
                     leaders[:, index] = higher
                     yield from self._space.complete(leaders, self._rng)
+
+    def _laggards(self) -> Iterator[Array]:
+        """A training of the start that began badly, taken to its end. Nothing else shows if early steps mislead."""
+        situation = self._situation
+        for name in self._early:
+            if situation.typical_costs[name] > _SHARE_OF_BUDGET * min(situation.budget, situation.seconds_left):
+                continue
+            index, rungs = self._space.step_index[name], self._pipeline.steps[name].rungs
+            runs = [run for run in self._ranked_runs() if run.design[index] == rungs[0]]
+            if len(ids := sorted(run.record.id for run in runs)) >= (count := self._quotas[self._pipeline.objective]):
+                ranked = [run for run in runs if run.record.id <= ids[count - 1]]
+                design = ranked[int(_LAGGARD * (count - 1))].design.copy()
+                design[index] = rungs[-1]
+                yield from self._space.complete(design[None], self._rng)
 
     @property
     def _is_over(self) -> bool:

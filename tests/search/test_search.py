@@ -5,7 +5,8 @@ import pytest
 import torch
 from support import counts, study_of, three_stages
 
-from flowbo import PKGFN, Float, Int, Output, UsageError, load, node
+from flowbo import PKGFN, Float, Int, Output, UsageError, checkpoint, load, node, resume
+from flowbo.search.pkgfn.closed_form import ClosedForm
 
 
 def toy(**second):
@@ -240,3 +241,29 @@ def test_research_strategies_take_every_kind_of_node(strategy):
 def test_a_setting_of_the_strategy_is_never_ignored(settings):
     with pytest.raises(UsageError):
         PKGFN(**settings)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_plateau_is_not_tried_over_and_over(seed):
+    table = np.random.default_rng(seed).random((4, 4, 4)) ** 8
+
+    def repeats(strategy):
+        stage = node(1, dict.fromkeys("xyz", (0, 3.999)), name="stage")(lambda x, y, z: table[int(x), int(y), int(z)])
+        study = study_of([stage], strategy=strategy, seed=seed)
+        study.optimize(50, progress=False)
+        return len(study.runs) - len({run.value for run in study.runs})
+
+    assert repeats("pkgfn") < 0.75 * repeats(ClosedForm(without=["ties"]))
+
+
+def test_a_training_that_began_badly_is_finished_so_that_slow_starters_are_found():
+    @node(cost=1, steps=27, params=dict.fromkeys("xy", (0, 1)))
+    def train(x, y):
+        quality = np.exp(-4 * ((x - 0.8) ** 2 + (y - 0.3) ** 2))
+        for step in range(resume()[0] + 1, 28):
+            checkpoint(quality if step > 20 else -0.1 * quality)
+
+    study = study_of([train])
+    assert study.optimize(20, progress=False).value > 0.9
+    start = [id for decision in study.decisions if decision.kind == "start" for id in decision.runs]
+    assert sum(run.step == 27 for run in study.runs if run.id in start) == 2
