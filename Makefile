@@ -22,12 +22,13 @@ bench: .venv/installed-all
 		--methods pkgfn optuna-gp-5 optuna-tpe asha
 
 # The tests under the lowest versions that pyproject.toml allows. It needs micromamba, for an old torch with no CUDA.
+# Old MLflow needs an old SQLAlchemy. The stored studies of format 1 have the fingerprints of pandas 3 and Python 3.11.7.
 FLOORS := .venv/floors
 floors: browser
 	rm -rf $(FLOORS)
 	micromamba create -qy -p $(CURDIR)/$(FLOORS) -c conda-forge pip $$($(BIN)/python tests/floors.py conda)
-	$(FLOORS)/bin/python -m pip install --quiet --editable ".[dev]" $$($(BIN)/python tests/floors.py pip)
-	$(FLOORS)/bin/python -m pytest -n 2
+	$(FLOORS)/bin/python -m pip install --quiet --editable ".[dev]" "sqlalchemy<2.1" $$($(BIN)/python tests/floors.py pip)
+	$(FLOORS)/bin/python -m pytest -n 2 --ignore tests/storage/test_migration.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

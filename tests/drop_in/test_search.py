@@ -40,6 +40,8 @@ def by_the_first_step(estimator, rows, labels):
     return estimator.score(rows, labels) - estimator[0].mean_[0] * rows[:, 0].mean()
 
 
+# Older versions take no splitter, and newer ones deprecate `shuffle`.
+UNSHUFFLED = {"shuffle": False} if TargetEncoder().shuffle is True else {"cv": KFold(2)}
 CASES = {
     "plain": (PIPE, SPACE, X, {}, {}),
     "columns": (
@@ -99,7 +101,7 @@ CASES = {
     "scorers": (PIPE, SPACE, X, {"scoring": ["accuracy", "neg_log_loss"], "refit": "neg_log_loss"}, {}),
     "a scorer of the whole": (PIPE, SPACE, X, {"scoring": by_the_first_step}, {}),
     "train scores": (
-        make_pipeline(TargetEncoder(cv=KFold(2)), Ridge()),
+        make_pipeline(TargetEncoder(**UNSHUFFLED), Ridge()),
         {"ridge__alpha": stats.uniform(0, 9)},
         FRAME[["colour"]],
         {"return_train_score": True, "cv": 2},

@@ -85,7 +85,8 @@ def test_it_listens_only_at_home_checks_the_host_and_serves_no_file(project):
     files = {file: file.read_bytes() for file in project.folder.rglob("*") if file.is_file()}
     with serving(project, "study") as (address, process):
         port = urlsplit(address).port
-        assert {tuple(link.laddr) for link in psutil.Process(process.pid).net_connections()} == {("127.0.0.1", port)}
+        links = [link for link in psutil.net_connections() if link.pid == process.pid]
+        assert {tuple(link.laddr) for link in links} == {("127.0.0.1", port)}
 
         def status(path, method="GET", **headers):
             with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
