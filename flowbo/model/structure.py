@@ -66,8 +66,9 @@ def structures_of(name: str, layout: NodeLayout, features: Features, *, is_plain
         [column.is_step for column in layout.columns for _ in features.indices([column])]
         + [False] * len(layout.upstream)
     )
-    # A parameter's slope at early steps says little about the last, and early steps are most of the runs.
-    has_trend = (np.arange(size) >= len(stages)) | (not is_step.any())
+    # A lone stage has no additive term but a trend. Beside the terms of stages or steps, one in parameters hurts.
+    is_lone = name in features.space.pipeline.ends and len(set(owners)) == 1 and not is_step.any()
+    has_trend = (np.arange(size) >= len(stages)) | is_lone
     structures = [_staged(name, owners, has_trend, is_metric, has_metrics=option) for option in options]
     return [_with_curves(structure, is_step, is_metric) if is_step.any() else structure for structure in structures]
 

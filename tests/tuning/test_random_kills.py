@@ -42,14 +42,17 @@ def score(train, c):
     return train[0] - (c - 0.4) ** 2
 
 import botorch.models, flowbo.search.driver, flowbo.search.pkgfn.closed_form
+# A worker whose parent is killed as it starts may print, so the replies get a stream of their own.
+replies = os.dup(1)
+os.dup2(2, 1)
 for line in sys.stdin:
     if (child := os.fork()) == 0:
-        print(os.getpid(), flush=True)
+        os.write(replies, b"%d\\n" % os.getpid())
         name, workers, runs = line.split()
         study = Study([prep, train, score], direction="maximize", path=name, seed=int(name))
         study.optimize(max_runs=int(runs), workers=int(workers), progress=False)
         os._exit(0)
-    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+    os.write(replies, b"%d\\n" % os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 """
 
 
