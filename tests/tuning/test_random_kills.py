@@ -62,6 +62,12 @@ def runs_in(folder):
     return []
 
 
+def is_worker(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return "popen_loky" in " ".join(process.cmdline())
+    return False
+
+
 def check(folder):
     study, paid = flowbo.load(folder), Counter()
     for run in (run for run in study.runs if run.status == "ok"):
@@ -109,9 +115,7 @@ def test_every_recorded_run_is_whole_and_none_is_paid_for_twice(project):
                 try:
                     progress(folder)
                     for _ in range(2 * (workers - 1)):
-                        family = [
-                            child for child in coordinator.children() if "popen_loky" in " ".join(child.cmdline())
-                        ]
+                        family = list(filter(is_worker, coordinator.children()))
                         for victim in rng.sample(family, min(len(family), 1)):
                             victim.kill()
                             kills["workers"] += 1
