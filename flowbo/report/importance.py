@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.stats import rankdata
 
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.space import Array
@@ -40,7 +39,8 @@ def importance(
         return None
     # Clipping keeps one diverged run from claiming all the variation.
     low, high = np.quantile(values, [0.05, 0.95], method="nearest")
-    values = np.clip(values, low - (high - low), high + (high - low)) if high > low else rankdata(values)
+    ranks = np.searchsorted(np.sort(values), values)
+    values = np.clip(values, low - (high - low), high + (high - low)) if high > low else ranks
     values = (values - values.mean()) / np.abs(values - values.mean()).max()
     values /= values.std()
     points = np.column_stack([_coordinate(parameters[name], name, configurations) for name in names])
