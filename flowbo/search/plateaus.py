@@ -13,11 +13,15 @@ from flowbo.pipeline.space import Array
 
 
 class Plateaus:
-    """Under noise, or on one item of an Each, equal results are often chance, so there they do not count."""
+    """Under noise, or on one item of an Each, equal results are often chance, so there they do not count.
+
+    Nor do they behind a parent that returns numbers, where the plateau may be that parent's and not the objective's.
+    """
 
     def __init__(self, network: Network) -> None:
         pipeline, observations, self._features = network.pipeline, network.observations, network.features
         is_exact = not pipeline.noisy and pipeline.each is None and pipeline.objective != WHOLE
+        is_exact &= len(network.layouts[pipeline.objective].columns) == len(pipeline.parameters)
         runs = observations.successes(pipeline.objective) if is_exact else []
         results = [tuple(map(run.signals.get, network.goals.values())) for run in runs]
         self._indices = self._features.indices(column for column in pipeline.parameters if not column.is_step)
