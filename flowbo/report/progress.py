@@ -86,12 +86,12 @@ class _Lines(Display):
         self._announced = {stage.started for stage in stages}
 
     def finished(self, record: Record) -> None:
-        data, call = self._report_data(), record.call
+        data = self._report_data()
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         numbers = {**(record.reading.named if record.node in data.outline.ends else {}), **record.metrics}
         value += f" ({assignments(dict(list(numbers.items())[:8]))})" if numbers else ""
         result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
-        stage = RunningStage(record.node, {name: call.arguments[name] for name in call.tuned}, call.step, 0)
+        stage = RunningStage.of(record.call)
         self._print(f"run {record.id} {summary.running_text(stage)}: {result}; {_standing(data, self._budget)}")
         front = data.front() if record.node in data.outline.ends else None
         for member in [member for member in front or () if member.records not in self._leading][:1]:

@@ -80,6 +80,7 @@ class Start:
         )
         return len(distinct(self._space.at_last_steps(designs), self._inventory.masks[name] & ~self._space.is_item))
 
+    @cached_property
     def _ranked_runs(self) -> list[Observation]:
         """The last nodes' runs that know the first objective, best first."""
         goal = self._pipeline.goals[0]
@@ -89,7 +90,7 @@ class Start:
 
     def _other_items(self) -> Iterator[Array]:
         """One setting is measured on every item, so that there is a best: the one with most, or else the leader."""
-        if self._pipeline.each is None or not (runs := self._ranked_runs()):
+        if self._pipeline.each is None or not (runs := self._ranked_runs):
             return
         items, designs = self._inventory.items, self._space.at_last_steps(self._observations.designs(runs))
         designs = self._space.complete(designs, np.random.default_rng(0))
@@ -103,7 +104,7 @@ class Start:
 
     def _promotions(self) -> Iterator[Array]:
         """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
-        runs = self._ranked_runs() if self._early else []
+        runs = self._ranked_runs if self._early else []
         pending = [self._space.design(plan.point) for plan, _ in self._situation.pending]
         designs, under_way = self._observations.designs(runs), np.reshape(pending, (len(pending), self._space.size))
         for name in self._early:
@@ -126,7 +127,7 @@ class Start:
             if situation.typical_costs[name] > _SHARE_OF_BUDGET * min(situation.budget, situation.seconds_left):
                 continue
             index, rungs = self._space.step_index[name], self._pipeline.steps[name].rungs
-            runs = [run for run in self._ranked_runs() if run.design[index] == rungs[0]]
+            runs = [run for run in self._ranked_runs if run.design[index] == rungs[0]]
             if len(ids := sorted(run.record.id for run in runs)) >= (count := self._quotas[self._pipeline.objective]):
                 ranked = [run for run in runs if run.record.id <= ids[count - 1]]
                 design = ranked[int(_LAGGARD * (count - 1))].design.copy()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
 from flowbo.storage.lease import Lease
+from flowbo.storage.records import Call
 
 
 class RunningStage(NamedTuple):
@@ -18,6 +19,10 @@ class RunningStage(NamedTuple):
     tokens: Mapping[str, Token]
     step: int | None
     started: float
+
+    @classmethod
+    def of(cls, call: Call, started: float = 0.0) -> RunningStage:
+        return cls(call.node, {name: call.arguments[name] for name in call.tuned}, call.step, started)
 
 
 def announce(folder: Folder, stages: Iterable[RunningStage]) -> None:

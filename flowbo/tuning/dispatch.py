@@ -91,10 +91,7 @@ class Dispatcher:
 
     @property
     def stages(self) -> list[RunningStage]:
-        return [
-            RunningStage(call.node, {name: call.arguments[name] for name in call.tuned}, call.step, self._started[task])
-            for task, call in ((task, ready.call) for task, ready in self.running.items())
-        ]
+        return [RunningStage.of(ready.call, self._started[task]) for task, ready in self.running.items()]
 
     def has_room_for(self, node: str, runs: int) -> bool:
         return self._router.has_room_for(node, runs)

@@ -281,7 +281,8 @@ class PlanQueue:
             # Each was checked alone, and here against those before it.
             if not plans or self._accepts(plan, commitments, may_wait):
                 plans.append(plan)
-                self._commit(commitments, self.route(plan), self._stage_costs(plan, self.route(plan)))
+                route = self.route(plan)
+                self._commit(commitments, route, self._stage_costs(plan, route))
         with self._session.transaction():
             for plan in plans:
                 self.open(plan, seconds / len(plans))
