@@ -8,7 +8,7 @@ OTHER_PYTHONS := 3.13 3.14
 demo: .venv/installed-all
 	$(BIN)/python examples/digits.py
 
-test: lint browser pythons
+test: lint browser pythons .venv/mobster
 	$(BIN)/pytest -n 2
 
 quick: lint
@@ -39,6 +39,11 @@ lint: .venv/installed-dev
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# A peer in the benchmark. It asks for an old NumPy that it can do without.
+.venv/mobster: .venv/installed-dev
+	$(BIN)/pip install --quiet --no-deps syne-tune==0.14.2 autograd dill sortedcontainers
 	touch $@
 
 # The tests take $CHROMIUM, then a Chromium on the PATH, then Playwright's own.

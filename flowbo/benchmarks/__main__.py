@@ -69,6 +69,9 @@ def main() -> int:
     )
     if missing := [module for module in needed if find_spec(module) is None]:
         parser.error(f"this needs {missing[0]}, which comes with the extra flowbo[benchmarks]")
+    if "mobster" in options.methods and find_spec("syne_tune") is None:
+        # Later releases lack MOBSTER, and this one asks for an old NumPy that it can do without.
+        parser.error("mobster needs: pip install --no-deps syne-tune==0.14.2 autograd dill sortedcontainers")
     if options.speed:
         for name in options.speed:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)

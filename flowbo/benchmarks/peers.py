@@ -93,6 +93,8 @@ def optuna_study(peer: Peer, seed: int, directions: Sequence[Any] = ("maximize",
     load_libraries()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+    # What replaces it came with Optuna 5, and the benchmark also runs on 4.
+    warnings.filterwarnings("ignore", "`constraints_func` has been deprecated")
     # With its default population of 50, NSGA-II would be a random search at these budgets.
     options["population_size" if peer.sampler == "NSGAIISampler" else "n_startup_trials"] = peer.random_trials
     return optuna.create_study(

@@ -1,12 +1,15 @@
 import json
 import re
+from collections import defaultdict
 from dataclasses import replace
+from itertools import count, islice
 
 import numpy as np
 import pytest
 from hpo_benchmarks import HPOLib
 
 from flowbo.benchmarks.fronts import hypervolume
+from flowbo.benchmarks.halving import SCHEDULES, Trainings
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
@@ -106,6 +109,28 @@ def test_taskset_is_read_from_the_users_folder_and_a_pruner_pays_by_the_epoch(tm
     pruned = run_method("taskset-steps", "optuna-tpe-hyperband", 0, Data(tmp_path))
     assert len(pruned.curve) > 20
     assert pruned.curve[-1] == pytest.approx((20, 0))
+
+
+@pytest.mark.parametrize("method", SCHEDULES)
+def test_a_schedule_leaves_most_trainings_early_and_takes_some_on_from_where_they_paused(method):
+    if method == "mobster":
+        pytest.importorskip("syne_tune")
+    numbers = count()
+
+    def curve(**_):
+        """Each value says which training and step it is. Every third training is far better than the others."""
+        number = next(numbers)
+        return 1000 * (number % 3 == 2) + 100 - number + np.arange(9) / 10
+
+    trainings = Trainings(replace(PROBLEMS["slow-start-steps"].instance(0), curve=curve), 0)
+    trainings.steps = 9
+    steps = defaultdict(list)
+    for value in islice(SCHEDULES[method](trainings, 36), 36):
+        steps[int(value)].append(round(value % 1 * 10))
+    assert all(seen == list(range(len(seen))) for seen in steps.values())
+    assert len(steps) >= 8
+    assert len(steps[max(steps, key=lambda number: (number >= 1000, len(steps[number])))]) >= 3
+    assert np.median([len(seen) for number, seen in steps.items() if number < 1000]) == 1
 
 
 def test_fcnet_gives_one_of_the_packages_own_repeats():
