@@ -19,7 +19,7 @@ Moments: TypeAlias = Mapping[Signal, tuple[Tensor, Tensor]]
 
 # The number of boxes grows with the front to the power of the objectives, so a larger front is thinned to this.
 _MOST_POINTS = {1: 1, 2: 64, 3: 24, 4: 12}
-_MARGIN, _POOR_QUANTILE = 0.1, 0.25
+_MARGIN = 0.1
 _CHUNK_ELEMENTS = 1 << 18
 
 
@@ -47,7 +47,7 @@ class Worth:
         else:
             span = np.ptp(front if len(front) > 1 else feasible, axis=0)
             span = np.where(span > 0, span, np.maximum(np.abs(front[0]), 1e-9))
-            reference = np.minimum(front.min(0) - _MARGIN * span, np.quantile(feasible, _POOR_QUANTILE, axis=0))
+            reference = np.minimum(front.min(0) - _MARGIN * span, feasible.min(0))
             self._volume = float(np.prod(front.max(0) - reference))
             kept = torch.from_numpy(_thinned((front - reference) / (front.max(0) - reference), front))
             cells = FastNondominatedPartitioning(torch.from_numpy(reference), kept).get_hypercell_bounds().numpy()

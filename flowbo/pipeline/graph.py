@@ -140,6 +140,10 @@ class Pipeline:
         return self.ends[0] if len(self.ends) == 1 else WHOLE
 
     @property
+    def has_front(self) -> bool:
+        return sum(bool(goal.sign) for goal in self.goals) > 1
+
+    @property
     def has_trade_off(self) -> bool:
         """Whether there is more to a result than one number."""
         return len(self.goals) > 1 or self.goals[0].is_bounded

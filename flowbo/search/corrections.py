@@ -22,7 +22,7 @@ from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
 
 _MEASURING, _MEASURING_ITEMS = 0.3, 0.5
-_DOUBT, _WIDENING = 0.01, 4
+_DOUBT, _DOUBT_OF_FRONTS, _WIDENING = 0.01, 0.15, 4
 # The distance to keep, for each root of a stage's number of parameters, and the runs per parameter over which it fades.
 _SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
 _PULL_TO_MIDDLE = 0.7
@@ -68,8 +68,12 @@ def measuring(candidates: Candidates) -> Array | float:
 
 
 def doubt(candidates: Candidates) -> Array | float:
-    """A fit to few runs can be far too sure, and then stalls. So average in a small chance of a much wider one."""
-    return _DOUBT * _improvement(candidates, _WIDENING)
+    """A fit to few runs can be far too sure, and then stalls. So average in a small chance of a much wider one.
+
+    A front always has gaps that promise a little, so it takes more to draw the search away from one.
+    """
+    chance = _DOUBT_OF_FRONTS if candidates.model.situation.pipeline.has_front else _DOUBT
+    return chance * _improvement(candidates, _WIDENING)
 
 
 def _improvement(candidates: Candidates, widening: float) -> Array | float:
@@ -121,9 +125,11 @@ def spacing(candidates: Candidates) -> Array:
     return weights
 
 
-def middle(candidates: Candidates) -> Array:
+def middle(candidates: Candidates) -> Array | float:
     """A process is least sure in the corners, so a new value counts for less if it is further out than the best."""
     space = candidates.model.space
+    if space.pipeline.has_front:  # Its ends tend to lie at the ends of ranges.
+        return 1.0
     units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
     excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)
     return np.asarray(np.exp(-_PULL_TO_MIDDLE * (excess * (candidates.movable & is_fine(space))).sum(1)))

@@ -48,7 +48,8 @@ class FittedModel:
         situation, settings = self.situation, self.settings
         memory = situation.memory.get("processes", {})
         # Under noise the mean is what counts, and a warp would change which design has the best.
-        is_warped = "warp" in settings.corrections and not situation.pipeline.noisy
+        # It would also change which part of a front has the most volume.
+        is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
         network = Network(
             self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped
         )

@@ -6,6 +6,7 @@ import torch
 from support import counts, study_of, three_stages
 
 from flowbo import PKGFN, Float, Int, Output, UsageError, checkpoint, load, node, resume
+from flowbo.benchmarks.methods import run_method
 from flowbo.search.pkgfn.closed_form import ClosedForm
 
 
@@ -267,3 +268,8 @@ def test_a_training_that_began_badly_is_finished_so_that_slow_starters_are_found
     assert study.optimize(20, progress=False).value > 0.9
     start = [id for decision in study.decisions if decision.kind == "start" for id in decision.runs]
     assert sum(run.step == 27 for run in study.runs if run.id in start) == 2
+
+
+def test_the_gaps_of_a_local_front_do_not_keep_the_search_from_a_better_one():
+    # This seed's start lies near a front that dominates 0.45 of the box. The true one dominates 0.63.
+    assert run_method("front-branin", "pkgfn", 105).score_at(30) > 0.58
