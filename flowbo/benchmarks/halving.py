@@ -45,7 +45,7 @@ Schedule: TypeAlias = Callable[[Trainings, int], Iterator[float]]
 def asha(trainings: Trainings, _: int) -> Iterator[float]:
     """Li et al. (2020): promote a training that is in the best third of its rung, or else start a new one."""
     curves = [trainings.draw()]
-    rungs = [3**level for level in range(int(np.log(len(curves[0]) / 1.5) / np.log(3)) + 1)] + [len(curves[0])]
+    rungs = [3**level for level in range(int(np.log(trainings.steps / 1.5) / np.log(3)) + 1)] + [trainings.steps]
     levels = [0]
     yield curves[0][0]
     while True:
@@ -64,8 +64,7 @@ def asha(trainings: Trainings, _: int) -> Iterator[float]:
 
 def top_three(trainings: Trainings, budget: int) -> Iterator[float]:
     """Egele et al. (arXiv:2307.15422): one step for as many settings as can be, then finish the best three."""
-    curves = [trainings.draw()]
-    curves += [trainings.draw() for _ in range(budget - 3 * (len(curves[0]) - 1) - 1)]
+    curves = [trainings.draw() for _ in range(max(budget - 3 * (trainings.steps - 1), 1))]
     yield from (curve[0] for curve in curves)
     for curve in sorted(curves, key=lambda curve: -curve[0])[:3]:
         yield from curve[1:]
