@@ -96,16 +96,17 @@ def _details(gathered: Gathered) -> str:
             runs = np.mean([list(result.runs.values()) for result in results], 0)
             failures = np.mean([result.failures for result in results])
             seconds = np.median([result.median_decision_seconds or 0 for result in results])
+            halfway = score(found["pkgfn"], problem.budget / 2)
             rows.append(
                 {
                     "Problem": name,
                     "Costs": _listed(problem.costs),
                     "Budget": f"{problem.budget:g}",
-                    "At half the budget": str(score(found["pkgfn"], problem.budget / 2)),
+                    "At half the budget": "" if math.isnan(halfway.mean) else str(halfway),
                     "Runs per node": _listed(runs.round(1)),
                     "In the paper": _listed(problem.paper_runs or ()),
                     "Failed runs": f"{failures:.1f}" if failures else "",
-                    "Median decision, s": f"{seconds:.3f}",
+                    "Median decision, s": f"{seconds:.3f}" if seconds else "",
                 }
             )
     return _table(rows)
