@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -126,9 +127,13 @@ def spacing(candidates: Candidates) -> Array:
 
 
 def middle(candidates: Candidates) -> Array | float:
-    """A process is least sure in the corners, so a new value counts for less if it is further out than the best."""
+    """A process is least sure in the corners, so a new value counts for less if it is further out than the best.
+
+    The ends of a front tend to lie at the ends of ranges. And among several stages it would hold the dear one, which
+    gets few runs, near its first good setting.
+    """
     space = candidates.model.space
-    if space.pipeline.has_front:  # Its ends tend to lie at the ends of ranges.
+    if space.pipeline.has_front or len({column.node for column in compress(space.columns, ~space.is_item)}) > 1:
         return 1.0
     units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
     excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)
