@@ -109,6 +109,7 @@ class Space:
         self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
         self.is_item = np.array([column == pipeline.each for column in self.columns], bool)
+        self.tuned_stages = sorted({column.node for column in self.columns if column != pipeline.each})
         self.items = int(self.axes[self.index[pipeline.each]].count) if pipeline.each else 1
         depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
         self._conditions = [

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -133,7 +132,7 @@ def middle(candidates: Candidates) -> Array | float:
     gets few runs, near its first good setting.
     """
     space = candidates.model.space
-    if space.pipeline.has_front or len({column.node for column in compress(space.columns, ~space.is_item)}) > 1:
+    if space.pipeline.has_front or len(space.tuned_stages) > 1:
         return 1.0
     units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
     excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)

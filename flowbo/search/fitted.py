@@ -198,10 +198,9 @@ class FittedModel:
 
     def _restaged(self, design: Array, count: int) -> Array:
         """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
-        owners = np.array([column.node for column in self.space.columns])
-        stages = np.unique(owners[~self.space.is_item])
-        if len(stages) < 2:
+        if len(stages := self.space.tuned_stages) < 2:
             return np.empty((0, self.space.size))
+        owners = np.array([column.node for column in self.space.columns])
         designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
         return designs[self.space.allowed(designs)]
 
