@@ -90,9 +90,9 @@ def fit(
     inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, starts: list[Hyperparameters | None]
 ) -> Hyperparameters:
     """The best hyperparameters found from the starts, of which None is the priors' centres."""
-    best, lowest = _hyperparameters(define(inputs, targets, structure, priors, starts[0])), math.inf
-    for start in starts if len(targets) > 1 else ():
-        model = define(inputs, targets, structure, priors, start)
+    models = [define(inputs, targets, structure, priors, start) for start in starts]
+    best, lowest = _hyperparameters(models[0]), math.inf
+    for model in models if len(targets) > 1 else ():
         try:
             with torch.enable_grad():
                 likelihood = ExactMarginalLogLikelihood(model.likelihood, model).train()
