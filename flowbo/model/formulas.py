@@ -105,7 +105,9 @@ class _Differenced(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inputs: Tensor, formula: Formula) -> Tensor:
         context.rows, context.formula = inputs.detach().numpy(), formula
-        return torch.from_numpy(formula.evaluate(context.rows))
+        # The user's function may take gradients, or keep the tensors that it makes.
+        with torch.inference_mode(False), torch.no_grad():
+            return torch.from_numpy(formula.evaluate(context.rows))
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:

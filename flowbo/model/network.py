@@ -140,10 +140,13 @@ class Network:
         )
         return values, self._worth(self._moments(batch, values, seen))
 
+    # A search is many small operations, and this mode spares each one some bookkeeping.
+    @torch.inference_mode()
     def expected(self, designs: Array) -> Array:
         """The posterior mean of the merit."""
         return self.merit(self.batch(designs))[1].mean((1, 2)).numpy()
 
+    @torch.inference_mode()
     def belief(self, designs: Array) -> Belief | Prospect:
         if self._is_plain:
             return self.belief_of(self.pipeline.goals[0], designs)
@@ -168,6 +171,7 @@ class Network:
         moments = self._moments(batch, self.propagate(batch, self.sample, self._fed))
         return Prospect(Worth({}, nothing, nothing, self._bounds), moments).improvement(0)
 
+    @torch.inference_mode()
     def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:
         """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
         batch = self.batch(designs, has_items=True)

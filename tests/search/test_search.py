@@ -108,6 +108,20 @@ def test_a_known_node_that_cannot_take_arrays_is_called_one_by_one(formula):
     assert counts(study.runs)["gap"] == counts(study.runs)["a"] == study.spent
 
 
+def test_a_known_node_may_take_gradients():
+    def slope(a):
+        with torch.enable_grad():
+            position = torch.tensor(a, requires_grad=True)
+            (-((position - 0.4) ** 3) / 3).sum().backward()
+        return position.grad.numpy()[()]
+
+    study = study_of(
+        [node(cost=1, params={"x": (0, 1)}, name="a")(lambda x: x**2), node(known=True, name="gap")(slope)]
+    )
+    assert study.optimize(8, progress=False).value > -0.001
+    assert max(decision.gain for decision in study.decisions if decision.kind == "gain") > 1e-6
+
+
 def test_metrics_screen_candidates_before_the_dear_stage():
     @node(cost=1, params=dict.fromkeys("abcd", Float(0, 1)))
     def cheap(**x):

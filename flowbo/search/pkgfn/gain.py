@@ -82,6 +82,7 @@ class Gain:
         one, other = torch.tensor([[1, 1, -1, -1], [1, -1, 1, -1]], dtype=torch.float64)
         return self._pooled(self._objective({first: one, second: other}) @ (one * other / 4))
 
+    @torch.inference_mode()
     def _objective(self, standardised: dict[int, Tensor]) -> Tensor:
         given: Values = dict(self._values)
         for index, points in standardised.items():

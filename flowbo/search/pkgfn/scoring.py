@@ -58,7 +58,8 @@ class Scorer:
                 bool(self.free),
                 self._progress(designs[is_open], prices),
             )
-            learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
+            with torch.inference_mode():
+                learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
             gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
             weights *= model.failures.weight(candidates.designs, situation.pipeline.lineage[self.name])
             scores[is_open] = np.nan_to_num(gains[is_open] * weights) / prices
