@@ -140,7 +140,8 @@ class Network:
         )
         return values, self._worth(self._moments(batch, values, seen))
 
-    # A search is many small operations, and this mode spares each one some bookkeeping.
+    # A search is many small operations, and this mode spares each one some bookkeeping. It is not set around a
+    # whole decision, which also fits models and calls users' `where` and cost functions.
     @torch.inference_mode()
     def expected(self, designs: Array) -> Array:
         """The posterior mean of the merit."""

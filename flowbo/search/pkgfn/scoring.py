@@ -58,6 +58,7 @@ class Scorer:
                 bool(self.free),
                 self._progress(designs[is_open], prices),
             )
+            # Not inside `Gain`, which `research.KnowledgeGradient` differentiates.
             with torch.inference_mode():
                 learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
             gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
