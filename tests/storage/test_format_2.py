@@ -1,0 +1,77 @@
+"""Studies that the release of format 2 stored. Their folders are copied, and never changed."""
+
+import runpy
+import shutil
+
+import pytest
+from support import ROOT
+
+import flowbo
+
+RELEASED = ROOT / "tests" / "storage" / "released"
+# The runs, the spend, the best value and the size of the front, as that release reported them.
+STORED = {
+    "steps": (10, 40, 0.11261181780454983, 1),
+    "each": (30, 40, 1.0000064863016407, 1),
+    "front": (14, 14, 0.947746777619943, 5),
+    "config": (10, 12, 9.5, 1),
+    "files": (10, 14, 3.5, 1),
+}
+
+
+@pytest.fixture
+def released(project, monkeypatch):
+    shutil.copytree(RELEASED / "format-2", project.folder / "studies")
+    shutil.copy(RELEASED / "features.py", project.folder)
+    monkeypatch.chdir(project.folder)
+    pipelines = runpy.run_path("features.py", run_name="released")
+    pipelines["write_files"]()
+    return pipelines
+
+
+def figures(study):
+    return len(study.runs), study.spent, study.best.value, len(study.pareto)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_study_can_be_read_without_its_code(released, name):
+    saved = flowbo.load(f"studies/{name}")
+    assert figures(saved) == STORED[name]
+    assert saved.decisions
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_study_resumes_with_no_reruns(released, name, caplog):
+    study = released["build"](name, "studies")
+    assert figures(study) == STORED[name]
+    runs = study.runs
+    for member in study.pareto:
+        values = study.evaluate(member.params, member.steps)
+        assert values == (member.values if len(member.values) > 1 else member.value)
+    assert study.runs == runs
+    assert "set aside" not in caplog.text
+    study.optimize(study.spent + 20, progress=False)
+    assert len({repr((run.node, run.params, run.step)) for run in study.runs}) == len(study.runs) > len(runs)
+
+
+def test_pending_jobs_can_still_be_told(released):
+    steps, files = (released["build"](name, "studies") for name in ("steps", "files"))
+    (training,), (scoring,) = steps.pending, files.pending
+    assert (training.steps, len(training.checkpoint.artifact)) == ((3, 9), 3)
+    steps.tell(training, 0.01)
+    files.tell(scoring, float(scoring.inputs["extract"].read_text()) - 1)
+    assert (steps.best.value, steps.spent, files.best.value) == (0.01, 46, 2.5)
+
+
+@pytest.mark.parametrize(("file", "text", "value"), [("table.txt", "5\n", 5.5), ("helper.py", "print(2.0)\n", 5.0)])
+def test_its_files_are_still_followed(released, project, file, text, value):
+    project.write(file, text)
+    assert released["build"]("files", "studies").evaluate({"extract": {"scale": 1}, "total": {"shift": 0}}) == value
+
+
+def test_a_search_fits_nothing_again_but_the_winner(released):
+    before = flowbo.load("studies/search").runs
+    search = released["search"]("studies")
+    assert search.best_params_ == {"ridge__alpha": 0.01, "standardscaler__with_std": True}
+    assert search.best_score_ == pytest.approx(0.9999986449450221, abs=1e-12)
+    assert flowbo.load("studies/search").runs == before
