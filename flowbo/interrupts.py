@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # How long compiled code may keep SIGTERM from its handler before the process ends all the same.
@@ -51,6 +51,27 @@ class DeferredInterrupts:
             self._received.append(number)
         elif number == signal.SIGINT:  # A second Ctrl-C means now.
             self.release()
+
+
+class HandlerSwap:
+    """Gives the study its own handlers back while a stage that has set others waits at a checkpoint."""
+
+    def __init__(self) -> None:
+        self._stages: dict[int, Any] = {}
+
+    def enter_stage(self) -> None:
+        self._studys = {number: _replaceable_handler(number) for number in _SIGNALS}
+        self._terminations = terminations()
+        while self._stages:
+            signal.signal(*self._stages.popitem())
+
+    def leave_stage(self) -> bool:
+        """Returns whether the stage's handler took a SIGTERM, on which a stage that is paused would never act."""
+        for number, handler in self._studys.items():
+            if handler is not None and _replaceable_handler(number) not in (handler, None):
+                self._stages[number] = signal.signal(number, cast(Any, handler))
+        is_watched = callable(self._studys[signal.SIGTERM])
+        return is_watched and signal.SIGTERM in self._stages and terminations() > self._terminations
 
 
 class InterruptWatch:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import shutil
 import tempfile
 import warnings
 import weakref
@@ -34,7 +33,7 @@ from flowbo.runners.placement import Placement
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
-from flowbo.storage.folder import Folder
+from flowbo.storage.folder import Folder, remove_temporary
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune
 from flowbo.storage.records import BestRecord, Record, Result, Run
@@ -97,7 +96,7 @@ class Study(StudyView):
         check_suits(chosen, self._space.pipeline)
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
-            weakref.finalize(self, _remove_temporary, path, os.getpid())
+            weakref.finalize(self, remove_temporary, path, os.getpid())
         folder = Folder(Path(path).expanduser().absolute())
         self._session: Session = open_session(folder, self._space, chosen, int(seed), limit)
         self._loop: Loop | None = None
@@ -320,8 +319,3 @@ class Study(StudyView):
                     again = compute_unused(session, queue, dispatcher, name, best)[index]
                     outputs.append(session.load(again, with_artifact=with_artifact))
             return outputs, session.history.item(records[0]) is not None
-
-
-def _remove_temporary(path: str, owner: int) -> None:
-    if os.getpid() == owner:  # A forked child must leave its parent's study alone.
-        shutil.rmtree(path, ignore_errors=True)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, update_wrapper
-from types import FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType
 from typing import Any, TypeAlias, TypeVar, overload
+from weakref import WeakSet
 
 from flowbo.errors import PipelineError
 
@@ -14,6 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Cost: TypeAlias = float | Callable[..., float] | None
 
 _ATTRIBUTE = "__flowbo_node__"
+_codes: WeakSet[CodeType] = WeakSet()
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ def _decorator(
             retries,
         )  # fmt: skip
         setattr(function, _ATTRIBUTE, declaration)
+        _codes.update(_codes_of(function))
         return function
 
     return decorate
@@ -125,6 +128,17 @@ _decorator.__qualname__ = "node"  # Python names this function when an argument 
 def declaration_of(function: object) -> Declaration | None:
     declaration = getattr(function, _ATTRIBUTE, None)
     return declaration if isinstance(declaration, Declaration) else None
+
+
+def is_node_code(code: CodeType) -> bool:
+    return code in _codes
+
+
+def _codes_of(function: Any) -> list[CodeType]:
+    if isinstance(function, partial):
+        return _codes_of(function.func)
+    codes = (getattr(part, "__code__", None) for part in (function, type(function).__call__))
+    return [code for code in codes if isinstance(code, CodeType)]
 
 
 def _name_of(function: Any) -> str:

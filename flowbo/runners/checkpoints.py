@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -58,7 +59,7 @@ def taking_steps(steps: Steps) -> Iterator[None]:
     try:
         yield
     finally:
-        _active.remove(steps)
+        _active[:] = [other for other in _active if other is not steps]
         _current.reset(reset)
 
 
@@ -73,7 +74,19 @@ class WithoutSteps:
         return 0, None
 
 
+def is_stage_running() -> bool:
+    """Whether a study is running a stage in this process."""
+    return bool(_active)
+
+
 def _steps() -> Steps | None:
+    if not _active:
+        return None
     # A library may call back from a thread of its own, which has no context.
     is_helper = threading.current_thread() is not threading.main_thread() and len(_active) == 1
     return _current.get() or (_active[0] if is_helper else None)
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child has a copy of the stage, whose steps the study would never hear of.
+    os.register_at_fork(after_in_child=_active.clear)

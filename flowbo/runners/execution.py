@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -15,8 +16,9 @@ from flowbo.errors import UsageError
 from flowbo.fingerprints.states import states_of
 from flowbo.interrupts import terminations
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, taking_steps
+from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, is_stage_running, taking_steps
 from flowbo.runners.copies import own_setting
+from flowbo.runners.direct_calls import direct_call_folder
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
 from flowbo.runners.file_watch import watching_files, working_folder
 from flowbo.runners.protocol import Outcome, Stage, Task
@@ -30,10 +32,17 @@ _folder: ContextVar[Path | None] = ContextVar("flowbo_run_folder", default=None)
 
 
 def run_folder() -> Path:
-    """A folder of the running stage's own. What it writes there is kept and checked with its output."""
+    """A folder of the running stage's own. What it writes there is kept and checked with its output.
+
+    A stage that you call directly gets a temporary folder, which lasts until your program ends.
+    """
     folder = _folder.get()
-    if folder is None:
-        raise UsageError("run_folder() works only inside a stage that a study is running, in its own thread.")
+    if folder is None and (is_stage_running() or multiprocessing.parent_process() is not None):
+        raise UsageError(
+            "run_folder() cannot tell which run this thread or process works for. Call it in the stage itself, and "
+            "pass the path on."
+        )
+    folder = folder or direct_call_folder()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

@@ -34,7 +34,6 @@ class Stage:
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
     steps: int | None = None
-    ancestors: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
@@ -73,6 +74,9 @@ class RunnerRouter:
             self._inline.submit(task)
             self._has_inline_task = True
         else:
+            # A worker that is started now would inherit the environment of a stage that waits here.
+            if misuses := self._inline.pause():
+                raise StageError(misuses[0])
             self._remote.submit(task)
 
     def wait(self) -> list[Outcome]:
@@ -126,5 +130,4 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),
         steps=snapshot.outline.nodes[name].steps,
-        ancestors=pipeline.lineage[name][:-1],
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import signal
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -18,6 +19,7 @@ from typing import Any
 
 from greenlet import getcurrent, greenlet
 
+from flowbo.interrupts import HandlerSwap
 from flowbo.pipeline.returns import Output, Reading, artifact_of, read_result
 from flowbo.runners.checkpoints import Paused
 from flowbo.runners.execution import (
@@ -60,7 +62,7 @@ class SteppedRun:
         self._ending: Outcome | None = None
         self._seconds = self._written_seconds = 0.0
         self._setup_seconds: float | None = None
-        self._watches = ExitStack()
+        self._watches, self._handlers = ExitStack(), HandlerSwap()
 
     def advance(self, task: Task, hooks: Hooks) -> Outcome:
         """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
@@ -68,12 +70,17 @@ class SteppedRun:
         self._task, self._hooks, self._began = task, hooks, time.perf_counter()
         self._order: StepOrder = task.steps
         self._done, self._curve, self._is_plain, self._best = self._step, Curve(), True, self._order.best
+        self._handlers.enter_stage()
         outcome: Outcome = self._greenlet.switch()
         return replace(outcome, held=None if self._greenlet.dead else task.name, misuse=self.misuse or outcome.misuse)
 
     def pause(self) -> None:
         """End a stage that is waiting."""
-        self._greenlet.throw(Paused())
+        self._handlers.enter_stage()
+        try:
+            self._greenlet.throw(Paused())
+        finally:
+            self._handlers.leave_stage()
 
     def resume(self) -> tuple[int, Output[Any] | None]:
         if not self._step:
@@ -153,9 +160,12 @@ class SteppedRun:
         seconds = self._leave()
         if failure is not None and not self._is_paused:
             return self._finished(failed_outcome(task, failure), seconds)
-        if self._last is None:
-            self.misuse = f"{name}() has steps, but never called checkpoint. Call it after each step, or remove steps=."
+        if self._last is None and result is None:
+            self.misuse = never_checkpointed(name)
             return self._finished(Outcome(task.name, "failed", error=self.misuse), seconds)
+        if self._last is None:  # It did all its work at once.
+            self._step = self._total
+            return self._stored(result, seconds, is_end=True)
         if result is None and self._step == self._done:
             return self._finished(Outcome(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
         if result is not None and artifact_of(result) is None:
@@ -198,7 +208,10 @@ class SteppedRun:
 
     def _hand_over(self) -> None:
         """Write this step, end the task, and wait."""
+        is_terminated = self._handlers.leave_stage()
         seconds, began = self._leave(), time.perf_counter()
+        if is_terminated:
+            signal.raise_signal(signal.SIGTERM)  # It is held back until this step has been recorded.
         outcome = self._stored(self._last, seconds)
         self.writing_seconds = time.perf_counter() - began
         self._written_seconds += self.writing_seconds
@@ -264,6 +277,13 @@ class SteppedRun:
 def _change_folder(folder: str | None) -> None:
     if folder is not None and folder != working_folder():
         os.chdir(folder)
+
+
+def never_checkpointed(node: str) -> str:
+    return (
+        f"{node}() has steps, but never called checkpoint. Call it after each step, or remove steps=. A call in "
+        "another process, such as one that a launcher starts, does nothing: make it in the stage's own process."
+    )
 
 
 def _swallowed(node: str) -> str:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from dataclasses import replace
 
-from flowbo.runners.ambient import generators_put_back, is_in_torch_mode
 from flowbo.runners.execution import Hooks, execute
 from flowbo.runners.failures import free_memory_after
 from flowbo.runners.protocol import Outcome, Stage, Task
@@ -18,7 +15,7 @@ _FIRST_WRITING_SECONDS = 0.005
 class TaskRunner:
     """`held` names the task whose stage is waiting at a checkpoint. `salvaged` has the steps before a Ctrl-C.
 
-    Any task but its sequel pauses a waiting stage. Only one that cannot resume waits on while its descendants run.
+    Any task but its sequel first ends a waiting stage, or it would inherit all that the stage has set in the process.
     """
 
     def __init__(self) -> None:
@@ -35,11 +32,10 @@ class TaskRunner:
     def _run_task(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> Outcome:
         if task.continues is not None and task.continues != self.held:
             return Outcome(task.name, "released", held=self.held)
-        if task.continues is None and not self._may_wait_for(stage) and (misuse := self.pause()):
+        if task.continues is None and (misuse := self.pause()):
             return Outcome(task.name, "released", misuse=misuse)
         if task.steps is None:
-            with generators_put_back() if self._run else nullcontext():
-                return replace(execute(stage, task, inputs(), hooks), held=self.held)
+            return execute(stage, task, inputs(), hooks)
         run = self._run or SteppedRun(stage, inputs(), self._writing_seconds.get(stage.name, _FIRST_WRITING_SECONDS))
         self.held = self._run = None
         try:
@@ -58,8 +54,3 @@ class TaskRunner:
             return None
         run.pause()
         return run.misuse
-
-    def _may_wait_for(self, stage: Stage) -> bool:
-        run = self._run
-        is_descendant = run is not None and not run.can_resume and run.stage.name in stage.ancestors
-        return is_descendant and stage.steps is None and not is_in_torch_mode()

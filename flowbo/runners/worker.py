@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import io
+import math
 import multiprocessing
 import os
 import pickle
@@ -21,6 +22,7 @@ from types import FunctionType
 from typing import Any
 
 import cloudpickle
+from loky import process_executor
 
 from flowbo.interrupts import logging_signals, terminations
 from flowbo.runners.execution import Hooks
@@ -32,6 +34,7 @@ from flowbo.runners.tasks import TaskRunner
 from flowbo.storage.pickling import read_output
 
 _PR_SET_PDEATHSIG = 1
+_MOST_GROWTH = process_executor._MAX_MEMORY_LEAK_SIZE
 _guards: list[subprocess.Popen[bytes]] = []
 _tasks = TaskRunner()
 
@@ -106,7 +109,14 @@ def run(shipment: Shipment, task: Task) -> Outcome:
         if is_disk_full(error):
             return Outcome(task.name, "unwritable", error=str(error))
         return Outcome(task.name, "failed", error=traceback.format_exc())
+    finally:
+        _spare_a_waiting_stage()
     return replace(outcome, exception=None)  # Some exceptions pickle but do not load.
+
+
+def _spare_a_waiting_stage() -> None:
+    """loky replaces a worker that has grown, which suits a stage that leaks but would end one that is waiting."""
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf if _tasks.held else _MOST_GROWTH
 
 
 def pause() -> str | None:

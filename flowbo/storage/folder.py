@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import shutil
 import sqlite3
 import sys
 import threading
@@ -114,6 +116,12 @@ class Folder:
             f"Cannot write to the study in {self.path}: {cause}. If the disk is full, free some space. "
             "Every recorded run is safe, and the study carries on when it is run again."
         )
+
+
+def remove_temporary(path: str, owner: int) -> None:
+    """Delete a folder that the process `owner` made. A forked child must leave it alone."""
+    if os.getpid() == owner:
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def _is_harmless(name: str) -> bool:

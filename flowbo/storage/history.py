@@ -132,6 +132,15 @@ class History:
                     tokens.setdefault(owner, {}).update(own)
         return tokens
 
+    def setting(self, record: Record) -> frozenset[tuple[tuple[str, str], str]]:
+        """What is equal for runs at the same parameters, whatever their step, item or draw."""
+        return frozenset(
+            ((owner, name), identity(token))
+            for owner, values in self.tokens(record).items()
+            for name, token in values.items()
+            if (owner, name) != self.outline.each
+        )
+
     def extras_on(self, best: Result, node: str) -> list[Record]:
         """The latest runs of an unused node that were made for this result."""
         tokens, members = self.configuration(*best.records), self.members(best)

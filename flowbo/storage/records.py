@@ -179,6 +179,11 @@ class Record:
         """Whether a stepped stage returned here."""
         return self.progress is not None and self.progress.is_end
 
+    @property
+    def is_stepless(self) -> bool:
+        """Whether a stepped stage did all its work at once, and returned with no checkpoint."""
+        return self.progress is not None and self.is_end and not self.call.done and not len(self.progress.curve)
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

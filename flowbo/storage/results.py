@@ -72,12 +72,7 @@ class Results:
 
     def _settings(self, record: Record) -> dict[Hashable, Hashable]:
         history = self._history
-        settings: dict[Hashable, Hashable] = {
-            (owner, name): identity(token)
-            for owner, values in history.tokens(record).items()
-            for name, token in values.items()
-            if (owner, name) != self._outline.each
-        }
+        settings: dict[Hashable, Hashable] = dict(history.setting(record))
         for name, member in history.lineage(record).items() if history.trainings else ():
             settings["step", name, None] = self._outline.nodes[name].steps if member.is_end else member.call.step
         return settings

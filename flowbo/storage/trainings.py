@@ -42,8 +42,10 @@ class Training:
             self._failure = self.failure(step + 1) if self.failure(step) is None else None
 
     def settled(self, step: int) -> int:
-        """A stage that has returned has its final output for every later step."""
-        return min(step, self.end.call.step or 0) if self.end else step
+        """A stage that has returned has its final output for every later step, or if it took none for every step."""
+        if self.end is None:
+            return step
+        return self.end.call.step or 0 if self.end.is_stepless else min(step, self.end.call.step or 0)
 
     def failure(self, step: int) -> Record | None:
         """The failed run that lies on the way to a step."""

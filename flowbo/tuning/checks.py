@@ -8,11 +8,14 @@ from flowbo.errors import StageError
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.returns import Reading
+from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session import Session
 from flowbo.storage.records import Record
 
 logger = logging.getLogger(__name__)
 
+# So many settings of a node must go wrong, and none right, before the study stops.
+MOST_FAILURES = 5
 _SMALL_BYTES = 300
 _LISTED = 12
 
@@ -32,6 +35,20 @@ def check_goals(session: Session, record: Record | None = None) -> None:
                 )
             if goal.read(run.reading) is None and not has_given(session, goal):
                 raise StageError(f"{missing_result(session, goal, run.reading)} The run is kept.")
+
+
+def check_steps_are_taken(session: Session, record: Record) -> None:
+    """Some settings may do without steps. Stop if many have, every option among them, and none has taken one."""
+    history = session.history
+    if not record.is_stepless or not all(
+        run.is_stepless for run in history.by_node[record.node] if run.status == "ok" and not run.is_imported
+    ):
+        return
+    space, runs = session.snapshot.space, session.observations.settings(record.node)
+    designs, mask = session.observations.designs(runs), space.mask(space.pipeline.columns(record.node))
+    choices = [index for index, axis in enumerate(space.axes) if axis.is_choice and (mask & ~space.is_item)[index]]
+    if len(runs) >= MOST_FAILURES and all({*designs[:, at]} >= {*space.axes[at].values()} for at in choices):
+        raise StageError(f"{never_checkpointed(record.node)} Its runs are kept, each as a whole one.")
 
 
 def missing_result(session: Session, goal: Goal, reading: Reading) -> str:

@@ -24,7 +24,7 @@ from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, FileUse, Record, Status
 from flowbo.storage.running import RunningStage
 from flowbo.storage.trainings import Hold
-from flowbo.tuning.checks import check_goals, has_given, warn_of_equal_outputs
+from flowbo.tuning.checks import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
 from flowbo.tuning.losses import Losses
 from flowbo.tuning.plan_queue import PlanQueue, Ready
 from flowbo.tuning.steps import note_passed_steps, note_step
@@ -202,6 +202,7 @@ class Dispatcher:
             return None
         logger.info("Run %d of %s: %s, cost %g.", record.id, record.node, record.error or "ok", record.cost)
         check_goals(session, record)
+        check_steps_are_taken(session, record)
         warn_of_equal_outputs(session, record)
         if changing := [name for name, count in self._file_changes.items() if count >= MOST_LOSSES]:
             raise StageError(
@@ -228,6 +229,9 @@ class Dispatcher:
             if call.step and node.declared.steps
             else ready.cost
         )
+        if cost > ready.cost and outcome.progress and not len(outcome.progress.curve):
+            # A stage that takes no steps is a whole run, though its plan may have been admitted for a few.
+            cost = max(min(cost, self._queue.left), ready.cost)
         overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
         if node.is_measured:
             cost = outcome.seconds + overhead + self._losses.take_seconds(call) + self._queue.deciding_seconds(plan)

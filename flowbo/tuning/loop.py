@@ -12,12 +12,11 @@ from flowbo.search.plans import Plan
 from flowbo.session import Session
 from flowbo.storage.records import Reason, Record
 from flowbo.storage.running import RunningStage, announce
+from flowbo.tuning.checks import MOST_FAILURES
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.limits import Limits
 from flowbo.tuning.pace import Pace
 from flowbo.tuning.plan_queue import PlanQueue
-
-_MOST_FAILURES = 5
 
 
 class Loop:
@@ -100,14 +99,14 @@ class Loop:
         return False
 
     def _check_not_broken(self, result: Finished) -> None:
-        record = result.record
-        runs = [run for run in self._session.history.by_node[record.node] if not run.is_imported]
-        if (
-            record.status != "ok"
-            and not record.is_retried
-            and len(runs) >= _MOST_FAILURES
-            and all(run.status != "ok" for run in runs)
-        ):
+        record, history = result.record, self._session.history
+        if record.status == "ok" or record.is_retried:
+            return
+        own = history.by_node[record.node]
+        if any(run.status == "ok" and not run.is_imported for run in own):
+            return
+        runs = [run for run in own if not run.is_imported]
+        if len({history.setting(run) for run in runs if not run.is_retried}) >= MOST_FAILURES:
             raise StageError(
                 f"{record.node}() has failed {len(runs)} times and never succeeded, so the study stopped. Mend "
                 f"it and run again: the outputs of the other stages are kept. Its last error:\n\n{record.error}"

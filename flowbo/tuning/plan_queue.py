@@ -92,6 +92,11 @@ class PlanQueue:
             else:
                 self.plans.append(plan)
 
+    @property
+    def left(self) -> float:
+        """The budget that is neither spent nor needed by the stages under way."""
+        return total([self._budget, -self._session.history.spent, *[-cost for cost in self.under_way.values()]])
+
     def next_ready(self, pace: Pace | None = None, has_room_for: HasRoom = _always) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
         while True:
@@ -334,15 +339,13 @@ class PlanQueue:
 
     def _reopen(self, stored: PlanRecord) -> Plan | None:
         """A plan from an earlier call, unless an edit has since put it outside the space."""
-        space, node = self._snapshot.space, self._pipeline.nodes.get(stored.reason.target)
+        space, pipeline, target = self._snapshot.space, self._pipeline, stored.reason.target
+        if target not in (*pipeline.nodes, pipeline.objective):
+            return None
         point = self._snapshot.from_tokens(stored.configuration)
         designs = space.sample(1, np.random.default_rng(0), space.design(point))
-        if (
-            node is None
-            or not len(designs)
-            or space.point(designs[0]) != point
-            or stored.free.keys() - node.declared.free.keys()
-        ):
+        free = pipeline.nodes[target].declared.free if target in pipeline.nodes else {}
+        if not len(designs) or space.point(designs[0]) != point or stored.free.keys() - free.keys():
             return None
         return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
 
