@@ -8,7 +8,6 @@ import re
 import sys
 import threading
 from collections.abc import Iterator
-from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -22,7 +21,7 @@ _READERS_OF_CODE = ("importlib._bootstrap", "_frozen_importlib", "zipimport", "l
 _WRITING = os.O_WRONLY | os.O_RDWR
 _MOST_WORDS = 200
 
-_current: ContextVar[_Watch | None] = ContextVar("flowbo_file_watch", default=None)
+# A watch belongs to a thread and not to a context, since an asyncio task may close one and open the next.
 _active: list[_Watch] = []
 
 
@@ -31,19 +30,17 @@ def watching_files(study_folder: str) -> Iterator[FileUse]:
     """Fills in what it yields. Names stay relative if the stage gave them so and had not changed folder."""
     _install()
     watch = _Watch(study_folder)
-    reset = _current.set(watch)
     _active.append(watch)
     try:
         yield watch.use
     finally:
         _active.remove(watch)
-        _current.reset(reset)
         watch.finish()
 
 
 class _Watch:
     def __init__(self, study_folder: str) -> None:
-        self.use = FileUse()
+        self.use, self.thread = FileUse(), threading.get_ident()
         self._study, self._home = os.path.join(study_folder, ""), working_folder()
         self._stamps: dict[str, tuple[str, object]] = {}
 
@@ -86,10 +83,10 @@ def _install() -> None:
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if _active and event in _EVENTS:
-        own = _current.get()
-        # A thread that a stage starts has no context, so what it opens counts for whichever stages are running.
+        own = [watch for watch in _active if watch.thread == threading.get_ident()][-1:]
+        # What a thread that a stage starts opens counts for whichever stages are running.
         others = list(_active) if threading.current_thread() is not threading.main_thread() else []
-        for watch in [own] if own else others:
+        for watch in own or others:
             with contextlib.suppress(Exception):  # An error here would be raised in the stage's own call.
                 watch.note(event, arguments)
 

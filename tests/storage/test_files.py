@@ -1,5 +1,6 @@
 """What a stage reads from disk is part of its lineage."""
 
+import asyncio
 import ctypes
 import glob
 import os
@@ -19,7 +20,7 @@ import pytest
 import torch
 from support import counts, study_of
 
-from flowbo import StageError, Versioned, node
+from flowbo import StageError, Versioned, checkpoint, node
 
 DATA = Path("data")
 
@@ -242,3 +243,23 @@ def test_a_folder_that_native_code_reads_is_pointed_out(caplog):
     pl.DataFrame({"n": [1]}).write_parquet(DATA / "part-0.parquet")
     assert outcome(lambda: pl.scan_parquet(DATA).collect().item()) == (1, True)
     assert "read names the folder ./data" in caplog.text and "inputs" in caplog.text
+
+
+@pytest.mark.parametrize("changed", ["inside", "outside"])
+def test_files_count_after_a_checkpoint_in_an_asyncio_task(changed):
+    @node(cost=3, steps=3)
+    def read():
+        async def work():
+            for _ in range(2):
+                await asyncio.sleep(0.05)  # Long enough for the step to be worth keeping.
+                checkpoint(0.0)
+            return int(Path(hidden("inside")).read_text())
+
+        checkpoint(float(asyncio.run(work()) + int(Path(hidden("outside")).read_text())))
+
+    for name in ("inside", "outside"):
+        Path(hidden(name)).write_text("1")
+    study = study_of([read], path="study", seed=0)
+    assert study.optimize(3, progress=False).value == 2
+    Path(hidden(changed)).write_text("5")
+    assert study_of([read], path="study").evaluate({}) == 6
