@@ -9,6 +9,7 @@ from flowbo.errors import FlowboError, FlowboWarning, PipelineError, StageError,
 
 if TYPE_CHECKING:
     from flowbo.fingerprints.traversal import Versioned
+    from flowbo.pipeline.configs import Config
     from flowbo.pipeline.nodes import node
     from flowbo.pipeline.parameters import Choice, Each, Float, Int
     from flowbo.pipeline.returns import Output
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Best": "views",
     "Choice": "pipeline.parameters",
+    "Config": "pipeline.configs",
     "Decision": "report.decisions",
     "Each": "pipeline.parameters",
     "Float": "pipeline.parameters",
@@ -48,8 +50,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "PKGFN", "Best", "Choice", "Decision", "Each", "Float", "FlowboError", "FlowboWarning", "Int", "Job", "Output",
-    "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
+    "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Float", "FlowboError", "FlowboWarning", "Int", "Job",
+    "Output", "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
     "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder", "worker_index",
 ]  # fmt: skip
 

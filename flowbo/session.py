@@ -65,7 +65,8 @@ class Session:
         """Look at the code, the inputs and the files afresh. Raises PipelineError."""
         has_journal = self.folder.journal.is_file()
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
-        self.snapshot: Snapshot = Snapshot(space, Memory(**deepcopy(self._memory)))
+        has_outline = has_journal and self.journal.fact("outline") is not None
+        self.snapshot: Snapshot = Snapshot(space, Memory.from_json(self._memory, has_outline=has_outline))
         self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
 
     @contextmanager

@@ -35,6 +35,7 @@ class CodeHasher(ValueHasher):
         self.libraries: set[str] = set()
         self.classes: list[type] = []
         self.modules: set[str] = set()
+        self.named: set[str] = set()
         self.functions: list[FunctionType] = []
         self.settings: list[tuple[object, str]] = []
         self.watched: dict[str, Watched] = {}
@@ -74,6 +75,29 @@ class CodeHasher(ValueHasher):
         original = original_digest(watched, self)
         self.watched.setdefault(label, watched._replace(digest=original))
         return original
+
+    def stamp(self, value: object) -> str:
+        """The digest of the user's code that a string names. It is empty where the text alone counts."""
+        if type(value) is not str or self.skim or self._is_in_bulk or ("." not in value and ":" not in value):
+            return ""
+        if (stamp := self.context.stamp(value)) is not None:
+            self.named.add(value)
+        return stamp or ""
+
+    def _text(self, text: str) -> str:
+        result, stamp = super()._text(text), self.stamp(text)
+        return digest(result, stamp) if stamp else result
+
+    def earlier(self) -> CodeHasher:
+        """A hasher that starts where this one is, and gives the digests of the first release of format 2."""
+        hasher = CodeHasher(self.context, self.project, self.owner)
+        hasher.captured, hasher.is_earlier, hasher._open = self.captured, True, dict(self._open)
+        return hasher
+
+    def _adopted(self, value: object, current: str) -> str:
+        if self.skim:
+            return current
+        return self.context.adopt(type(value).__name__, current, lambda: self.earlier()._compound(value))
 
     def _as_watched(self, value: object, current: str) -> str:
         """An object that is met a second time is not walked again."""
@@ -139,7 +163,8 @@ class CodeHasher(ValueHasher):
             own += [self.setting(value, f"default {index} of {name}") for index, value in enumerate(defaults)]
         self._note(label, digest(*own))
         attributes = {key: item for key, item in own_attributes(function, vars(function)).items() if not is_dunder(key)}
-        return digest(*own, *sorted(self._items(function, attributes)), *self._reads(function))
+        named = sorted(set(filter(None, map(self.stamp, _constants(code)))))
+        return digest(*own, *sorted(self._items(function, attributes)), *self._reads(function), *named)
 
     def _body(self, function: FunctionType, label: str) -> str:
         """From the syntax, which outlasts an upgrade of Python, or else from the bytecode."""

@@ -20,6 +20,7 @@ from flowbo.fingerprints.generators import global_generators
 from flowbo.fingerprints.lookup import MISSING
 from flowbo.fingerprints.meanings import meaning_of
 from flowbo.fingerprints.memory import Memory
+from flowbo.fingerprints.named_code import NamedCode
 from flowbo.fingerprints.origins import Ownership, is_installed, library_version, project_of
 from flowbo.fingerprints.sources import Source
 from flowbo.fingerprints.states import State, Watched, state_key
@@ -50,13 +51,16 @@ class Fingerprinter:
         self._inputs: dict[str, tuple[CodeHasher, str]] = {}
         for node, function in functions.items():
             self._find_state(node, function)
+        self._named = NamedCode(self.context, next(iter(self.projects.values())))
+        self.context.stamp = self._named.stamp
 
     def code(self, node: str) -> CodeFingerprint:
         hasher = self._code[node] = self._hasher(node)
         result = self._guarded(node, hasher.node, self._functions[node])
         versions = {name: library_version(name) for name in sorted(hasher.libraries) if name}
         libraries = {name: version for name, version in versions.items() if version}
-        return CodeFingerprint(marked(result), hasher.parts, libraries, tuple(sorted(hasher.unseen)))
+        named = {f"the code named {text!r}": item.digest for text, item in self._named.reached(hasher.named).items()}
+        return CodeFingerprint(marked(result), hasher.parts | named, libraries, tuple(sorted(hasher.unseen)))
 
     def setting(self, value: object, node: str) -> str:
         """The digest of a default or an option. Runs get copies of these, so they count as they were declared."""
@@ -67,14 +71,20 @@ class Fingerprinter:
         hasher.captured = False
         return self._guarded(node, hasher.value, path)
 
-    def input(self, name: str, value: object, node: str) -> str:
-        """The digest of a study's input, for one node. Raises Unfingerprintable if any of it cannot be read."""
+    def input(self, name: str, value: object, node: str, earlier: object = None) -> str:
+        """The digest of a study's input, for one node. Raises Unfingerprintable if any of it cannot be read.
+
+        `earlier` is what the first release of format 2 hashed in its place, if that was something else.
+        """
         hasher = self._hasher(node)
         hasher.captured = False
         if name not in self._inputs:
             self._inputs[name] = hasher, self._guarded(node, hasher.value, value)
         first, result = self._inputs[name]
         hasher.names, hasher.contents, hasher.classes = first.names, first.contents, first.classes
+        hasher.named = first.named
+        if earlier is not None:
+            result = self.context.adopt(name, result, lambda: self._guarded(node, hasher.earlier().value, earlier))
         return marked(hasher.watch(value, name, result) if first.models else result)
 
     def unsteady_parts(self, name: str, value: object) -> list[str]:
@@ -98,12 +108,12 @@ class Fingerprinter:
 
     def modules(self) -> set[str]:
         """The names of the user's modules met so far."""
-        return {name for hashers in self._hashers.values() for hasher in hashers for name in hasher.modules}
+        return {name for node in self._hashers for hasher in self._with_named(node) for name in hasher.modules}
 
     def names(self, node: str) -> dict[str, bool]:
         """The strings and paths of a node that may name files, each with whether its code uses it directly."""
         found: dict[str, bool] = {}
-        for hasher in self._hashers[node]:
+        for hasher in self._with_named(node):
             found |= {name: is_direct or found.get(name, False) for name, is_direct in hasher.names.items()}
         return found
 
@@ -111,12 +121,17 @@ class Fingerprinter:
         """For a string that is its own token, and so is never hashed."""
         self._hashers[node][0].note_name(value, is_direct=True)
 
+    def stamp(self, value: object, node: str) -> str:
+        """For such a string, the digest of the user's code that it names. It is empty where the text alone counts."""
+        return self._guarded(node, self._hasher(node).stamp, value) if type(value) is str else ""
+
     def contents(self, node: str) -> set[Path]:
         """The paths whose content is part of a node's inputs and options."""
         return {path for hasher in self._hashers[node] for path in hasher.contents}
 
     def sources(self, node: str) -> Mapping[str, Source]:
-        return self._code[node].sources if node in self._code else {}
+        hashers = [*self._named_hashers(node), *([self._code[node]] if node in self._code else [])]
+        return {label: source for hasher in hashers for label, source in hasher.sources.items()}
 
     def watched(self, node: str) -> dict[str, Watched]:
         """The inputs and captured objects that a run of the node may change."""
@@ -136,16 +151,16 @@ class Fingerprinter:
     def note_side_effects(self) -> None:
         """Call after stages ran in this process, so that what they changed does not look like an edit."""
         for node, hasher in self._code.items():
-            if hasher.settings:
-                # The same way in, since the digest of an object that refers to itself depends on it.
-                again = CodeHasher(self.context, hasher.project, node)
-                try:
-                    again.node(self._functions[node])
-                except Exception:  # Reported when the node is next fingerprinted.
-                    continue
-                after = {id(value): result for value, result in again.settings}
-                for value, before in hasher.settings:
-                    side_effects.record(value, before, after.get(id(value), before))
+            _note_side_effects(hasher, CodeHasher.node, self._functions[node])
+        for named in list(self._named.hashed.values()):
+            _note_side_effects(named.hasher, CodeHasher.value, named.code)
+
+    def _named_hashers(self, node: str) -> list[CodeHasher]:
+        texts = [text for hasher in self._hashers[node] for text in hasher.named]
+        return [named.hasher for named in self._named.reached(texts).values()]
+
+    def _with_named(self, node: str) -> list[CodeHasher]:
+        return [*self._hashers[node], *self._named_hashers(node)]
 
     def _find_state(self, node: str, function: Callable[..., object]) -> None:
         # A run gets copies of the node's defaults, so what it changes in them is gone afterwards.
@@ -177,6 +192,20 @@ class Fingerprinter:
             raise Unfingerprintable(f"something that cannot be read ({error!r})") from error
         finally:
             self.seconds[node] += time.perf_counter() - began
+
+
+def _note_side_effects(hasher: CodeHasher, way_in: Callable[[CodeHasher, object], str], code: object) -> None:
+    """The way in must be the hasher's own, since the digest of an object that refers to itself depends on it."""
+    if not hasher.settings:
+        return
+    again = CodeHasher(hasher.context, hasher.project, hasher.owner)
+    try:
+        way_in(again, code)
+    except Exception:  # Reported when the node is next fingerprinted.
+        return
+    after = {id(value): result for value, result in again.settings}
+    for value, before in hasher.settings:
+        side_effects.record(value, before, after.get(id(value), before))
 
 
 def _copies_faithfully(value: object) -> bool:

@@ -11,6 +11,8 @@ from types import UnionType
 from typing import Any
 
 from flowbo.fingerprints import tables
+from flowbo.fingerprints.datasets import dataset
+from flowbo.fingerprints.interpolations import Reader
 from flowbo.fingerprints.tables import Parts
 from flowbo.fingerprints.traversal import is_dunder
 from flowbo.fingerprints.wrappers import own_attributes
@@ -28,10 +30,14 @@ def _pydantic_model(value: Any) -> Parts:
 
 
 def _omegaconf(value: Any) -> Parts:
+    return Parts(("config", sys.modules["omegaconf"].OmegaConf.get_type(value)), [("", Reader().content(value))])
+
+
+def _resolved_omegaconf(value: Any) -> Parts:
     configs = sys.modules["omegaconf"].OmegaConf
     try:
         content = configs.to_container(value, resolve=True)
-    except Exception:  # The stage meets the same error if it reads that key.
+    except Exception:
         content = configs.to_container(value)
     return Parts(("config", configs.get_type(value)), [("", content)])
 
@@ -83,6 +89,7 @@ def _type_hint(value: Any) -> Parts:
 
 
 _MEANINGS: dict[str, Callable[[Any], Parts]] = {
+    "datasets.Dataset": dataset,
     "numba.DUFunc": _numba_ufunc,
     "numba.Dispatcher": _numba_function,
     "numba.GUFunc": _numba_ufunc,
@@ -111,6 +118,8 @@ _MEANINGS: dict[str, Callable[[Any], Parts]] = {
     "xarray.Dataset": tables.xarray_dataset,
     "xarray.Variable": tables.xarray_variable,
 }
+# What the first release of format 2 took some of them to mean. None stands for what pickle would store.
+EARLIER: dict[object, Callable[[Any], Parts] | None] = {dataset: None, _omegaconf: _resolved_omegaconf}
 _BULK = (tables.column, tables.polars_series, tables.xarray_variable, _archive)
 
 
@@ -119,6 +128,8 @@ def meaning_of(kind: type) -> Callable[[Any], Parts] | None:
     names = [f"{str(base.__module__).partition('.')[0]}.{base.__name__}" for base in kind.__mro__]
     if "pydantic.BaseModel" in names and not hasattr(kind, "model_fields"):
         return None  # The first version of pydantic.
+    if "datasets.Dataset" in names and "datasets.DatasetInfoMixin" not in names:
+        return None  # Many projects have a module of that name.
     return next((_MEANINGS[name] for name in names if name in _MEANINGS), None)
 
 

@@ -6,7 +6,7 @@ import copyreg
 import enum
 import os
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path, PurePath
@@ -17,7 +17,7 @@ from flowbo.fingerprints.arrays import split_array
 from flowbo.fingerprints.digests import digest, path_digest
 from flowbo.fingerprints.generators import UNKNOWN, global_generator_name, is_generator, seed_of
 from flowbo.fingerprints.lazy_state import LazyState
-from flowbo.fingerprints.meanings import is_bulk, meaning_of
+from flowbo.fingerprints.meanings import EARLIER, is_bulk, meaning_of
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.origins import Ownership, public_name
 from flowbo.fingerprints.tables import FileName, Parts
@@ -36,13 +36,21 @@ _ORDERED = (OrderedDict, None, None)
 
 
 class Context:
-    """What all the hashers of one pipeline share."""
+    """What all the hashers of one pipeline share. `stamp` gives the digest of the code that a string names."""
 
     def __init__(self, is_own: Ownership, memory: Memory) -> None:
         self.is_own, self.memory = is_own, memory
         self.state, self.lazy = WorkingState(is_own), LazyState(is_own)
         # For each digest, the labels and digests of its parts, so that a difference can be named.
         self.inside: dict[str, list[tuple[str, str]]] = {}
+        self.stamp: Callable[[str], str | None] = lambda text: None
+
+    def adopt(self, place: str, current: str, earlier: Callable[[], str]) -> str:
+        """As `Memory.adopt`. The digest that is stored gets the parts of today's."""
+        stored = self.memory.adopt(place, current, earlier)
+        if stored and current in self.inside:
+            self.inside[stored] = self.inside[current]
+        return stored
 
 
 class ValueHasher(Traversal):
@@ -50,6 +58,7 @@ class ValueHasher(Traversal):
 
     On the way it notes `names`, which may be those of files, each with whether the code uses it directly.
     `contents` are the paths whose content or version was hashed, and `models` counts the `objects` that have methods.
+    With `is_earlier` it gives the digests of the first release of format 2.
     """
 
     def __init__(self, context: Context, project: str) -> None:
@@ -61,6 +70,8 @@ class ValueHasher(Traversal):
         self.ignored: list[str] = []
         self.models = self.objects = 0
         self._notes_parts = True
+        self._is_in_bulk = False
+        self.is_earlier = False
 
     def note_name(self, name: object, *, is_direct: bool) -> None:
         if isinstance(name, PurePath):
@@ -70,6 +81,9 @@ class ValueHasher(Traversal):
 
     def _code(self, value: object) -> str | None:
         raise NotImplementedError
+
+    def _adopted(self, value: object, current: str) -> str:
+        return current
 
     def _is_state(self, holder: object, *key: object) -> bool:
         return self.captured and self.context.state.holds(holder, *key)
@@ -101,7 +115,12 @@ class ValueHasher(Traversal):
         if kind is FileName:
             self.note_name(value.text, is_direct=True)
             return digest("file", self._relative(value.text))
-        if (meaning := meaning_of(kind)) is not None:  # type: ignore[arg-type]
+        meaning = meaning_of(kind)  # type: ignore[arg-type]
+        if meaning is not None and meaning in EARLIER:
+            if not self.is_earlier:
+                return self._adopted(value, self._meaning(meaning(value)))
+            meaning = EARLIER[meaning]
+        if meaning is not None:
             if is_bulk(meaning):
                 return "" if self.skim else self._bulk(meaning(value))
             return self._meaning(meaning(value))
@@ -115,11 +134,11 @@ class ValueHasher(Traversal):
 
     def _bulk(self, parts: tuple[object, ...]) -> str:
         names, self.names = self.names, {}  # The cells of a table are data, and no names of files.
-        notes_parts, self._notes_parts = self._notes_parts, False
+        outer, self._notes_parts, self._is_in_bulk = (self._notes_parts, self._is_in_bulk), False, True
         try:
             return self._meaning(parts) if isinstance(parts, Parts) else self.value(parts)
         finally:
-            self.names, self._notes_parts = names, notes_parts
+            self.names, (self._notes_parts, self._is_in_bulk) = names, outer
 
     def _meaning(self, parts: Parts) -> str:
         return self._parts(self.value(parts.head), parts.named)

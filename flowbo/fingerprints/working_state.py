@@ -28,6 +28,11 @@ class WorkingState:
         self._places: dict[tuple[int, object], object] = {}
         self._seen: set[tuple[object, ...]] = set()
 
+    def copy(self) -> WorkingState:
+        twin = WorkingState(self._is_own)
+        twin._places, twin._seen = dict(self._places), set(self._seen)
+        return twin
+
     def holds(self, holder: object, key: object = _WHOLE) -> bool:
         return (id(holder), _WHOLE) in self._places or (
             (key is None or type(key) in (str, int)) and (id(holder), key) in self._places

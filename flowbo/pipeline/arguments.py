@@ -7,8 +7,10 @@ from collections.abc import Callable, Mapping
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.traversal import Versioned
-from flowbo.pipeline.bindings import Binding, Feed, Inputs, branch, keys_of, root_of
-from flowbo.pipeline.declarations import declaration_problems, read_ranges, reference_problems
+from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
+from flowbo.pipeline.branches import Unset, branch, keys_of
+from flowbo.pipeline.configs import Config
+from flowbo.pipeline.declarations import declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Range
@@ -21,7 +23,7 @@ class Resolver:
     def __init__(
         self,
         declared: Mapping[str, tuple[Callable[..., object], Declaration]],
-        inputs: Mapping[str, object],
+        inputs: Inputs,
         problems: list[str],
     ) -> None:
         self._inputs, self._problems = inputs, problems
@@ -79,7 +81,6 @@ class Resolver:
         inputs = dict.fromkeys(feed.source for feed in feeds.values() if feed.source not in parents)
         binding = self._binding(own, feeds, keys, {*tuned, *defaults})
         node = Node(function, declaration, tuple(parents), tuned, tuple(inputs), defaults, binding)
-        self._problems += reference_problems(node)
         for key in keys:
             self._check_key(node, key, feeds.get(key.partition(".")[0]))
         return node
@@ -87,6 +88,8 @@ class Resolver:
     def check_inputs(self, nodes: Mapping[str, Node]) -> None:
         taken = {root_of(name, self._inputs) for node in nodes.values() for name in node.inputs}
         for name in self._inputs:
+            if isinstance(self._inputs[name], Versioned) and isinstance(self._inputs[name].value, Config):
+                self._problems.append(f"The input {name!r} has a Config inside Versioned. Put Versioned inside it.")
             if name in self._made:
                 kind = "an output" if self._made[name].output else "a node"
                 self._problems.append(f"{name!r} is ambiguous: it names {kind} and an input. Rename one.")
@@ -124,7 +127,9 @@ class Resolver:
                 return output._replace(path=tuple(path[1:]))
             return self._made[root]._replace(path=tuple(path))
         try:
-            Inputs(self._inputs)[source]
+            self._inputs[source]
+        except Unset:
+            pass  # A tuned key may give it a value.
         except PipelineError as error:
             self._problems.append(f"{own}() takes {argument!r} from {source!r}, but {error}")
         return Feed(source)
@@ -145,7 +150,7 @@ class Resolver:
         if feed is not None and feed.source not in node.inputs:
             return
         try:
-            value = node.defaults.get(name) if feed is None else Inputs(self._inputs)[feed.source]
+            value = node.defaults.get(name) if feed is None else self._inputs[feed.source]
             value = value.value if isinstance(value, Versioned) else value
             for part in path:
                 if value is None or (isinstance(value, Mapping) and part not in keys_of(value)):
@@ -153,6 +158,8 @@ class Resolver:
                         self.doubts.append(f"{node.name}() tunes {key!r}, which adds a key to {name!r}.{near}")
                     return
                 value, name = branch(value, [part], name), f"{name}.{part}"
+        except Unset:
+            pass
         except PipelineError as error:
             self._problems.append(f"{node.name}() tunes {key!r}, but {error}")
 

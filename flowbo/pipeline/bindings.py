@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
-from contextlib import suppress
-from copy import deepcopy
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.traversal import Versioned
-from flowbo.pipeline.problems import suggestion
+from flowbo.pipeline.branches import KeyPath, branch, with_value
+from flowbo.pipeline.configs import Config
 
 
 class Feed(NamedTuple):
@@ -32,20 +30,38 @@ class Feed(NamedTuple):
 
 @dataclass(frozen=True)
 class Binding:
-    """`feeds` are by argument. `hidden` are their sources that no argument takes as they are.
+    """How a node's arguments are made.
 
-    `keys` are the parameters that tune something inside an argument.
+    Attributes:
+        feeds: By argument, its source, unless that has the argument's name.
+        hidden: Their sources that no argument takes as they are.
+        own_keys: The node's parameters that tune something inside an argument.
+        shared_keys: Its parameters that are keys of a `Config`.
+        settings: By argument, the parameters to set in an input before the argument is taken from it, with their paths.
+        opaque: The arguments that may depend on any part of their input.
     """
 
     feeds: Mapping[str, Feed] = field(default_factory=dict)
     hidden: frozenset[str] = frozenset()
-    keys: tuple[str, ...] = ()
+    own_keys: tuple[str, ...] = ()
+    shared_keys: tuple[str, ...] = ()
+    settings: Mapping[str, tuple[tuple[str, KeyPath], ...]] = field(default_factory=dict)
+    opaque: frozenset[str] = frozenset()
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The parameters that are no arguments."""
+        return self.own_keys + self.shared_keys
 
     def arguments(self, loaded: Mapping[str, object]) -> dict[str, object]:
         """From parents, inputs and parameters by their own names, to what the function is called with."""
         arguments = {name: value for name, value in loaded.items() if name not in (*self.hidden, *self.keys)}
-        arguments |= {name: feed.take(loaded[feed.source]) for name, feed in self.feeds.items()}
-        for key in (key for key in self.keys if key in loaded):
+        for name, feed in {**{name: Feed(name) for name in self.settings}, **self.feeds}.items():
+            value = loaded[feed.source]
+            for key, inner in self.settings.get(name, ()):
+                value = with_value(value, inner, loaded[key], feed.source) if key in loaded else value
+            arguments[name] = feed.take(value)
+        for key in (key for key in self.own_keys if key in loaded):
             name, *path = key.split(".")
             arguments[name] = with_value(arguments.get(name), path, loaded[key], name)
         return arguments
@@ -53,24 +69,34 @@ class Binding:
     def __str__(self) -> str:
         """All that decides what an argument gets, for the node's fingerprint."""
         places = {name: feed.outputs.index(feed.output) if feed.output else None for name, feed in self.feeds.items()}
-        return ascii(
-            sorted((name, feed.source, feed.output, places[name], feed.path) for name, feed in self.feeds.items())
-        )
+        feeds = {
+            name: Feed(".".join((feed.source, *feed.path))) if name in self.settings else feed
+            for name, feed in self.feeds.items()
+        }
+        return ascii(sorted((name, feed.source, feed.output, places[name], feed.path) for name, feed in feeds.items()))
 
 
-class Inputs(Mapping[str, object]):
+class Inputs(Mapping[str, Any]):
     """A study's inputs. A dotted name is a branch of one, read afresh in case the whole has been edited."""
 
     def __init__(self, given: Mapping[str, object]) -> None:
-        self._given = given
+        self.configs = {name: value for name, value in given.items() if isinstance(value, Config)}
+        self._given = {**given, **{name: config.cfg for name, config in self.configs.items()}}
 
-    def __getitem__(self, name: str) -> object:
+    def locate(self, name: str) -> tuple[str, KeyPath]:
+        """The input that a dotted name starts with, and the path within it."""
         if (root := root_of(name, self._given)) is None:
             raise KeyError(name)
-        value, path = self._given[root], name[len(root) :].split(".")[1:]
-        if isinstance(value, Versioned) and path:
+        return root, tuple(name[len(root) :].split(".")[1:])
+
+    def __getitem__(self, name: str) -> Any:
+        root, path = self.locate(name)
+        if isinstance(value := self._given[root], Versioned) and path:
             return Versioned(branch(value.value, path, root), value.version)
         return branch(value, path, root)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._given
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._given)
@@ -92,53 +118,3 @@ def named_parts(value: Any, names: tuple[str, ...]) -> dict[str, object]:
     if (isinstance(value, tuple) or (isinstance(value, list) and len(names) > 1)) and len(value) == len(names):
         return dict(zip(names, value, strict=True))
     return {names[0]: value} if len(names) == 1 else {}
-
-
-def branch(value: Any, path: Sequence[str], name: str) -> object:
-    """Raises PipelineError if there is none. `name` is what the user calls the value."""
-    for part in path:
-        key = _key(value, part)
-        try:
-            value = getattr(value, part) if key is None else value[key]
-        except (LookupError, AttributeError):
-            near = suggestion(part, keys_of(value)) or f" It has {keys_of(value)[:12]}."
-            raise PipelineError(f"{name!r} has no {part!r}.{near}") from None
-        name += f".{part}"
-    return value
-
-
-def keys_of(value: object) -> list[str]:
-    return [str(key) for key in (value if isinstance(value, Mapping) else dir(value)) if not str(key).startswith("_")]
-
-
-def with_value(whole: Any, path: Sequence[str], value: object, name: str) -> object:
-    """A copy with one branch replaced. A dict may gain a key."""
-    if not path:
-        return value
-    whole, part = {} if whole is None else whole, path[0]
-    key = _key(whole, part)
-    is_new = isinstance(whole, Mapping) and key not in whole
-    value = with_value(None if is_new else branch(whole, [part], name), path[1:], value, f"{name}.{part}")
-    if dataclasses.is_dataclass(whole) and any(item.name == part and item.init for item in dataclasses.fields(whole)):
-        return dataclasses.replace(whole, **{part: value})  # type: ignore[type-var]
-    if isinstance(whole, tuple):
-        items = [*whole[: key or 0], value, *whole[(key or 0) + 1 :]]
-        return whole._replace(**{part: value}) if key is None else tuple(items)  # type: ignore[attr-defined]
-    if type(whole) is dict or (isinstance(whole, Mapping) and not isinstance(whole, MutableMapping)):
-        return {**whole, key: value}
-    copy = deepcopy(whole)
-    if key is not None:
-        copy[key] = value
-        return copy
-    with suppress(Exception):
-        setattr(copy, part, value)
-        return copy
-    object.__setattr__(copy, part, value)  # It is frozen, but this copy is nobody else's.
-    return copy
-
-
-def _key(value: object, part: str) -> Any:
-    """What to index the value with, or None if the part is an attribute."""
-    if isinstance(value, Mapping):
-        return int(part) if part.isdecimal() and part not in value and int(part) in value else part
-    return int(part) if isinstance(value, Sequence) and part.isdecimal() else None

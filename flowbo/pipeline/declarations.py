@@ -88,13 +88,20 @@ def read_ranges(function: Callable[..., object], declared: Declaration, problems
     arguments = inspect.signature(function).parameters
     ranges: dict[Column, Range] = {}
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
-        numbers = as_range(given, arguments[name].annotation if name in arguments else None)
-        if numbers is None:
-            found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
-        elif not (found := numbers.problems()):
-            ranges[Column(declared.name, name)] = numbers
-        problems += [f"{declared.name}.{name} {problem}." for problem in found]
+        annotation = arguments[name].annotation if name in arguments else None
+        if (values := read_range(f"{declared.name}.{name}", given, annotation, problems)) is not None:
+            ranges[Column(declared.name, name)] = values
     return ranges
+
+
+def read_range(label: str, given: object, annotation: object, problems: list[str]) -> Range | None:
+    values = as_range(given, annotation)
+    if values is None:
+        found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
+    else:
+        found = values.problems()
+    problems += [f"{label} {problem}." for problem in found]
+    return None if found else values
 
 
 def read_parameters(

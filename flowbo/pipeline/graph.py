@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
-from flowbo.pipeline.bindings import Binding
+from flowbo.pipeline.bindings import Binding, Feed, Inputs
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Each, Range
@@ -40,10 +40,14 @@ Point: TypeAlias = Mapping[Column, float]
 
 @dataclass(frozen=True)
 class Parameter:
-    """`conditions` has, for each parameter that this one depends on, its entries in a design that make it active."""
+    """`conditions` has, for each parameter that this one depends on, its entries in a design that make it active.
+
+    If it tunes a key of a study's input, `place` has the name of that input and the dotted key.
+    """
 
     range: Range
     conditions: Mapping[Column, frozenset[int]]
+    place: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,12 @@ class Node:
     @property
     def name(self) -> str:
         return self.declared.name
+
+    @property
+    def feeds(self) -> dict[str, Feed]:
+        """By argument, every parent and input that it takes."""
+        sources = [name for name in (*self.parents, *self.inputs) if name not in self.binding.hidden]
+        return {**{name: Feed(name) for name in sources}, **self.binding.feeds}
 
     @property
     def step_column(self) -> Column:
@@ -129,7 +139,7 @@ class Pipeline:
     nodes: Mapping[str, Node]
     parameters: Mapping[Column, Parameter]
     lineage: Mapping[str, tuple[str, ...]]
-    inputs: Mapping[str, object]
+    inputs: Inputs
     goals: tuple[Goal, ...]
     ends: tuple[str, ...]
     unused: Mapping[str, Node]

@@ -15,7 +15,10 @@ from flowbo.pipeline.tokens import Token, identity
 
 @dataclass(frozen=True)
 class ParameterOutline:
-    """`owner` is the node that declares it. A Choice has `options`, and a number has the other fields."""
+    """`owner` is the node that declares it. A Choice has `options`, and a number has its range.
+
+    If it tunes a key of a study's input, `input` names that input, and `key` is the dotted key from its root.
+    """
 
     owner: str
     options: list[Token] | None = None
@@ -24,6 +27,8 @@ class ParameterOutline:
     log: bool = False
     step: float | None = None
     is_each: bool = False
+    input: str | None = None
+    key: str | None = None
 
     def position(self, token: Token) -> float | None:
         """Where a number lies in the range, from 0 to 1."""

@@ -121,7 +121,18 @@ def as_range(declared: object, annotation: object) -> Range | None:
     if isinstance(declared, tuple) and len(declared) == 2 and all(isinstance(end, Real) for end in declared):
         is_int = annotation is int or str(annotation) in ("int", "int | None", "typing.Optional[int]")
         return Int(*declared) if is_int else Float(*declared)
+    if (optuna := optuna_range(declared)) is not None:
+        return optuna
     return _distribution_range(declared) if type(declared).__module__.startswith("scipy.stats") else None
+
+
+def optuna_range(declared: Any) -> Range | None:
+    """One of Optuna's distributions. They are known by name, so that Optuna is never imported."""
+    kinds = {base.__name__ for base in type(declared).__mro__ if base.__module__ == "optuna.distributions"}
+    if "CategoricalDistribution" in kinds:
+        return Choice(declared.choices)
+    numbers: Any = Int if "IntDistribution" in kinds else Float if "FloatDistribution" in kinds else None
+    return numbers and numbers(declared.low, declared.high, log=declared.log, step=declared.step)
 
 
 def _distribution_range(frozen: Any) -> Float | Int | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,9 @@ from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.traversal import Unfingerprintable, Versioned
-from flowbo.pipeline.bindings import with_value
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
+from flowbo.pipeline.masks import Masks, newly_followed
 from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.problems import refuse
@@ -124,10 +123,10 @@ class Snapshot:
         if code.unseen:
             self.unseen[node.name] = code.unseen
         if node.binding.feeds:
-            wiring = digest(str(node.binding))
-            code = replace(
-                code, digest=marked(digest(code.digest, wiring)), parts={**code.parts, "its inputs=": wiring}
-            )
+            code = _with_part(code, "its inputs=", digest(str(node.binding)))
+        for key in newly_followed(self.pipeline, node):
+            label = f"the tuned {key!r} in interpolations, where earlier runs had the config's own value"
+            code = _with_part(code, label, digest("interpolated", key))
         declared = node.declared
         return NodeOutline(
             code.digest,
@@ -148,55 +147,54 @@ class Snapshot:
         return bool(self.pipeline.parameters[column].conditions)
 
     def _parameter(self, column: Column, node: Node) -> ParameterOutline:
-        values = self.pipeline.parameters[column].range
+        parameter = self.pipeline.parameters[column]
+        values, (source, key) = parameter.range, parameter.place or (None, None)
+        outline = ParameterOutline(column.node, input=source, key=key)
         if not isinstance(values, Choice):
             step = None if values.step is None else float(values.step)
-            return ParameterOutline(column.node, None, float(values.low), float(values.high), bool(values.log), step)
+            return replace(outline, low=float(values.low), high=float(values.high), log=bool(values.log), step=step)
         if column not in self._options:
             tokens = self._options[column] = [self._option(option, node) for option in values.options]
             if len(set(map(identity, tokens))) < len(tokens):
                 self._problems.append(f"{column} lists the same option twice. Remove the duplicate.")
-        return ParameterOutline(column.node, self._options[column], is_each=column == self.pipeline.each)
+        return replace(outline, options=self._options[column], is_each=column == self.pipeline.each)
 
     def _option(self, option: object, node: Node) -> Token:
         if isinstance(option, Path) and option.exists():
             parts = self.fingerprinter.setting(option, node.name), self.fingerprinter.content(option, node.name)
             return to_token(option, marked(digest(*parts)))
-        self.fingerprinter.note_name(option, node.name)
-        return option if is_plain(option) else self._setting(option, node)
+        return self._plain(option, node) if is_plain(option) else self._setting(option, node)
+
+    def _plain(self, value: object, node: Node) -> Token:
+        """A plain value is its own token, unless it is a string that names code of the user's."""
+        self.fingerprinter.note_name(value, node.name)
+        if stamp := self.fingerprinter.stamp(value, node.name):
+            return {"digest": marked(digest(str(value), stamp)), "label": value, "literal": repr(value)}
+        return value
 
     def _setting(self, value: object, node: Node) -> Token:
         self.fingerprinter.note_name(value, node.name)
         # An absolute path is hashed, because the hash leaves out where the project folder is.
         if is_plain(value) and not (isinstance(value, str) and os.path.isabs(value)):
-            return value
+            return self._plain(value, node)
         return to_token(value, self.fingerprinter.setting(value, node.name))
 
-    def _without_tuned(self, name: str, value: object, node: Node) -> tuple[str, object]:
-        """A key that is always tuned never reaches the stage, so its value in the input must not count."""
-        takers = [argument for argument, feed in node.binding.feeds.items() if feed.source == name]
-        takers += [] if name in node.binding.hidden else [name]
-        for key in node.binding.keys:
-            argument, *path = key.split(".")
-            if takers == [argument] and not self._is_conditional(node.tuned[key]) and not isinstance(value, Versioned):
-                with suppress(Exception):  # A config that checks its types takes no None, and counts whole.
-                    name, value = f"{name} without {key}", with_value(value, path, None, argument)
-        return name, value
-
     def _input(self, name: str, node: Node) -> Token:
-        value = self.pipeline.inputs[name]
-        if is_plain(value) and not (isinstance(value, str) and len(value) > 200):
-            self.fingerprinter.note_name(value, node.name)
-            return value
+        masks = Masks(self.pipeline, node, name)
+        value = masks.counted()
         label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
         try:
-            return {
-                "digest": self.fingerprinter.input(*self._without_tuned(name, value, node), node.name),
-                "label": label,
-            }
+            if is_plain(value) and not (isinstance(value, str) and len(value) > 200):
+                return self._plain(value, node)
+            earlier = masks.earlier() if self.fingerprinter.context.memory.is_inherited else None
+            return {"digest": self.fingerprinter.input(masks.name, value, node.name, earlier), "label": label}
         except Unfingerprintable as error:
             self._problems.append(
                 f"The input {name!r} cannot be fingerprinted, because it holds {error}. Give it a version "
                 f"that you change when it does: inputs={{{name!r}: flowbo.Versioned(value, version='1')}}."
             )
             return None
+
+
+def _with_part(code: CodeFingerprint, label: str, part: str) -> CodeFingerprint:
+    return replace(code, digest=marked(digest(code.digest, part)), parts={**code.parts, label: part})

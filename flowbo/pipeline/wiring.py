@@ -15,7 +15,8 @@ import networkx as nx
 from flowbo.errors import FlowboWarning, PipelineError, UsageError
 from flowbo.pipeline.arguments import Resolver
 from flowbo.pipeline.bindings import Inputs
-from flowbo.pipeline.declarations import read_parameters
+from flowbo.pipeline.config_wiring import ConfigWiring
+from flowbo.pipeline.declarations import read_parameters, reference_problems
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.nodes import Declaration, declaration_of
@@ -37,21 +38,32 @@ def build_pipeline(
 ) -> Pipeline:
     problems: list[str] = []
     declared = _collect(functions, problems)
-    resolver = Resolver(declared, inputs, problems)
+    given = Inputs(inputs)
+    resolver = Resolver(declared, given, problems)
     nodes = {name: resolver.resolve(*pair) for name, pair in declared.items()}
     resolver.check_inputs(nodes)
-    parameters = read_parameters(nodes, resolver.ranges, problems)
 
     graph = _graph(nodes)
     for cycle in islice(nx.simple_cycles(graph), 5):
         way = " -> ".join([*cycle, cycle[0]])
         problems.append(f"The nodes form a cycle: {way}. Remove or rename one of these arguments.")
     goals = read_goals(nodes, objective, direction, constraints, problems)
+    needed = {name for goal in goals if goal.node in graph for name in (goal.node, *nx.ancestors(graph, goal.node))}
+    order = nx.lexicographical_topological_sort(graph, lambda name: (name not in needed, name))
+    ordered = {name: nodes[name] for name in (order if nx.is_directed_acyclic_graph(graph) else nodes)}
+    configs = ConfigWiring(ordered, given, resolver.ranges, problems)
+    nodes = {name: configs.nodes[name] for name in nodes}
+    problems += [problem for node in nodes.values() for problem in reference_problems(node)]
+    parameters = read_parameters(nodes, resolver.ranges, problems)
     refuse(problems + _each_problems(nodes, parameters))
-    for message in resolver.doubts:
-        warnings.warn(message, FlowboWarning, stacklevel=3)
 
-    return _pipeline(nodes, parameters, Inputs(inputs), goals, goals[0].node)
+    configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
+    for message in (*resolver.doubts, *configs.doubts):
+        warnings.warn(message, FlowboWarning, stacklevel=3)
+    parameters |= {
+        column: replace(parameters[column], place=(place.root, place.key)) for column, place in configs.places.items()
+    }
+    return _pipeline(nodes, parameters, given, goals, goals[0].node)
 
 
 def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
@@ -61,7 +73,7 @@ def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
         tuned = {
             argument: column
             for argument, column in node.tuned.items()
-            if column in pipeline.parameters or argument not in node.defaults
+            if column in pipeline.parameters or argument not in (*node.defaults, *node.binding.shared_keys)
         }
         nodes[unused] = replace(node, tuned=tuned)
     needed = nx.ancestors(_graph(nodes), name) | {name}
@@ -85,7 +97,7 @@ def _graph(nodes: Mapping[str, Node]) -> nx.DiGraph:
 def _pipeline(
     nodes: Mapping[str, Node],
     parameters: Mapping[Column, Parameter],
-    inputs: Mapping[str, object],
+    inputs: Inputs,
     goals: tuple[Goal, ...],
     also: str,
 ) -> Pipeline:

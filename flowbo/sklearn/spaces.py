@@ -12,6 +12,7 @@ import numpy as np
 from sklearn.base import clone
 
 from flowbo import Choice, Float, Int, UsageError
+from flowbo.pipeline.parameters import optuna_range
 
 # scikit-learn keeps names that end in an underscore for what is learned, so no parameter has this one.
 SPACE = "space_"
@@ -66,6 +67,7 @@ def read_spaces(estimator: Any, given: Any) -> tuple[list[Dimension], int]:
 
 
 def _dimension(name: str, values: Any) -> Dimension:
+    values = optuna_range(values) or values
     if isinstance(values, Float | Int | Choice):
         return Dimension(name, values)
     if hasattr(values, "rvs"):

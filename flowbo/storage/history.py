@@ -274,9 +274,12 @@ def _arguments_hold(call: Call, node: NodeOutline) -> bool:
 
 def was_edited(token: Token, options: list[Token]) -> bool:
     """An option that kept its label but not its digest is an edited function, class or file."""
-    if type(token) is not dict:
-        return False
     objects = [option for option in options if type(option) is dict]
+    # A string that names code is stored as bare text while that code is as an earlier release left it.
+    if type(token) is not dict:
+        return type(token) is str and any(option.get("literal") == repr(token) for option in objects)
+    if token.get("literal") == repr(token["label"]) and token["label"] in options:
+        return True
     return all(option["digest"] != token["digest"] for option in objects) and any(
         option["label"] == token["label"] for option in objects
     )

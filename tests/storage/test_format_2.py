@@ -75,3 +75,22 @@ def test_a_search_fits_nothing_again_but_the_winner(released):
     assert search.best_params_ == {"ridge__alpha": 0.01, "standardscaler__with_std": True}
     assert search.best_score_ == pytest.approx(0.9999986449450221, abs=1e-12)
     assert flowbo.load("studies/search").runs == before
+
+
+@pytest.mark.slow
+def test_of_configs_and_datasets_only_runs_with_an_untuned_interpolation_are_set_aside(project, monkeypatch, caplog):
+    shutil.copytree(RELEASED / "format-2-configs", project.folder / "studies")
+    shutil.copy(RELEASED / "configs.py", project.folder)
+    monkeypatch.chdir(project.folder)
+    monkeypatch.syspath_prepend(project.folder)
+    pipelines = runpy.run_path("configs.py", run_name="released")
+    pipelines["write_model"]()
+    for _ in range(2):
+        assert [pipelines["build"](name, "studies").spent for name in ("named", "rows")] == [1, 1]
+    assert not caplog.text
+    assert pipelines["build"]("branched", "studies").evaluate({"branched": {"model.rate": 0.5}}) == 0.5
+    assert "in interpolations" in caplog.text
+
+    pipelines["write_model"](offset=100)
+    script = "import runpy; print(runpy.run_path('configs.py', run_name='released')['build']('named', 'studies').spent)"
+    assert project.run("-c", script) == 0

@@ -1,0 +1,271 @@
+"""Gives each tuned key of a study's input to the nodes that receive it."""
+
+from __future__ import annotations
+
+import inspect
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from flowbo.errors import PipelineError
+from flowbo.fingerprints.fingerprinter import content_digest
+from flowbo.fingerprints.interpolations import Reader, is_omegaconf
+from flowbo.fingerprints.traversal import Versioned
+from flowbo.pipeline.bindings import Feed, Inputs
+from flowbo.pipeline.branches import KeyPath, Unset, branch, is_within, omegaconf_on, overlap, with_value
+from flowbo.pipeline.configs import Config
+from flowbo.pipeline.declarations import read_range
+from flowbo.pipeline.graph import Column, Node
+from flowbo.pipeline.masks import follows
+from flowbo.pipeline.parameters import Choice, Range
+
+_MOST_TRIALS = 8
+
+
+class Place(NamedTuple):
+    """A key or a branch of the input `root`."""
+
+    root: str
+    path: KeyPath
+
+    @property
+    def key(self) -> str:
+        return ".".join(self.path)
+
+
+class ConfigWiring:
+    """`nodes` must be in running order. They become those that take the keys, and `ranges` gains the keys' own."""
+
+    def __init__(
+        self, nodes: Mapping[str, Node], inputs: Inputs, ranges: dict[Column, Range], problems: list[str]
+    ) -> None:
+        self._inputs, self._ranges, self._problems = inputs, ranges, problems
+        self.doubts: list[str] = []
+        self._given = dict(nodes)
+        self._taken = {
+            name: {
+                argument: Place(*inputs.locate(feed.source))
+                for argument, feed in node.feeds.items()
+                if feed.source in node.inputs
+            }
+            for name, node in nodes.items()
+        }
+        self._opaque: set[Place] = set()
+        # By node and argument, the parameters that are set in the input before the argument is taken from it.
+        self._settings: dict[str, dict[str, dict[str, KeyPath]]] = {name: {} for name in nodes}
+        self._tuned = {name: dict(node.tuned) for name, node in nodes.items()}
+        self._columns: dict[Place, Column] = {}
+        self._own = {name: self._own_places(name) for name in nodes}
+        self.places = {Column(name, key): place for name in nodes for key, place in self._own[name].items()}
+        for name in nodes:
+            self._follow_own_keys(name)
+        for root, config in inputs.configs.items():
+            self._check_ignored(root, config)
+            for key, given in config.params.items():
+                self._share(Place(root, tuple(key.split("."))), given)
+        self._share_controllers()
+        self.nodes = {name: self._wired(node) for name, node in nodes.items()}
+
+    def doubt_lone_keys(self, ancestors: Mapping[str, set[str]]) -> None:
+        """A key that one node tunes keeps the config's value for the others, which is seldom what was meant."""
+        for name, node in self._given.items():
+            others = [other for other in ancestors if other != name and other not in ancestors.get(name, ())]
+            for key in node.binding.keys if name in ancestors else ():
+                if not (receivers := [f"{other}()" for other in self._untuned_receivers(node, key, others)]):
+                    continue
+                place = self._own[name].get(key) or Place("cfg", tuple(key.split(".")[1:]))
+                self.doubts.append(
+                    f"{name}() tunes {key!r} for itself alone, and {' and '.join(receivers)} will receive the untuned "
+                    f"value. To tune it for every node, use inputs={{{place.root!r}: flowbo.Config(..., "
+                    f"params={{{place.key!r}: ...}})}}. If it is not read there, pass only the branches that are."
+                )
+
+    def _untuned_receivers(self, node: Node, key: str, others: Sequence[str]) -> Iterator[str]:
+        if (place := self._own[node.name].get(key)) is not None:
+            reached = self._reached(place, {taken for other in others for taken in self._taken[other].values()})
+            for other in others:
+                if place not in self._own[other].values() and reached.intersection(self._taken[other].values()):
+                    yield other
+        elif (way := _way_in_output(node, key)) is not None:
+            for taker in map(self._given.__getitem__, others):
+                tuned = [_way_in_output(taker, item) for item in taker.binding.keys]
+                if way not in tuned and any(overlap(way, _way(feed)) for feed in taker.feeds.values()):
+                    yield taker.name
+
+    def _own_places(self, name: str) -> dict[str, Place]:
+        splits = {key: key.split(".") for key in self._given[name].binding.keys}
+        return {
+            key: Place(taken.root, (*taken.path, *path))
+            for key, (argument, *path) in splits.items()
+            if (taken := self._taken[name].get(argument))
+        }
+
+    def _whole(self, root: str) -> Any:
+        value = self._inputs[root]
+        return value.value if isinstance(value, Versioned) else value
+
+    def _reached(self, key: Place, branches: set[Place]) -> set[Place]:
+        """Those of the branches that hold a key, lie in it, or refer to it."""
+        paths = {place.path for place in branches if place.root == key.root}
+        found = {path for path in paths if overlap(path, key.path)}
+        with suppress(Exception):  # A key that cannot be set is reported elsewhere.
+            found |= follows(self._whole(key.root), key.path, paths)
+        return {Place(key.root, path) for path in found}
+
+    def _follow_own_keys(self, name: str) -> None:
+        """A node's other arguments follow its key where they refer to it. One that holds the key has its own copy."""
+        for key, place in self._own[name].items():
+            reached = self._reached(place, set(self._taken[name].values()))
+            for argument, taken in self._taken[name].items():
+                if taken in reached and not overlap(taken.path, place.path):
+                    self._settings[name].setdefault(argument, {})[key] = place.path
+
+    def _check_ignored(self, root: str, config: Config[Any]) -> None:
+        """A key may be absent at one launch and there at the next, so only one that looks misspelt is refused."""
+        for key in config.ignore:
+            if lack := self._lack(Place(root, tuple(key.split(".")))):
+                found = self._problems if "Did you mean" in lack else self.doubts
+                found.append(f"The Config {root!r} ignores {key!r}, but {lack}")
+
+    def _lack(self, place: Place) -> str | None:
+        """Why the config has no such key. One inside a key that is None or `???` is added."""
+        value, name = self._whole(place.root), place.root
+        try:
+            for part in place.path:
+                if (value := branch(value, [part], name)) is None:
+                    break
+                name += f".{part}"
+        except Unset:
+            pass
+        except PipelineError as error:
+            return str(error)
+        return None
+
+    def _share(self, place: Place, given: object) -> None:
+        label = f"The key {place.key!r} of the Config {place.root!r}"
+        values = read_range(label, given, self._annotation(place), self._problems)
+        keys = [tuple(key.split(".")) for key in self._inputs.configs[place.root].params]
+        is_in_option = any(key != place.path and is_within(place.path, key) for key in keys)
+        if not is_in_option and (lack := self._lack(place)):
+            self._problems.append(f"The Config {place.root!r} tunes {place.key!r}, but {lack}")
+            return
+        if values is None:
+            return
+        branches = {taken for node in self._taken.values() for taken in node.values() if taken.root == place.root}
+        reached = self._reached(place, branches)
+        reached |= self._derived(place, values, branches - reached)
+        self._opaque |= reached if isinstance(values, Choice) and "${" in repr(values.options) else set()
+        receivers = [name for name, taken in self._taken.items() if reached.intersection(taken.values())]
+        if not receivers:
+            self._problems.append(f"{label} is tuned, but no node receives it. Remove it, or pass its branch to one.")
+            return
+        self._problems += [
+            f"{label} is tuned for every node, and {column.node}() tunes {column.name!r} too. Remove one."
+            for column, other in self.places.items()
+            if other == place
+        ]
+        column = self._columns[place] = Column(receivers[0], self._name(place, receivers))
+        self._ranges[column], self.places[column] = values, place
+        for name in receivers:
+            self._tuned[name][column.name] = column
+            for argument in (argument for argument, taken in self._taken[name].items() if taken in reached):
+                self._settings[name].setdefault(argument, {})[column.name] = place.path
+
+    def _annotation(self, place: Place) -> object:
+        with suppress(Exception):
+            holder = branch(self._whole(place.root), place.path[:-1], place.root)
+            kind = holder._metadata.object_type if is_omegaconf(holder) else type(holder)  # type: ignore[attr-defined]
+            hints = {key: hint for base in kind.__mro__[::-1] for key, hint in inspect.get_annotations(base).items()}
+            return hints.get(place.path[-1])
+        return None
+
+    def _derived(self, place: Place, values: Range, branches: set[Place]) -> set[Place]:
+        """The branches that code works out from a key, as a property or a resolver may. They are found by trial."""
+        whole, found = self._whole(place.root), set[Place]()
+        trials = values.options[:_MOST_TRIALS] if isinstance(values, Choice) else (values.low, values.high)
+        for trial in trials if branches else ():
+            with suppress(Exception):
+                changed = with_value(whole, place.path, trial, place.root)
+                found |= {other for other in branches - found if _differs(whole, changed, other.path)}
+        self._opaque |= found
+        return found
+
+    def _name(self, place: Place, receivers: Sequence[str]) -> str:
+        """The key itself, unless a node that receives it, or another Config, has a use for that name."""
+        keys = Counter(key for config in self._inputs.configs.values() for key in config.params)
+        nodes = [self._given[name] for name in receivers]
+        used = {name for node in nodes for name in (*node.tuned, *node.defaults, *node.parents, *node.inputs)}
+        name = place.key
+        while name in used or name in self._inputs or keys[name] > (name == place.key):
+            name = f"{place.root}.{name}"
+        return name
+
+    def _share_controllers(self) -> None:
+        """A node that takes a conditional key takes the keys that its condition names too."""
+        columns = {(place.root, place.key): column for place, column in self._columns.items()}
+        for place, column in self._columns.items():
+            if isinstance(when := self._ranges[column].when, Mapping):
+                named = {
+                    columns[place.root, key].name if (place.root, key) in columns else key: when[key] for key in when
+                }
+                values = self._ranges[column]
+                self._ranges[column] = (
+                    Choice(values.options, when=named) if isinstance(values, Choice) else replace(values, when=named)
+                )
+        by_name = {column.name: column for column in self._columns.values()}
+        for tuned in self._tuned.values():
+            waiting = [column for column in tuned.values() if column in by_name.values()]
+            while waiting:
+                when = self._ranges[waiting.pop()].when
+                for name in when if isinstance(when, Mapping) else ():
+                    if name in by_name and name not in tuned:
+                        waiting.append(tuned.setdefault(name, by_name[name]))
+
+    def _wired(self, node: Node) -> Node:
+        """An argument that is reached by a key outside its branch is taken from the whole input, once that is set."""
+        shared = sorted(self._tuned[node.name].keys() - node.tuned.keys())
+        if not shared and not self._settings[node.name]:
+            return node
+        feeds, settings, opaque = node.feeds, {}, set()
+        for argument, keys in self._settings[node.name].items():
+            taken = self._taken[node.name][argument]
+            is_inside = all(path != taken.path and is_within(path, taken.path) for path in keys.values())
+            if taken in self._opaque:
+                opaque.add(argument)
+            if taken.path and (argument in opaque or not is_inside):
+                feeds[argument] = Feed(taken.root, path=taken.path)
+            start = len(taken.path) - len(feeds[argument].path)
+            settings[argument] = tuple((key, keys[key][start:]) for key in sorted(keys, key=keys.__getitem__))
+        renamed = {argument: feed for argument, feed in feeds.items() if feed != Feed(argument)}
+        binding = replace(
+            node.binding,
+            feeds=renamed,
+            hidden=frozenset({feed.source for feed in renamed.values()} - (feeds.keys() - renamed.keys())),
+            shared_keys=tuple(shared),
+            settings=settings,
+            opaque=frozenset(opaque),
+        )
+        inputs = tuple(dict.fromkeys(feeds[argument].source for argument in self._taken[node.name]))
+        return replace(node, tuned=self._tuned[node.name], inputs=inputs, binding=binding)
+
+
+def _way(feed: Feed) -> KeyPath:
+    return feed.source, *([feed.output] if feed.output else []), *feed.path
+
+
+def _way_in_output(node: Node, key: str) -> KeyPath | None:
+    argument, *path = key.split(".")
+    return (*_way(node.feeds[argument]), *path) if argument in node.feeds else None
+
+
+def _differs(before: object, after: object, path: KeyPath) -> bool:
+    first, second = (_at(value, path) for value in (before, after))
+    return first is not second and content_digest(first) != content_digest(second)
+
+
+def _at(value: object, path: KeyPath) -> object:
+    if (place := omegaconf_on(value, path)) and (node := Reader().find(*place)) is not None:
+        return Reader().content(node)
+    return branch(value, path, "")
