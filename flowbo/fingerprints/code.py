@@ -117,6 +117,9 @@ class CodeHasher(ValueHasher):
         if isinstance(value, FunctionType) and self.is_own(value.__globals__.get("__name__")):
             return self._own_function(value)
         if isinstance(value, type):
+            # flowbo's own classes that occur in keys keep their digest, however their methods change.
+            if stored := vars(value).get("_flowbo_digest"):
+                return str(stored)
             return self._own_class(value) if self.is_own(value.__module__) else self._named(value)
         if isinstance(value, ModuleType):
             return self._module(value)

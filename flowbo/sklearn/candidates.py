@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,67 +10,71 @@ import numpy as np
 from scipy.stats import rankdata
 
 from flowbo import Run
+from flowbo.sklearn.outcomes import TIMES, Outcome
 from flowbo.sklearn.spaces import Dimension
-from flowbo.sklearn.stages import FOLD
+from flowbo.sklearn.stages import FOLD, Stages
 
 
 @dataclass
 class Candidate:
-    """`configuration` is the study's, and `params` are scikit-learn's. `scores` and `errors` are by fold."""
+    """`configuration` is the study's, and `params` are scikit-learn's.
+
+    `outcomes` are by fold, and so are the `failed_runs`, after which the study gives the candidate no more folds.
+    """
 
     configuration: dict[str, dict[str, Any]]
     params: dict[str, Any]
-    scores: dict[int, Mapping[str, float]] = field(default_factory=dict)
-    errors: dict[int, str] = field(default_factory=dict)
+    outcomes: dict[int, Outcome] = field(default_factory=dict)
+    failed_runs: dict[int, Run] = field(default_factory=dict)
 
 
-def candidates_of(runs: Iterable[Run], dimensions: list[Dimension], last: str) -> list[Candidate]:
+def candidates_of(runs: Iterable[Run], dimensions: list[Dimension], stages: Stages) -> list[Candidate]:
     """Those in today's space that were scored on a fold or failed, oldest first."""
-    by_label, found = {item.label: item for item in dimensions}, dict[object, Candidate]()
-    for run in (run for run in runs if run.node == last or run.status != "ok"):
-        chosen = {label: value for values in run.params.values() for label, value in values.items()}
-        fold, tuned = chosen.pop(FOLD), {label: item for label, item in by_label.items() if label in chosen}
-        if not all(item.holds(chosen[label]) for label, item in tuned.items()):
+    found: dict[object, Candidate] = {}
+    for run in (run for run in runs if run.node == stages.last or run.status != "ok"):
+        if (configuration := stages.completed(run.params)) is None:
             continue
+        chosen = {label: value for values in configuration.values() for label, value in values.items()}
         # A run holds the very option that was declared, which may be neither hashable nor comparable.
         key = frozenset((label, repr(value) if np.isscalar(value) else id(value)) for label, value in chosen.items())
-        params = {item.name: item.value(chosen[label]) for label, item in tuned.items()}
-        candidate = found.setdefault(key, Candidate({name: dict(part) for name, part in run.params.items()}, params))
-        if isinstance(run.value, Mapping):
-            candidate.scores[fold] = run.value
-            candidate.errors.pop(fold, None)
-        else:
-            candidate.errors[fold] = run.error or ""
+        params = {item.name: item.value(chosen[item.label]) for item in dimensions if item.label in chosen}
+        candidate = found.setdefault(key, Candidate(configuration, params))
+        fold = next(values[FOLD] for values in run.params.values() if FOLD in values)
+        candidate.outcomes[fold] = Outcome.of(run)
+        candidate.failed_runs.pop(fold, None)
+        if run.status != "ok":
+            candidate.failed_runs[fold] = run
     return list(found.values())
 
 
-def likely_means(candidates: list[Candidate], key: str, folds: int) -> list[float]:
-    """Each one's mean score, allowing for some folds being harder than others."""
-    scores = _table(candidates, key, folds, np.nan)
-    is_known, offsets = ~np.isnan(scores), np.zeros(folds)
+def likely_means(candidates: list[Candidate], key: str, folds: int, error_score: float) -> list[float]:
+    """Each one's mean score, allowing for some folds being harder than others. With no finite score it is -inf."""
+    scores = _table(candidates, key, folds, error_score)
+    is_known, offsets = np.isfinite(scores), np.zeros(folds)
+    scores[~is_known] = np.nan
     is_linking = is_known & (is_known.sum(1, keepdims=True) > 1)
     for _ in range(10):
         means = np.nansum(scores - offsets, 1) / is_known.sum(1).clip(1)
         offsets = np.where(is_linking, scores - means[:, None], 0).sum(0) / is_linking.sum(0).clip(1)
-    return list(means)
+    return list(np.where(is_known.any(1), means, -np.inf))
 
 
-def cv_results(candidates: list[Candidate], folds: int, error_score: float, hidden: str | None) -> dict[str, Any]:
+def cv_results(candidates: list[Candidate], folds: int, error_score: float, keys: list[str]) -> dict[str, Any]:
     """Only a candidate that has had every fold has a mean, and the others share the last rank."""
-    keys = dict.fromkeys(key for item in candidates for scores in item.scores.values() for key in scores)
     results: dict[str, Any] = {}
-    for key in ("fit_time", "score_time"):
+    for key in TIMES:
         times = np.ma.masked_invalid(_table(candidates, key, folds, np.nan))
         results |= {f"mean_{key}": times.mean(1).filled(np.nan), f"std_{key}": times.std(1).filled(np.nan)}
     for name in dict.fromkeys(name for item in candidates for name in item.params):
         results[f"param_{name}"] = _masked([item.params for item in candidates], name)
     results["params"] = [item.params for item in candidates]
-    is_whole = np.array([len(item.scores) == folds for item in candidates])
-    for key in (key for key in keys if key.startswith(("test_", "train_")) and key.partition("_")[2] != hidden):
+    is_whole = np.array([len(item.outcomes) == folds for item in candidates])
+    for key in keys:
         scores = _table(candidates, key, folds, error_score)
-        means = np.where(is_whole, scores.mean(1), np.nan)
+        with np.errstate(invalid="ignore"):  # A score may be infinite.
+            means, deviations = (np.where(is_whole, part, np.nan) for part in (scores.mean(1), scores.std(1)))
         results |= {f"split{fold}_{key}": scores[:, fold] for fold in range(folds)}
-        results |= {f"mean_{key}": means, f"std_{key}": np.where(is_whole, scores.std(1), np.nan)}
+        results |= {f"mean_{key}": means, f"std_{key}": deviations}
         if key.startswith("test_"):
             results[f"rank_{key}"] = rankdata(-np.nan_to_num(means, nan=-np.inf), method="min").astype(np.int32)
     return results
@@ -79,8 +83,7 @@ def cv_results(candidates: list[Candidate], folds: int, error_score: float, hidd
 def _table(candidates: list[Candidate], key: str, folds: int, error_score: float) -> Any:
     table = np.full((len(candidates), folds), np.nan)
     for row, item in zip(table, candidates, strict=True):
-        row[list(item.errors)] = error_score
-        row[list(item.scores)] = [scores.get(key, np.nan) for scores in item.scores.values()]
+        row[list(item.outcomes)] = [outcome.value(key, error_score) for outcome in item.outcomes.values()]
     return table
 
 

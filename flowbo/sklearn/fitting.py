@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 from flowbo import FlowboError, Run, StageError, Study
 from flowbo.sklearn.candidates import Candidate, candidates_of, likely_means
+from flowbo.sklearn.outcomes import Outcome, is_reported
+from flowbo.sklearn.scoring import Scoring
 from flowbo.sklearn.spaces import Dimension
+from flowbo.sklearn.stages import Stages
 
 
 @dataclass
 class Tuning:
-    """`last` is the node that scores, and `key` the score to maximise. A run that fails counts as a fit."""
+    """A fit is a fold of a candidate in today's space, whether it was scored or failed."""
 
     study: Study
     dimensions: list[Dimension]
-    last: str
-    key: str
+    stages: Stages
+    scoring: Scoring
     folds: int
     most_fits: float
     deadline: float
+    error_score: float
     stops_at_failure: bool
 
     def run(self, workers: int, *, is_shown: bool) -> list[Candidate]:
-        self._earlier = len(self.study.runs)
-        self._fits = sum(map(self._is_fit, self.study.runs))
+        for candidate in self.candidates:
+            if any(map(self._is_outdated, candidate.failed_runs.values())):
+                self._finish(candidate)
+        self._count_fits()
         self._workers = max(int(min(workers, self._spare_fits)), 1)
         self._search(is_shown)
         while not self._is_over and (leader := self._leader()) is not None:
@@ -35,7 +42,12 @@ class Tuning:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return candidates_of(self.study.runs, self.dimensions, self.last)
+        return candidates_of(self.study.runs, self.dimensions, self.stages)
+
+    def ranked(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The most promising first."""
+        means = likely_means(candidates, self.scoring.key, self.folds, self.error_score)
+        return [item for _, item in sorted(zip(means, candidates, strict=True), key=lambda pair: -pair[0])]
 
     @property
     def _spare_fits(self) -> float:
@@ -44,18 +56,33 @@ class Tuning:
 
     @property
     def _is_over(self) -> bool:
-        return self.stops_at_failure and any(run.status != "ok" for run in self.study.runs[self._earlier :])
+        outcomes = (outcome for item in self.candidates for outcome in item.outcomes.values())
+        return self.stops_at_failure and any(outcome.failures for outcome in outcomes)
+
+    def _count_fits(self) -> None:
+        self._fits = sum(len(item.outcomes) for item in self.candidates)
+
+    def _is_outdated(self, run: Run) -> bool:
+        """Whether a stored failure would be a score today: by another `error_score`, or as only one scorer failed."""
+        error = run.error or ""
+        if is_reported(run):
+            return math.isfinite(Outcome.of(run).value(self.scoring.key, self.error_score))
+        is_raised_or_nan = "Traceback" in error or "not a finite number" in error  # A crash would end this process.
+        is_of_a_scorer = self.scoring.is_several and "_scorer.py" in error
+        return is_raised_or_nan and (math.isfinite(self.error_score) or is_of_a_scorer)
 
     def _search(self, is_shown: bool) -> None:
         def count(study: Study, run: Run) -> None:
-            self._fits += self._is_fit(run)
-            is_late = time.monotonic() >= self.deadline and run.node == self.last
-            if is_late or self._spare_fits < self._workers or (self.stops_at_failure and run.status != "ok"):
+            is_last = run.node == self.stages.last
+            self._fits += is_last or run.status != "ok"
+            is_late = is_last and time.monotonic() >= self.deadline
+            has_failed = (is_last or run.status != "ok") and Outcome.of(run).failures
+            if is_late or self._spare_fits < self._workers or (self.stops_at_failure and has_failed):
                 study.stop()
 
         while self._spare_fits >= self._workers and not self._is_over:
             before, left = self._fits, self.deadline - time.monotonic()
-            if left <= 0 and any(item.scores for item in self.candidates):
+            if left <= 0 and any(len(item.outcomes) > len(item.failed_runs) for item in self.candidates):
                 return
             timeout = left if 0 < left < math.inf else None
             try:
@@ -72,14 +99,20 @@ class Tuning:
 
     def _leader(self) -> Candidate | None:
         """The most promising candidate that lacks folds, if there is no whole one or it can still be afforded."""
-        candidates = [item for item in self.candidates if item.scores and not item.errors]
-        means = likely_means(candidates, self.key, self.folds)
-        has_whole = any(len(item.scores) == self.folds for item in candidates)
+        candidates = self.candidates
+        sound = [item for item in candidates if not item.failed_runs and self._is_scored(item)]
+        has_whole = any(len(item.outcomes) == self.folds for item in sound)
         left = self.most_fits - self._fits if math.isinf(self.deadline) else 0
-        for _, item in sorted(zip(means, candidates, strict=True), key=lambda pair: -pair[0]):
-            if not has_whole or self.folds - len(item.scores) <= left:
-                return item if len(item.scores) < self.folds else None
+        if not has_whole and left < 2 * (self.folds - 1) and _has_hopeless_fold(candidates):
+            return None
+        for item in self.ranked(sound):
+            if not has_whole or self.folds - len(item.outcomes) <= left:
+                return item if len(item.outcomes) < self.folds else None
         return None
+
+    def _is_scored(self, candidate: Candidate) -> bool:
+        values = (outcome.value(self.scoring.key, self.error_score) for outcome in candidate.outcomes.values())
+        return all(map(math.isfinite, values))
 
     def _finish(self, candidate: Candidate) -> None:
         before = len(self.study.runs)
@@ -93,7 +126,11 @@ class Tuning:
                 or (isinstance(error, FlowboError) and not isinstance(error, StageError))
             ):
                 raise
-        self._fits += sum(map(self._is_fit, self.study.runs[before:]))
+        self._count_fits()
 
-    def _is_fit(self, run: Run) -> bool:
-        return run.node == self.last or run.status != "ok"
+
+def _has_hopeless_fold(candidates: list[Candidate]) -> bool:
+    """Whether some fold has failed for several candidates, and for every one that was tried on it."""
+    failed = Counter(fold for item in candidates for fold in item.failed_runs)
+    tried = Counter(fold for item in candidates for fold in item.outcomes)
+    return any(1 < count == tried[fold] for fold, count in failed.items())

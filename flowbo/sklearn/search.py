@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import os
 import time
-import warnings
-from collections import Counter
 from collections.abc import Mapping
 from datetime import timedelta
 from numbers import Integral, Real
@@ -14,18 +12,21 @@ from typing import Any, ClassVar
 
 import joblib
 import numpy as np
-from sklearn.base import clone, is_classifier
-from sklearn.exceptions import FitFailedWarning
+from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv, cross_validate
+from sklearn.model_selection import check_cv
 from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state, get_tags, indexable
 
 from flowbo import Study, UsageError, Versioned
 from flowbo.sklearn.candidates import Candidate, cv_results
+from flowbo.sklearn.failures import complete, raise_failure, report_failures
 from flowbo.sklearn.fitting import Tuning
+from flowbo.sklearn.metadata import Metadata
+from flowbo.sklearn.outcomes import ALIASED, SEVERAL, Outcome
+from flowbo.sklearn.scoring import Data, Scoring, configured, score_whole
 from flowbo.sklearn.spaces import read_spaces
-from flowbo.sklearn.stages import Data, Scoring, build_nodes
+from flowbo.sklearn.stages import Conduct, Stages, build_stages
 
 _MOST_FOLDS = 1000
 
@@ -81,37 +82,37 @@ class FlowSearchCV(BaseSearchCV):
         self.random_state, self.path = random_state, path
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> FlowSearchCV:
-        """Search, and refit the best candidate on all rows. `groups` goes to `cv`, and any other parameter to `fit`."""
+        """Search, and refit the best candidate on all rows. `params` are handed out as by `RandomizedSearchCV`."""
         began = time.monotonic()
         self._validate_params()
         seconds, scoring = self._seconds(), Scoring(self.scoring, self._metric(), self.return_train_score)
-        scorer = self._scorer()
+        scorer, raises = self._scorer(), self.error_score == "raise"
+        error_score = math.nan if raises else float(self.error_score)
         dimensions, spaces = read_spaces(self.estimator, self.param_distributions)
-        X, y, groups = indexable(X, y, params.pop("groups", None))
-        data = Data(X, y, self._splits(X, y, groups))
-        nodes, inputs = build_nodes(self.estimator, dimensions, spaces, data, scoring, params)
-        last, key, folds = list(nodes)[-1], f"test_{scoring.metric}", len(data.splits)
-        study = Study(
-            nodes.values(),
-            direction="maximize",
-            objective=f"{last}.{key}",
-            # What is not kept need not be recognised again, which spares hashing the data.
-            inputs={name: Versioned(value, "1") if self.path is None else value for name, value in inputs.items()},
-            path=self.path,
-            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
-        )
-        workers = joblib.effective_n_jobs(self.n_jobs)
-        most_fits, deadline = (
-            self.n_iter * folds if self.budget is None else math.inf,
-            began + seconds - study.spent / workers,
-        )
-        tuning = Tuning(study, dimensions, last, key, folds, most_fits, deadline, self.error_score == "raise")
+        X, y = indexable(X, y)
+        metadata = Metadata.of(self, X, params)
+        data = Data(X, y, self._splits(X, y, metadata.split))
+        conduct, folds = Conduct(metadata, scoring.key, error_score), len(data.splits)
+        stages = build_stages(self.estimator, dimensions, spaces, data, scoring, conduct)
+        study, workers = self._study(stages, scoring.key), joblib.effective_n_jobs(self.n_jobs)
+        most_fits = self.n_iter * folds if self.budget is None else math.inf
+        deadline = began + seconds - study.spent / workers
+        tuning = Tuning(study, dimensions, stages, scoring, folds, most_fits, deadline, error_score, raises)
         candidates = tuning.run(workers, is_shown=self.verbose > 0)
-        self._report_failures(candidates, data, params)
+
+        def score(candidate: Candidate, fold: int) -> Outcome:
+            return score_whole(self.estimator, candidate.params, data, fold, scoring, metadata, raises=raises)
+
+        if raises:
+            raise_failure(candidates, score)
+        if not any(len(item.outcomes) == folds for item in candidates):
+            for leader in tuning.ranked(candidates)[:1]:
+                complete(leader, folds, score)
+        report_failures(candidates, scoring.key, error_score)
         self.study_, self.scorer_, self.n_splits_ = study, scorer, folds
-        self._note_results(candidates, scoring.metric)
+        self._note_results(candidates, scoring.metric, error_score)
         if self.refit:
-            self._refit(X, y, params)
+            self._refit(X, y, metadata.fit)
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -147,51 +148,55 @@ class FlowSearchCV(BaseSearchCV):
         named = self.scoring if isinstance(self.scoring, dict) else {name: name for name in self.scoring}
         return {name: check_scoring(self.estimator, scoring) for name, scoring in named.items()}
 
-    def _splits(self, X: Any, y: Any, groups: Any) -> list[tuple[Any, Any]]:
+    def _splits(self, X: Any, y: Any, params: Mapping[str, Any]) -> list[tuple[Any, Any]]:
         cv = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
-        count = cv.get_n_splits(X, y, groups)
+        count = cv.get_n_splits(X, y, **params)
         if not 0 < count <= _MOST_FOLDS:
             raise UsageError(f"cv gives {count:,} splits, and it must give 1 to {_MOST_FOLDS:,}. Use KFold.")
-        return list(cv.split(X, y, groups))
+        return list(cv.split(X, y, **params))
 
-    def _report_failures(self, candidates: list[Candidate], data: Data, params: dict[str, Any]) -> None:
-        failed = [(item, fold, error) for item in candidates for fold, error in item.errors.items()]
-        if failed and self.error_score == "raise":
-            # A run keeps only the text of its error, so the fit is made once more for the exception itself.
-            item, fold, error = failed[-1]
-            estimator = clone(self.estimator).set_params(**clone(item.params, safe=False))
-            cv = [data.splits[fold]]
-            cross_validate(estimator, data.X, data.y, scoring=self.scoring, cv=cv, params=params, error_score="raise")
-            raise ValueError(error)
-        causes = Counter(error for _, _, error in failed).most_common(5)
-        details = "".join(f"\n\n{count} failed with:\n{error}" for error, count in causes)
-        if not any(len(item.scores) == len(data.splits) for item in candidates):
-            raise ValueError(f"All the {len(failed)} fits failed. Set error_score='raise' to debug them.{details}")
-        if failed:
-            warnings.warn(
-                f"{len(failed)} fits failed, and their candidates were dropped.{details}", FitFailedWarning, 3
-            )
+    def _study(self, stages: Stages, key: str) -> Study:
+        # What is not kept need not be recognised again, which spares hashing the data.
+        inputs = {name: Versioned(value, "1") if self.path is None else value for name, value in stages.inputs.items()}
+        return Study(
+            stages.nodes.values(),
+            direction="maximize",
+            objective=f"{stages.last}.{key}",
+            inputs=inputs,
+            path=self.path,
+            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
+        )
 
-    def _note_results(self, candidates: list[Candidate], metric: str) -> None:
-        scores = next(scores for item in candidates for scores in item.scores.values())
-        self.multimetric_ = isinstance(self.scorer_, dict) or "test_score" not in scores
-        alias = None if self.multimetric_ or metric == "score" else metric
-        error_score = np.nan if self.error_score == "raise" else self.error_score
-        self.cv_results_ = results = cv_results(candidates, self.n_splits_, error_score, alias)
-        if callable(self.refit):
-            whole = [index for index, item in enumerate(candidates) if len(item.scores) == self.n_splits_]
-            offered = cv_results([candidates[index] for index in whole], self.n_splits_, error_score, alias)
-            self.best_index_ = whole[self.refit(offered)]
-        elif self.refit or not self.multimetric_:
-            name = metric if self.multimetric_ else "score"
-            self.best_index_ = int(results[f"rank_test_{name}"].argmin())
-            self.best_score_ = results[f"mean_test_{name}"][self.best_index_]
-        else:
+    def _score_names(self, candidates: list[Candidate], metric: str) -> list[str] | None:
+        """The names of several scores, or None for a lone one. Only its results show what a function gives."""
+        if isinstance(self.scorer_, dict):
+            return list(self.scorer_)
+        outcomes = [outcome for item in candidates for outcome in item.outcomes.values()]
+        names = list(dict.fromkeys(key.partition("_")[2] for outcome in outcomes for key in outcome.keys))
+        marks = {name for outcome in outcomes for name in outcome.scores}
+        if not names or ("score" in names and SEVERAL not in marks):
+            return None
+        names = [name for name in names if name != metric or ALIASED not in marks]
+        self._check_refit_for_multimetric(names)
+        return names
+
+    def _note_results(self, candidates: list[Candidate], metric: str, error_score: float) -> None:
+        names, parts = self._score_names(candidates, metric), ["test", "train"][: 1 + self.return_train_score]
+        keys = [f"{part}_{name}" for name in names or ["score"] for part in parts]
+        self.multimetric_ = names is not None
+        self.cv_results_ = results = cv_results(candidates, self.n_splits_, error_score, keys)
+        if not self.refit and self.multimetric_:
             return
+        name = metric if self.multimetric_ else "score"
+        whole = [index for index, item in enumerate(candidates) if len(item.outcomes) == self.n_splits_]
+        offered = cv_results([candidates[index] for index in whole], self.n_splits_, error_score, keys)
+        self.best_index_ = whole[self._select_best_index(self.refit, name, offered)]
         self.best_params_ = results["params"][self.best_index_]
+        if not callable(self.refit):
+            self.best_score_ = results[f"mean_test_{name}"][self.best_index_]
 
-    def _refit(self, X: Any, y: Any, params: dict[str, Any]) -> None:
-        estimator, began = clone(self.estimator).set_params(**clone(self.best_params_, safe=False)), time.perf_counter()
+    def _refit(self, X: Any, y: Any, params: Mapping[str, Any]) -> None:
+        estimator, began = configured(self.estimator, self.best_params_), time.perf_counter()
         estimator.fit(*([X] if y is None else [X, y]), **params)
         self.best_estimator_, self.refit_time_ = estimator, time.perf_counter() - began
         if hasattr(estimator, "feature_names_in_"):

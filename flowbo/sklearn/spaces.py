@@ -40,13 +40,18 @@ class Dimension:
             Choice(self.range.options, when=when) if isinstance(self.range, Choice) else replace(self.range, when=when)
         )
 
-    def holds(self, value: Any) -> bool:
-        if isinstance(self.range, Choice):
-            return self.range.index(value) is not None
-        return isinstance(value, int | float) and self.range.low <= value <= self.range.high
-
     def value(self, chosen: Any) -> Any:
         return chosen if self.table is None else self.table[chosen]
+
+
+def holds(values: Float | Int | Choice, value: Any) -> bool:
+    """Whether a range has the value. The type counts, since `max_features=1` is not `max_features=1.0`."""
+    if isinstance(values, Choice):
+        return (index := values.index(value)) is not None and type(values.options[index]) is type(value)
+    if type(value) is not (int if isinstance(values, Int) else float) or not values.low <= value <= values.high:
+        return False
+    steps = (value - values.low) / values.step if values.step else 0
+    return math.isclose(steps, round(steps), abs_tol=1e-6)
 
 
 def read_spaces(estimator: Any, given: Any) -> tuple[list[Dimension], int]:

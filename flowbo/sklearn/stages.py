@@ -3,56 +3,35 @@
 from __future__ import annotations
 
 import inspect
-import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from traceback import format_exc
 from typing import Any
 
-import numpy as np
 import sklearn
 from sklearn.base import clone
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils.validation import _num_samples
 
-from flowbo import Each, UsageError, node
-from flowbo.sklearn.spaces import SPACE, Dimension
+from flowbo import Choice, Each, Float, Int, UsageError, node
+from flowbo.sklearn.metadata import Metadata, for_rows
+from flowbo.sklearn.outcomes import FIT, Outcome
+from flowbo.sklearn.scoring import Data, Rows, Scoring, score_whole
+from flowbo.sklearn.spaces import SPACE, Dimension, holds
 
 FOLD = "fold_"
+_WEIGHTED = "#scorer_gets_sample_weight"
 _SETTINGS = ("transform_output", "enable_metadata_routing", "assume_finite")
 
 
-@dataclass(frozen=True)
-class Data:
-    X: Any
-    y: Any
-    splits: Sequence[tuple[Any, Any]]
-
-
-@dataclass(frozen=True)
-class Scoring:
-    """`metric` is the name of the score to maximise. If it `needs_pipeline`, the last step alone cannot be scored."""
-
-    scoring: Any
-    metric: str
-    has_train_scores: bool
-
-    @property
-    def needs_pipeline(self) -> bool:
-        scorers = self.scoring.values() if isinstance(self.scoring, dict) else [self.scoring]
-        is_custom = any(callable(item) and not type(item).__module__.startswith("sklearn.") for item in scorers)
-        return is_custom or self.has_train_scores
-
-    def named(self, part: str, scores: Any) -> dict[str, float]:
-        """A lone score also goes by the name that `refit` gives it."""
-        scores = scores if isinstance(scores, Mapping) else {"score": scores, self.metric: scores}
-        return {f"{part}_{name}": float(score) for name, score in scores.items()}
-
-
+# The fields of Step are part of the keys of stored runs, and stored outputs name Fold with this module.
 @dataclass(frozen=True)
 class Step:
     """`tables` has the values of the parameters that are tuned by position. `config` is scikit-learn's own."""
+
+    _flowbo_digest = "89a8678efdd2d8e68fb41059fc61b83c"
 
     name: str
     estimator: Any
@@ -83,38 +62,86 @@ class Fold:
     fitted: tuple[tuple[str, Any], ...] = ()
 
 
-def build_nodes(
-    estimator: Any,
-    dimensions: list[Dimension],
-    spaces: int,
-    data: Data,
-    scoring: Scoring,
-    fit_params: Mapping[str, Any],
-) -> tuple[dict[str, Callable[..., Any]], dict[str, Any]]:
-    """The nodes by name, in order, and the study's inputs."""
+@dataclass(frozen=True)
+class BrokenFold:
+    """A fold on which a step with these `settings` failed. The later steps pass it on, and it gets the error score."""
+
+    outcome: Outcome
+    settings: str
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """What the stages need beside their inputs. It is in no key: it follows from the inputs, or changes no outcome."""
+
+    metadata: Metadata
+    key: str
+    error_score: float
+    config: Mapping[str, Any] = field(default_factory=sklearn.get_config)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The nodes by name, in order, the study's inputs, and the ranges that each node tunes."""
+
+    nodes: dict[str, Callable[..., Any]]
+    inputs: dict[str, Any]
+    ranges: dict[str, dict[str, Float | Int | Choice]]
+
+    @property
+    def last(self) -> str:
+        return list(self.nodes)[-1]
+
+    def completed(self, params: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]] | None:
+        """A run's configuration, with first values for the steps that it did not reach. None if outside the space."""
+        configuration: dict[str, dict[str, Any]] = {}
+        space = 0
+        for name, ranges in self.ranges.items():
+            given = {label: value for label, value in params.get(name, {}).items() if label != FOLD}
+            space = given.get(SPACE, space)
+            active = {label: item for label, item in ranges.items() if not item.when or space in item.when[SPACE]}
+            if name not in params:
+                given = {label: _first(values) for label, values in active.items()}
+            if given.keys() != active.keys() or not all(holds(active[label], given[label]) for label in given):
+                return None
+            configuration[name] = given
+        return configuration
+
+
+def build_stages(
+    estimator: Any, dimensions: list[Dimension], spaces: int, data: Data, scoring: Scoring, conduct: Conduct
+) -> Stages:
+    fit_params = conduct.metadata.consumed
     is_staged = _is_staged(estimator, dimensions, fit_params)
     parts = dict(estimator.steps) if is_staged else {"estimator": estimator}
-    config = {name: sklearn.get_config()[name] for name in _SETTINGS}
-    nodes: dict[str, Callable[..., Any]] = {}
-    steps, has_space = {}, False
+    config = {name: conduct.config[name] for name in _SETTINGS}
+    steps: dict[str, Step] = {}
+    stages, has_space = Stages({}, {"#data": data, "#steps": steps, "#scoring": scoring}, {}), False
     for index, (name, part) in enumerate(parts.items()):
         own = [item for item in dimensions if not is_staged or item.name.partition("__")[0] == name]
         given = {key.partition("__")[2]: item for key, item in fit_params.items() if key.partition("__")[0] == name}
         tables = {item.label: item.table for item in own if item.table is not None}
         steps[str(index)] = Step(name, part, tables, given if is_staged else fit_params, config, scoring.needs_pipeline)
-        params: dict[str, Any] = {item.label: item.declared for item in own}
+        ranges = stages.ranges[name] = {item.label: item.declared for item in own}
         shared = [SPACE] if any(item.spaces for item in own) else []
         if shared and not has_space:
-            params[SPACE], has_space = list(range(spaces)), True
+            ranges[SPACE], has_space = Choice(range(spaces)), True
         sources = {"step_": f"#steps.{index}", "before_": list(parts)[index - 1]} if index else {"step_": "#steps.0"}
         is_last = index == len(parts) - 1
-        params |= {} if index else {FOLD: Each(range(len(data.splits)))}
+        params = ranges if index else ranges | {FOLD: Each(range(len(data.splits)))}
         sources |= {"data_": "#data"} if not index or (is_last and scoring.needs_pipeline) else {}
         sources |= {"scoring_": "#scoring"} if is_last else {}
+        if is_last and conduct.metadata.score and not config["enable_metadata_routing"]:
+            # Runs whose scorer had no weights must not be reused. The warning about them shows the input's name.
+            sources["weighted_"], stages.inputs[_WEIGHTED] = _WEIGHTED, True
         work = _score_whole if not is_staged else _score_last if is_last else _transform
-        function = _stage(work, {item.label: item.spaces for item in own}, shared)
-        nodes[name] = node(params=params, name=name, inputs=sources, version="1")(function)
-    return nodes, {"#data": data, "#steps": steps, "#scoring": scoring}
+        function = _stage(work, conduct, {item.label: item.spaces for item in own}, shared)
+        stages.nodes[name] = node(params=params, name=name, inputs=sources, version="1")(function)
+    return stages
+
+
+def _first(values: Float | Int | Choice) -> Any:
+    return values.options[0] if isinstance(values, Choice) else values.native(values.low)
 
 
 def _is_staged(estimator: Any, dimensions: list[Dimension], fit_params: Mapping[str, Any]) -> bool:
@@ -132,13 +159,13 @@ def _is_staged(estimator: Any, dimensions: list[Dimension], fit_params: Mapping[
 
 
 def _stage(
-    work: Callable[..., Any], spaces: Mapping[str, tuple[int, ...] | None], shared: list[str]
+    work: Callable[..., Any], conduct: Conduct, spaces: Mapping[str, tuple[int, ...] | None], shared: list[str]
 ) -> Callable[..., Any]:
     def stage(step_: Step, **arguments: Any) -> Any:
         space, chosen = arguments.pop(SPACE, None), {label: arguments.pop(label) for label in spaces}
         active = {label: value for label, value in chosen.items() if space in (spaces[label] or [space])}
-        with sklearn.config_context(**step_.config):
-            return work(step_, step_.settings(active), **arguments)
+        with sklearn.config_context(**conduct.config):
+            return work(conduct, step_, step_.settings(active), **arguments)
 
     # A parameter of another node is shared by naming it in the signature.
     named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in shared]
@@ -149,54 +176,63 @@ def _stage(
 
 
 def _transform(
-    step: Step, settings: dict[str, Any], before_: Fold | None = None, data_: Any = None, fold_: int = 0
-) -> Fold:
+    conduct: Conduct,
+    step: Step,
+    settings: dict[str, Any],
+    before_: Fold | BrokenFold | None = None,
+    data_: Any = None,
+    fold_: int = 0,
+) -> Fold | BrokenFold:
     fold = before_ or _split(data_, fold_)
+    if isinstance(fold, BrokenFold):
+        return replace(fold, settings=f"{fold.settings} {settings}")
     if (estimator := _configured(step, settings)) is None:
         return fold
-    arguments, params = (fold.train, fold.y_train), _fit_params(step, fold)
-    if hasattr(estimator, "fit_transform"):
-        train = estimator.fit_transform(*arguments, **params)
-    else:
-        train = estimator.fit(*arguments, **params).transform(fold.train)
-    if step.keeps_fitted:
-        return replace(fold, train=train, test=None, fitted=(*fold.fitted, (step.name, estimator)))
-    return replace(fold, train=train, test=estimator.transform(fold.test))
+    arguments, params, place = (fold.train, fold.y_train), _fit_params(step, fold), FIT
+    try:
+        if hasattr(estimator, "fit_transform"):
+            train = estimator.fit_transform(*arguments, **params)
+        else:
+            train = estimator.fit(*arguments, **params).transform(fold.train)
+        if step.keeps_fitted:
+            return replace(fold, train=train, test=None, fitted=(*fold.fitted, (step.name, estimator)))
+        place = "test"
+        return replace(fold, train=train, test=estimator.transform(fold.test))
+    except Exception:
+        outcome = Outcome(failures={place: format_exc()})
+    outcome.reported(conduct.key, conduct.error_score)  # With no error score to give, it is this run that fails.
+    return BrokenFold(outcome, f"{fold.index} {settings}")
 
 
 def _score_last(
-    step: Step, settings: dict[str, Any], before_: Fold, scoring_: Scoring, data_: Data | None = None
-) -> dict[str, float]:
-    began, estimator, fold = time.perf_counter(), _configured(step, settings), before_
+    conduct: Conduct,
+    step: Step,
+    settings: dict[str, Any],
+    before_: Fold | BrokenFold,
+    scoring_: Scoring,
+    data_: Data | None = None,
+) -> dict[str, Any]:
+    if isinstance(before_, BrokenFold):
+        return before_.outcome.reported(conduct.key, conduct.error_score)
+    fit = partial(_fit_last, _configured(step, settings), step, before_)
+    fold = before_ if data_ is None else _split(data_, before_.index)
+    outcome = scoring_.outcome(fit, Rows(fold.test, fold.y_test, {}), Rows(fold.train, fold.y_train, {}))
+    return outcome.reported(conduct.key, conduct.error_score)
+
+
+def _fit_last(estimator: Any, step: Step, fold: Fold) -> Any:
+    """Returns what the scorer gets: the last step, or the whole Pipeline."""
     if estimator is not None:
         estimator.fit(fold.train, fold.y_train, **_fit_params(step, fold))
-    fitted = time.perf_counter()
-    if data_ is not None:
-        estimator, fold = (
-            Pipeline([*fold.fitted, (step.name, "passthrough" if estimator is None else estimator)]),
-            _split(data_, fold.index),
-        )
-    scorer = check_scoring(estimator, scoring_.scoring)
-    scores = scoring_.named("test", _score(scorer, estimator, fold.test, fold.y_test))
-    scores |= {"fit_time": fitted - began, "score_time": time.perf_counter() - fitted}
-    if scoring_.has_train_scores:
-        scores |= scoring_.named("train", _score(scorer, estimator, fold.train, fold.y_train))
-    return scores
+    last = "passthrough" if estimator is None else estimator
+    return Pipeline([*fold.fitted, (step.name, last)]) if step.keeps_fitted else last
 
 
-def _score_whole(step: Step, settings: dict[str, Any], data_: Data, fold_: int, scoring_: Scoring) -> dict[str, float]:
-    results = cross_validate(
-        clone(step.estimator).set_params(**settings),
-        data_.X,
-        data_.y,
-        scoring=scoring_.scoring,
-        cv=[data_.splits[fold_]],
-        params=dict(step.fit_params),
-        return_train_score=scoring_.has_train_scores,
-        error_score="raise",
-    )
-    scores = {name: float(values[0]) for name, values in results.items()}
-    return (scoring_.named("test", scores["test_score"]) if "test_score" in scores else {}) | scores
+def _score_whole(
+    conduct: Conduct, step: Step, settings: dict[str, Any], data_: Data, fold_: int, scoring_: Scoring, **_: object
+) -> dict[str, Any]:
+    outcome = score_whole(step.estimator, settings, data_, fold_, scoring_, conduct.metadata)
+    return outcome.reported(conduct.key, conduct.error_score)
 
 
 def _configured(step: Step, settings: dict[str, Any]) -> Any:
@@ -209,28 +245,8 @@ def _split(data: Data, index: int) -> Fold:
     rows = data.splits[index]
     parts = [None if whole is None else _safe_indexing(whole, some) for whole in (data.X, data.y) for some in rows]
     train, test, y_train, y_test = parts
-    return Fold(index, _length(data.X) or 0, rows[0], train, test, y_train, y_test)
+    return Fold(index, _num_samples(data.X), rows[0], train, test, y_train, y_test)
 
 
 def _fit_params(step: Step, fold: Fold) -> dict[str, Any]:
-    """Those with an entry for each row are cut to the training rows."""
-    return {
-        name: _safe_indexing(value, fold.rows) if _length(value) == fold.count else value
-        for name, value in step.fit_params.items()
-    }
-
-
-def _length(value: Any) -> int | None:
-    if hasattr(value, "shape"):
-        return int(value.shape[0]) if value.shape else None
-    return (
-        len(value)
-        if isinstance(value, list | tuple)
-        else len(np.asarray(value))
-        if hasattr(value, "__array__")
-        else None
-    )
-
-
-def _score(scorer: Any, estimator: Any, X: Any, y: Any) -> Any:
-    return scorer(estimator, X) if y is None else scorer(estimator, X, y)
+    return for_rows(step.fit_params, range(fold.count), fold.rows)

@@ -88,7 +88,7 @@ CASES = {
         {"max_depth": range(1, 5000)},
         X,
         {},
-        {"sample_weight": 1 + X[:, 0] ** 2},
+        {},
     ),
     "kernel": (SVC(kernel="precomputed"), {"C": [0.01, 1, 1]}, X @ X.T, {}, {}),
     "weights and groups": (

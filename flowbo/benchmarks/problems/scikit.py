@@ -121,8 +121,10 @@ def _instance(parts: Callable[[int], Parts], costs: Costs, seed: int, _: object)
     from sklearn.model_selection import KFold
     from sklearn.pipeline import Pipeline
 
+    from flowbo.sklearn.metadata import Metadata
+    from flowbo.sklearn.scoring import Data, Scoring
     from flowbo.sklearn.spaces import read_spaces
-    from flowbo.sklearn.stages import Data, Scoring, build_nodes
+    from flowbo.sklearn.stages import Conduct, build_stages
 
     steps, distributions, rows, labels, scoring = parts(1 if costs else 3)
     search = Search(
@@ -130,9 +132,10 @@ def _instance(parts: Callable[[int], Parts], costs: Costs, seed: int, _: object)
     )
     data = Data(search.rows, search.labels, list(search.cv.split(search.rows)))
     spaces = read_spaces(search.estimator, search.distributions)
-    nodes, inputs = build_nodes(search.estimator, *spaces, data, Scoring(search.scoring, "score", False), {})
+    conduct = Conduct(Metadata({}, {}, {}, {}), "test_score", float("nan"))
+    stages = build_stages(search.estimator, *spaces, data, Scoring(search.scoring, "score", False), conduct)
     aim = {"direction": "maximize", "objective": "model.test_score"}
-    instance = Instance(list(nodes.values()), inputs, aim=aim, search=search)
+    instance = Instance(list(stages.nodes.values()), stages.inputs, aim=aim, search=search)
     return replace(instance, nodes=list(map(_priced, instance.nodes, costs))) if costs else instance
 
 
