@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from flowbo.errors import UsageError
@@ -12,91 +13,155 @@ from flowbo.pipeline.graph import Column
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
 
+CONSTRAINTS = "system_attrs_constraints"
 _LISTED = 20
+# As scikit-learn, MLflow and Ray Tune write them.
+_PARAMETER = re.compile(r"(?:param_|params\.|config[/.])(.+)", re.IGNORECASE)
+_RESULT = re.compile(r"(?:user_attrs_|metrics\.)(.+)", re.IGNORECASE)
+_VALUE = re.compile(r"value|values?_.+", re.IGNORECASE)
+_OPTUNAS_OWN = ("number", "value", "state", "duration")
 
 
 class Headers:
-    """`meanings` maps a header to a parameter's Column or to a result. Other headers are ignored.
+    """`meanings` maps a header to a parameter's Column or to a result. `others` has the names of the rest.
 
-    `steps` has the step of each column with Optuna's intermediate values.
+    `steps` has the step of each column with Optuna's intermediate values. `notes` names the columns that were left out
+    though they seem to matter. A table `has_trials` if it is laid out as Optuna's.
     """
 
     def __init__(self, space: Space, headers: list[Any]) -> None:
-        self._space = space
-        names = {header: tidy(str(header)) for header in headers}
-        is_optuna = any(name.startswith("params_") for name in names.values())
-        self.state = next((header for header, name in names.items() if is_optuna and name == "state"), None)
+        self._space, self._goals = space, space.pipeline.goals
+        self._names = {header: tidy(str(header)) for header in headers}
         self.meanings: dict[Any, Column | Goal] = {}
-        for header, name in names.items():
-            meaning = self._meaning(name)
-            if meaning is None and is_optuna:
-                meaning = self._optuna_value(name, list(names.values())) or self._optuna_parameter(name)
-            if meaning is not None:
-                self.meanings[header] = meaning
-        for header, name in names.items():
-            attribute = self._goal(name.removeprefix("user_attrs_")) if name.startswith("user_attrs_") else None
-            if attribute is not None and attribute not in self.meanings.values():
-                self.meanings[header] = attribute
-        reported = {header: re.fullmatch(r"intermediate_values_(\d{1,9})", name) for header, name in names.items()}
+        self.notes: list[str] = []
+        folded = [name.casefold() for name in self._names.values()]
+        self._is_optuna = any(name.startswith("params_") for name in folded)
+        self.has_trials = self._is_optuna or {"number", "state"} <= set(folded)
+        self._match(self._exact)
+        if self._is_optuna:
+            self._match(lambda name: self._optuna_value(name) or self._optuna_parameter(name))
+        # A looser name never competes with a stricter one, so a renamed column may stand beside its original.
+        for rule in (self._prefixed, self._bare, self._mean_score, self._plain_value, self._constraint):
+            self._match(rule, only_lacking=True)
+        reported = {
+            header: re.fullmatch(r"intermediate_values_(\d{1,9})", name) for header, name in self.others.items()
+        }
         steps = {header: int(match[1]) for header, match in reported.items() if match}
         # Most loops count from 0.
         self.steps = {header: step + (0 in steps.values()) for header, step in steps.items()}
-        for header, name in names.items():
-            # pandas renames the second of two equal headers to "name.1".
-            meaning = self.meanings.get(header) or self._meaning(name.removesuffix(".1"))
-            twins = [other for other, known in self.meanings.items() if known == meaning and other != header]
-            if meaning and twins:
-                raise UsageError(
-                    f"The columns {twins[0]!r} and {header!r} both stand for {_name(meaning)}. Remove one."
-                )
         if headers:
-            self._check(list(names.values()))
+            self._check_twins()
+            self._check_results()
+            self._check_parameters()
 
-    def _check(self, names: list[str]) -> None:
-        pipeline = self._space.pipeline
-        measured = [meaning.node for meaning in self.meanings.values() if isinstance(meaning, Goal)]
-        shown = f"The table's columns are {names[:_LISTED]}."
-        if not measured:
-            if suggestion(pipeline.goals[0].name, names):
-                remedy = "Rename the one that holds the results."
-            elif len(names) == 1:
-                remedy = "Pass the file's separator to read_csv as sep=."
-            else:
-                remedy = "Rename one, or pass skiprows= to read_csv if the header is not the first line."
-            raise UsageError(f"No column is named after a node, such as {pipeline.goals[0].name!r}. {shown} {remedy}")
-        needed = {
-            column
-            for name in measured
-            for column in pipeline.columns(name)
-            if not pipeline.parameters[column].conditions and not column.is_step and column != pipeline.each
-        }
-        if missing := [str(column) for column in self._space.columns if column in needed - set(self.meanings.values())]:
-            raise UsageError(f"The table has no column for {', '.join(missing)}. Add or rename it. {shown}")
+    @property
+    def others(self) -> dict[Any, str]:
+        return {header: name for header, name in self._names.items() if header not in self.meanings}
 
-    def _meaning(self, name: str) -> Column | Goal | None:
+    @property
+    def _measured(self) -> list[str]:
+        return [meaning.node for meaning in self.meanings.values() if isinstance(meaning, Goal)]
+
+    @property
+    def _objectives(self) -> list[Goal]:
+        return [goal for goal in self._goals if goal.sign]
+
+    @property
+    def _shown(self) -> str:
+        return f"The table's columns are {list(self._names.values())[:_LISTED]}."
+
+    def _match(self, rule: Callable[[str], Column | Goal | None], *, only_lacking: bool = False) -> None:
+        taken = [None, *(self.meanings.values() if only_lacking else ())]
+        found = {header: rule(name) for header, name in self.others.items()}
+        self.meanings |= {header: meaning for header, meaning in found.items() if meaning and meaning not in taken}
+
+    def _exact(self, name: str) -> Column | Goal | None:
         known: dict[str, Column | Goal] = {node: Goal(node, node) for node in self._space.pipeline.nodes}
         known = {str(column): column for column in self._space.columns} | known
-        known |= {goal.name: goal for goal in self._space.pipeline.goals}
+        known |= {goal.name: goal for goal in self._goals}
         alike = [meaning for text, meaning in known.items() if text.casefold() == name.casefold()]
         return known.get(name) or (alike[0] if len(alike) == 1 else None)
 
-    def _goal(self, name: str) -> Goal | None:
-        goals = [goal for goal in self._space.pipeline.goals if name in (goal.name, goal.key)]
-        return goals[0] if len(goals) == 1 else None
+    def _parameters(self, name: str) -> list[Column]:
+        """Those that a name may stand for, with its node or without. Case counts only if it tells two apart."""
+        columns = self._space.columns
+        patterns = {column: f"({re.escape(column.node)}(_|__|/|\\.))?{re.escape(column.name)}" for column in columns}
+        return (
+            [column for column in columns if name == str(column)]
+            or [column for column in columns if re.fullmatch(patterns[column], name)]
+            or [column for column in columns if re.fullmatch(patterns[column], name, re.IGNORECASE)]
+        )
 
-    def _optuna_value(self, header: str, names: list[str]) -> Goal | None:
-        """Optuna calls them `value`, `values_0`, or by the names of `set_metric_names`."""
-        columns = [name for name in names if re.fullmatch(r"value|values?_.+", name)]
-        if header not in columns:
+    def _parameters_in_steps(self, name: str) -> list[Column]:
+        """The steps of a scikit-learn Pipeline, as in "svc__C", need not be named as the nodes are."""
+        return self._parameters(name) or self._parameters(name.rpartition("__")[2])
+
+    def _results(self, name: str) -> list[Goal]:
+        return [goal for goal in self._goals if name in (goal.name, goal.key)] or [
+            goal
+            for goal in self._goals
+            if name.casefold() in (goal.name.casefold(), (goal.key or goal.name).casefold())
+        ]
+
+    def _prefixed(self, name: str) -> Column | Goal | None:
+        if match := _PARAMETER.fullmatch(name):
+            return _only(self._parameters_in_steps(match[1]))
+        return _only(self._results(match[1])) if (match := _RESULT.fullmatch(name)) else None
+
+    def _bare(self, name: str) -> Column | Goal | None:
+        if self._is_optuna and name.casefold() in _OPTUNAS_OWN:
             return None
-        objectives, suffix = [goal for goal in self._space.pipeline.goals if goal.sign], header.partition("_")[2]
-        if (goal := self._goal(suffix)) is not None:
+        return _only([*self._parameters(name), *self._results(name)])
+
+    def _mean_score(self, name: str) -> Goal | None:
+        """scikit-learn calls it `mean_test_score`, or by the name of each scorer."""
+        scores = [other for other in self._names.values() if other.casefold().startswith("mean_test_")]
+        if name not in scores:
+            return None
+        goal = _only(self._results(name[len("mean_test_") :]) or self._results(name[len("mean_") :]))
+        if goal is None and len(scores) == 1 and not self._measured:
+            goal = _only(self._objectives)
+        if goal is not None and goal.sign < 0 and goal not in self.meanings.values():
+            raise UsageError(
+                f"In scikit-learn's column {name!r} higher is better, and this study minimises {goal.name}. Add a "
+                f"column {goal.name!r} with the values as the node gives them, which is often the score negated."
+            )
+        return goal
+
+    def _plain_value(self, name: str) -> Goal | None:
+        return None if self._measured else self._optuna_value(name)
+
+    def _constraint(self, name: str) -> Goal | None:
+        """Optuna knows a constraint by a name or by its position, and it is met at 0 or below."""
+        prefix, _, key = name.partition(":")
+        if prefix.casefold() != CONSTRAINTS or not key:
+            return None
+        goal, bounds = _only(self._results(key)), [goal for goal in self._goals if goal.is_bounded and not goal.sign]
+        count = sum(other.startswith(f"{prefix}:") for other in self._names.values())
+        if goal is None and key.isdecimal() and int(key) < count == len(bounds):
+            goal = bounds[int(key)]
+        if goal is None:
+            self.notes.append(f"the column {name!r} (no result of this study has that name)")
+        elif goal not in self.meanings.values() and (goal.low, goal.high) != (None, 0):
+            raise UsageError(
+                f"Optuna's column {name!r} is met at 0 or below, and that is not the bound of {goal.name}. Add a "
+                f"column {goal.name!r} with the values as the node gives them."
+            )
+        return goal
+
+    def _optuna_value(self, name: str) -> Goal | None:
+        """Optuna calls them `value`, `values_0`, or by the names of `set_metric_names`."""
+        columns = list(filter(_VALUE.fullmatch, self.others.values()))
+        if name not in columns:
+            return None
+        objectives, suffix = self._objectives, name.partition("_")[2]
+        if (goal := _only(self._results(suffix))) is not None:
             return goal
         if not suffix or len(columns) == len(objectives) == 1:
             return objectives[0]
         if suffix.isdecimal() and len(columns) == len(objectives) > int(suffix):
             return objectives[int(suffix)]
-        named = {*map(self._meaning, names), *[self._goal(name.partition("_")[2]) for name in columns]}
+        named = {*self.meanings.values(), *[_only(self._results(other.partition("_")[2])) for other in columns]}
         if named.issuperset(objectives):
             return None
         raise UsageError(
@@ -104,15 +169,11 @@ class Headers:
             "Rename them to those names."
         )
 
-    def _optuna_parameter(self, header: str) -> Column | None:
-        if not header.startswith("params_"):
-            return None
-        name = header.removeprefix("params_")
-        matches = [column for column in self._space.columns if name == str(column)] or [
-            column
-            for column in self._space.columns
-            if re.fullmatch(f"({re.escape(column.node)}(_|__|/))?{re.escape(column.name)}", name)
-        ]
+    def _optuna_parameter(self, name: str) -> Column | None:
+        return self._one_parameter(name, name[len("params_") :]) if name.casefold().startswith("params_") else None
+
+    def _one_parameter(self, header: str, name: str) -> Column:
+        matches = self._parameters_in_steps(name)
         if len(matches) > 1:
             raise UsageError(
                 f"The column {header!r} is ambiguous: it could be {' or '.join(map(str, matches))}. "
@@ -124,6 +185,48 @@ class Headers:
             )
         return matches[0]
 
+    def _check_twins(self) -> None:
+        by_name = {self._names[header]: meaning for header, meaning in self.meanings.items()}
+        for header, name in self._names.items():
+            # pandas renames the second of two equal headers to "name.1".
+            meaning = self.meanings.get(header) or (by_name.get(name[:-2]) if name.endswith(".1") else None)
+            twins = [other for other, known in self.meanings.items() if known == meaning and other != header]
+            if meaning and twins:
+                shown = meaning.name if isinstance(meaning, Goal) else meaning
+                raise UsageError(f"The columns {twins[0]!r} and {header!r} both stand for {shown}. Remove one.")
 
-def _name(meaning: Column | Goal) -> str:
-    return meaning.name if isinstance(meaning, Goal) else str(meaning)
+    def _check_results(self) -> None:
+        if self._measured:
+            return
+        wanted, names = self._goals[0].name, list(self._names.values())
+        if self.meanings or suggestion(wanted, names):
+            remedy = "Rename the one that holds the results."
+        elif len(names) == 1:
+            remedy = "Pass the file's separator to read_csv as sep=."
+        else:
+            remedy = "Rename one, or pass skiprows= to read_csv if the header is not the first line."
+        raise UsageError(f"No column is named after a node, such as {wanted!r}. {self._shown} {remedy}")
+
+    def _check_parameters(self) -> None:
+        pipeline = self._space.pipeline
+        if any(self._names[header].startswith("param_") for header in self.meanings):
+            # The results depend on all that scikit-learn's search varied.
+            for name in (name for name in self.others.values() if name.startswith("param_")):
+                self._one_parameter(name, name.removeprefix("param_"))
+        needed = {
+            column
+            for name in self._measured
+            for column in pipeline.columns(name)
+            if not pipeline.parameters[column].conditions and not column.is_step and column != pipeline.each
+        }
+        if missing := [column for column in self._space.columns if column in needed - set(self.meanings.values())]:
+            for header in self.others.values():
+                name = match[1] if (match := _PARAMETER.fullmatch(header)) else header
+                if set(self._parameters_in_steps(name)) & set(missing):
+                    self._one_parameter(header, name)
+            listed = ", ".join(map(str, missing))
+            raise UsageError(f"The table has no column for {listed}. Add or rename it. {self._shown}")
+
+
+def _only(meanings: list[Any]) -> Any:
+    return meanings[0] if len(meanings) == 1 else None

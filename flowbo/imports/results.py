@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from flowbo.errors import UsageError
-from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse
-from flowbo.imports.headers import Headers
+from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse, tidy
+from flowbo.imports.headers import CONSTRAINTS, Headers
+from flowbo.imports.states import COMPLETE, PRUNED, states_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
@@ -36,25 +38,22 @@ class _Unusable(Exception):
 
 
 def read_results(space: Space, table: object) -> tuple[list[list[Result]], list[str]]:
-    """Each row's results, and a note for each row that has none. Raises UsageError if any row is wrong."""
-    rows = _rows(table)
+    """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
+    rows = [(label, _with_constraints_apart(row)) for label, row in _rows(table)]
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
-    results, skipped, problems = [], [], []
-    for label, row in rows:
+    results, skipped, problems = [], list(headers.notes), []
+    for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):
         if all(map(is_blank, row.values())):
             continue
         cells = {meaning: row[header] for header, meaning in headers.meanings.items() if header in row}
-        state = str(row.get(headers.state, "COMPLETE")).strip().rpartition(".")[2]
         try:
             curve = {step: row.get(header) for header, step in headers.steps.items()}
-            found = _read_steps(space, cells, curve, state) if state in ("COMPLETE", "PRUNED") else []
-            found += filter(None, [_read_row(space, cells) if state == "COMPLETE" else None])
+            found = _read_steps(space, cells, curve, state) if state in (COMPLETE, PRUNED) else []
+            found += filter(None, [_read_row(space, cells) if state == COMPLETE else None])
             if found:
                 results.append(found)
             else:
-                skipped.append(
-                    f"row {label} ({'no finite measurement' if state == 'COMPLETE' else f'a {state} trial'})"
-                )
+                skipped.append(f"row {label} ({'no finite measurement' if state == COMPLETE else f'a {state} trial'})")
         except _Unusable as problem:
             problems.append(f"row {label}: {problem}")
     if problems:
@@ -67,6 +66,9 @@ def read_results(space: Space, table: object) -> tuple[list[list[Result]], list[
 
 
 def _rows(table: Any) -> list[tuple[object, Mapping[Any, object]]]:
+    has_columns = isinstance(table, Mapping) and all(isinstance(item, list | np.ndarray) for item in table.values())
+    if has_columns and len(set(map(len, table.values()))) == 1:  # Such as scikit-learn's cv_results_.
+        table = [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
     is_frame = hasattr(table, "columns") and hasattr(table, "itertuples")
     if not is_frame and (not isinstance(table, Iterable) or isinstance(table, str | bytes | Mapping)):
         raise UsageError(
@@ -96,6 +98,15 @@ def _rows(table: Any) -> list[tuple[object, Mapping[Any, object]]]:
     return rows
 
 
+def _with_constraints_apart(row: Mapping[Any, object]) -> Mapping[Any, object]:
+    """Optuna keeps the values of `constraints_func` in one cell, as a list."""
+    if is_blank(cell := row.get(CONSTRAINTS)):
+        return row
+    text = re.sub(r"^[(\[](.*?),?[)\]]$", r"\1", tidy(str(cell)))
+    values = cell if isinstance(cell, list | tuple | np.ndarray) else text.split(",")
+    return {**row, **{f"{CONSTRAINTS}:{index}": value for index, value in enumerate(values)}}
+
+
 def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: str) -> list[Result]:
     """A trial's intermediate values at the rungs, at its best, and where it was pruned."""
     goal = space.pipeline.goals[0]
@@ -105,7 +116,7 @@ def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: 
     if max(values, default=0) > steps.high:
         raise _Unusable(f"it has step {max(values)}, and {goal.node}() has {steps.high} steps")
     best = sorted(values, key=lambda step: goal.sign * values[step])[-1:]
-    wanted = {*steps.rungs, *best, max(values, default=0)} - {steps.high if state == "COMPLETE" else None}
+    wanted = {*steps.rungs, *best, max(values, default=0)} - {steps.high if state == COMPLETE else None}
     settings: Cells = {meaning: cell for meaning, cell in cells.items() if isinstance(meaning, Column)}
     column = space.pipeline.nodes[goal.node].step_column
     rows = [_read_row(space, {**settings, column: step, goal: values[step]}) for step in sorted(wanted & values.keys())]
