@@ -21,6 +21,7 @@ from flowbo.errors import PipelineError, StageError
 from flowbo.fingerprints.digests import path_digest
 from flowbo.pipeline.problems import refuse
 from flowbo.runners import dask_worker
+from flowbo.runners.dask_archive import to_archive, unpacked
 from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
 from flowbo.runners.dask_worker import Order, Reply
 from flowbo.runners.protocol import Outcome, Task
@@ -230,7 +231,7 @@ class DaskRunner:
             if under_way:
                 submission.sent[label] = under_way[0][label]
                 continue
-            data = dask_worker.to_archive(places[name])
+            data = to_archive(places[name])
             with contextlib.suppress(OSError, KeyError):  # The worker is going or gone, and another will ask.
                 submission.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(submission, reply.address)
@@ -253,7 +254,7 @@ class DaskRunner:
                 message = f"{task.node}() returned {path}, a file on its worker. Write it to flowbo.run_folder()."
                 return replace(outcome, status="unstorable", receipt=None, error=message)
         try:
-            with dask_worker.unpacked(reply.archive, destination.payload.parent) as scratch:
+            with unpacked(reply.archive, destination.payload.parent) as scratch:
                 if outcome.receipt is not None:
                     os.replace(scratch / "payload", destination.payload)
                     sync(destination.payload)

@@ -6,16 +6,13 @@ That process is what lets a timeout end a stage, and keeps a segfault from takin
 from __future__ import annotations
 
 import asyncio
-import io
 import multiprocessing
 import os
 import pickle
 import shutil
-import tarfile
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +20,7 @@ from typing import Any
 from distributed import Event, get_worker
 from loky import cpu_count
 
+from flowbo.runners.dask_archive import to_archive, unpacked
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.runners.slot import THREAD_VARIABLES, Slot, take_slot, thread_limits
@@ -70,25 +68,6 @@ _visits: dict[tuple[str, str], _Visit] = {}
 
 def name_of(place: OutputPlace) -> str:
     return place.payload.stem
-
-
-def to_archive(place: OutputPlace) -> bytes:
-    buffer = io.BytesIO()
-    with tarfile.open(fileobj=buffer, mode="w", dereference=True) as archive:
-        if place.payload.exists():
-            archive.add(place.payload, "payload")
-        if place.folder.exists():
-            archive.add(place.folder, f"files/{place.folder.name}")
-    return buffer.getvalue()
-
-
-@contextmanager
-def unpacked(data: bytes, beside: Path) -> Iterator[Path]:
-    """A scratch folder with an archive's "payload" and "files"."""
-    with tempfile.TemporaryDirectory(dir=beside) as scratch:
-        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
-            archive.extractall(scratch, filter="data")
-        yield Path(scratch)
 
 
 def work(pickled: bytes, sent: Mapping[str, bytes]) -> Reply:

@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 def sync_tree(folder: Path) -> int:
     """Sync every file under a folder, and return their size."""
-    files = [path for path in folder.rglob("*") if path.is_file() and not path.is_symlink()]
+    files = [path for path in folder.rglob("*") if not path.is_symlink() and path.is_file()]
     for path in (*files, folder, folder.parent):
         sync(path)
     return sum(path.stat().st_size for path in files)

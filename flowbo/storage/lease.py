@@ -12,6 +12,7 @@ import math
 import os
 import shutil
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -178,8 +179,8 @@ class Lease:
             process = psutil.Process(int(holder.pid))
             status, is_newer = process.status(), process.create_time() > (_beat(self._all / holder.name) or 0) + 1
         except psutil.NoSuchProcess:
-            return "dead"
-        except psutil.Error:
+            return "unknown" if _is_hidden(int(holder.pid)) else "dead"
+        except (psutil.Error, OSError):
             return "unknown"
         if status == psutil.STATUS_ZOMBIE:
             return "dead"
@@ -196,6 +197,17 @@ def busy(study: Path, who: str = "") -> Busy:
         f"The study in {study} is locked: another process is already writing to it{who}. Wait for that one or stop "
         "it, or read the study with flowbo.load."
     )
+
+
+def _is_hidden(pid: int) -> bool:
+    """Whether a process that is not listed exists all the same. Mounted with `hidepid`, /proc omits other users'."""
+    if sys.platform == "win32":  # There signal 0 is Ctrl-C.
+        return False
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
 
 
 def _beat(home: Path) -> float | None:

@@ -88,6 +88,36 @@ def test_every_runner_passes_classes_options_inputs_and_files(runner, tmp_path):
     assert best.output("fit").file.is_relative_to(study.path)
 
 
+def test_every_runner_keeps_a_folder_with_links_and_pipes(runner, tmp_path):
+    (outside := tmp_path / "outside").mkdir()
+    (outside / "table").write_text("5")
+    (outside / "again").symlink_to(outside)
+    dangling = {"rotated": "epoch-2", "unmounted": "/no/such/place", "above": "../gone"}
+
+    @node(cost=1, version="1")
+    def fit():
+        folder = run_folder()
+        (folder / "epoch-3").write_text("3")
+        os.mkfifo(folder / "pipe")
+        for name, target in {**dangling, "last": folder / "epoch-3", "here": ".", "data": outside}.items():
+            (folder / name).symlink_to(target)
+        return folder
+
+    @node(cost=1, params={"x": [0, 1, 2]}, version="1")
+    def score(fit, x):
+        (run_folder() / "circle").symlink_to("circle")
+        assert all((fit / name).is_symlink() for name in dangling)
+        return float((fit / "here" / "last").read_text() + (fit / "data" / "again" / "table").read_text()) + 1 / x
+
+    study = study_of([fit, score], path=tmp_path / "study")
+    study.optimize(max_runs=1, **runner)
+    study = study_of([fit, score], path=study.path)
+    best = study.optimize(**runner)
+    assert (best.value, counts(study.runs)) == (36, {"fit": 1, "score": 3})
+    assert [run.error.splitlines()[-1] for run in study.runs if run.error] == ["ZeroDivisionError: division by zero"]
+    assert {name: os.readlink(best.output("fit") / name) for name in dangling} == dangling
+
+
 def test_every_runner_ends_a_hung_or_crashed_stage_alone(runner, tmp_path):
     @node(cost=1, params={"fate": ["hang", "segfault", "kill", "fine"]}, timeout=1)
     def stage(fate):

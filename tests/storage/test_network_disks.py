@@ -123,6 +123,31 @@ def test_a_second_writer_is_refused_and_takes_over_once_the_first_is_dead(projec
     assert sorted(entry.name for entry in (project.folder / "study").iterdir()) == ["journal.sqlite", "outputs"]
 
 
+HIDEPID = """
+import os, psutil
+psutil.PROCFS_PATH, kill = "proc", os.kill
+
+def kill_as_another_user(pid, number):
+    kill(pid, number)
+    raise PermissionError(1, "Operation not permitted")
+
+os.kill = kill_as_another_user
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="hidepid is an option of Linux's /proc.")
+def test_a_writer_that_proc_hides_is_not_taken_for_dead(project):
+    project.write("main.py", SCRIPT)
+    project.write("second.py", HIDEPID + SCRIPT)
+    (project.folder / "proc").mkdir()
+    with running(project, "node1", 3, HANG="1"):
+        wait_until(lambda: scores(project) == [0, 1] and list(project.folder.glob("study/spool*")))
+        project.run("second.py", "node1", 5, code=1)
+        assert "another process is already writing to it" in project.log
+    project.run("second.py", "node1", 5)
+    assert scores(project) == [0, 1, 2, 3, 4]
+
+
 @pytest.mark.parametrize("moment", ["COMMIT", "INSERT INTO runs"])
 def test_a_writer_that_wakes_after_its_lease_can_do_no_harm(project, locks, moment):
     project.write("main.py", SCRIPT)
