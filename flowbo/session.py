@@ -67,7 +67,8 @@ class Session:
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
         has_outline = has_journal and self.journal.fact("outline") is not None
         self.snapshot: Snapshot = Snapshot(space, Memory.from_json(self._memory, has_outline=has_outline))
-        self.files = FileLineage(self.journal if has_journal else None, self.folder, self.snapshot)
+        journal, earlier = self.journal if has_journal else None, getattr(self, "files", None)
+        self.files: FileLineage = FileLineage(journal, self.folder, self.snapshot, earlier)
 
     @contextmanager
     def including(self, node: str) -> Iterator[None]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import os
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -21,11 +23,13 @@ from flowbo.fingerprints.lookup import MISSING
 from flowbo.fingerprints.meanings import meaning_of
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.named_code import NamedCode
-from flowbo.fingerprints.origins import Ownership, is_installed, library_version, project_of
+from flowbo.fingerprints.origins import Ownership, home_of, is_installed, library_version, project_of
 from flowbo.fingerprints.sources import Source
 from flowbo.fingerprints.states import State, Watched, state_key
 from flowbo.fingerprints.traversal import Unfingerprintable
 from flowbo.fingerprints.values import Context
+
+_IMPORTERS = {"import_module", "__import__", "spec_from_file_location", "SourceFileLoader", "run_module", "run_path"}
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,16 @@ class Fingerprinter:
     def modules(self) -> set[str]:
         """The names of the user's modules met so far."""
         return {name for node in self._hashers for hasher in self._with_named(node) for name in hasher.modules}
+
+    def imports_by_name(self, node: str) -> bool:
+        """Whether a node's code may import a module whose name it works out as it runs."""
+        functions = (function for hasher in self._with_named(node) for function in hasher.functions)
+        return any(_IMPORTERS.intersection(function.__code__.co_names) for function in functions)
+
+    def scripts(self) -> set[str]:
+        """The files that define the nodes, and the one that was started."""
+        homes = [*map(home_of, self._functions.values()), getattr(sys.modules.get("__main__"), "__dict__", {})]
+        return {os.path.abspath(str(home["__file__"])) for home in homes if home.get("__file__")}
 
     def names(self, node: str) -> dict[str, bool]:
         """The strings and paths of a node that may name files, each with whether its code uses it directly."""

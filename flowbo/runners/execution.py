@@ -114,8 +114,8 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
     )
 
 
-def watching_task_files(task: Task) -> AbstractContextManager[FileUse]:
-    return watching_files(str(task.destination.payload.parent.parent))
+def watching_task_files(task: Task, earlier: FileUse | None = None) -> AbstractContextManager[FileUse]:
+    return watching_files(task.destination.payload, earlier)
 
 
 def load_arguments(stage: Stage, task: Task, inputs: Mapping[str, object], files: RunFiles) -> dict[str, object]:

@@ -35,7 +35,7 @@ from flowbo.runners.failures import failed_outcome
 from flowbo.runners.file_watch import working_folder
 from flowbo.runners.protocol import Outcome, Stage, StepOrder, Task
 from flowbo.storage.pickling import read_with_artifact
-from flowbo.storage.records import Curve, Progress
+from flowbo.storage.records import Curve, FileUse, Progress
 from flowbo.storage.run_files import OutputPlace, RunFiles
 
 # Writing gets this share of the stage's time. Half of it is kept for steps that are a new best.
@@ -63,6 +63,7 @@ class SteppedRun:
         self._seconds = self._written_seconds = 0.0
         self._setup_seconds: float | None = None
         self._watches, self._handlers = ExitStack(), HandlerSwap()
+        self._use = FileUse()
 
     def advance(self, task: Task, hooks: Hooks) -> Outcome:
         """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
@@ -236,7 +237,7 @@ class SteppedRun:
 
     def _enter(self) -> None:
         self._hooks.on_start()
-        self._use = self._watches.enter_context(watching_task_files(self._task))
+        self._use = self._watches.enter_context(watching_task_files(self._task, self._use))
         self._since, self._is_running = time.perf_counter(), True
 
     def _leave(self) -> float:

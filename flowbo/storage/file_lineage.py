@@ -11,19 +11,22 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 from flowbo.fingerprints.digests import digest, marked
 from flowbo.pipeline.outline import call_key
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.storage.file_names import candidates, is_library_file, is_pattern, is_within, matches, stamp_of
+from flowbo.storage.file_names import candidates, changed_at, is_library_file, is_pattern, is_within, matches, stamp_of
 from flowbo.storage.folder import Folder
+from flowbo.storage.handed_files import HandedFiles
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
-from flowbo.storage.known_files import KnownFiles, Read
-from flowbo.storage.records import Call, FileUse, Record
-from flowbo.storage.run_files import CLOCK_SLACK
+from flowbo.storage.known_files import KnownFiles, Read, scope_of
+from flowbo.storage.nearby_sources import sources_in
+from flowbo.storage.programs import files_of
+from flowbo.storage.records import Call, FileUse
+from flowbo.storage.run_times import running_at
+from flowbo.storage.write_logs import WriteLogs
 
 logger = logging.getLogger(__name__)
 
@@ -31,38 +34,46 @@ _REMEDY = "If it is data, pass it in inputs as a pathlib.Path, and flowbo follow
 
 
 class FileLineage:
-    """Building one gives the snapshot's nodes their versions. `changed` then has the files that ended the last."""
+    """Building one gives the snapshot's nodes their versions. `changed` then has the files that ended the last.
 
-    def __init__(self, journal: Journal | None, folder: Folder, snapshot: Snapshot) -> None:
+    What an `earlier` one knows is taken over if the journal has no news, since reading it takes long in a large study.
+    """
+
+    def __init__(
+        self, journal: Journal | None, folder: Folder, snapshot: Snapshot, earlier: FileLineage | None
+    ) -> None:
         self._snapshot, self._folder = snapshot, str(folder.path)
         self._project = snapshot.fingerprinter.projects[snapshot.pipeline.goals[0].node]
-        self.known = KnownFiles(journal.files() if journal else [], self._project)
+        known = earlier.known if earlier and earlier.known.is_current(journal, self._project) else None
+        self.known: KnownFiles = known or KnownFiles(journal, self._project)
+        self.handed = HandedFiles(self.known, snapshot, self._directly_named)
+        self.write_logs = WriteLogs(folder)
         self.changed: dict[str, list[str]] = {}
         self.warnings: list[str] = []
         self._bases = {name: node.code for name, node in snapshot.outline.nodes.items()}
         self._candidates: dict[str, dict[str, bool]] = {}
-        if journal and self.known.scopes:
+        self._has_looked_around: set[str] = set()
+        if journal and any(self.known.versions(node, base) for node, base in self._bases.items()):
             stored = (journal.fact("outline") or {"nodes": {}})["nodes"]
             for node in self._bases:
                 self.choose_version(node, stored.get(node, {}).get("code"))
 
     def choose_version(self, node: str, latest: str | None) -> None:
-        base, prefix = self._bases[node], f"{node} "
-        versions = {
-            scope.removeprefix(prefix): reads
-            for scope, reads in self.known.scopes.items()
-            if scope.startswith(prefix) and any(read.code == base for read in reads.values())
-        }
-        if not versions:
+        base = self._bases[node]
+        order = sorted(self.known.versions(node, base), key=lambda code: code == latest)[::-1]
+        if not order:
             return
-        order = sorted(versions, key=lambda code: code == latest)[::-1]
-        changed = self._changed(versions[order[0]])
-        code = next((code for code in order if not self._changed(versions[code])), None) if changed else order[0]
+        scopes = {code: scope_of(node, code) for code in order}
+        changed = self._changed(scopes[order[0]])
+        code = next((code for code in order if not self._changed(scopes[code])), None) if changed else order[0]
         if code is None:
-            now = {name: self.known.content(name, read.how) for name, read in versions[order[0]].items()}
+            reads = self.known.reads(scopes[order[0]])
+            now = {name: self.known.content(name, read.how) for name, read in reads.items()}
             code = marked(digest(order[0], *[now[name] or "" for name in changed]))
-            for name, read in versions[order[0]].items():
-                self.known.set_read(prefix + code, name, replace(read, code=base, digest=now[name] or read.digest))
+            for name, read in reads.items():
+                self.known.set_read(
+                    scope_of(node, code), name, replace(read, code=base, digest=now[name] or read.digest)
+                )
         self.changed[node] = changed
         for name in changed:
             self.known.file(name).suspect = None
@@ -74,7 +85,7 @@ class FileLineage:
         self.choose_version(call.node, call.code)
         for name in names:
             # If it changes in the next run too, the stage must be what changes it.
-            self.known.file(name).suspect = _running_at((stamp_of(name) or [0])[0] / 1e9, history) or call.node
+            self.known.file(name).suspect = running_at(changed_at(name), history) or call.node
         if use.altered.intersection(names) or call.done:  # Its earlier steps may have read the file as it was.
             return call
         code = self._snapshot.outline.nodes[call.node].code
@@ -87,9 +98,16 @@ class FileLineage:
             if name not in self._reads(node) and self._counts(node, name):
                 self._add(node, name, "assumed", self.known.content(name))
 
+    def follow_helpers(self, node: str) -> None:
+        """For runs whose scripts were followed without their helpers, take those to have been as they are now."""
+        scripts = [name for name, read in self._reads(node).items() if read.how == "passed"]
+        for name in files_of(scripts) - self._reads(node).keys():
+            if name.endswith((".py", ".sh")) and self._counts(node, name):
+                self._add(node, name, "passed", self.known.content(name))
+
     def inherit(self, node: str, code: str) -> None:
         """The files of a version whose runs are kept become those of the present one."""
-        for name, read in list(self.known.scopes[f"{node} {code}"].items()):
+        for name, read in list(self.known.reads(scope_of(node, code)).items()):
             if name not in self._reads(node):
                 self._add(node, name, read.how, read.digest)
 
@@ -99,50 +117,44 @@ class FileLineage:
         for name in use.written:
             if self._counts(node, name) and node not in (writers := self.known.file(name).writers):
                 writers.append(node)
+        for name in use.writable:
+            if self.known.is_written(name, by=node) and not running_at(changed_at(name), history, (node, started)):
+                self._follow_again(node, name, history)
         hows = {name: "passed" if is_direct else "held" for name, is_direct in self._named_files(node).items()}
         hows |= dict.fromkeys(use.passed, "passed") | dict.fromkeys(use.opened, "opened")
         for name, how in hows.items():
             if self._counts(node, name) and not self._note_read(call, name, how, use, started, history):
                 outside.append(name)
+        self.handed.note_reads(node, hows)
         for pattern in self._patterns(node, use):
             if pattern not in self._reads(node) and (content := self.known.content(pattern, "listed")):
                 self._add(node, pattern, "listed", content)
         if not history.by_node.get(node):
             self._warn_of_unseen_use(node, use, hows)
+        if node not in self._has_looked_around and (use.programs or self._snapshot.fingerprinter.imports_by_name(node)):
+            self._note_nearby(node, use.programs, hows, started)
         return outside
 
-    def note_output(self, record: Record) -> None:
-        """Remember the content in which a run left the files that later stages read."""
-        for reader in self._snapshot.pipeline.descendants.get(record.node, ()):
-            for name in self._shared_files(reader):
-                known = self.known.file(name)
-                if known.suspect == record.node and not known.writers:
-                    known.writers += [record.node] * (stamp_of(name) != known.stamp)
-                    known.suspect = None
-                if record.node in known.writers and record.status == "ok":
-                    self.known.set_read(record.key, name, Read("", self.known.content(name), "opened"))
+    def _note_nearby(self, node: str, folders: set[str], seen: Iterable[str], started: float) -> None:
+        """Once in a call, note the source files that the node may use unseen. One that a run writes is no source."""
+        self._has_looked_around.add(node)
+        scripts = [os.path.dirname(os.path.abspath(name)) for name in seen if name.endswith((".py", ".sh"))]
+        followed = self._snapshot.fingerprinter.scripts()
+        followed |= {os.path.abspath(name) for name, read in self._reads(node).items() if read.how != "nearby"}
+        for path in sources_in([*sorted(folders), *scripts, self._project]):
+            if path not in followed and (folders or path.endswith(".py")) and self._counts(node, path):
+                self._add(node, path, "nearby", None if changed_at(path) > started else self.known.content(path))
 
-    def overwritten(self, call: Call, history: History, running: Mapping[str, float]) -> tuple[Record, str] | None:
-        """A run in this call's lineage whose file, which the call reads, may no longer be as that run left it.
-
-        `running` has the time at which each node's oldest unfinished run began.
-        """
-        for name in self._shared_files(call.node):
-            known, stamp = self.known.file(name), stamp_of(name)
-            parents = [history.by_id[id] for id in call.parents.values()]
-            lineage = {node: run for parent in parents for node, run in history.lineage(parent).items()}
-            makers = [
-                lineage[node] for node in self._bases if node in lineage and node in (*known.writers, known.suspect)
-            ]
-            if makers and makers[-1].source == "stage" and call.node not in known.writers:
-                maker, left = makers[-1], self.known.scopes[makers[-1].key].get(name)
-                if _overlapped(maker, history, running):
-                    return maker, name
-                if left is None and stamp is not None and stamp[0] / 1e9 <= maker.finished:
-                    self.known.set_read(maker.key, name, Read("", self.known.content(name), "opened"))
-                elif left is None or left.digest != self.known.content(name):
-                    return maker, name
-        return None
+    def _follow_again(self, node: str, name: str, history: History) -> None:
+        """A file that was taken for the node's own turns out to be one that it only reads."""
+        self.known.forget_writer(name, node)
+        self._add(node, name, "opened", self.known.content(name))
+        if (runs := history.by_node.get(node)) and runs[0].finished < changed_at(name):
+            logger.warning(
+                "%s reads %s, which was taken for a file that it writes, and has changed since its first run. "
+                "If the content differs, call study.discard(%r).",
+                *(node, name, node),
+            )
 
     def _note_read(self, call: Call, name: str, how: Any, use: FileUse, started: float, history: History) -> bool:
         """False if the file has changed from outside."""
@@ -150,9 +162,10 @@ class FileLineage:
         read = self._reads(node).get(name)
         if stamp is None:
             return True
+        read = None if read and read.how == "nearby" else read
         is_touched = known.stamp is not None and stamp != known.stamp
         if not known.writers and (known.stamp is None or is_touched):
-            running = _running_at(stamp[0] / 1e9, history, (node, started))
+            running = running_at(stamp[0] / 1e9, history, (node, started))
             if known.stamp is None:
                 known.suspect = running
             elif running and known.suspect:
@@ -170,19 +183,26 @@ class FileLineage:
             return True
         return bool(known.writers) or read.digest == content or read.how == "assumed"
 
-    def _changed(self, reads: dict[str, Read]) -> list[str]:
+    def _changed(self, scope: str) -> list[str]:
         return [
             name
-            for name, read in reads.items()
-            if read.how != "assumed"
-            and not self.known.is_written(name)
-            and self.known.content(name, read.how) not in (read.digest, None)
+            for name, read in self.known.unwritten_reads(scope).items()
+            if read.how not in ("assumed", "nearby") and self.known.content(name, read.how) not in (read.digest, None)
         ]
 
     def _note_warnings(self, node: str) -> None:
-        reads = {name: read for name, read in self._reads(node).items() if not self.known.is_written(name)}
+        reads = self.known.unwritten_reads(self._scope(node))
         now = {name: self.known.content(name, read.how) for name, read in reads.items()}
-        if missing := [name for name in reads if now[name] is None]:
+        nearby = [name for name, read in reads.items() if read.how == "nearby"]
+        seen = {os.path.abspath(name) for name in reads.keys() - set(nearby)}
+        edited = [name for name in nearby if reads[name].digest not in (now[name], None) and name not in seen]
+        if edited := [os.path.relpath(name) for name in edited if now[name]]:
+            self.warnings.append(
+                f"{', '.join(edited[:5])} changed since {node} last ran. That stage starts a program or imports by a "
+                f"computed name, so flowbo cannot tell whether it uses such a file. If it does, call "
+                f"study.discard({node!r}), and pass the file in inputs as a pathlib.Path, which flowbo follows."
+            )
+        if missing := [name for name, read in reads.items() if now[name] is None and read.how != "nearby"]:
             others = f" and {len(missing) - 1} more" if missing[1:] else ""
             self.warnings.append(f"{node} read {missing[0]}{others}, which cannot be found now. Its runs are kept.")
         self.warnings += [
@@ -213,18 +233,25 @@ class FileLineage:
                 )
 
     def _named_files(self, node: str) -> dict[str, bool]:
-        if node not in self._candidates:
-            self._candidates[node] = candidates(self._snapshot.fingerprinter.names(node))
         return {
             file: is_direct
-            for name, is_direct in self._candidates[node].items()
+            for name, is_direct in self._names(node).items()
             for file in (matches(name) if is_direct and is_pattern(name) and os.sep in name else [name])
             if stamp_of(file)
         }
 
+    def _directly_named(self, node: str) -> list[str]:
+        """The files that a node's code names one by one. A pattern may fit the files of every setting."""
+        return [name for name, is_direct in self._names(node).items() if is_direct]
+
+    def _names(self, node: str) -> dict[str, bool]:
+        if node not in self._candidates:
+            self._candidates[node] = candidates(self._snapshot.fingerprinter.names(node))
+        return self._candidates[node]
+
     def _patterns(self, node: str, use: FileUse) -> set[str]:
         """For each folder that was listed, the kinds of entry that were then read."""
-        named = self._candidates[node].items()
+        named = self._names(node).items()
         patterns = {name for name, is_direct in named if is_direct and is_pattern(name) and os.sep in name}
         for name in (name for name in use.opened if self._counts(node, name) and not self.known.is_written(name)):
             folder, suffix = os.path.dirname(name), os.path.splitext(name)[1]
@@ -234,43 +261,16 @@ class FileLineage:
                 patterns.add(os.path.join(glob.escape(above), "*", ""))
         return patterns
 
-    def _shared_files(self, node: str) -> list[str]:
-        """The files that a node reads and some stage may write."""
-        return [
-            name
-            for name, read in self._reads(node).items()
-            if read.how in ("opened", "passed") and self.known.may_be_written(name)
-        ]
-
     def _counts(self, node: str, name: str) -> bool:
         path = os.path.abspath(name)
         followed = (self._folder, *map(os.path.abspath, self._snapshot.fingerprinter.contents(node)))
         return not is_library_file(path) and not any(is_within(path, folder) for folder in followed)
 
-    def _reads(self, node: str) -> dict[str, Read]:
-        return self.known.scopes.get(self._scope(node), {})
+    def _reads(self, node: str) -> Mapping[str, Read]:
+        return self.known.reads(self._scope(node))
 
     def _add(self, node: str, name: str, how: Any, content: str | None) -> None:
         self.known.set_read(self._scope(node), name, Read(self._bases[node], content, how))
 
     def _scope(self, node: str) -> str:
-        return f"{node} {self._snapshot.outline.nodes[node].code}"
-
-
-def _overlapped(run: Record, history: History, running: Mapping[str, float]) -> bool:
-    """Whether another run of its node was under way beside it, and so may have written the same file."""
-    others = [other for other in history.by_node[run.node] if other is not run and other.started and run.started]
-    overlaps = (max(run.started or 0, other.started or 0) < min(run.finished, other.finished) for other in others)
-    return running.get(run.node, run.finished) < run.finished or any(overlaps)
-
-
-def _running_at(moment: float, history: History, latest: tuple[str, float] | None = None) -> str | None:
-    """The node that had a run under way at a file's time. `latest` is one that has no record yet, and its start.
-
-    A run that began just afterwards may have written the file too, since files' clock lags. But the next stage starts
-    as soon as its parent has written, so it counts only if no other run was under way.
-    """
-    runs = [latest] if latest else []
-    for record in takewhile(lambda record: record.finished >= moment, reversed(history.by_id.values())):
-        runs += [(record.node, record.started or record.finished - record.seconds)] * (record.source == "stage")
-    return next((node for slack in (0, CLOCK_SLACK) for node, started in runs if started - slack <= moment), None)
+        return scope_of(node, self._snapshot.outline.nodes[node].code)

@@ -31,6 +31,11 @@ def stamp_of(path: str) -> list[int] | None:
     )
 
 
+def changed_at(path: str) -> float:
+    """When a file last changed, or 0 if there is none."""
+    return (stamp_of(path) or [0])[0] / 1e9
+
+
 def is_library_file(path: str) -> bool:
     """Whether an absolute path belongs to Python, the system, or a library's cache or settings."""
     path += os.sep

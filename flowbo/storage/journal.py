@@ -268,6 +268,10 @@ class Journal:
         names, entries = (_parse_all(row[column] for row in rows) for column in (1, 2))
         return [(row[0], name, entry) for row, name, entry in zip(rows, names, entries, strict=True)]
 
+    def files_mark(self) -> int:
+        """A number that grows whenever `set_files` writes a row."""
+        return (self._rows("SELECT max(rowid) FROM files")[0][0] or 0) if self.format() > 1 else 0
+
     def set_files(self, rows: Iterable[tuple[str, str, object]]) -> None:
         with self.writing() as connection:
             texts = [(scope, json.dumps(name), json.dumps(entry)) for scope, name, entry in rows]

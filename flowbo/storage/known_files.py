@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from flowbo.fingerprints.digests import checksum, digest
 from flowbo.storage.file_names import live_name, matches, stamp_of, stored_name
@@ -35,37 +35,75 @@ class Read:
 
     Python "opened" it, or it was "passed" to other code or stands in the node's code. A name that only lies among
     the node's settings is "held", and one that was there before any run could be watched is "assumed".
+    A source file that is "nearby" may have been used by a program that the node starts, or by a computed import.
+    Of the files that a run left behind, it wrote those "alone" that no run beside it wrote.
     """
 
     code: str
     digest: str | None
-    how: Literal["opened", "passed", "held", "assumed", "listed"]
+    how: Literal["opened", "passed", "held", "assumed", "listed", "alone", "nearby"]
+
+
+def scope_of(node: str, code: str) -> str:
+    return f"{node} {code}"
 
 
 class KnownFiles:
-    """Reads are grouped by scope: a node with its code, or the key of an output for what its run left behind."""
+    """Reads are grouped by scope: a node with its code, or the key of an output for what its run left behind.
 
-    def __init__(self, rows: Iterable[tuple[str, str, Any]], project: str) -> None:
-        self._project = project
+    `to_look_at` has, by node, the files that its next run may write unseen and that a later node reads.
+    `seen_written` has the stamp with which a run that was seen to write a file left it.
+    """
+
+    def __init__(self, journal: Journal | None, project: str) -> None:
+        self._project, self._home = project, os.getcwd()
+        self._mark = journal.files_mark() if journal else 0
         self._files: dict[str, KnownFile] = {}
-        self.scopes: dict[str, dict[str, Read]] = defaultdict(dict)
+        self._scopes: dict[str, dict[str, Read]] = defaultdict(dict)
+        self._versions: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+        self._unwritten: dict[str, dict[str, Read]] = {}
         self._saved: dict[tuple[str, str], object] = {}
         self._touched: set[tuple[str, str]] = set()
-        for scope, name, entry in rows:
+        self.to_look_at: dict[str, set[str]] = {}
+        self.seen_written: dict[str, list[int] | None] = {}
+        for scope, name, entry in journal.files() if journal else ():
             self._saved[scope, name] = entry
             if scope == _FILES:
                 self._files[name] = KnownFile(**entry | {"writers": list(entry["writers"])})
             else:
-                self.scopes[scope][live_name(name, project)] = Read(**entry)
+                self.set_read(scope, live_name(name, project), Read(**entry))
+        self._touched.clear()
+
+    def is_current(self, journal: Journal | None, project: str) -> bool:
+        """Whether reading the journal again would give the same."""
+        mark = journal.files_mark() if journal else 0
+        return (mark, project, os.getcwd()) == (self._mark, self._project, self._home) and not self.unsaved()
+
+    def versions(self, node: str, base: str) -> list[str]:
+        """The fingerprints that one code of a node has had with its files, oldest first."""
+        return list(self._versions.get((node, base), ()))
+
+    def reads(self, scope: str) -> Mapping[str, Read]:
+        return self._scopes.get(scope, {})
+
+    def unwritten_reads(self, scope: str) -> Mapping[str, Read]:
+        """The reads of files that no stage writes. Once a file has been left out, it costs no more time."""
+        reads = self._unwritten.get(scope, self.reads(scope))
+        self._unwritten[scope] = {name: read for name, read in reads.items() if not self.is_written(name)}
+        return dict(self._unwritten[scope])
+
+    def forget_writer(self, name: str, node: str) -> None:
+        self.file(name).writers.remove(node)
+        self._unwritten.clear()
 
     def file(self, name: str) -> KnownFile:
         key = stored_name(os.path.abspath(name), self._project)
         self._touched.add((_FILES, key))
         return self._files.setdefault(key, KnownFile())
 
-    def is_written(self, name: str) -> bool:
+    def is_written(self, name: str, by: str | None = None) -> bool:
         known = self._files.get(stored_name(os.path.abspath(name), self._project))
-        return known is not None and bool(known.writers)
+        return known is not None and (by in known.writers if by else bool(known.writers))
 
     def may_be_written(self, name: str) -> bool:
         known = self._files.get(stored_name(os.path.abspath(name), self._project))
@@ -89,12 +127,18 @@ class KnownFiles:
         return result
 
     def set_read(self, scope: str, name: str, read: Read) -> None:
-        self.scopes[scope][name] = read
+        self._scopes[scope][name] = read
+        if scope in self._unwritten:
+            self._unwritten[scope][name] = read
+        if read.code:
+            node, _, code = scope.rpartition(" ")
+            self._versions[node, read.code][code] = None
         self._touched.add((scope, name))
 
     def save(self, journal: Journal) -> None:
         if rows := self.unsaved():
             journal.set_files(rows)
+            self._mark = journal.files_mark()
             self._saved |= {(scope, name): entry for scope, name, entry in rows}
         self._touched.clear()
 
@@ -102,7 +146,7 @@ class KnownFiles:
         rows: list[tuple[str, str, object]] = [
             (scope, name, asdict(self._files[name]))
             if scope == _FILES
-            else (scope, stored_name(name, self._project), asdict(self.scopes[scope][name]))
+            else (scope, stored_name(name, self._project), asdict(self._scopes[scope][name]))
             for scope, name in sorted(self._touched)
         ]
         return [row for row in rows if row[2] != self._saved.get(row[:2], _NOTHING_KNOWN)]

@@ -42,6 +42,8 @@ class FileUse:
     """The files that a run was seen to use.
 
     Those `passed` went to another program or a database. Those `altered` changed after it had opened them.
+    Those `writable` were opened to read and write, and did not change. `alone` has the absolute paths of written files
+    that no run beside this one wrote. `programs` has the folders in which it started programs that may be the user's.
     """
 
     opened: set[str] = field(default_factory=set)
@@ -49,6 +51,9 @@ class FileUse:
     passed: set[str] = field(default_factory=set)
     listed: set[str] = field(default_factory=set)
     altered: set[str] = field(default_factory=set)
+    writable: set[str] = field(default_factory=set)
+    alone: set[str] = field(default_factory=set)
+    programs: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)

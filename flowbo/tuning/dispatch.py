@@ -21,7 +21,7 @@ from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.history import total
 from flowbo.storage.outputs import UnloadableOutput
-from flowbo.storage.records import Call, FileUse, Record, Status
+from flowbo.storage.records import Call, Record, Status
 from flowbo.storage.running import RunningStage
 from flowbo.storage.trainings import Hold
 from flowbo.tuning.checks import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
@@ -214,8 +214,8 @@ class Dispatcher:
     def _record(self, ready: Ready, outcome: Outcome, started: float) -> Record | None:
         began, session, plan = time.perf_counter(), self._session, ready.plan
         call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
-        call, follows = self._note_files(call, outcome.files, started), self._follows.pop(outcome.task, None)
-        if self.tasks.lacks_a_file(ready, self._running_since):
+        call, follows = self._note_files(call, outcome, started), self._follows.pop(outcome.task, None)
+        if self.tasks.lacks_a_file(ready, self._running_since, outcome.files):
             session.store.remove(outcome.task)
             return None
         outcome = self._judged(call, outcome)
@@ -257,7 +257,7 @@ class Dispatcher:
                 may_retry=outcome.is_raised,
                 log=outcome.log,
             )
-            session.files.note_output(record)
+            session.files.handed.note_output(record, outcome.files, outcome.receipt.files if outcome.receipt else ())
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
             self._queue.settle(plan)
@@ -273,9 +273,10 @@ class Dispatcher:
         error = not_a_number(call.node, "something else")
         return replace(outcome, status="failed", receipt=None, reading=Reading(), error=error)
 
-    def _note_files(self, call: Call, use: FileUse, started: float) -> Call:
+    def _note_files(self, call: Call, outcome: Outcome, started: float) -> Call:
         """Returns the call as it is to be recorded, which differs if one of its files has changed from outside."""
-        session = self._session
+        session, use = self._session, outcome.files
+        use.alone = session.files.write_logs.close(outcome.task, started, self._started)
         for id in call.parents.values():
             if receipt := session.history.receipts.get(session.history.by_id[id].key):
                 use.passed.update(receipt.files)

@@ -10,7 +10,7 @@ from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Task
 from flowbo.session import Session
 from flowbo.storage.outputs import LostOutput
-from flowbo.storage.records import Record
+from flowbo.storage.records import FileUse, Record
 from flowbo.tuning.plan_queue import Ready
 from flowbo.tuning.steps import step_order
 
@@ -66,10 +66,10 @@ class TaskMaker:
         reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
         return Task(name, call.node, values, parents, destination, reports_states, order)
 
-    def lacks_a_file(self, ready: Ready, running: Mapping[str, float]) -> bool:
+    def lacks_a_file(self, ready: Ready, running: Mapping[str, float], use: FileUse | None = None) -> bool:
         """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
         history = self._session.history
-        if (found := self._session.files.overwritten(ready.call, history, running)) is None:
+        if (found := self._session.files.handed.overwritten(ready.call, history, running, use)) is None:
             return False
         maker, file = found
         parents = [history.by_id[id] for id in ready.call.parents.values()]

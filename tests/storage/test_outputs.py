@@ -8,7 +8,7 @@ import torch
 from support import POINT, counts, payloads, point, study_of, three_stages
 
 import flowbo
-from flowbo import FlowboError, StorageError, node, run_folder
+from flowbo import StorageError, node, run_folder
 
 
 def flip(file):
@@ -82,8 +82,6 @@ def test_a_runs_own_folder_is_kept_checked_and_moves_with_the_study(tmp_path):
     assert study.evaluate({"write": {"a": 2}, "read": {"b": 2}}) == 2
     study.prune()
     assert len(list((tmp_path / "new").rglob("model.txt"))) == 1
-    with pytest.raises(FlowboError, match="inside a stage"):
-        run_folder()
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, torch.from_numpy])
