@@ -13,7 +13,7 @@ from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
 from flowbo.session import Session
 from flowbo.storage.folder import Folder
-from flowbo.storage.journal import FORMAT_VERSION, Journal
+from flowbo.storage.journal import Journal
 from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
 
@@ -36,8 +36,8 @@ def open_session(folder: Folder, space: Space, strategy: StrategyChoice, seed: i
             with folder.locked(patience=0):
                 adopt_outline(session)
         except StorageError:
-            # If another process is tuning, or the disk is full, a study of this format can still be read.
-            if session.journal.format() != FORMAT_VERSION:
+            # If another process is tuning, or the disk is full, a study whose keys are today's can still be read.
+            if session.journal.format() == 1:
                 raise
     return session
 

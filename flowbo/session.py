@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -21,9 +22,10 @@ from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
+from flowbo.pipeline.tokens import EVERY_ITEM
 from flowbo.pipeline.wiring import with_unused_node
 from flowbo.search.strategies import StrategyChoice
-from flowbo.storage.checkpoints import spare_checkpoints
+from flowbo.storage.checkpoints import Checkpoints
 from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
@@ -32,9 +34,12 @@ from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
 from flowbo.storage.records import BestRecord, Call, Progress, Receipt, Record, Result, Source, Status
-from flowbo.storage.results import front_fact
+from flowbo.storage.results import front_fact, mean_of
 
 logger = logging.getLogger(__name__)
+
+# The relative difference between an imported result and its measurement that is worth a warning.
+_NOTABLE = 0.01
 
 
 class Session:
@@ -107,7 +112,9 @@ class Session:
             if revision != self._revision or self.history.outline != self.snapshot.outline:
                 self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
                 self.observations = Observations(self.snapshot, self.history)
-                self.costs = CostModel(self.observations)
+                self.costs, self._checkpoints = CostModel(self.observations), Checkpoints(self.history)
+                self._described: dict[Result, BestRecord] = {}
+                self._noted: list[Result] | None = None
                 self.favourite = (self.journal.fact("best") or {}).get("run")
                 self._revision = revision
 
@@ -188,6 +195,8 @@ class Session:
                 entries=reading.entries,
                 is_retried=may_retry and node is not None and self.history.retries_used(call) < node.declared.retries,
                 log=log,
+                last_step=node.declared.steps if node and progress and progress.is_end else None,
+                items=self.snapshot.outline.items_digest if source == "imported" and self._is_mean(call) else None,
             )
             if same_as is not None:
                 shared = {
@@ -195,7 +204,8 @@ class Session:
                 }
                 record = replace(record, **shared)
             self.journal.add_record(record)
-            self.history.add(record)
+            for imported in self.history.add(record):
+                self._warn_of_difference(imported)
             if receipt is not None:
                 self.journal.set_receipt(record.key, receipt)
                 replaced, self.history.receipts[record.key] = self.history.receipts.get(record.key), receipt
@@ -203,6 +213,30 @@ class Session:
             if call.node in self.snapshot.pipeline.ends and source == "stage":
                 self.note_best()
         return record
+
+    def _is_mean(self, call: Call) -> bool:
+        owner, name = self.snapshot.outline.each or ("", "")
+        return bool(self.history.call_tokens(call).get(owner, {}).get(name) == EVERY_ITEM)
+
+    def _warn_of_difference(self, imported: Record) -> None:
+        runs = self.history.replacements.by_id[imported.id]
+        for goal in (goal for goal in self.snapshot.outline.goals if goal.node == imported.node):
+            given, measured = goal.read(imported.reading), mean_of(goal, runs)
+            if given is not None and (measured is None or not math.isclose(given, measured, rel_tol=_NOTABLE)):
+                logger.warning(
+                    "%s was imported as %g, and at the same setting run %d %s. The measurement counts. Other imported "
+                    "results may be out of date too.",
+                    *(goal.name, given, runs[-1].id, "gave no value" if measured is None else f"gave {measured:g}"),
+                )
+
+    @contextmanager
+    def without_eviction(self) -> Iterator[None]:
+        """For reading, since an output that is handed to the user may be a path."""
+        limit, self.cache_limit = self.cache_limit, None
+        try:
+            yield
+        finally:
+            self.cache_limit = limit
 
     def load(self, record: Record, *, with_artifact: bool = False) -> Any:
         """A run's output, or the pair of that and its artifact. Raises LostOutput or UnloadableOutput."""
@@ -231,10 +265,14 @@ class Session:
             keys, precious = planned() if planned else None, self.history.keys(self.front())
             self.drop_outputs(choose_evictions(self.journal, self.history, excess, precious, keys))
 
-    def drop_spare_checkpoints(self, planned: set[str]) -> None:
-        """`planned` has the keys of the outputs that open plans will use."""
-        asked = self.history.needed_by([job.call for job in self.journal.jobs()])
-        self.drop_outputs(spare_checkpoints(self.history, planned | asked | self.history.keys(self.front())))
+    def drop_spare_checkpoints(self, planned: Callable[[], set[str]]) -> None:
+        """`planned` gives the keys of the outputs that open plans will use."""
+
+        def in_use() -> set[str]:
+            asked = self.history.needed_by([job.call for job in self.journal.jobs()])
+            return planned() | asked | self.history.keys(self.front())
+
+        self.drop_outputs(self._checkpoints.spare(in_use))
 
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:
@@ -251,15 +289,19 @@ class Session:
         return (favoured or leading)[:1]
 
     def best_records(self) -> list[BestRecord]:
-        members, space = [], self.snapshot.space
-        for result in self.front():
-            point = space.point(np.where(space.is_item, np.nan, self.observations.design(result)))
-            tokens = self.snapshot.to_tokens({column: value for column, value in point.items() if not column.is_step})
-            members.append(BestRecord(result.records, result.values, tokens))
-        return members
+        self._described = {result: self._described.get(result) or self._describe(result) for result in self.front()}
+        return list(self._described.values())
+
+    def _describe(self, result: Result) -> BestRecord:
+        space = self.snapshot.space
+        point = space.point(np.where(space.is_item, np.nan, self.observations.design(result)))
+        tokens = self.snapshot.to_tokens({column: value for column, value in point.items() if not column.is_step})
+        return BestRecord(result.records, result.values, tokens)
 
     def note_best(self) -> None:
-        self._note("best", front_fact(self.best_records()))
+        if (front := self.front()) != self._noted:
+            self._note("best", front_fact(self.best_records()))
+            self._noted = front
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})

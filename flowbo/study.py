@@ -156,7 +156,7 @@ class Study(StudyView):
         if self._session.front():
             return self.best
         if reason != "stopped":
-            logger.warning("%s", why_no_best(self._report_data()))
+            logger.warning("%s", why_no_best(self._report_data(), reason))
         return None
 
     def stop(self) -> None:
@@ -300,7 +300,7 @@ class Study(StudyView):
         try:
             return self._session.current().load(record, with_artifact=with_artifact)
         except LostOutput as problem:
-            with self._running() as (queue, dispatcher):
+            with self._session.without_eviction(), self._running() as (queue, dispatcher):
                 again = restore(self._session, queue, dispatcher, record, str(problem))
                 return self._session.load(again, with_artifact=with_artifact)
 
@@ -309,7 +309,12 @@ class Study(StudyView):
         if name not in pipeline.unused:
             raise UsageError(f"{name!r} is no node. Choose from {sorted([*pipeline.nodes, *pipeline.unused])}.")
         self._check_idle()
-        with locked(self._session) as session, session.including(name), self._running() as (queue, dispatcher):
+        with (
+            self._session.without_eviction(),
+            locked(self._session) as session,
+            session.including(name),
+            self._running() as (queue, dispatcher),
+        ):
             records, outputs = compute_unused(session, queue, dispatcher, name, best), []
             for index, record in enumerate(records):
                 try:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import logging
 
-from flowbo.edits.changes import keep_call, report_changes
+from flowbo.edits.changes import Details, keep_call, report_changes
 from flowbo.errors import UsageError
 from flowbo.pipeline.outline import Outline
 from flowbo.session import Session
+from flowbo.storage.history import History
 from flowbo.storage.journal import FORMAT_VERSION
 from flowbo.storage.keeping import Change, Changes, is_in_force
 from flowbo.storage.migration import migrate
@@ -23,7 +24,7 @@ def is_adopted(session: Session) -> bool:
 
 
 def adopt_outline(session: Session) -> None:
-    """Migrate what is of format 1, say what an edit sets aside, and store the outline. All of it is one commit."""
+    """In one commit, migrate what is of an earlier format, say what an edit sets aside, and store the outline."""
     session.refresh()
     pipeline = session.snapshot.pipeline
     # A pipeline that has an unused node for a while is not the study's.
@@ -34,26 +35,40 @@ def adopt_outline(session: Session) -> None:
         return
     journal, snapshot = session.journal, session.snapshot
     with session.transaction():
-        if (moved := migrate(journal, snapshot, _calls_set_aside(session))) is not None:
+        is_old = journal.format() < FORMAT_VERSION
+        if (moved := migrate(journal, snapshot, _calls_set_aside(session))) is not None or is_old:
             session.reload()
-            for node in moved:
-                session.files.assume(node)
+        for node in snapshot.outline.nodes if is_old else ():
+            session.files.follow_helpers(node)
+        for node in moved or ():
+            session.files.assume(node)
         before = Outline.from_json(stored) if (stored := journal.fact("outline")) else None
         _warn_of_unsteady_inputs(session, before)
         details = {name: snapshot.details(name) for name in snapshot.outline.nodes}
         if before is not None:
-            changes = Changes(journal)
-            offers = changes.meet(before, snapshot.outline, _calls_set_aside(session))
-            changes.save()
-            for change in (change for change in offers if change.name in changes.harmless):
-                _bring_back(session, change)
-            if not (offers and all(change.name in changes.harmless for change in offers)):
-                offers = [change for change in offers if change.name not in changes.harmless]
-                report_changes(before, session, journal.fact("details") or {}, details, offers)
+            _meet_edits(session, before, details)
         journal.set_fact("outline", snapshot.outline.to_json())
         journal.set_fact("details", details)
         session.save_learned()
         session.note_best()
+
+
+def _meet_edits(session: Session, before: Outline, details: Details) -> None:
+    changes, old_details = Changes(session.journal), session.journal.fact("details") or {}
+    edits = {
+        name: Change(name, before.nodes[name], node, old_details.get(name, {}), session.files.changed.get(name, []))
+        for name, node in session.snapshot.outline.nodes.items()
+        if name in before.nodes
+    }
+    found = changes.meet(edits.values(), _calls_set_aside(session))
+    changes.harmless.update(change.name for change in found if change.is_plainly_harmless)
+    changes.save()
+    offers = [change for change in found if change.name not in changes.harmless]
+    earlier = {record.id for record in History(before, session.history.by_id.values(), {}).records}
+    for change in (change for change in found if change not in offers):
+        _bring_back(session, change)
+    if offers or not found or any(record.id in earlier for record in session.history.set_aside):
+        report_changes(before, session, edits, details, offers)
 
 
 def keep(session: Session, node: str, name: object) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from flowbo.fingerprints.details import differing_line, differing_parts
+from flowbo.fingerprints.details import differing_lines, differing_parts
 from flowbo.fingerprints.sources import Source
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import identity
@@ -21,7 +21,7 @@ from flowbo.storage.records import Record
 
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 
-_MOST_PLACES = 5
+_MOST_LISTED = 12
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +31,9 @@ def keep_call(change: Change) -> str:
 
 
 def report_changes(
-    before: Outline, session: Session, old_details: Details, details: Details, offers: list[Change]
+    before: Outline, session: Session, latest: Mapping[str, Change], details: Details, offers: list[Change]
 ) -> None:
-    """The details are those of `Snapshot.details` by node, and `offers` are the changes that can be kept."""
+    """By node, `latest` has the last edit and `details` those of `Snapshot.details`. The `offers` can be kept."""
     history, after = session.history, session.history.outline
     places: list[str] = []
     if before.goals == tuple(replace(goal, sign=-goal.sign) for goal in after.goals):
@@ -52,8 +52,13 @@ def report_changes(
             edits.append(f"{name} is new")
             continue
         sources = session.snapshot.fingerprinter.sources(name)
-        places += _places(old_details.get(name, {}), details[name], sources)
-        if causes := _causes(old, node, session.files.changed.get(name, [])):
+        # What is shown must be all that an offer would keep, which may go back beyond the last edit.
+        change = next((offer for offer in offers if offer.node == name), latest[name])
+        places += _places(change.details, details[name], sources)
+        causes = _causes(change.before, node, list(dict.fromkeys(change.files)))
+        if change.before != old and not change.details:
+            causes.append("an earlier edit, after which nothing was run, is part of this change")
+        if causes:
             edits.append(f"{name} changed ({'; '.join(causes)})")
         upgrades |= {
             key: (old.libraries[key], new) for key, new in node.libraries.items() if old.libraries.get(key, new) != new
@@ -67,10 +72,11 @@ def report_changes(
             old_version,
             version,
         )
-    for column, change in ranges.items():
-        logger.warning("%s %s. Its history is kept by value.", column, change)
+    for column, difference in ranges.items():
+        logger.warning("%s %s. Its history is kept by value.", column, difference)
 
-    earlier = {record.id for record in History(before, history.by_id.values(), {}).runs}
+    history_before = History(before, history.by_id.values(), {})
+    earlier, paid = ({record.id for record in records} for records in (history_before.runs, history_before.records))
     lost = [record for record in history.set_aside if record.id in earlier]
     kept = [record for record in history.runs if record.id in earlier]
     restored = [record for record in history.runs if record.id not in earlier]
@@ -78,8 +84,9 @@ def report_changes(
         effects = [f"set aside {_count(lost)}"] * bool(lost) + [f"brought back {_count(restored)}"] * bool(restored)
         lines = [f"{', '.join(edits) or 'An option changed'}: {', '.join([*effects, f'kept {_count(kept)}'])}."]
         if lost:
-            lines[0] += f" The budget of {total(run.cost for run in lost):g} that they used is available again."
-        lines += list(dict.fromkeys(places))[:_MOST_PLACES] if lost or offers else []
+            freed = total(record.cost for record in history.set_aside if record.id in paid)
+            lines[0] += f" The budget of {freed:g} that they used is available again."
+        lines += _listed(list(dict.fromkeys(places)), "place") if lost or offers else []
         lines += [
             f"If that changes no result of {change.node}, {keep_call(change)} brings its runs back."
             for change in offers
@@ -87,11 +94,15 @@ def report_changes(
         logger.warning("%s", "\n  ".join(map(printable, lines)))
 
 
+def _listed(lines: list[str], noun: str) -> list[str]:
+    rest = len(lines) - _MOST_LISTED
+    return lines[:_MOST_LISTED] + [f"and {counted(rest, f'more {noun}')}"] * (rest > 0)
+
+
 def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str, Source]) -> Iterator[str]:
     for label in (label for label in new if label in old and old[label] != new[label]):
         if label in sources and isinstance(old[label], list):
-            if line := differing_line(old[label], sources[label]):
-                yield f"{label} differs at {line}"
+            yield from (f"{label} differs at {line}" for line in differing_lines(old[label], sources[label]))
         elif isinstance(old[label], dict) and (ways := differing_parts(old[label], new[label])):
             yield f"{label if ' ' in label else f'input or default {label!r}'} differs at {', '.join(ways)}"
 
@@ -99,7 +110,7 @@ def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str
 def _causes(old: NodeOutline, new: NodeOutline, files: list[str]) -> list[str]:
     causes = []
     if old.code != new.code:
-        causes = _edited_parts(old.parts, new.parts) + [f"the file {name} changed" for name in files[:_MOST_PLACES]]
+        causes = _edited_parts(old.parts, new.parts) + _listed([f"the file {name} changed" for name in files], "file")
         causes = causes or ["its code, or something that it uses, was edited"]
     if old.parents != new.parents:
         causes.append(f"its parents are now {joined(new.parents) or 'none'}")

@@ -37,17 +37,15 @@ def differing_parts(old: Tree, new: Tree) -> list[str]:
     return [way for way in islice(_differences(old, new), _MOST_NAMED) if way]
 
 
-def differing_line(old: list[str], source: Source) -> str | None:
-    """Where a function's statements first differ from those with the `old` digests."""
+def differing_lines(old: list[str], source: Source) -> Iterator[str]:
+    """Each place where a function's statements differ from those with the `old` digests."""
     lines, new = [line for line, _ in source.statements], [short for _, short in source.statements]
-    for change, _, _, start, _ in difflib.SequenceMatcher(None, old, new, autojunk=False).get_opcodes():
-        if change != "equal" and lines:
-            line = lines[min(start, len(lines) - 1)]
+    for change, _, _, start, end in difflib.SequenceMatcher(None, old, new, autojunk=False).get_opcodes():
+        for line in lines[min(start, len(lines) - 1) : max(end, start + 1)] if change != "equal" else ():
             place = f"line {line} of {os.path.basename(source.file)}"
-            return (
+            yield (
                 f"a deletion near {place}" if change == "delete" else f"{place}: {source.lines[line - 1].strip()[:80]}"
             )
-    return None
 
 
 def _differences(old: Tree, new: Tree) -> Iterator[str]:

@@ -100,6 +100,7 @@ class _LearnedCost:
 
     def __init__(self, node: Node, observations: Observations) -> None:
         runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
+        runs = [run for run in runs if run.record.cost or run.record.source != "stage"]  # Reading is not charged.
         if node.declared.steps:
             whole = {record.id: record for record in observations.history.runs if record.call.step != record.call.done}
             runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]

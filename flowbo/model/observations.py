@@ -67,9 +67,10 @@ class Observations:
         self._by_id: dict[int, Observation] = {}
         self._by_node: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
         self.results = Results(history)
-        self._basis: list[Result] | None = None
+        self._basis: list[Result] = []
         self._measured: list[Result] = []
-        self._front: list[Result] | None = None
+        self._front: list[Result] = []
+        self._unranked: list[Result] = []
 
     def of(self, node: str) -> list[Observation]:
         """Every run of a node, oldest first. Failures are included unless they were tried again."""
@@ -103,14 +104,19 @@ class Observations:
             good = [
                 item for item in good if item.record.call.step in rungs or item.record.is_end or item.record.is_imported
             ]
-        return list({item.record.key: item for item in good if item.record.source != "placeholder"}.values())
+        replaced = self.history.replacements.by_id
+        good = [item for item in good if item.record.source != "placeholder" and item.record.id not in replaced]
+        return list({item.record.key: item for item in good}.values())
 
     def measured(self) -> list[Result]:
         """The results that lie in today's space."""
         if (results := self.results.all()) is not self._basis:
             self._catch_up()
-            self._measured = [item for item in results if all(self._by_id[run.id].inside for run in item.records)]
-            self._basis, self._front = results, None
+            known = len(self._basis) if results[: len(self._basis)] == self._basis else 0
+            new = [item for item in results[known:] if all(self._by_id[run.id].inside for run in item.records)]
+            self._measured = self._measured + new if known else new
+            self._front, self._unranked = (self._front, self._unranked + new) if known else ([], new)
+            self._basis = results
         return self._measured
 
     def feasible(self) -> list[Result]:
@@ -118,9 +124,9 @@ class Observations:
 
     def front(self) -> list[Result]:
         """The feasible results that nothing dominates, best first."""
-        measured = self.measured()
-        if self._front is None:
-            self._front = front(self.pipeline.goals, measured)
+        self.measured()
+        if self._unranked:
+            self._front, self._unranked = front(self.pipeline.goals, self._front + self._unranked), []
         return self._front
 
     def design(self, result: Result) -> Array:
@@ -137,14 +143,15 @@ class Observations:
     def _catch_up(self) -> None:
         for record in self.history.records[len(self._by_id) :]:
             observation = self._by_id[record.id] = self._convert(record)
-            self._by_node[record.node] += [] if record.is_retried else [observation]
+            if not record.is_retried and record.id not in self.history.outdated:
+                self._by_node[record.node].append(observation)
 
     def _convert(self, record: Record) -> Observation:
         call, node, space = record.call, self.pipeline.nodes[record.node], self.space
         parents = [self._by_id[id] for id in call.parents.values()]
         design = np.full(space.size, np.nan)
         signals = {Signal(name): call.arguments[name] for name in call.free}
-        placed = all(parent.placed for parent in parents)
+        placed = all(parent.placed for parent in parents) and not self.history.is_over_other_items(record)
         inside = not call.free and all(parent.inside for parent in parents)
         own = np.full(space.size, np.nan)
         for name, column in node.tuned.items():
@@ -155,7 +162,7 @@ class Observations:
         if call.step is not None:
             last = self.pipeline.steps[node.name].high
             own[space.step_index[node.name]] = last if record.is_end else call.step
-            inside &= call.step <= last
+            inside &= call.step <= last or record.is_stepless
         for part in (*[parent.design for parent in parents], own):
             # Two parameters that have since become one shared parameter may disagree.
             placed &= not (np.abs(part - design) > 0).any()

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
     from flowbo.pipeline.returns import Reading
 
@@ -60,9 +62,17 @@ def merits(goals: tuple[Goal, ...], values: Mapping[str, float]) -> tuple[float,
 
 def non_dominated(points: list[tuple[float, ...]]) -> list[int]:
     """The positions of the points that no other beats or equals in every coordinate while differing, best first."""
-    front: list[int] = []
-    for index in sorted(range(len(points)), key=points.__getitem__, reverse=True):
+    order, front = sorted(range(len(points)), key=points.__getitem__, reverse=True), list[int]()
+    kept = np.empty((len(points), len(points[0]) if points else 0))
+    for index in order:
         point = points[index]
-        if not any(points[other] != point and all(map(float.__ge__, points[other], point)) for other in front[::-1]):
+        if not front or point == points[front[-1]]:
+            is_beaten = False
+        elif len(point) <= 2:  # Along such a front the last coordinate only rises.
+            is_beaten = point[-1] <= points[front[-1]][-1]
+        else:
+            is_beaten = bool((kept[: len(front)] >= point).all(1).any())
+        if not is_beaten:
+            kept[len(front)] = point
             front.append(index)
     return front

@@ -12,6 +12,9 @@ from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.goals import SIGNS, Goal
 from flowbo.pipeline.tokens import Token, identity
 
+# The one part of the code of a node that has a `version`.
+VERSION_PART = "its version"
+
 
 @dataclass(frozen=True)
 class ParameterOutline:
@@ -46,7 +49,10 @@ class ParameterOutline:
 
 @dataclass(frozen=True)
 class NodeOutline:
-    """`fixed` has the tokens of inputs and defaults, and of what an inactive parameter falls back to."""
+    """`fixed` has the tokens of inputs and defaults, and of what an inactive parameter falls back to.
+
+    `defaults` has what each argument that has a default, and each tuned key, would be if it were not tuned.
+    """
 
     code: str
     parents: list[str]
@@ -60,6 +66,7 @@ class NodeOutline:
     final_only: bool = False
     outputs: list[str] = field(default_factory=list)
     is_measured: bool = False
+    defaults: dict[str, Token] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> NodeOutline:
@@ -95,6 +102,10 @@ class Outline:
             return []
         parameters = (node.tuned.get(self.each[1]) for node in self.nodes.values())
         return list(map(identity, next(item.options for item in parameters if item and item.is_each) or ()))
+
+    @cached_property
+    def items_digest(self) -> str:
+        return digest(*sorted(self.items))
 
     def code_digest(self) -> str:
         """Changes with any edit that sets runs aside."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,12 @@ from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.traversal import Unfingerprintable, Versioned
+from flowbo.pipeline.branches import branch
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.masks import Masks, newly_followed
-from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline
-from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, ParameterOutline
+from flowbo.pipeline.parameters import Choice, Float
 from flowbo.pipeline.problems import refuse
 from flowbo.pipeline.space import MEAN_ITEM, Space
 from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_plain, readable, to_token
@@ -77,6 +79,14 @@ class Snapshot:
                     point[column] = number
         return point
 
+    def default_point(self) -> dict[Column, float]:
+        """The user's own values for the parameters that have one within their range."""
+        tokens: dict[str, dict[str, Token]] = {}
+        for node in self.outline.nodes.values():
+            for name in node.tuned.keys() & node.defaults.keys():
+                tokens.setdefault(node.tuned[name].owner, {}).setdefault(name, node.defaults[name])
+        return self.from_tokens(tokens)
+
     def classes(self, name: str) -> list[type]:
         """The user's classes that a node may meet in its arguments or put in its output."""
         members = self.pipeline.lineage[name]
@@ -101,7 +111,7 @@ class Snapshot:
 
     def _outline(self, node: Node) -> NodeOutline:
         version = node.declared.version
-        code = CodeFingerprint(marked(digest("version", version or "")), {"its version": version or ""}, {}, ())
+        code = CodeFingerprint(marked(digest("version", version or "")), {VERSION_PART: version or ""}, {}, ())
         tuned, fixed = {}, {name: self._input(name, node) for name in node.inputs}
         try:
             if version is None:
@@ -114,6 +124,7 @@ class Snapshot:
             tuned = {name: self._parameter(column, node) for name, column in sorted(node.tuned.items())}
         except Unfingerprintable as error:
             self._problems.append(f"{node.name}() uses {error}. Give it a version: @node(version='1').")
+        defaults = {name: fixed[name] for name in node.defaults if name in fixed} | self._untuned(node, tuned)
         fixed |= {
             name: None for name, column in node.tuned.items() if name not in fixed and self._is_conditional(column)
         }
@@ -141,7 +152,23 @@ class Snapshot:
             bool(declared.final_only),
             list(declared.outputs),
             node.is_measured,
+            defaults,
         )
+
+    def _untuned(self, node: Node, tuned: Mapping[str, ParameterOutline]) -> dict[str, Token]:
+        """The tokens of the values that the user's own code gives to a node's parameters."""
+        tokens = {}
+        for name in tuned:
+            column, (argument, *path) = node.tuned[name], name.split(".")
+            axis, place = self.space.axes[self.space.index[column]], self.pipeline.parameters[column].place
+            with suppress(Exception):  # It has none.
+                value = self.pipeline.inputs[".".join(place)] if place else branch(node.defaults[argument], path, "")
+                value = value.value if isinstance(value, Versioned) else value
+                if (number := to_number(axis, value)) is not None:
+                    tokens[name] = self.token(column, number)
+                elif is_plain(value):
+                    tokens[name] = float(value) if type(value) is int and isinstance(axis.range, Float) else value
+        return tokens
 
     def _is_conditional(self, column: Column) -> bool:
         return bool(self.pipeline.parameters[column].conditions)

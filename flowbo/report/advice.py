@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import accumulate
 from statistics import median
 
 from flowbo.report.data import ReportData
 from flowbo.report.text import joined, printable, short
-from flowbo.storage.records import Record
+from flowbo.storage.records import Record, Result
 from flowbo.storage.results import front
 
 _EDGE, _FEWEST_VALUES = 0.02, 5
@@ -91,24 +92,35 @@ def _more_budget(data: ReportData) -> Iterator[str]:
         )
         if _gain_since(data, early) > _PROGRESS:
             yield f"More budget is likely to help: results still improved in the last {_LATELY:.0%} of the spend."
-        elif _gain_since(data, earlier) < _STANDSTILL:
+        elif _gain_since(data, earlier) < _STANDSTILL and not _keeps_improving(data, scores, earlier):
             yield "More budget is unlikely to help much: the second half of the spend improved little."
         else:
             yield "More budget may help a little: results still improve, but slowly."
 
 
+def _keeps_improving(data: ReportData, scores: list[Result], earlier: set[tuple[Record, ...]]) -> bool:
+    """Whether most of the later results were each a new best by the first objective."""
+    merits = [data.outline.sign * result.value for result in scores]
+    triples = zip(scores[1:], merits[1:], accumulate(merits, max), strict=False)
+    is_best = [merit > peak for result, merit, peak in triples if result.records not in earlier]
+    return sum(is_best) > len(is_best) / 2
+
+
+def _span(merits: list[float]) -> float:
+    """How far the best lies from the middle result. Once most crowd around it, a share of a wider scale counts."""
+    best = max(merits)
+    since_the_start = best - median(merits[: max(len(merits) // 4, _FEWEST_RESULTS)])
+    return max(best - median(merits), _PROGRESS * min(since_the_start, abs(best)))
+
+
 def _gain_since(data: ReportData, earlier: set[tuple[Record, ...]]) -> float:
-    """How far the best now lie beyond the earlier results, as a share of their distance from a typical one."""
+    """How far the best now lie beyond the earlier results, as a share of the spread among the good ones."""
     feasible = [result for result in data.scores() if data.is_feasible(result)]
     before = front(data.outline.goals, [result for result in feasible if result.records in earlier])
     if not before:
         return 1.0
     leading, goals = front(data.outline.goals, feasible), data.outline.objectives
-    spans = {
-        goal: max(goal.sign * item.values[goal.name] for item in leading)
-        - median(goal.sign * item.values[goal.name] for item in feasible[: max(len(feasible) // 4, _FEWEST_RESULTS)])
-        for goal in goals
-    }
+    spans = {goal: _span([goal.sign * item.values[goal.name] for item in feasible]) for goal in goals}
     return max(
         min(
             max(

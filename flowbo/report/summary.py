@@ -14,6 +14,12 @@ from flowbo.storage.records import Result
 from flowbo.storage.running import RunningStage
 
 _MOST_NUMBERS = 8
+_REMEDIES: dict[str | None, str] = {
+    "budget": "Raise the budget.",
+    "max_runs": "Raise max_runs.",
+    "timeout": "Raise the timeout.",
+    "exhausted": "Widen the ranges, or tell the jobs that are pending.",
+}
 
 STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 
@@ -93,22 +99,30 @@ def running_text(stage: RunningStage) -> str:
     return f"{printable(stage.node)}{own}{step}"
 
 
-def why_no_best(data: ReportData) -> str:
-    history, objective = data.history, printable(data.outline.goals[0].name)
+def why_no_best(data: ReportData, stop_reason: str | None = None) -> str:
+    """`stop_reason` is that of the `optimize` which asks."""
+    history, remedy = data.history, _REMEDIES.get(stop_reason, "Call optimize.")
     failures = [record for record in history.records if record.status != "ok"]
     if not any(map(data.is_feasible, data.scores())) and (miss := _nearest_miss(data)):
-        return f"There is no best configuration: none is within the bounds. {miss} Raise the budget or loosen them."
+        remedy = "Loosen them." if stop_reason == "exhausted" else f"Loosen them, or {remedy[0].lower()}{remedy[1:]}"
+        return f"There is no best configuration: none is within the bounds. {miss} {remedy}"
     if data.scores():
-        return "There is no best configuration: every measured one lies outside the current ranges. Call optimize."
-    if data.outline.each and all(any(run.status == "ok" for run in history.by_node[end]) for end in data.outline.ends):
-        return "There is no best configuration yet, because none has been measured on every item. Call optimize."
+        return f"There is no best configuration: every measured one lies outside the current ranges. {remedy}"
+    missing = joined(
+        printable(goal.name)
+        for goal in data.outline.goals
+        if all(goal.read(run.reading) is None for run in history.by_node[goal.node])
+    )
+    if not missing:
+        lack = "on every item" if data.outline.each else "as a whole, with every stage at a step that counts"
+        return f"There is no best configuration yet, because none has been measured {lack}. {remedy}"
     if failures:
         return (
-            f"There is no best configuration: {objective} has never succeeded. {counted(len(failures), 'run')} "
+            f"There is no best configuration: {missing} has never succeeded. {counted(len(failures), 'run')} "
             f"failed, the last in {printable(failures[-1].node)} with: {last_line(failures[-1].error)}"
         )
     edited = f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
-    return f"There is no best configuration yet, because {objective} has not been measured.{edited} Call optimize."
+    return f"There is no best configuration yet, because {missing} has not been measured.{edited} {remedy}"
 
 
 def settings(configuration: Mapping[str, Mapping[str, object]]) -> str:

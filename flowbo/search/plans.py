@@ -21,7 +21,7 @@ class Plan:
     """Observe `reason.target` at a point.
 
     `free` has values that stand in for the target's parents, and `redraw` names noisy nodes to run again.
-    `rival` is the point of the reason's alternative.
+    `rival` is the point of the reason's alternative. A plan that reads a result builds on the runs that are `given`.
     """
 
     point: Point
@@ -30,6 +30,8 @@ class Plan:
     redraw: frozenset[str] = frozenset()
     id: int | None = None
     rival: Point | None = None
+    given: Mapping[str, Record] = field(default_factory=dict)
+    is_charged: bool = True
 
     @property
     def target(self) -> str:
@@ -76,7 +78,9 @@ def find_route(snapshot: Snapshot, history: History, plan: Plan, target: str | N
         own = [record for record in attempts if plan.id is not None and record.plan == plan.id]
         is_fresh = name in plan.redraw
         candidates = own if own or is_fresh else attempts
-        if successes := [record for record in candidates if record.status == "ok"]:
+        if name in plan.given and not own:
+            records[name] = plan.given[name]
+        elif successes := [record for record in candidates if record.status == "ok"]:
             records[name] = successes[-1]
         if candidates and candidates[-1].status != "ok" and (own or plan.reason.kind not in ASKED_FOR):
             failures[name] = candidates[-1]
@@ -125,6 +129,8 @@ def _stepped(
         attempts = sorted([*attempts, failure], key=lambda record: record.id)
     if not is_end and (passed := training.passed(step)) and (passed[1] or is_observed):
         return call.between(step, step), attempts, None
+    if history.outline.nodes[call.node].noisy:  # Another draw need not stop where the last one did.
+        step = max(step, call.step or 0)
     checkpoint = training.checkpoint(step, history.receipts)
     return call.between(checkpoint.call.step or 0 if checkpoint else 0, step), attempts, checkpoint
 

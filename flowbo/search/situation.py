@@ -19,7 +19,7 @@ from flowbo.storage.records import Reason
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
-_FREE_RUNS_PER_PARAMETER = 15
+_FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB = 15, 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Situation:
         may_wait: Whether a plan may queue behind an output that is still being computed.
         full: Nodes for which no plan is wanted now, since the workers that can run them are all taken.
         request: An enqueued configuration to complete.
+        is_asked: Someone is waiting for a job, which a run of a known node is not.
         seconds_left: Under measured costs, the work that can still be done before a timeout.
         wants_more: Given the number of plans so far and their cost, whether this decision should give another.
         accepts: The exact check that a plan has something to run, is affordable and has not failed.
@@ -53,6 +54,7 @@ class Situation:
     may_wait: bool = False
     full: frozenset[str] = frozenset()
     request: Point | None = None
+    is_asked: bool = False
     seconds_left: float = np.inf
     wants_more: Callable[[int, float], bool] = field(default=lambda *_: False)
     accepts: Callable[[Plan], bool] = bool
@@ -132,6 +134,13 @@ class Situation:
         """A budget cannot bound runs that cost nothing, so a streak of them is bounded instead."""
         if np.isinf(self.budget) and not self.whole_cost:
             return True
-        limit = _FREE_RUNS_PER_PARAMETER * (self.space.size + 1)
-        recent = self.observations.history.records[-limit:]
-        return len(recent) < limit or any(record.cost >= self.least_cost for record in recent)
+        return not self._has_run_free(_FREE_RUNS_PER_PARAMETER * (self.space.size + 1))
+
+    @cached_property
+    def least_price(self) -> float:
+        """What a strategy's own choice must cost, so that `ask` comes to a job soon."""
+        return self.least_cost if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB) else 0.0
+
+    def _has_run_free(self, count: int) -> bool:
+        recent = self.observations.history.records[-count:]
+        return len(recent) == count and all(record.cost < self.least_cost for record in recent)

@@ -12,14 +12,15 @@ def choose_evictions(
     """The keys of the outputs that are cheapest to compute again for their size. The `precious` go last.
 
     While stages run, `planned` has the keys that open plans are about to use. Those and the inputs of jobs are never
-    evicted, so the limit can be passed for a while.
+    evicted, so the limit can be passed for a while. Nor is an output that was told, which no stage can make again.
     """
     in_use = history.needed_by([job.call for job in journal.jobs()])
     if planned is not None:
         # The newest output may be the very one that was asked for.
         in_use |= planned | {record.key for record in history.records[-1:]}
-    costs = {record.key: record.cost for record in history.records}
     sizes = {key: receipt.size for key, receipt in history.receipts.items() if receipt.size and key not in in_use}
+    sizes = {key: size for key, size in sizes.items() if key not in history.told}
+    costs = {run.key: run.cost for key in sizes for run in history.attempts(key.rpartition(".")[0])[::-1]}
     # Outputs that are only passing through must not push out the best configuration's.
     passing_keys = set() if planned is None else (in_use - precious) & history.receipts.keys()
     passing = sum(history.receipts[key].size for key in passing_keys)

@@ -9,6 +9,7 @@ from itertools import takewhile
 
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.tokens import Token, identity
+from flowbo.storage.imported import Replacements
 from flowbo.storage.records import LONGEST_LOG, Call, Curve, FrozenDict, Receipt, Record, Result, Run
 from flowbo.storage.trainings import Training, series
 
@@ -17,6 +18,8 @@ class History:
     """`records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key.
 
     `trainings` has the records of stepped nodes by `Call.training`. `extras` are those of unused nodes.
+    `outdated` has the ids of final outputs from before `steps` was raised, which stand for no step. `told` has the
+    keys of the outputs that were given by hand.
     """
 
     def __init__(self, outline: Outline, records: Iterable[Record], receipts: Mapping[str, Receipt]) -> None:
@@ -31,25 +34,55 @@ class History:
         self._current: set[int] = set()
         self._by_call: dict[str, list[Record]] = {}
         self._tokens: dict[int, dict[str, dict[str, Token]]] = {}
-        self._spent: float | None = None
+        self.outdated: set[int] = set()
+        self.told: set[str] = set()
+        self.replacements = Replacements(self)
+        self._spent = (0.0, 0.0)
+        self._runs: dict[int, Record] = {}
+        self._unlisted: list[Record] = []
         for record in records:
             self.add(record)
 
-    def add(self, record: Record) -> None:
-        self.by_id[record.id] = record
+    def add(self, record: Record) -> list[Record]:
+        """Returns the imported records that a measurement has now replaced."""
+        record = self.by_id[record.id] = self._under_todays_steps(record)
         self._by_call.setdefault(record.call.key, []).append(record)
+        if record.source == "told":
+            self.told.add(record.key)
         if self.is_current(record.call):
             self._current.add(record.id)
             self.records.append(record)
-            self._spent = None
+            self._unlisted.append(record)
+            self._spent = _with_remainder([*self._spent, record.cost])
             self.by_node[record.node].append(record)
             if record.call.step is not None and not record.is_imported:
                 self.trainings.setdefault(record.call.training, Training()).add(record)
-        elif record.source == "extra" and self._current.issuperset(record.call.parents.values()):
+            return self.replacements.note(record)
+        if record.source == "extra" and self._current.issuperset(record.call.parents.values()):
             self._current.add(record.id)
             self.extras.append(record)
+            self._unlisted.append(record)
         else:
             self.set_aside.append(record)
+        return []
+
+    def _under_todays_steps(self, record: Record) -> Record:
+        """A stage that returned at what was then its last step has only paused, if the node has more steps now."""
+        steps = self.outline.nodes[record.node].steps if record.node in self.outline.nodes else None
+        step, progress = record.call.step or 0, record.progress
+        if progress is None or not progress.is_end or record.is_stepless or steps is None:
+            return record
+        if step <= steps and not step == record.last_step != steps:
+            return record
+        paused = replace(record, progress=replace(progress, is_end=False))
+        if len(progress.curve):
+            is_checkpoint = progress.curve[len(progress.curve) - 1].numbers == record.numbers
+        else:
+            earlier = self._by_call.get(record.call.key, ())
+            is_checkpoint = any(other.key == record.key and other.id not in self.outdated for other in earlier)
+        if not is_checkpoint:
+            self.outdated.add(record.id)
+        return paused if is_checkpoint else replace(paused, content=None)
 
     def is_current(self, call: Call) -> bool:
         node = self.outline.nodes.get(call.node)
@@ -58,13 +91,13 @@ class History:
     @property
     def runs(self) -> list[Record]:
         """One record for each run, in which those of its checkpoints are merged."""
-        records = sorted(self.records + self.extras, key=lambda record: record.id) if self.extras else self.records
-        followed = {record.progress.follows for record in records if record.progress}
-        return [
-            self.whole_run(record)
-            for record in records
-            if record.source not in ("placeholder", "step") and record.id not in followed
-        ]
+        for record in self._unlisted:
+            if record.progress and record.progress.follows:
+                self._runs.pop(record.progress.follows, None)
+            if record.source not in ("placeholder", "step"):
+                self._runs[record.id] = self.whole_run(record)
+        self._unlisted.clear()
+        return list(self._runs.values())
 
     def whole_run(self, record: Record) -> Record:
         """A run from its start up to this record."""
@@ -100,14 +133,19 @@ class History:
         return {self.by_id[id].key for call in calls for id in call.parents.values() if id in self.by_id}
 
     def needed_by(self, calls: list[Call]) -> set[str]:
-        """The same, and those of the checkpoints that they go on from."""
+        """The keys of the outputs that the calls take, and of the checkpoints that they go on from."""
         resumed = [call.between(0, call.done).key for call in calls if call.done]
         return self.parent_keys(calls) | {record.key for key in resumed for record in self.attempts(key)}
 
     def steps(self, *records: Record) -> dict[str, int]:
-        """The step of each stepped node in the runs' lineage."""
-        members = (member for record in records for member in self.lineage(record).values())
-        return {member.node: member.call.step for member in members if member.call.step is not None}
+        """The step to which to run each stepped node in the runs' lineage: the furthest, if some stopped early."""
+        members = [member for record in records for member in self.lineage(record).values() if member.call.step]
+        return {member.node: member.call.step or 0 for member in sorted(members, key=lambda run: run.call.step or 0)}
+
+    def nominal_steps(self, record: Record) -> dict[str, int | None]:
+        """The step of each stepped node in a run's lineage, where a stage that has returned counts as at its last."""
+        members = (member for member in self.lineage(record).values() if member.call.step is not None)
+        return {run.node: self.outline.nodes[run.node].steps if run.is_end else run.call.step for run in members}
 
     def item(self, record: Record) -> str | None:
         """The identity of the item of the Each that a run was made for, if it depends on one."""
@@ -173,20 +211,25 @@ class History:
     def is_usable(self, record: Record) -> bool:
         """Whether a success can be the best or feed a child. A step can if it was kept, unless only the last counts."""
         node, step = self.outline.nodes[record.node], record.call.step
+        if self.is_over_other_items(record):
+            return False
         if step is None or node.steps is None:
             return True
         is_last = record.is_end or (record.is_imported and step == node.steps)
         return is_last or (not node.final_only and (record.content is not None or record.is_imported))
 
+    def is_over_other_items(self, record: Record) -> bool:
+        """Whether it is an imported mean from before the items of the Each were changed."""
+        return record.items not in (None, self.outline.items_digest)
+
     @property
     def spent(self) -> float:
-        if self._spent is None:
-            self._spent = total(record.cost for record in self.records)
-        return self._spent
+        return total(self._spent)
 
     def attempts(self, call_key: str) -> list[Record]:
         """The current runs of one call, oldest first."""
-        return [record for record in self._by_call.get(call_key, ()) if record.id in self._current]
+        records = self._by_call.get(call_key, ())
+        return [record for record in records if record.id in self._current and record.id not in self.outdated]
 
     def retries_used(self, call: Call) -> int:
         """How many attempts in a row have just failed and been tried again."""
@@ -249,6 +292,12 @@ class History:
 def total(amounts: Iterable[float]) -> float:
     """A sum of costs without the rounding error that would put three times 0.1 over a budget of 0.3."""
     return float(f"{math.fsum(amounts):.14g}")
+
+
+def _with_remainder(amounts: list[float]) -> tuple[float, float]:
+    """A sum and what rounding it has lost, so that a running total does not drift."""
+    rounded = math.fsum(amounts)
+    return rounded, math.fsum([*amounts, -rounded])
 
 
 def holds(call: Call, node: NodeOutline) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import os
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -20,12 +20,13 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.journal_file import connect, undo_file
 from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = 0x464C4F57
 
-_OPTIONAL = ("entries", "is_retried", "log")
+_OPTIONAL = ("entries", "is_retried", "log", "last_step", "items")
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
+_INDEXES = ("CREATE INDEX plan_states ON plans (state)", "CREATE INDEX told_jobs ON jobs (told)")
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
@@ -41,7 +42,7 @@ CREATE TABLE plans (id INTEGER PRIMARY KEY, state TEXT NOT NULL, body TEXT NOT N
 CREATE TABLE requests (id INTEGER PRIMARY KEY, configuration TEXT NOT NULL, code TEXT NOT NULL, plan INTEGER);
 CREATE TABLE jobs (id INTEGER PRIMARY KEY, plan INTEGER NOT NULL, call TEXT NOT NULL, cost REAL NOT NULL,
     asked REAL NOT NULL, told INTEGER NOT NULL DEFAULT 0);
-{_FILES_TABLE};
+{";".join([_FILES_TABLE, *_INDEXES])};
 INSERT INTO facts VALUES ('revision', '0');
 COMMIT;
 """
@@ -102,9 +103,10 @@ class Journal:
         return int(self._rows("PRAGMA user_version")[0][0])
 
     def upgrade(self) -> None:
-        """Add what format 2 has and format 1 lacks."""
+        """Add the tables and indexes that an earlier format lacks."""
         with self.writing() as connection:
-            connection.execute(_FILES_TABLE)
+            for statement in [_FILES_TABLE] * (self.format() < 2) + [*_INDEXES]:
+                connection.execute(statement)
             connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     @contextmanager
@@ -166,6 +168,12 @@ class Journal:
             record.plan, json.dumps(result), record.cost, record.seconds, record.finished, record.content,
         )  # fmt: skip
 
+    def add_to_records(self, name: str, values: Mapping[int, object]) -> None:
+        """Give stored records, by id, an optional field that they lack."""
+        rows = [(f"$.{name}", value, id) for id, value in values.items()]
+        with self.writing() as connection:
+            connection.executemany("UPDATE runs SET result = json_set(result, ?, ?) WHERE id = ?", rows)
+
     def replace_calls(self, records: Iterable[Record]) -> None:
         rows = [(json.dumps(asdict(record.call)), record.repeat, record.id) for record in records]
         with self.writing() as connection:
@@ -211,7 +219,7 @@ class Journal:
 
     def plans(self, state: PlanState | None = None, latest: int = -1) -> list[PlanRecord]:
         """Oldest first. All of them, or only so many of the `latest`."""
-        query = "SELECT id, state, body FROM plans WHERE state = coalesce(?, state) ORDER BY id DESC LIMIT ?"
+        query = f"SELECT id, state, body FROM plans WHERE state {'=' if state else 'IS NOT'} ? ORDER BY id DESC LIMIT ?"
         rows = self._rows(query, state, latest)[::-1]
         return [
             PlanRecord(row[0], row[1], **{**body, "reason": Reason(**body["reason"])})

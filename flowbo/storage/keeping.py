@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from flowbo.fingerprints.digests import digest
-from flowbo.pipeline.outline import NodeOutline, Outline, call_key
-from flowbo.pipeline.tokens import Token
+from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, call_key
+from flowbo.pipeline.tokens import Token, identity
 from flowbo.storage.history import holds
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import Call
@@ -16,16 +17,39 @@ from flowbo.storage.relabelling import relabel
 
 @dataclass(frozen=True)
 class Change:
-    """One node before and after an edit."""
+    """One node before and after an edit, or after several with no run between them.
+
+    `details` are those of `Snapshot.details` before it, and `files` are the node's files that have changed since.
+    """
 
     node: str
     before: NodeOutline
     after: NodeOutline
+    details: Mapping[str, Any] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
         """The same in both directions, so that undoing a harmless change is harmless too."""
-        return digest(self.node, *sorted([_version(self.before), _version(self.after)]))[:6]
+        added = [f"{name}={identity(token)}" for name, token in sorted(self._new_parameters.items())]
+        return digest(self.node, *sorted([_version(self.before), _version(self.after)]), *added)[:6]
+
+    @property
+    def is_plainly_harmless(self) -> bool:
+        """Whether a node whose `version` is unchanged has only gained arguments, each with a default."""
+        before, after = self.before, self.after
+        old, new = ({*node.tuned, *node.fixed} for node in (before, after))
+        is_same = all(identity(after.fixed.get(name, token)) == identity(token) for name, token in before.fixed.items())
+        has_defaults = all(name in after.defaults and "." not in name for name in new - old)
+        has_same_options = all(_objects(before, name) == _objects(after, name) for name in before.tuned)
+        is_vouched_for = before.code == after.code and VERSION_PART in after.parts
+        return is_vouched_for and old < new and is_same and has_defaults and has_same_options
+
+    @property
+    def _new_parameters(self) -> dict[str, Token]:
+        """Those that were constants before, with their defaults."""
+        others = {*self.before.tuned, *self.before.fixed, *self.after.fixed}
+        return {name: token for name, token in self.after.defaults.items() if name not in others}
 
     def translate(self, call: Call) -> Call:
         """The call as it would have been made after the change. Others, and those that could not, stay as they are."""
@@ -33,7 +57,7 @@ class Change:
             return call
         chosen = {*call.tuned, *call.free, *self.after.tuned} - set(call.inactive)
         values = {name: self._option(name, token) for name, token in call.arguments.items() if name in chosen}
-        moved = replace(call, code=self.after.code, arguments={**self.after.fixed, **values})
+        moved = replace(call, code=self.after.code, arguments={**self.after.fixed, **self._new_parameters, **values})
         return moved if holds(moved, self.after) else call
 
     def apply(self, journal: Journal, outline: Outline) -> None:
@@ -61,23 +85,22 @@ class Changes:
         stored = journal.fact("changes") or {"met": {}, "harmless": []}
         self.harmless: set[str] = set(stored["harmless"])
         self.met = {
-            name: Change(item["node"], NodeOutline.from_json(item["before"]), NodeOutline.from_json(item["after"]))
+            name: Change(**item | {side: NodeOutline.from_json(item[side]) for side in ("before", "after")})
             for name, item in stored["met"].items()
         }
 
-    def meet(self, before: Outline, after: Outline, calls: Iterable[Call]) -> list[Change]:
-        """Note and return the changes between two outlines that would bring back any of these calls."""
-        calls, found = list(calls), []
-        for node in (node for node in after.nodes if node in before.nodes):
-            old, new = (replace(outline.nodes[node], parts={}, libraries={}) for outline in (before, after))
+    def meet(self, edits: Iterable[Change], calls: list[Call]) -> list[Change]:
+        """Note and return the changes that end as these edits do, and that would bring back any of the calls."""
+        found = []
+        for edit in edits:
             # After two edits with no run between them, the runs are still those from before the first.
             earlier = [
-                item.before for item in self.met.values() if (item.node, _version(item.after)) == (node, _version(old))
+                item for item in self.met.values() if item.node == edit.node and _is_same(item.after, edit.before)
             ]
-            has_runs = any(call.node == node and holds(call, old) for call in calls)
-            for start in [old] if has_runs else earlier[::-1]:
-                change = Change(node, start, new)
-                if _version(old) != _version(new) and any(change.translate(call) != call for call in calls):
+            longer = [replace(item, after=edit.after, files=[*item.files, *edit.files]) for item in earlier[::-1]]
+            has_runs = any(call.node == edit.node and holds(call, edit.before) for call in calls)
+            for change in [] if _is_same(edit.before, edit.after) else [edit] if has_runs else longer:
+                if any(change.translate(call) != call for call in calls):
                     self.met.pop(change.name, None)
                     self.met[change.name] = change
                     found.append(change)
@@ -92,7 +115,11 @@ class Changes:
 def is_in_force(change: Change, outline: Outline) -> bool:
     """Whether the node is still as the change left it."""
     node = outline.nodes.get(change.node)
-    return node is not None and _version(node) == _version(change.after)
+    return node is not None and _is_same(node, change.after)
+
+
+def _is_same(one: NodeOutline, other: NodeOutline) -> bool:
+    return _version(one) == _version(other) and {*one.tuned, *one.fixed} == {*other.tuned, *other.fixed}
 
 
 def _version(node: NodeOutline) -> str:

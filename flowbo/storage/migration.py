@@ -1,4 +1,4 @@
-"""Moves a study of format 1 to format 2. The caller holds a transaction, so a kill leaves one or the other.
+"""Moves a study of an earlier format to today's. The caller holds a transaction, so a kill leaves one or the other.
 
 Format 1's digests cannot be converted, only recognised: each is worked out again from the live pipeline, and runs
 that have it are given today's. Runs of other code keep theirs, and are moved if that code comes back.
@@ -13,7 +13,10 @@ from flowbo.fingerprints.digests import is_marked
 from flowbo.pipeline.format1 import Aliases, format1_aliases
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.storage.journal import Journal
+from flowbo.storage.history import History
+from flowbo.storage.imported import MEAN
+from flowbo.storage.journal import FORMAT_VERSION, Journal
+from flowbo.storage.keeping import Changes
 from flowbo.storage.pickling import python_version
 from flowbo.storage.records import Call
 from flowbo.storage.relabelling import relabel
@@ -25,15 +28,16 @@ def check_migratable(journal: Journal) -> None:
         raise StorageError(
             f"The study in {journal.folder.path} has format 1, whose fingerprints belong to Python {made_with}, and "
             f"this is Python {python_version()}. Build the Study once under Python {made_with}, which moves it to "
-            "format 2 and runs nothing. After that it opens under any version. flowbo.load reads it as it is."
+            "today's format and runs nothing. After that it opens under any version. flowbo.load reads it as it is."
         )
 
 
 def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str] | None:
     """`calls` are those of the runs and jobs that are not current. Returns the nodes whose runs were moved, or None."""
     is_first = journal.format() == 1
-    if is_first:
+    if journal.format() < FORMAT_VERSION:
         journal.upgrade()
+        _note_meanings(journal)
     old_calls = [call for call in calls if _has_old_digests(call)]
     if not (is_first or old_calls) or journal.fact("python") != python_version():
         return None
@@ -50,6 +54,20 @@ def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str]
         journal.set_fact("outline", after.to_json())
         journal.replace_request_code(before.code_digest(), after.code_digest())
     return {call.node for call in old_calls if translate(call).code != call.code}
+
+
+def _note_meanings(journal: Journal) -> None:
+    """Format 2 did not say how many steps or which items a record was made under. Its stored outlines do."""
+    if (stored := journal.fact("outline")) is None:
+        return
+    outline, records = Outline.from_json(stored), journal.records()
+    versions = [*outline.nodes.items(), *[(change.node, change.before) for change in Changes(journal).met.values()]]
+    steps = {(name, node.code): node.steps for name, node in versions[::-1]}
+    ends = {record.id: steps.get((record.node, record.call.code)) for record in records if record.is_end}
+    journal.add_to_records("last_step", {id: last for id, last in ends.items() if last})
+    history = History(outline, records, {})
+    means = [record.id for record in history.records if record.source == "imported" and history.item(record) == MEAN]
+    journal.add_to_records("items", dict.fromkeys(means, outline.items_digest))
 
 
 def _has_old_digests(call: Call) -> bool:

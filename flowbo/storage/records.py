@@ -141,6 +141,7 @@ class Record:
     """One run, or a stepped run up to one of its checkpoints. `repeat` rises when a call gives another output.
 
     A failure that `is_retried` does not count against its setting. `log` is the end of what it printed in a worker.
+    When it was made, its node had `last_step` steps, and an imported mean was over the items with the digest `items`.
     """
 
     id: int
@@ -161,6 +162,8 @@ class Record:
     entries: Mapping[str, float] = field(default_factory=dict)
     is_retried: bool = False
     log: str = ""
+    last_step: int | None = None
+    items: str | None = None
 
     @property
     def reading(self) -> Reading:

@@ -31,7 +31,10 @@ class Results:
     def __init__(self, history: History) -> None:
         self._history, self._outline = history, history.outline
         self._is_noisy = any(node.noisy for node in self._outline.nodes.values())
-        self._seen = 0
+        self._start()
+
+    def _start(self) -> None:
+        self._seen, self._replacements = 0, self._history.replacements.changes
         # By last node and setting, then by item and output.
         self._draws: dict[tuple[str, Hashable], dict[str | None, dict[str, Result]]] = {}
         self._complete: dict[str, dict[Hashable, Result]] = {name: {} for name in self._outline.ends}
@@ -39,6 +42,8 @@ class Results:
 
     def all(self) -> list[Result]:
         """The same list until there is a new result."""
+        if self._replacements != self._history.replacements.changes:
+            self._start()
         for record in self._history.records[self._seen :]:
             if record.node in self._complete and record.status == "ok" and not record.call.free:
                 self._add(record)
@@ -50,10 +55,13 @@ class Results:
 
     def _add(self, record: Record) -> None:
         history, goals = self._history, self._outline.goals
-        is_alone = not history.trainings and all(goal.node == record.node for goal in goals)
+        is_alone = not (history.trainings or record.is_imported) and all(goal.node == record.node for goal in goals)
         lineage = {record.node: record} if is_alone else history.lineage(record)
+        measured = {name: history.replacements.by_id.get(run.id, [run]) for name, run in lineage.items()}
+        if measured[record.node] != [record] or any(runs[0].status != "ok" for runs in measured.values()):
+            return
         values: dict[str, Any] = {
-            goal.name: goal.read(lineage[goal.node].reading) for goal in goals if goal.node in lineage
+            goal.name: mean_of(goal, measured[goal.node]) for goal in goals if goal.node in lineage
         }
         if None in values.values() or not all(map(history.is_usable, lineage.values())):
             return
@@ -73,8 +81,8 @@ class Results:
     def _settings(self, record: Record) -> dict[Hashable, Hashable]:
         history = self._history
         settings: dict[Hashable, Hashable] = dict(history.setting(record))
-        for name, member in history.lineage(record).items() if history.trainings else ():
-            settings["step", name, None] = self._outline.nodes[name].steps if member.is_end else member.call.step
+        if any(node.steps for node in self._outline.nodes.values()):
+            settings |= {("step", name, None): step for name, step in history.nominal_steps(record).items()}
         return settings
 
     def _joined(self, parts: list[list[Result]]) -> list[Result]:
@@ -112,6 +120,11 @@ class Results:
         values = {**one.values, **other.values}
         ordered = {goal.name: values[goal.name] for goal in self._outline.goals if goal.name in values}
         return Result(_oldest_first([one, other]), ordered)
+
+
+def mean_of(goal: Goal, runs: list[Record]) -> float | None:
+    values = [goal.read(run.reading) for run in runs]
+    return None if None in values else values[0] if len(values) == 1 else fmean(value or 0 for value in values)
 
 
 def front(goals: tuple[Goal, ...], results: Iterable[AnyResult]) -> list[AnyResult]:

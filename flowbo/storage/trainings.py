@@ -36,6 +36,8 @@ class Training:
             self._failure = None if record.is_retried else record
             return
         self.reached = max(self.reached, step)
+        if self.end is not None and step > (self.end.call.step or 0):  # Another draw has gone further.
+            self.end = None
         if record.progress is not None:
             self.can_resume = record.progress.can_resume
             self.end = record if record.is_end else self.end
@@ -53,7 +55,7 @@ class Training:
 
     def checkpoint(self, step: int, outputs: Collection[str]) -> Record | None:
         """The furthest record from which to go on to a step."""
-        usable = [record for record in self.records if record.key in outputs] if self.can_resume else []
+        usable = [record for record in self.records if record.key in outputs and record.content and self.can_resume]
         usable += [self.hold.record] if self.hold else []
         fitting = [
             record

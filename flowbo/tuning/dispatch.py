@@ -151,7 +151,7 @@ class Dispatcher:
             elif record:
                 finished.append(Finished(session.history.whole_run(record), outcome.exception))
         if (finished or onward) and session.history.trainings:
-            session.drop_spare_checkpoints(queue.outputs_in_use() | self._outputs_loading())
+            session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
         if (finished or onward) and session.cache_limit is not None:
             session.evict(session.cache_limit, queue.outputs_in_use)
         self._deferred.release()
@@ -248,7 +248,7 @@ class Dispatcher:
                 plan=plan.id,
                 reading=outcome.reading,
                 receipt=outcome.receipt,
-                cost=cost,
+                cost=cost * plan.is_charged,
                 seconds=outcome.seconds,
                 error=outcome.error,
                 started=started,

@@ -50,6 +50,7 @@ class Job:
 
 
 def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
+    queue.is_asking = True
     while True:
         run_known(session, queue, dispatcher)
         ready = queue.next_ready()
@@ -69,6 +70,10 @@ def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | Non
 
 def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
     while ready := next((ready for ready in queue.all_ready() if _is_run_here(session, ready)), None):
+        if _has_no_steps(ready):
+            end = Progress(Curve(), is_end=True)
+            session.record(ready.call, "ok", source="step", plan=ready.plan.id, progress=end, same_as=ready.checkpoint)
+            continue
         dispatcher.start(ready)
         while dispatcher.running:
             dispatcher.collect()
@@ -76,7 +81,12 @@ def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Non
 
 def _is_run_here(session: Session, ready: Ready) -> bool:
     """Known nodes are formulas, and a step that was passed needs only a record, so neither is handed out."""
-    return ready.is_passed or session.snapshot.pipeline.nodes[ready.call.node].declared.known
+    return ready.is_passed or _has_no_steps(ready) or session.snapshot.pipeline.nodes[ready.call.node].declared.known
+
+
+def _has_no_steps(ready: Ready) -> bool:
+    """Whether a stage has only to return. Its checkpoint then serves as its final output."""
+    return ready.checkpoint is not None and ready.call.done == ready.call.step
 
 
 def pending(session: Session) -> list[Job]:
@@ -133,7 +143,9 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
             steps = _with_last(steps, reading, (call.step or 0) - call.done)
         last = pipeline.nodes[name].declared.steps if name in pipeline.nodes else None
         is_plain = receipt is None or not receipt.name
-        progress = Progress(steps, is_plain, is_end=error is None and call.step == last)
+        is_noisy = name in pipeline.noisy
+        ends = (last, end.call.step) if (end := session.history.training(call).end) and not is_noisy else (last,)
+        progress = Progress(steps, is_plain, is_end=error is None and call.step in ends)
     with session.transaction():
         session.journal.close_job(row.id)
         if progress is not None:

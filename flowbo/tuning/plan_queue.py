@@ -14,7 +14,7 @@ import numpy as np
 
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
-from flowbo.pipeline.graph import Point
+from flowbo.pipeline.graph import Column, Point
 from flowbo.search.plans import Plan, Route, find_route
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
@@ -74,9 +74,13 @@ class _Commitments:
 
 
 class PlanQueue:
-    """`under_way` has the cost of each call that is running or was handed out, by `Call.training`."""
+    """`under_way` has the cost of each call that is running or was handed out, by `Call.training`.
+
+    While it `is_asking`, someone is waiting for a job.
+    """
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
+        self.is_asking = False
         self._session, self._budget, self._confirm = session, budget, confirm
         self._waiting: dict[int | None, tuple[Route, dict[object, float]]] = {}
         self._snapshot, self._pipeline = session.snapshot, session.snapshot.pipeline
@@ -255,6 +259,8 @@ class PlanQueue:
         arrays = {signal: np.array([value]) for signal, value in signals.items()}
         space, costs = self._snapshot.space, self._session.costs
         designs = space.design(plan.point)[None]
+        if name in route.ready and name in space.step_index:  # A training that ended early ends there again.
+            designs[0, space.step_index[name]] = route.ready[name].step
         if is_whole:
             return float(costs.costs(name, space.at_last_steps(designs), arrays)[0])
         is_held = name in route.checkpoints and self._session.history.training(route.ready[name]).hold is not None
@@ -329,6 +335,7 @@ class PlanQueue:
             step=step,
             memory=memory,
             request=request,
+            is_asked=self.is_asking,
             seconds_left=pace.seconds_left - committed,
             wants_more=pace.wants_more,
             accepts=lambda plan: self._accepts(plan, commitments, may_wait),
@@ -340,9 +347,13 @@ class PlanQueue:
     def _reopen(self, stored: PlanRecord) -> Plan | None:
         """A plan from an earlier call, unless an edit has since put it outside the space."""
         space, pipeline, target = self._snapshot.space, self._pipeline, stored.reason.target
-        if target not in (*pipeline.nodes, pipeline.objective):
+        if target not in (*pipeline.nodes, pipeline.objective) or stored.reason.kind == "restore":
             return None
         point = self._snapshot.from_tokens(stored.configuration)
+        # A constant that has since become a parameter is at its default.
+        given = {Column(node, name) for node, values in stored.configuration.items() for name in values}
+        point |= {column: value for column, value in self._snapshot.default_point().items() if column not in given}
+        point = space.point(space.deactivate(space.design(point)[None])[0])
         designs = space.sample(1, np.random.default_rng(0), space.design(point))
         free = pipeline.nodes[target].declared.free if target in pipeline.nodes else {}
         if not len(designs) or space.point(designs[0]) != point or stored.free.keys() - free.keys():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
@@ -67,26 +68,43 @@ def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, n
     space = session.snapshot.space
     known = session.observations.design(best)
     point = space.point(np.where(np.isnan(known), space.at_last_steps(known), known))
-    points = space.on_every_item(point) if space.pipeline.each in space.pipeline.columns(name) else [point]
-    return [run_plan(queue, dispatcher, Plan(item, Reason("restore", name)))[name] for item in points]
+    items = space.on_every_item(point) if space.pipeline.each in space.pipeline.columns(name) else [point]
+    members = session.history.members(best)
+    plans = [
+        Plan(item, Reason("restore", name), given={node: runs[index % len(runs)] for node, runs in members.items()})
+        for index, item in enumerate(items)
+    ]
+    return [_read(session, queue, dispatcher, replace(plan, is_charged=False))[name] for plan in plans]
 
 
 def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Record:
-    """Compute a lost output again. Its new run is returned only if the output is the one that was measured."""
-    pipeline = session.snapshot.pipeline
+    """Compute a lost output again, as the one that was measured. One that flowbo itself deleted is not charged."""
+    history, space, is_damaged = session.history, session.snapshot.space, record.key in session.history.receipts
     session.lose_output(record, problem)
-    if (
-        session.history.is_current(record.call)
-        and record.source in ("stage", "step")
-        and not pipeline.nodes[record.node].declared.noisy
-    ):
-        design = session.snapshot.space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
-        again = run_plan(queue, dispatcher, Plan(session.snapshot.space.point(design), Reason("restore", record.node)))[
-            record.node
-        ]
-        if again.key == record.key:
-            return again
-    raise StorageError(
-        f"The output of {record.node} {problem}, and running the stage again does not give the same one. "
+    if not history.is_current(record.call):
+        raise _cannot_repeat(record.node, problem)
+    design = space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
+    plan = Plan(
+        space.point(design), Reason("restore", record.node), given=history.lineage(record), is_charged=is_damaged
+    )
+    return _read(session, queue, dispatcher, plan, problem)[record.node]
+
+
+def _read(
+    session: Session, queue: PlanQueue, dispatcher: Dispatcher, plan: Plan, problem: str = "is no longer on disk"
+) -> Mapping[str, Record]:
+    """Run a plan on the very outputs that it is given. One that is gone must come out as it was."""
+    for name in (name for name in queue.route(plan).missing if name in plan.given):
+        if name in session.snapshot.pipeline.noisy or plan.given[name].source not in ("stage", "step"):
+            raise _cannot_repeat(name, problem)
+    records = run_plan(queue, dispatcher, plan)
+    for name in (name for name in records if name in plan.given and records[name].key != plan.given[name].key):
+        raise _cannot_repeat(name, problem)
+    return records
+
+
+def _cannot_repeat(node: str, problem: str) -> StorageError:
+    return StorageError(
+        f"The output of {node} {problem}, and running the stage again does not give the same one. "
         "Call study.evaluate(best.params) to measure the configuration afresh."
     )

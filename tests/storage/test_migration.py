@@ -80,7 +80,7 @@ def test_every_kind_of_input_and_helper_is_recognised(varied, caplog):
         assert study.runs == runs
         assert len(flowbo.load("study").runs) == len(runs)
     assert "set aside" not in caplog.text
-    assert query(Path("study"), "PRAGMA user_version") == [(2,)]
+    assert query(Path("study"), "PRAGMA user_version") == [(3,)]
 
     (job,) = study.pending
     study.tell(job, job.inputs["train"](0.25))

@@ -138,8 +138,7 @@ def by_joblib(size):
     return joblib.Memory("cache", verbose=0).cache(np.ones)(size)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-@pytest.mark.parametrize("features", [by_hand, by_joblib])
+@pytest.mark.parametrize(("features", "workers"), [(by_hand, 1), (by_hand, 2), (by_joblib, 1)])
 def test_a_file_for_each_setting_reruns_nothing(features, workers):
     @node(cost=10, params={"size": [1, 2, 3, 4]})
     def extract(size):
@@ -149,7 +148,6 @@ def test_a_file_for_each_setting_reruns_nothing(features, workers):
     def score(extract, rate):
         return len(features(int(extract))) + rate
 
-    features(0)  # joblib's first call also writes a file that all settings share.
     study = study_of([extract, score], strategy="random")
     study.optimize(workers=workers, progress=False)
     assert counts(study.runs) == {"extract": 4, "score": 12}

@@ -40,7 +40,7 @@ class Scorer:
         quote = self.quote(designs)
         inputs, signals = model.node_inputs(self.name, designs, quote, dict(zip(self.free, values.T, strict=True)))
         costs = situation.inventory.price(quote, designs, signals)
-        is_open = quote.is_open & situation.affordable(costs, self._allowance)
+        is_open = quote.is_open & situation.affordable(costs, self._allowance) & (costs >= situation.least_price)
         scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows))
         if is_open.any():
             runs = {
