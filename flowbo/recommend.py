@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowbo.errors import FlowboError
+from flowbo.errors import FlowboError, FlowboWarning
 from flowbo.model.isolation import isolated
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.graph import Configuration
@@ -17,6 +18,7 @@ from flowbo.pipeline.space import Array
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.session import Session
+from flowbo.storage.trainings import series
 
 if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
@@ -26,11 +28,15 @@ _LIKELY_FEASIBLE = 0.9
 
 @dataclass(frozen=True)
 class Recommendation:
-    """The configuration that the model expects most of, with the objective's posterior mean and deviation."""
+    """The configuration that the model expects most of, with the objective's posterior mean and deviation.
+
+    `steps` has the step of each stepped node at which it expects that.
+    """
 
     params: Configuration
     mean: float
     std: float
+    steps: dict[str, int] = field(default_factory=dict)
 
 
 @contextmanager
@@ -46,20 +52,51 @@ def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int 
         yield FittedModel(situation, settings)
 
 
-def recommend(model: FittedModel) -> Recommendation:
+def recommend(session: Session) -> Recommendation:
+    with consult(session, session.strategy, session.seed) as model:
+        recommendation, chance = best_guess(model)
+    if chance < 0.5:
+        message = (
+            f"No configuration is likely to be within the bounds, so this is the nearest miss, with a chance of "
+            f"{chance:.0%}. Loosen the bounds, or widen the ranges."
+        )
+        warnings.warn(message, FlowboWarning, stacklevel=3)
+    return recommendation
+
+
+def best_guess(model: FittedModel) -> tuple[Recommendation, float]:
+    """The recommendation, and its chance of being within the bounds."""
     network, goal = model.network, model.situation.pipeline.goals[0]
 
     def mean_within_bounds(designs: Array) -> Array:
-        chance = network.feasibility(designs)
-        return np.where(
-            chance >= _LIKELY_FEASIBLE, network.belief_of(goal, designs).means.mean(1), -1e200 * (2 - chance)
-        )
+        chance, excess = network.feasibility(designs)
+        means = network.belief_of(goal, designs).means.mean(1)
+        return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
     means, deviations = network.belief_of(goal, design[None])
     variance = means.var() + (deviations**2).mean()
     configuration = to_configuration(model.space, model.space.point(design))
-    return Recommendation(configuration, goal.sign * float(means.mean()), float(variance**0.5))
+    mean, chance = goal.sign * float(means.mean()), float(network.feasibility(design[None])[0][0])
+    return Recommendation(configuration, mean, float(variance**0.5), _steps(model, design)), chance
+
+
+def _steps(model: FittedModel, design: Array) -> dict[str, int]:
+    """Where the model predicts a training's best step, that is taken to be where the nearest training had its own."""
+    observations, features = model.observations, model.network.features
+    steps = {name: int(design[index]) for name, index in model.space.step_index.items()}
+    if (name := observations.peaked) is None:
+        return steps
+    runs, goal = observations.successes(name), observations.pipeline.goals[0]
+    runs = [run for run in runs if not run.record.is_imported]
+    if runs:
+        distances = np.square(features(observations.designs(runs)) - features(design[None])).sum(1)
+        training = observations.history.training(runs[distances.argmin()].record.call)
+        curve = {step: value for record in training.records for step, value in series(record, goal.key)}
+        curve = {step: goal.sign * value for step, value in curve.items() if step <= steps[name]}
+        if curve and max(curve.values()) > curve[max(curve)]:
+            steps[name] = max(curve, key=curve.__getitem__)
+    return steps
 
 
 def choose_noisy_best(session: Session) -> None:

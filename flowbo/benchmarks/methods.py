@@ -24,7 +24,7 @@ from flowbo.model.observations import Observations
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
-from flowbo.recommend import recommend
+from flowbo.recommend import best_guess
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
 from flowbo.search.pkgfn.closed_form import ClosedForm
@@ -169,5 +169,5 @@ def _recommendations(
                 Situation(observations, CostModel(observations), 0),
                 replace(load_strategy(session.strategy).settings, corrections=frozenset()),
             )
-            curve.append((cost, instance.true_score(recommend(model).params)))
+            curve.append((cost, instance.true_score(best_guess(model)[0].params)))
     return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from flowbo.model.kernel import Covariance, StageKernel
 from flowbo.model.likelihood import NOISE_FLOOR, Likelihood
+from flowbo.model.sample import Sample
 from flowbo.model.structure import Structure
 
 logger = logging.getLogger(__name__)
@@ -86,17 +87,16 @@ def define(
     return model
 
 
-def fit(
-    inputs: Tensor, targets: Tensor, structure: Structure, priors: Priors, starts: list[Hyperparameters | None]
-) -> Hyperparameters:
-    """The best hyperparameters found from the starts, of which None is the priors' centres."""
+def fit(sample: Sample, structure: Structure, priors: Priors, starts: list[Hyperparameters | None]) -> Hyperparameters:
+    """The best hyperparameters for a scaled sample that are found from the starts. None is the priors' centres."""
+    inputs, targets = torch.from_numpy(sample.inputs), torch.from_numpy(sample.targets)
     models = [define(inputs, targets, structure, priors, start) for start in starts]
     best, lowest = _hyperparameters(models[0]), math.inf
     for model in models if len(targets) > 1 else ():
         try:
             with torch.enable_grad():
                 likelihood = ExactMarginalLogLikelihood(model.likelihood, model).train()
-                closure = None if priors.gamma else closed_form_loss(model, structure, priors)
+                closure = None if priors.gamma else closed_form_loss(model, sample, structure, priors)
                 result = fit_gpytorch_mll_scipy(likelihood, bounds=_BOUNDS, closure=closure, options=_OPTIONS)
         except Exception as error:
             logger.debug("A fit failed, so the earlier hyperparameters are kept: %r", error)
@@ -107,11 +107,10 @@ def fit(
 
 
 def closed_form_loss(
-    model: SingleTaskGP, structure: Structure, priors: Priors
+    model: SingleTaskGP, sample: Sample, structure: Structure, priors: Priors
 ) -> Callable[[], tuple[Tensor, list[Tensor]]]:
     """What GPyTorch would minimise, up to a constant, and its gradient for each of the model's parameters."""
-    targets = model.train_targets.numpy()
-    likelihood = Likelihood(model.train_inputs[0].numpy(), targets, structure)
+    targets, likelihood = sample.targets, Likelihood(sample, structure)
     normals = {**_kernel_priors(structure), "raw_noise": _NOISE_IF_NOISY if priors.is_noisy else _NOISE}
     parameters = {name.rpartition(".")[2]: parameter for name, parameter in model.named_parameters()}
 

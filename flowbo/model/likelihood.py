@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.linalg import lapack
 
+from flowbo.model.sample import Sample
 from flowbo.model.structure import ITEM_TERMS, Structure, item_overlap
 from flowbo.pipeline.space import Array
 
@@ -14,10 +15,11 @@ NOISE_FLOOR = 1e-6
 
 
 class Likelihood:
-    """Of targets (n,) at inputs (n, d). Hyperparameters have the names that they have in the BoTorch model."""
+    """That of a scaled sample. Hyperparameters have the names that they have in the BoTorch model."""
 
-    def __init__(self, inputs: Array, targets: Array, structure: Structure) -> None:
-        self._centred, self._targets = inputs - 0.5, targets
+    def __init__(self, sample: Sample, structure: Structure) -> None:
+        inputs = sample.inputs
+        self._sample, self._centred, self._targets = sample, inputs - 0.5, sample.targets
         self._members, self._trend = structure.members.square().numpy(), structure.trend.numpy()
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
         self._overlap = None
@@ -38,7 +40,7 @@ class Likelihood:
         steepness = (1 + distance) * decay
         terms = steepness + squared * decay / 3
         covariance = terms.sum(0).reshape(count, count) + (centred * slopes) @ centred.T
-        covariance.flat[:: count + 1] += NOISE_FLOOR + noise
+        covariance.flat[:: count + 1] += (NOISE_FLOOR + noise) / self._sample.counts
 
         factor, failed = lapack.dpotrf(covariance, lower=True)
         if failed:
@@ -48,10 +50,11 @@ class Likelihood:
         weights = inverse @ residuals
         # The loss changes by the sum of this times the change of the covariance.
         sensitivity = (inverse - np.outer(weights, weights)) / 2
-        return residuals @ weights / 2 + np.log(factor.diagonal()).sum(), {
+        surprise, slope = self._sample.noise_surprise(NOISE_FLOOR + float(noise[0]))
+        return residuals @ weights / 2 + np.log(factor.diagonal()).sum() + surprise, {
             "log_lengthscales": ((steepness * sensitivity.ravel()) @ self._gaps.T * rates).sum(0) / 3,
             "log_weights": terms @ sensitivity.ravel(),
             "log_slopes": slopes * (sensitivity @ centred * centred).sum(0),
             "raw_constant": -weights.sum(),
-            "raw_noise": noise * sensitivity.trace(),
+            "raw_noise": noise * ((sensitivity.diagonal() / self._sample.counts).sum() + slope),
         }

@@ -18,7 +18,8 @@ from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
 from flowbo.model.layout import lay_out
 from flowbo.model.observations import Observation, Observations, Signal
-from flowbo.model.process import MAX_POINTS, Process
+from flowbo.model.process import Process
+from flowbo.model.sample import MAX_POINTS
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
 from flowbo.model.structure import structures_of
 from flowbo.model.worth import Bound, Moments, Prospect, Worth
@@ -164,13 +165,14 @@ class Network:
             means, deviations = self.processes[signal].predict(self.inputs(goal.node, batch, values))
         return Belief(self._way(goal) * means[..., 0].numpy(), deviations[..., 0].numpy())
 
-    def feasibility(self, designs: Array) -> Array:
-        """The chance of meeting every bound."""
+    def feasibility(self, designs: Array) -> tuple[Array, Array]:
+        """The chance of meeting every bound, and by how much they are expected to be missed."""
         if not self._bounds:
-            return np.ones(len(designs))
+            return np.ones(len(designs)), np.zeros(len(designs))
         batch, nothing = self.batch(designs), np.empty((0, 0))
         moments = self._moments(batch, self.propagate(batch, self.sample, self._fed))
-        return Prospect(Worth({}, nothing, nothing, self._bounds), moments).improvement(0)
+        worth = Worth({}, nothing, nothing, self._bounds)
+        return Prospect(worth, moments).improvement(0), worth.excess(moments).mean((1, 2)).numpy()
 
     @torch.inference_mode()
     def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:

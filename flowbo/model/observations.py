@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -188,11 +189,17 @@ class Observations:
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
         return Observation(record, design, signals, placed, inside, is_usable, is_sound)
 
-    def _credit(self, record: Record) -> dict[Signal, float]:
-        """Where any step can be the best, a training is worth the best of its steps so far."""
-        name, step, goal = record.node, record.call.step, self.pipeline.goals[0]
+    @cached_property
+    def peaked(self) -> str | None:
+        """The node, if any, whose trainings are worth the best of their steps so far, since any can be the best."""
+        name = self.pipeline.goals[0].node
         declared = self.pipeline.nodes[name].declared
-        if name != goal.node or step is None or declared.final_only or declared.noisy or self.pipeline.has_trade_off:
+        is_last_only = not declared.steps or declared.final_only or declared.noisy or self.pipeline.has_trade_off
+        return None if is_last_only else name
+
+    def _credit(self, record: Record) -> dict[Signal, float]:
+        name, step, goal = record.node, record.call.step, self.pipeline.goals[0]
+        if name != self.peaked or step is None:
             return {}
         if record.is_imported or not (record.is_end or step in self.pipeline.steps[name].rungs):
             return {}

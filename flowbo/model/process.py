@@ -15,12 +15,12 @@ from torch import Tensor
 
 from flowbo.model import fitting
 from flowbo.model.fitting import Priors
+from flowbo.model.sample import Sample
 from flowbo.model.scaling import Scaling
 from flowbo.model.structure import Structure
 from flowbo.model.warp import Warp, likeliest_warp
 from flowbo.pipeline.space import Array
 
-MAX_POINTS = 256
 _REFIT_GROWTH = 1.1
 _RESTART_GROWTH = 1.6
 _CHUNK_ELEMENTS = 1 << 16
@@ -46,25 +46,26 @@ class Process:
         If it `is_warped`, the process learns `warp`, and its values are those of the warped targets.
         """
         self.structure, self.priors, self._features = structure, priors, features
-        kept = _subset(len(targets), merit)
+        kept = Sample.of(inputs, targets, merit, pools=priors.is_noisy and not priors.gamma)
         self.warp = Warp(**(memory or {}).get("warp", {}))
         if (
             memory is None
             or (self.warp.scale and not is_warped)
             or not self._still_holds(memory, inputs, self.warp(targets))
         ):
-            self.warp = self._likeliest_warp(inputs[kept], targets[kept], memory) if is_warped else Warp()
+            self.warp = self._likeliest_warp(kept.inputs, kept.targets, memory) if is_warped else Warp()
             memory = self._refit(inputs, self.warp(targets), kept, memory)
         self.memory = memory
         self._use(Scaling(**memory["scaling"]))
-        self._log_jacobian = float(self.warp.log_slopes(targets[kept]).sum())
-        self._inputs, self._targets = self._scaled(inputs[kept], self.warp(targets[kept]))
+        self._log_jacobian, self._sample = float(self.warp.log_slopes(kept.targets).sum()), self._scaled(kept)
+        self._inputs, self._targets, self._counts = map(torch.from_numpy, self._sample[:3])
         self.covariance, self._constant, self._noise = fitting.read_out(structure, memory["hyperparameters"])
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:
         """The same posterior, over `scale(inputs)` and in units of `spread` about `centre`."""
-        model = fitting.define(self._inputs, self._targets, self.structure, self.priors, self.memory["hyperparameters"])
+        inputs, targets = (part.repeat_interleave(self._counts.long(), 0) for part in (self._inputs, self._targets))
+        model = fitting.define(inputs, targets, self.structure, self.priors, self.memory["hyperparameters"])
         return model.eval().requires_grad_(False)
 
     def scale(self, inputs: Tensor) -> Tensor:
@@ -75,6 +76,7 @@ class Process:
         targets = (self.mean(inputs) - self.centre) / self.spread
         self._inputs = torch.cat([self._inputs, self.scale(inputs)])
         self._targets = torch.cat([self._targets, targets])
+        self._counts = torch.cat([self._counts, torch.ones_like(targets)])
         self._factorise()
 
     def mean(self, inputs: Tensor) -> Tensor:
@@ -146,7 +148,7 @@ class Process:
 
     def path(self, prior: Callable[[Tensor], Tensor], rng: np.random.Generator) -> Callable[[Tensor], Tensor]:
         """Turn a function drawn from the prior into one drawn from the posterior, by Matheron's rule."""
-        noise = torch.from_numpy(rng.normal(size=len(self._targets))) * math.sqrt(self._noise)
+        noise = torch.from_numpy(rng.normal(size=len(self._targets))) * (self._noise / self._counts).sqrt()
         weights = self._weights - self._whitener @ (self._whitener.mT @ (prior(self._inputs) + noise))
 
         def path(inputs: Tensor) -> Tensor:
@@ -167,6 +169,7 @@ class Process:
         """The log probability of the observations and the hyperparameters, up to a constant."""
         misfit = (self._targets - self._constant) @ self._weights / 2
         likelihood = float((self._whitener.diagonal() / self.spread).log().sum() - misfit)
+        likelihood -= self._sample.noise_surprise(self._noise)[0]
         return likelihood + self._log_jacobian - fitting.surprise(self.structure, self.memory["hyperparameters"])
 
     @property
@@ -208,8 +211,9 @@ class Process:
         self._offsets = torch.tensor(scaling.offsets, dtype=torch.float64)
         self._widths = torch.tensor(scaling.widths, dtype=torch.float64)
 
-    def _scaled(self, inputs: Array, targets: Array) -> tuple[Tensor, Tensor]:
-        return self.scale(torch.from_numpy(inputs)), torch.from_numpy((targets - self.centre) / self.spread)
+    def _scaled(self, sample: Sample) -> Sample:
+        inputs, targets = self.scale(torch.from_numpy(sample.inputs)), self.warp(sample.targets) - self.centre
+        return Sample(inputs.numpy(), targets / self.spread, sample.counts, sample.scatter / self.spread / self.spread)
 
     def _factorise(self) -> None:
         self._prepared = self.covariance.prepare(self._inputs)
@@ -217,7 +221,7 @@ class Process:
         covariance = self.covariance(self._inputs, self._prepared)
         identity = torch.eye(len(covariance), dtype=torch.float64)
         for jitter in (0, 1e-5, 1e-3, 1e-1, 1e3):
-            factor, failed = torch.linalg.cholesky_ex(covariance + (self._noise + jitter) * identity)
+            factor, failed = torch.linalg.cholesky_ex(covariance + (self._noise / self._counts + jitter) * identity)
             if not failed:
                 break
         self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
@@ -250,8 +254,8 @@ class Process:
             targets, covariance(points, covariance.prepare(points)).numpy() + noise * np.eye(len(points))
         )
 
-    def _refit(self, inputs: Array, targets: Array, kept: Array, memory: Mapping[str, Any] | None) -> dict[str, Any]:
-        scaling = Scaling.of(inputs[kept], targets[kept], self._features)
+    def _refit(self, inputs: Array, targets: Array, kept: Sample, memory: Mapping[str, Any] | None) -> dict[str, Any]:
+        scaling = Scaling.of(kept.inputs, self.warp(kept.targets), self._features)
         self._use(scaling)
         starts: list[fitting.Hyperparameters | None] = [None]
         restarted = len(targets)
@@ -261,8 +265,7 @@ class Process:
                 starts.insert(0, memory["hyperparameters"])
             else:
                 starts, restarted = [memory["hyperparameters"]], memory["restarted"]
-        scaled = self._scaled(inputs[kept], targets[kept])
-        hyperparameters = fitting.fit(*scaled, self.structure, self.priors, starts)
+        hyperparameters = fitting.fit(self._scaled(kept), self.structure, self.priors, starts)
         return {
             "kind": self._signature(inputs, 0),
             "signature": self._signature(inputs, len(targets)),
@@ -273,13 +276,3 @@ class Process:
             "hyperparameters": hyperparameters,
             "warp": asdict(self.warp),
         }
-
-
-def _subset(count: int, merit: Array | None) -> Array:
-    """At most MAX_POINTS indices: the best, the most recent, and an even spread of the rest."""
-    if count <= MAX_POINTS:
-        return np.arange(count)
-    best = np.argsort(-merit, kind="stable")[: MAX_POINTS // 4] if merit is not None else np.arange(0)
-    chosen = np.union1d(best, np.arange(count - MAX_POINTS // 4, count))
-    rest = np.setdiff1d(np.arange(count), chosen)
-    return np.union1d(chosen, rest[np.linspace(0, len(rest) - 1, MAX_POINTS - len(chosen)).astype(int)])

@@ -53,7 +53,7 @@ def to_point(
             problems.append(f"{column} is missing. Give it a value.")
         elif column not in active and not is_open:
             point.pop(column, None)
-    if not problems and not len(space.sample(1, np.random.default_rng(0), space.design(point))):
+    if not problems and space.filled(space.design(point)) is None:
         names = [f"{name}()" for name, node in space.pipeline.nodes.items() if node.declared.where]
         problems.append(f"{configuration} fails the where of {' or '.join(names)}.")
     if problems:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import product
 from typing import Any, TypeAlias
@@ -18,13 +19,13 @@ from numpy.typing import NDArray
 from flowbo.errors import PipelineError
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.parameters import Choice, Float, Int, Range, decimals, step_count
+from flowbo.pipeline.rules import MOST_TRIES, Rule, bound_rules, where_rules
 from flowbo.pipeline.steps import Steps
 
 Array: TypeAlias = NDArray[Any]
 
 # In the column of an Each, this stands for the mean over its items.
 MEAN_ITEM = -1
-_CONSTRAINT_TRIES = 100_000
 
 
 class Axis:
@@ -117,8 +118,18 @@ class Space:
             for column in TopologicalSorter(depends).static_order()
             for controller, options in depends[column].items()
         ]
-        self._constrained = [node for node in pipeline.nodes.values() if node.declared.where]
+        self.wheres = where_rules(self)
         self._stepped = [index for index, axis in enumerate(self.axes) if axis.step and axis.count > 1]
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        """All that the search keeps to. A user may ask for a design that meets only the `wheres`."""
+        return [*self.wheres, *bound_rules(self)]
+
+    @cached_property
+    def widths(self) -> Array:
+        """For each column, about what share of its range the rules leave."""
+        return np.asarray(np.min([np.ones(self.size), *[rule.widths for rule in self.rules]], 0))
 
     def mask(self, columns: Iterable[Column]) -> Array:
         mask = np.zeros(self.size, bool)
@@ -181,30 +192,27 @@ class Space:
             confined[:, index] = axis.snap(designs[:, index])
         return confined
 
-    def allowed(self, designs: Array) -> Array:
-        """Which designs pass every `where`."""
+    def allowed(self, designs: Array, rules: list[Rule] | None = None) -> Array:
+        """Which designs pass the rules, by default all of them."""
         passed = np.ones(len(designs), bool)
-        for node in self._constrained:
-            passed[passed] = self._passes(node, designs[passed])
+        for rule in self.rules if rules is None else rules:
+            passed[passed] = rule.passes(designs[passed])
         return passed
 
-    def sample(self, count: int, rng: np.random.Generator, fixed: Array | None = None) -> Array:
+    def sample(
+        self, count: int, rng: np.random.Generator, fixed: Array | None = None, rules: list[Rule] | None = None
+    ) -> Array:
         """Up to `count` random allowed designs that agree with `fixed` where it is not NaN."""
         template = np.broadcast_to(np.nan if fixed is None else fixed, (count, self.size))
         designs = self.complete(template, rng)
-        # Each node is redrawn alone, or several tight constraints would never hold together.
-        for node in self._constrained:
-            own = self.mask(column for column in self.columns if column in node.tuned.values())
-            failing = np.flatnonzero(~self._passes(node, designs))
-            tries = 0
-            while len(failing) and tries < (_CONSTRAINT_TRIES if len(failing) == count else 4 * count):
-                rows = np.resize(failing, max(len(failing), 256))
-                redrawn = self.complete(np.where(own, template[rows], designs[rows]), rng)
-                passed = self._passes(node, redrawn)
-                designs[rows[passed]] = redrawn[passed]
-                failing = np.setdiff1d(failing, rows[passed])
-                tries += len(rows)
-        return designs[self.allowed(designs)]
+        # Each rule is met alone, or several tight ones would never hold together.
+        for rule in self.rules if rules is None else rules:
+            rule.mend(designs, template, rng)
+        return designs[self.allowed(designs, rules)]
+
+    def filled(self, design: Array) -> dict[Column, float] | None:
+        """A whole point that agrees with a design, always the same one. None if a `where` rules that out."""
+        return next(map(self.point, self.sample(1, np.random.default_rng(0), design, self.wheres)), None)
 
     def perturb(self, designs: Array, scales: Array | float, movable: Array, rng: np.random.Generator) -> Array:
         """Neighbours of designs, moved by about `scales` of each range where `movable` is true."""
@@ -213,7 +221,7 @@ class Space:
         # Some neighbours differ in one or two parameters and some in most, which suits any dimension.
         share = np.maximum(rng.random((shape[0], 1)), 1.5 / np.maximum(movable.sum(1, keepdims=True), 1))
         moved = movable & (rng.random(shape) < share)
-        shifts = scales * rng.normal(size=shape)
+        shifts = scales * self.widths * rng.normal(size=shape)
         values = self._values(self.to_unit(designs) + shifts)
         for index in self._stepped:
             axis, before = self.axes[index], designs[:, index]
@@ -236,13 +244,12 @@ class Space:
 
     def check_constraints(self) -> None:
         """Refuse a pipeline whose `where` predicates leave nothing to run."""
-        if not self._constrained or len(self.sample(16, np.random.default_rng(0))):
+        blamed = [rule for rule in self.wheres if not rule.can_hold]
+        if not self.wheres or (not blamed and len(self.sample(16, np.random.default_rng(0), rules=self.wheres))):
             return
-        designs = self.complete(np.full((4096, self.size), np.nan), np.random.default_rng(0))
-        blamed = [node for node in self._constrained if not self._passes(node, designs).any()]
-        names = " and ".join(f"{node.name}()" for node in blamed or self._constrained)
+        names = " and ".join(f"{rule.node}()" for rule in blamed or self.wheres)
         raise PipelineError(
-            f"Nothing satisfies the where of {names} in {_CONSTRAINT_TRIES:,} random tries. "
+            f"Nothing satisfies the where of {names} in {MOST_TRIES:,} random tries. "
             "Loosen it, or narrow the ranges to where it holds."
         )
 
@@ -251,9 +258,6 @@ class Space:
         for index, axis in enumerate(self.axes):
             values[:, index] = axis.from_unit(units[:, index])
         return values
-
-    def _passes(self, node: Node, designs: Array) -> Array:
-        return np.array([node.allows(self.arguments(node, design)) for design in designs], bool)
 
 
 def row_hashes(designs: Array, masks: Array) -> Array:

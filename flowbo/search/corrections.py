@@ -116,6 +116,7 @@ def spacing(candidates: Candidates) -> Array:
             continue
         fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
         radius = _SPACING * size**0.5 * fading * min(2 * model.network.misfit(name), 1)
+        radius *= model.space.widths[model.space.mask(situation.pipeline.nodes[name].tuned.values())].mean()
         tried = [run.design for run in runs if run.placed]
         tried += [model.space.design(plan.point) for plan, missing in situation.pending if name in missing]
         if tried and radius:

@@ -13,7 +13,7 @@ from torch import Tensor
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
-from flowbo.model.process import MAX_POINTS
+from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
 from flowbo.search.plateaus import Plateaus

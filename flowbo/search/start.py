@@ -13,6 +13,7 @@ from scipy.stats import qmc
 
 from flowbo.model.features import is_fine
 from flowbo.model.observations import Observation, goal_signal
+from flowbo.pipeline.rules import Rule
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.search.plans import Plan
 from flowbo.search.rungs import first_share, scored_early
@@ -161,8 +162,10 @@ class Start:
             for name in self._early:
                 design[self._space.step_index[name]] = self._pipeline.steps[name].rungs[0]
             if self._is_tree and skip < _TRIES // 2:
-                design = self._graft(design, counts)
-            yield from self._allowed(design)
+                # A bound may span several nodes, and drawing them all again would give up the cached outputs.
+                yield from self._allowed(self._graft(design, counts), self._space.wheres)
+            else:
+                yield from self._allowed(design, self._space.rules)
 
     def _rescorings(self) -> Iterator[Array]:
         """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
@@ -251,12 +254,11 @@ class Start:
                 is_held |= mask
         return design
 
-    def _allowed(self, design: Array) -> Iterator[Array]:
-        """The design, with the parameters of nodes whose `where` it fails drawn again."""
+    def _allowed(self, design: Array, rules: list[Rule]) -> Iterator[Array]:
+        """The design if it is allowed, with the parameters of any of these rules that it fails drawn again."""
         design = self._space.complete(design[None], self._rng)[0]
-        for node in self._pipeline.nodes.values():
-            if not node.allows(self._space.arguments(node, design)):
-                design = np.where(self._space.mask(node.tuned.values()), np.nan, design)
+        for rule in rules:
+            design = design if rule.passes(design[None])[0] else np.where(rule.own, np.nan, design)
         yield from self._space.sample(1, self._rng, design)
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from flowbo.errors import StageError
 from flowbo.search.plans import Plan
 from flowbo.session import Session
@@ -92,10 +90,10 @@ class Loop:
             if not is_open or record.call.free or (has_result and space.pipeline.columns(record.node)):
                 continue
             run = session.observations.get(record)
-            if run.inside and session.history.attempts(record.call.key)[-1] is record:
-                for design in space.sample(1, np.random.default_rng(0), run.design):
-                    queue.open(Plan(space.point(design), Reason("retry", record.node)))
-                    return True
+            is_latest = session.history.attempts(record.call.key)[-1] is record
+            if run.inside and is_latest and (point := space.filled(run.design)) is not None:
+                queue.open(Plan(point, Reason("retry", record.node)))
+                return True
         return False
 
     def _check_not_broken(self, result: Finished) -> None:

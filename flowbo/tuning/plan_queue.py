@@ -276,7 +276,8 @@ class PlanQueue:
                 with self._session.transaction():
                     if decision is None or not decision.plans:
                         logger.warning(
-                            "The enqueued %s is no longer in the space, so it is dropped.", request.configuration
+                            "The enqueued %s is outside the space or its bounds, so it is dropped.",
+                            request.configuration,
                         )
                         journal.remove_request(request.id)
                     else:
@@ -354,9 +355,8 @@ class PlanQueue:
         given = {Column(node, name) for node, values in stored.configuration.items() for name in values}
         point |= {column: value for column, value in self._snapshot.default_point().items() if column not in given}
         point = space.point(space.deactivate(space.design(point)[None])[0])
-        designs = space.sample(1, np.random.default_rng(0), space.design(point))
         free = pipeline.nodes[target].declared.free if target in pipeline.nodes else {}
-        if not len(designs) or space.point(designs[0]) != point or stored.free.keys() - free.keys():
+        if space.filled(space.design(point)) != point or stored.free.keys() - free.keys():
             return None
         return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
 

@@ -81,12 +81,10 @@ def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: 
     """Compute a lost output again, as the one that was measured. One that flowbo itself deleted is not charged."""
     history, space, is_damaged = session.history, session.snapshot.space, record.key in session.history.receipts
     session.lose_output(record, problem)
-    if not history.is_current(record.call):
+    point = space.filled(session.observations.get(record).design) if history.is_current(record.call) else None
+    if point is None:
         raise _cannot_repeat(record.node, problem)
-    design = space.sample(1, np.random.default_rng(0), session.observations.get(record).design)[0]
-    plan = Plan(
-        space.point(design), Reason("restore", record.node), given=history.lineage(record), is_charged=is_damaged
-    )
+    plan = Plan(point, Reason("restore", record.node), given=history.lineage(record), is_charged=is_damaged)
     return _read(session, queue, dispatcher, plan, problem)[record.node]
 
 

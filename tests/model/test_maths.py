@@ -145,7 +145,7 @@ def test_plain_tensors_and_botorch_give_the_same_posterior():
 def test_the_closed_form_likelihood_has_the_gradient_of_gpytorchs():
     process = fitted(chain(), runs=12)._network.processes[Signal("b")]
     model = process.to_botorch().train().requires_grad_()
-    closure = closed_form_loss(model, process.structure, process.priors)
+    closure = closed_form_loss(model, process._sample, process.structure, process.priors)
     differences = []
     for shift in (0.3, 0.5):
         for parameter in model.parameters():
