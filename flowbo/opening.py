@@ -42,6 +42,17 @@ def open_session(folder: Folder, space: Space, strategy: StrategyChoice, seed: i
     return session
 
 
+def settle_noisy_best(session: Session) -> None:
+    """After a call that was cut short, the model may favour another result than was noted. Readers are told too."""
+    noted = session.favourite
+    choose_noisy_best(session)
+    if session.favourite != noted and session.writer is None:
+        with contextlib.suppress(StorageError), session.folder.locked(patience=0):
+            session.refresh()
+            if is_adopted(session):
+                session.note_best()
+
+
 @contextlib.contextmanager
 def locked(session: Session) -> Iterator[Session]:
     """Code and inputs are fingerprinted again, since a notebook may have changed them in the meantime."""

@@ -20,12 +20,12 @@ from flowbo.errors import FlowboWarning, UsageError
 from flowbo.imports.recording import add_results
 from flowbo.imports.results import read_results
 from flowbo.interrupts import InterruptWatch
-from flowbo.opening import locked, open_session
+from flowbo.opening import locked, open_session, settle_noisy_best
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline
-from flowbo.recommend import Recommendation, choose_noisy_best, consult, recommend
+from flowbo.recommend import Recommendation, recommend
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
@@ -167,11 +167,10 @@ class Study(StudyView):
     def recommend(self) -> Recommendation:
         """The configuration with the best posterior mean, whether or not it has been measured.
 
-        With several objectives it is that for the first. It is one that is likely to be within the bounds.
+        With several objectives it is that for the first. It is one that is likely to be within the bounds, or else
+        the nearest miss, with a warning.
         """
-        session = self._session
-        with consult(session.current(), session.strategy, session.seed) as model:
-            return recommend(model)
+        return recommend(self._session.current())
 
     def evaluate(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None = None) -> Any:
         """Run one whole configuration now, reusing what is cached, and return the objective as a float.
@@ -291,7 +290,7 @@ class Study(StudyView):
 
         def front() -> list[BestRecord]:
             if self._loop is None:
-                choose_noisy_best(session)
+                settle_noisy_best(session)
             return session.best_records()
 
         return ReportData(session.folder, session.history, session.observations.results, front, session.snapshot.value)

@@ -1,0 +1,193 @@
+"""Small random pipelines that mix every feature, each with a plain-Python oracle."""
+
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from flowbo import Config, Each, Float, Output, Study, checkpoint, node, resume
+
+NOISE = 1e-4
+
+
+@dataclass
+class Drawn:
+    """prep -> train -> score -> total, with `speed` on a branch from prep. The last three may be absent.
+
+    `edits` shift a node's values, and `comments` change only its version. `fuse` counts down to a Ctrl-C.
+    """
+
+    steps: int | None
+    final_only: bool
+    stops_early: bool
+    items: int
+    objects: bool
+    noisy: bool
+    has_score: bool
+    has_total: bool
+    has_speed: bool
+    is_front: bool
+    is_bounded: bool
+    is_conditional: bool
+    has_config: bool
+    fails: bool
+    retries: int
+    cache_limit: int | None
+    high: float = 1.0
+    fuse: int = -1
+    edits: Counter = field(default_factory=Counter)
+    comments: Counter = field(default_factory=Counter)
+    rng: random.Random = field(default_factory=lambda: random.Random(0), repr=False)
+
+    @classmethod
+    def of(cls, rng):
+        def some(chance):
+            return rng.random() < chance
+
+        has_score = some(0.7)
+        return cls(
+            steps=rng.choice([None, 3, 9]),
+            final_only=some(0.3),
+            stops_early=some(0.3),
+            items=rng.choice([0, 0, 2, 3]),
+            objects=some(0.6),
+            noisy=some(0.2),
+            has_score=has_score,
+            has_total=has_score and some(0.3),
+            has_speed=some(0.3),
+            is_front=some(0.5),
+            is_bounded=some(0.3),
+            is_conditional=some(0.3),
+            has_config=some(0.3),
+            fails=some(0.3),
+            retries=rng.choice([0, 0, 2]),
+            cache_limit=rng.choice([None, None, None, 2500]),
+        )
+
+    @property
+    def names(self):
+        optional = {"score": self.has_score, "total": self.has_total, "speed": self.has_speed}
+        return ["prep", "train", *[name for name, is_there in optional.items() if is_there]]
+
+    @property
+    def last(self):
+        return "total" if self.has_total else "score" if self.has_score else "train"
+
+    @property
+    def objectives(self):
+        return [self.last, *["speed"] * (self.has_speed and self.is_front)]
+
+    @property
+    def bounds(self):
+        bounds = {"prep.size": (None, 0.9)} if self.is_bounded else {}
+        return bounds | ({"speed": (-0.2, None)} if self.has_speed and not self.is_front else {})
+
+    def formula(self, name, parent, given, step=None):
+        """A node's number, from its parent's and its own parameters. None if it fails."""
+        if name == "prep":
+            own = given["a"] + 0.1 * given.get("fold", 0)
+        elif name == "train":
+            if self.fails and given["b"] > 0.8:
+                return None
+            step = min(step, self.end(given["b"])) if self.steps else 1
+            own = -((given["b"] - 0.6) ** 2) + (given.get("depth") or 0) / 7 - ((step - 5.3) / 9) ** 2
+        else:
+            own = {"score": -abs(given.get("c", 0) - 0.3), "total": parent, "speed": -2 * parent + given.get("d", 0)}[
+                name
+            ]
+        return parent + own + 0.37 * self.edits[name]
+
+    def end(self, b):
+        return self.steps - 1 if self.stops_early and b < 0.4 else self.steps
+
+    def direct(self, name, params, step=None):
+        parent = {"train": "prep", "score": "train", "total": "score", "speed": "prep"}.get(name)
+        number = self.direct(parent, params, step) if parent else 0.0
+        return None if number is None else self.formula(name, number, params.get(name, {}), step or self.steps)
+
+    def mean(self, name, params, step=None):
+        """Over the items. None if it fails."""
+        if name == "prep.size":
+            return params["prep"]["a"]
+        folds = [{"fold": fold} for fold in range(self.items)] or [{}]
+        values = [self.direct(name, params | {"prep": params["prep"] | fold}, step) for fold in folds]
+        return None if None in values else fmean(values)
+
+    def is_within_bounds(self, params):
+        values = {name: self.mean(name, params) for name in self.bounds}
+        return all((low or -9e9) <= values[name] <= (high or 9e9) for name, (low, high) in self.bounds.items())
+
+    def configuration(self, rng):
+        params = {"prep": {"a": rng.choice([0.25, 0.5, 0.95])}, "train": {"b": rng.choice([0.25, 0.5, 0.9])}}
+        if self.is_conditional:
+            params["train"] |= rng.choice([{"kind": "flat"}, {"kind": "deep", "depth": 0.5}])
+        params |= {"score": {"c": rng.choice([0.0, 0.5])}} if self.has_score else {}
+        return params | ({"speed": {"d": rng.choice([0.0, 1.0])}} if self.has_speed else {})
+
+    def output(self, name, parent, given, step=None):
+        """What the stage returns, or at a step gives to `checkpoint`."""
+        self.fuse -= 1
+        if not self.fuse:
+            raise KeyboardInterrupt
+        if (number := self.formula(name, number_in(parent), given, step)) is None:
+            raise ValueError("diverged")
+        if name == "train" and self.retries and self.rng.random() < 0.03:
+            raise ConnectionError("lost")
+        number += NOISE * self.rng.uniform(-1, 1) * (self.noisy and name == "train")
+        value = {"number": number, "weights": bytes(1000)} if self.objects and name in self.inner else number
+        return Output(value, {"size": given["a"]} if name == "prep" else {}, [step] if step and self.objects else None)
+
+    @property
+    def inner(self):
+        return ["prep", *["train"] * self.has_score]
+
+    def study(self, path, seed):
+        def prep(cfg, **given):
+            return self.output("prep", 0.0, cfg | given)
+
+        def train(prep, **given):
+            if not self.steps:
+                return self.output("train", prep, given)
+            for step in range(resume()[0] + 1, self.end(given["b"]) + 1):
+                output = self.output("train", prep, given, step)
+                checkpoint(output.value, artifact=output.artifact)
+            return None
+
+        def score(train, c):
+            return self.output("score", train, {"c": c})
+
+        def total(score):
+            return self.formula("total", score, {})
+
+        def speed(prep, d):
+            return self.output("speed", prep, {"d": d})
+
+        a, config = {"a": (0, self.high)}, {"logs": f"launch {random.random()}", "a": 0.0}
+        kinds = {"kind": ["flat", "deep"], "depth": Float(0, 1, when={"kind": "deep"})} if self.is_conditional else {}
+        steps = {"steps": self.steps, "final_only": self.final_only} if self.steps else {}
+        folds = {"fold": Each(range(self.items))} if self.items else {}
+        declared = {
+            prep: {"cost": 4, "params": folds | ({} if self.has_config else a)},
+            train: {"cost": 3, "params": {"b": (0, 1), **kinds}, "noisy": self.noisy, "retries": self.retries, **steps},
+            score: {"cost": 1, "params": {"c": (0, 1)}},
+            total: {"known": True},
+            speed: {"cost": 1, "params": {"d": (0, 1)}},
+        }
+        nodes = [
+            node(version=f"{self.edits[name]}.{self.comments[name]}", **settings)(function)
+            for function, settings in declared.items()
+            if (name := function.__name__) in self.names
+        ]
+        return Study(
+            nodes,
+            direction=dict.fromkeys(self.objectives, "maximize"),
+            constraints=self.bounds,
+            inputs={"cfg": Config(config, a, ignore=["logs"]) if self.has_config else {}},
+            cache_limit=self.cache_limit,
+            path=path,
+            seed=seed,
+        )
+
+
+def number_in(output):
+    return output["number"] if isinstance(output, dict) else output

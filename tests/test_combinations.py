@@ -1,0 +1,197 @@
+"""Does to random pipelines what users do, in random order, and holds every answer against an oracle.
+
+`FLOWBO_CASES=0:1000 pytest tests/test_combinations.py` runs other seeds than the usual ones.
+"""
+
+import os
+import random
+import re
+import warnings
+from contextlib import suppress
+
+import pytest
+from drawn_pipelines import NOISE, Drawn, number_in
+
+import flowbo
+from flowbo import FlowboWarning, StageError, StorageError
+
+CASES = range(*map(int, os.environ.get("FLOWBO_CASES", "0:28").split(":")))
+ACTIONS = 9
+
+
+class User:
+    """`may_repeat` is set once an output may have been deleted. `enqueued` has what must be run in the end."""
+
+    def __init__(self, seed, path, caplog):
+        self.seed, self.path, self.caplog = seed, path, caplog
+        self.rng = random.Random(seed)
+        self.drawn = Drawn.of(self.rng)
+        self.study = self.drawn.study(path, seed)
+        self.may_repeat = self.drawn.cache_limit is not None
+        self.enqueued = []
+
+    def near(self, value):
+        return pytest.approx(value, abs=3 * NOISE if self.drawn.noisy else 1e-9)
+
+    def reopen(self):
+        self.caplog.clear()
+        self.study = self.drawn.study(self.path, self.seed)
+
+    def tune(self, **limits):
+        budget = self.study.spent + self.rng.choice([3, 12, 25])
+        pending = self.study.pending
+        try:
+            self.study.optimize(budget, **{"max_runs": 14, "progress": False, **limits})
+        except flowbo.UsageError as error:
+            assert "budget" in str(error)
+        except StageError as error:
+            assert self.drawn.fails and "never succeeded" in str(error)
+        assert self.study.spent <= budget + 1e-9
+        assert self.study.pending == pending
+
+    def interrupt(self):
+        self.drawn.fuse = self.rng.randint(1, 6)
+        with suppress(KeyboardInterrupt):
+            self.tune()
+        self.drawn.fuse = -1
+        self.reopen()
+
+    def evaluate(self, params=None):
+        params = params or self.drawn.configuration(self.rng)
+        self.tell_all()
+        try:
+            values = self.study.evaluate(params)
+        except ConnectionError:
+            return
+        except ValueError as error:
+            assert "diverged" in str(error) and self.drawn.mean("train", params) is None
+            return
+        values = values if isinstance(values, dict) else {self.drawn.last: values}
+        assert values == {name: self.near(self.drawn.mean(name, params)) for name in self.drawn.objectives}
+
+    def enqueue(self):
+        self.enqueued.append(self.drawn.configuration(self.rng))
+        self.study.enqueue(self.enqueued[-1])
+
+    def edit(self):
+        """Now and then it undoes an earlier one."""
+        name = self.rng.choice(self.drawn.names)
+        self.tell_all()
+        self.drawn.edits[name] ^= 1
+        self.enqueued.clear()
+        self.reopen()
+
+    def comment_and_keep(self):
+        runs, front, pending = self.study.runs, self.study.pareto, self.study.pending
+        self.drawn.comments[self.rng.choice(self.drawn.names)] += 1
+        self.reopen()
+        # With nothing to bring back, an offer would reach beyond a real edit.
+        if (self.study.runs, self.study.pending) != (runs, pending):
+            self.study.keep(*re.findall(r'study\.keep\("(\w+)", "(\w+)"\)', self.caplog.text)[0])
+        assert (self.study.runs, self.study.pending) == (runs, pending)
+        assert self.drawn.noisy or self.study.pareto == front
+
+    def prune(self):
+        self.study.prune()
+        self.may_repeat = True
+
+    def add_results(self):
+        """One that is out of date is measured at once."""
+        params = self.drawn.configuration(self.rng)
+        values = {name: self.drawn.mean(name, params) for name in (*self.drawn.objectives, *self.drawn.bounds)}
+        is_stale = not (self.drawn.noisy or self.drawn.retries) and self.rng.random() < 0.5
+        if None in values.values():
+            return
+        values[self.drawn.last] += 5 * is_stale
+        columns = {f"{name}.{key}": value for name, given in params.items() for key, value in given.items()}
+        self.study.add_results([columns | values])
+        if is_stale:
+            self.evaluate(params)
+
+    def ask(self):
+        for _ in range(self.rng.randint(1, 4)):
+            job = self.study.ask()
+            if job is not None and self.rng.random() < 0.7:
+                self.tell(job)
+
+    def tell(self, job):
+        assert job.steps is None or job.steps[0] < job.steps[1]
+        parent, step = next(iter(job.inputs.values()), 0.0), job.steps and job.steps[1]
+        try:
+            self.study.tell(job, self.drawn.output(job.node, parent, job.params.get(job.node, {}), step))
+        except (ValueError, ConnectionError) as error:
+            assert not isinstance(error, flowbo.FlowboError)
+            self.study.tell(job, error=str(error))
+
+    def tell_all(self):
+        for job in self.study.pending:
+            self.tell(job)
+
+    def widen(self):
+        before = self.study.runs
+        self.drawn.high += 0.5
+        self.reopen()
+        assert self.study.runs == before
+
+    def read(self):
+        self.tell_all()
+        for best in self.study.pareto[:1]:
+            spent, name = self.study.spent, self.rng.choice(self.drawn.names)
+            try:
+                output = best.output(name)
+            except StorageError:
+                assert self.may_repeat
+            except ConnectionError:
+                pass
+            except flowbo.FlowboError as error:
+                assert "add_results" in str(error)
+            else:
+                numbers = list(map(number_in, output if isinstance(output, list) else [output]))
+                wanted = self.drawn.mean(name, best.params, best.steps.get("train"))
+                assert sum(numbers) / len(numbers) == self.near(wanted)
+            assert self.study.spent == spent
+
+    def check(self):
+        study, drawn = self.study, self.drawn
+        runs, front, saved = study.runs, study.pareto, flowbo.load(self.path)
+        assert study.spent == saved.spent == pytest.approx(sum(run.cost for run in runs))
+        assert (saved.runs, saved.pareto) == (runs, front)
+        for best in front:
+            step = best.steps.get("train")
+            assert best.values == {name: self.near(drawn.mean(name, best.params, step)) for name in drawn.objectives}
+            assert drawn.is_within_bounds(best.params)
+        paid = [run for run in runs if run.cost and run.status == "ok"]
+        for run in (run for run in paid if isinstance(run.value, float)):
+            steps = [run.step] if run.step else range(1, (drawn.steps or 1) + 1)
+            assert any(run.value == self.near(drawn.direct(run.node, run.params, step)) for step in steps)
+        if not self.may_repeat and not drawn.noisy:
+            # The runs of a child on two steps of one training differ only in their values.
+            work = [(run.node, repr(run.params), run.step, run.value) for run in paid]
+            assert len(set(work)) == len(work)
+
+    def finish(self):
+        self.tell_all()
+        with suppress(StageError):
+            self.study.optimize(max_runs=4 * max(self.drawn.items, 1) * (len(self.enqueued) + 1), progress=False)
+        for params in self.enqueued:
+            is_hopeless = self.drawn.mean("train", params) is None or not self.drawn.is_within_bounds(params)
+            runs = [run for run in self.study.runs if _agrees(run.params, params)]
+            is_done = {run.node for run in runs} >= set(self.drawn.objectives)
+            assert is_hopeless or is_done or any(run.status != "ok" for run in runs), params
+
+
+def _agrees(own, params):
+    return all(value == params[name].get(key, value) for name in own for key, value in own[name].items())
+
+
+@pytest.mark.parametrize("seed", CASES)
+def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
+    warnings.simplefilter("ignore", FlowboWarning)
+    user = User(seed, tmp_path, caplog)
+    print(user.drawn)
+    actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
+    actions += [user.prune, user.add_results, user.ask, user.widen, user.read, user.reopen]
+    for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read]:
+        print(action.__name__)
+        action()
+        user.check()
