@@ -19,7 +19,6 @@ from flowbo.fingerprints.memory import Memory
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observations
 from flowbo.pipeline.format1 import format1_content
-from flowbo.pipeline.returns import Reading
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.tokens import EVERY_ITEM
@@ -33,7 +32,7 @@ from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
-from flowbo.storage.records import BestRecord, Call, Progress, Receipt, Record, Result, Source, Status
+from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
 from flowbo.storage.results import front_fact, mean_of
 
 logger = logging.getLogger(__name__)
@@ -148,61 +147,30 @@ class Session:
         for name in replaced:
             self.store.remove(name)
 
-    def record(
-        self,
-        call: Call,
-        status: Status,
-        *,
-        source: Source = "stage",
-        plan: int | None = None,
-        reading: Reading | None = None,
-        receipt: Receipt | None = None,
-        cost: float = 0.0,
-        seconds: float = 0.0,
-        error: str | None = None,
-        started: float | None = None,
-        progress: Progress | None = None,
-        same_as: Record | None = None,
-        may_retry: bool = False,
-        log: str = "",
-    ) -> Record:
-        """Add a run whose output is already in the store, or is the `same_as` that of an earlier record.
+    def record(self, draft: Record, receipt: Receipt | None = None, same_as: Record | None = None) -> Record:
+        """Complete and add a run whose output is already in the store, or is the `same_as` that of an earlier record.
 
-        A failure that `may_retry` is tried again, if its node has retries left.
+        A draft that `is_retried` is tried again only if its node has retries left.
         """
-        reading, content = reading or Reading(), self._content(call, receipt) if receipt else None
-        if call.node in self.snapshot.pipeline.unused and source == "stage":
-            source, cost = "extra", 0.0
-        node = self.snapshot.pipeline.nodes.get(call.node)
-        is_noisy = node is not None and bool(node.declared.noisy)
+        call, pipeline = draft.call, self.snapshot.pipeline
+        node, content = pipeline.nodes.get(call.node), self._content(call, receipt) if receipt else None
+        if call.node in pipeline.unused and draft.source == "stage":
+            draft = replace(draft, source="extra", cost=0.0)
         with self.transaction():
-            record = Record(
+            record = replace(
+                draft,
                 id=self.journal.next_record_id(),
-                call=call,
-                repeat=self.history.repeat_number(call.key, content, is_noisy=is_noisy),
-                status=status,
-                source=source,
-                plan=plan,
-                numbers=reading.numbers,
-                metrics=reading.metrics,
-                cost=cost,
-                seconds=seconds,
+                repeat=self.history.repeat_number(call.key, content, is_noisy=call.node in pipeline.noisy),
                 finished=time.time(),
-                error=error,
                 content=content,
-                started=started,
-                progress=progress,
-                entries=reading.entries,
-                is_retried=may_retry and node is not None and self.history.retries_used(call) < node.declared.retries,
-                log=log,
-                last_step=node.declared.steps if node and progress and progress.is_end else None,
-                items=self.snapshot.outline.items_digest if source == "imported" and self._is_mean(call) else None,
+                is_retried=bool(draft.is_retried and node and self.history.retries_used(call) < node.declared.retries),
+                last_step=node.declared.steps if node and draft.is_end else None,
+                items=self.snapshot.outline.items_digest
+                if draft.source == "imported" and self._is_mean(call)
+                else None,
             )
             if same_as is not None:
-                shared = {
-                    name: getattr(same_as, name) for name in ("repeat", "numbers", "metrics", "entries", "content")
-                }
-                record = replace(record, **shared)
+                record = replace(record.with_reading(same_as.reading), repeat=same_as.repeat, content=same_as.content)
             self.journal.add_record(record)
             for imported in self.history.add(record):
                 self._warn_of_difference(imported)
@@ -210,7 +178,7 @@ class Session:
                 self.journal.set_receipt(record.key, receipt)
                 replaced, self.history.receipts[record.key] = self.history.receipts.get(record.key), receipt
                 self._replaced += [replaced.name] if replaced and replaced.name != receipt.name else []
-            if call.node in self.snapshot.pipeline.ends and source == "stage":
+            if call.node in pipeline.ends and record.source == "stage":
                 self.note_best()
         return record
 

@@ -148,7 +148,7 @@ class StudyView:
         raise NotImplementedError
 
     def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
-        """Those of a node that no goal needs, and whether it runs on each item."""
+        """The outputs of a node that no goal needs, and whether it runs on each item."""
         raise NotImplementedError
 
     def _best_of(self, data: ReportData, result: BestRecord, stop_reason: str | None) -> Best:

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 
-BySeed: TypeAlias = Mapping[int, Result]
+BySeed: TypeAlias = Mapping[int, Attempt]
 
 
 class Estimate(NamedTuple):

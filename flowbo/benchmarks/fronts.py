@@ -10,7 +10,7 @@ import numpy as np
 
 from flowbo.benchmarks.peers import Nesting, Peer, optuna_study, suggest
 from flowbo.benchmarks.problems import Instance, Problem
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.returns import Output, read_result
 
@@ -36,7 +36,7 @@ def hypervolume(instance: Instance, results: Iterable[Mapping[str, float]]) -> f
     return float(units[:, 0] @ np.diff(heights, prepend=0))
 
 
-def run_front_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
+def run_front_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
     """A whole training is credited with every one of its steps, and the sampler is told the best."""
     peer, goals = FRONT_PEERS[method], instance.pipeline.goals
     objectives, bounds = [goal for goal in goals if goal.sign], [goal for goal in goals if goal.is_bounded]
@@ -63,7 +63,7 @@ def run_front_peer(problem: Problem, instance: Instance, method: str, seed: int)
         feasible += [values for values in results if is_feasible(goals, values)]
         curve.append((spent, hypervolume(instance, feasible)))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-    return Result(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)))
+    return Attempt(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)))
 
 
 def _measure(

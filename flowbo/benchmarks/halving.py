@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from flowbo.benchmarks.problems import Instance, Problem
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.space import Array
 
@@ -104,11 +104,11 @@ def mobster(trainings: Trainings, _: int) -> Iterator[float]:
 SCHEDULES: dict[str, Schedule] = {"asha": asha, "top-three": top_three, "mobster": mobster}
 
 
-def run_schedule(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
+def run_schedule(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
     trainings = Trainings(instance, seed)
     steps, cpu, wall = trainings.steps, time.process_time(), time.perf_counter()
     budget = int(problem.budget / problem.costs[0] * steps)
     best = np.maximum.accumulate(np.fromiter(SCHEDULES[method](trainings, budget), float, budget))
     rises = np.flatnonzero(np.diff(best, prepend=-np.inf)).tolist()
     curve = [((step + 1) * problem.costs[0] / steps, instance.score(float(best[step]))) for step in rises]
-    return Result(curve, budget, time.process_time() - cpu, time.perf_counter() - wall)
+    return Attempt(curve, budget, time.process_time() - cpu, time.perf_counter() - wall)

@@ -15,7 +15,7 @@ from flowbo.benchmarks.fronts import FRONT_PEERS, hypervolume, run_front_peer
 from flowbo.benchmarks.halving import SCHEDULES, run_schedule
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.searches import SEARCHES, run_in_time, run_on_folds
 from flowbo.benchmarks.timed import run_timed
 from flowbo.model.costs import CostModel
@@ -62,7 +62,7 @@ def suits(method: str, problem: Problem, instance: Instance) -> bool:
     return problem.group != "fronts" and (method in BASELINES or (method in SCHEDULES and instance.curve is not None))
 
 
-def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Result:
+def run_method(name: str, method: str, seed: int, data: Data | None = None) -> Attempt:
     problem = PROBLEMS[name]
     instance = problem.instance(seed, data)
     if problem.group == "timed":
@@ -112,7 +112,7 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> R
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]
     names = [name for name, member in instance.pipeline.nodes.items() if not member.declared.known]
     decision, failures = float(np.median(seconds or [0])), sum(run.status != "ok" for run in runs)
-    return Result(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, decision, failures)
+    return Attempt(curve, len(runs), cpu, wall, {name: counts[name] for name in names}, decision, failures)
 
 
 def _best_so_far(instance: Instance, runs: list[Run], spent: Array, scale: float) -> list[tuple[float, float]]:
@@ -127,7 +127,7 @@ def _best_so_far(instance: Instance, runs: list[Run], spent: Array, scale: float
 
 
 def sleeping_nodes(instance: Instance, unit: float, *, is_measured: bool = False) -> list[Callable[..., Any]]:
-    """The same stages, each made to take `unit` seconds for each unit of its cost."""
+    """The stages, each made to take `unit` seconds for each unit of its cost."""
 
     def slowed(function: Callable[..., Any], seconds: float) -> Callable[..., Any]:
         @functools.wraps(function)

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from flowbo.benchmarks.problems import Instance, Problem
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.parameters import Choice, Int
 
@@ -45,7 +45,7 @@ PEERS = {
 }
 
 
-def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
+def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
     """Trials for the same total cost as flowbo gets."""
     peer = PEERS[method]
     study, nesting = optuna_study(peer, seed), Nesting(instance)
@@ -84,7 +84,7 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Re
         if best > -np.inf:
             curve.append((max(spent, 0.0), score))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-    return Result(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
+    return Attempt(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
 
 
 def optuna_study(peer: Peer, seed: int, directions: Sequence[Any] = ("maximize",), **options: Any) -> Any:

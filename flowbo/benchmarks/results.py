@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Result:
+class Attempt:
     """`curve` has the score after each cost. `steps` counts stage runs for flowbo, and trials for Optuna."""
 
     curve: list[tuple[float, float]]
@@ -34,7 +34,7 @@ def result_file(folder: Path, problem: str, method: str, seed: int) -> Path:
     return folder / problem / method / f"{seed}.json"
 
 
-def read_results(folder: Path, problem: str, method: str) -> dict[int, Result]:
+def read_results(folder: Path, problem: str, method: str) -> dict[int, Attempt]:
     """By seed, in order."""
     files = sorted(result_file(folder, problem, method, 0).parent.glob("*.json"), key=lambda file: int(file.stem))
-    return {int(file.stem): Result(**json.loads(file.read_text())) for file in files}
+    return {int(file.stem): Attempt(**json.loads(file.read_text())) for file in files}

@@ -17,7 +17,7 @@ import numpy as np
 from flowbo.benchmarks.peers import Peer, optuna_study
 from flowbo.benchmarks.problems import Problem
 from flowbo.benchmarks.problems.problem import Search
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 
 _OPTUNA = {
     "optuna-gp": Peer(),
@@ -30,7 +30,7 @@ _IMPORTS = {"pkgfn": "flowbo.sklearn, flowbo.search.driver", "optuna-tpe": "optu
 _HALVING_CANDIDATES = 27
 
 
-def run_on_folds(problem: Problem, search: Search, method: str, seed: int) -> Result:
+def run_on_folds(problem: Problem, search: Search, method: str, seed: int) -> Attempt:
     """A trial pays for every step on each fold that it runs."""
     curve: list[tuple[float, float]] = []
     cpu, wall = time.process_time(), time.perf_counter()
@@ -39,10 +39,10 @@ def run_on_folds(problem: Problem, search: Search, method: str, seed: int) -> Re
             curve += [(fits * sum(problem.costs), best)] * (best > -math.inf)
             if (fits + 1) * sum(problem.costs) > problem.budget:
                 break
-    return Result(curve, fits, time.process_time() - cpu, time.perf_counter() - wall)
+    return Attempt(curve, fits, time.process_time() - cpu, time.perf_counter() - wall)
 
 
-def run_in_time(problem: Problem, search: Search, method: str, seed: int) -> Result:
+def run_in_time(problem: Problem, search: Search, method: str, seed: int) -> Attempt:
     """Each is charged for importing what scikit-learn does not. None refits on all the rows."""
     start_up = _import_seconds(_IMPORTS[method]) if method in _IMPORTS else 0.0
     found = {"pkgfn": _flow, "randomized-memory": _randomized, "halving": _halving}.get(method)
@@ -57,7 +57,7 @@ def run_in_time(problem: Problem, search: Search, method: str, seed: int) -> Res
                 score, began = score(), time.perf_counter() - seconds
             best = max(best, score)
             curve += [(seconds, best)] * (best > -math.inf)
-    return Result(curve, len(curve), time.process_time() - cpu, time.perf_counter() - began)
+    return Attempt(curve, len(curve), time.process_time() - cpu, time.perf_counter() - began)
 
 
 def _flow(search: Search, seed: int, seconds: float) -> Iterator[Any]:

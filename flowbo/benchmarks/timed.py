@@ -11,7 +11,7 @@ import numpy as np
 
 from flowbo.benchmarks.peers import PEERS, optuna_study, suggest
 from flowbo.benchmarks.problems import Instance, Problem
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.returns import Output
@@ -42,8 +42,8 @@ class _Clock:
         if self.seconds <= self._budget and score > (self.curve[-1][1] if self.curve else -math.inf):
             self.curve.append((self.seconds, score))
 
-    def result(self, steps: int, **details: Any) -> Result:
-        return Result(self.curve, steps, time.process_time() - self._cpu, self.seconds, **details)
+    def result(self, steps: int, **details: Any) -> Attempt:
+        return Attempt(self.curve, steps, time.process_time() - self._cpu, self.seconds, **details)
 
 
 class _Reporter:
@@ -65,7 +65,7 @@ class _Reporter:
             raise Paused
 
 
-def run_timed(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
+def run_timed(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
     if method in PEERS:
         return _run_optuna(problem, instance, method, seed)
     clock = _Clock(problem, instance)
@@ -84,7 +84,7 @@ def run_timed(problem: Problem, instance: Instance, method: str, seed: int) -> R
     return clock.result(len(study.runs), runs=runs, median_decision_seconds=float(np.median(seconds)))
 
 
-def _run_optuna(problem: Problem, instance: Instance, method: str, seed: int) -> Result:
+def _run_optuna(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
     study, clock = optuna_study(PEERS[method], seed), _Clock(problem, instance)
     from optuna.trial import TrialState
 

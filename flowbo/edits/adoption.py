@@ -61,7 +61,7 @@ def _meet_edits(session: Session, before: Outline, details: Details) -> None:
         if name in before.nodes
     }
     found = changes.meet(edits.values(), _calls_set_aside(session))
-    changes.harmless.update(change.name for change in found if change.is_plainly_harmless)
+    changes.harmless.update(change.name for change in found if change.only_adds_defaults)
     changes.save()
     offers = [change for change in found if change.name not in changes.harmless]
     earlier = {record.id for record in History(before, session.history.by_id.values(), {}).records}

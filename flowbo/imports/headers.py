@@ -83,7 +83,7 @@ class Headers:
         return known.get(name) or (alike[0] if len(alike) == 1 else None)
 
     def _parameters(self, name: str) -> list[Column]:
-        """Those that a name may stand for, with its node or without. Case counts only if it tells two apart."""
+        """The parameters that a name may stand for, with its node or without. Case counts only to tell two apart."""
         columns = self._space.columns
         patterns = {column: f"({re.escape(column.node)}(_|__|/|\\.))?{re.escape(column.name)}" for column in columns}
         return (

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import replace
 
-from flowbo.imports.results import Result
-from flowbo.search.plans import make_call
+from flowbo.imports.results import ImportedRow
+from flowbo.pipeline.readings import Reading
 from flowbo.session import Session
+from flowbo.storage.calls import make_call
 from flowbo.storage.records import Record, Source
 from flowbo.storage.relabelling import imported_key
 
 
-def add_results(session: Session, rows: list[list[Result]]) -> int:
+def add_results(session: Session, rows: list[list[ImportedRow]]) -> int:
     """Record the results that the study does not have yet, and return how many rows had some."""
     added = 0
     repeats: Counter[str] = Counter()
@@ -26,7 +27,7 @@ def add_results(session: Session, rows: list[list[Result]]) -> int:
     return added
 
 
-def _record(session: Session, result: Result, repeats: Counter[str]) -> None:
+def _record(session: Session, result: ImportedRow, repeats: Counter[str]) -> None:
     pipeline = session.snapshot.pipeline
     records: dict[str, Record] = {}
     members = {member for name in result.readings for member in pipeline.lineage[name]}
@@ -36,4 +37,5 @@ def _record(session: Session, result: Result, repeats: Counter[str]) -> None:
         repeats[key] += bool(pipeline.noisy) and reading is not None
         call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
         source: Source = "placeholder" if reading is None else "imported"
-        records[name] = session.history.head(call.key) or session.record(call, "ok", source=source, reading=reading)
+        draft = Record(call=call, source=source).with_reading(reading or Reading())
+        records[name] = session.history.head(call.key) or session.record(draft)

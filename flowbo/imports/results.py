@@ -16,7 +16,8 @@ from flowbo.imports.states import COMPLETE, PRUNED, states_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.returns import Expected, Reading, read_result
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Expected, read_result
 from flowbo.pipeline.space import MEAN_ITEM, Space
 
 Cells: TypeAlias = Mapping[Column | Goal, object]
@@ -26,7 +27,7 @@ _LISTED = 20
 
 
 @dataclass(frozen=True)
-class Result:
+class ImportedRow:
     """Parameters, and the numbers of each node that was measured. A row has one, or one for each of some steps."""
 
     point: dict[Column, float]
@@ -37,7 +38,7 @@ class _Unusable(Exception):
     pass
 
 
-def read_results(space: Space, table: object) -> tuple[list[list[Result]], list[str]]:
+def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
     """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
     rows = [(label, _with_constraints_apart(row)) for label, row in _rows(table)]
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
@@ -107,7 +108,7 @@ def _with_constraints_apart(row: Mapping[Any, object]) -> Mapping[Any, object]:
     return {**row, **{f"{CONSTRAINTS}:{index}": value for index, value in enumerate(values)}}
 
 
-def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: str) -> list[Result]:
+def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: str) -> list[ImportedRow]:
     """A trial's intermediate values at the rungs, at its best, and where it was pruned."""
     goal = space.pipeline.goals[0]
     if (steps := space.pipeline.steps.get(goal.node)) is None:
@@ -123,7 +124,7 @@ def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: 
     return list(filter(None, rows))
 
 
-def _read_row(space: Space, cells: Cells) -> Result | None:
+def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     pipeline = space.pipeline
     readings: dict[str, Reading] = {}
     for goal in sorted((meaning for meaning in cells if isinstance(meaning, Goal)), key=lambda goal: goal.key or ""):
@@ -156,7 +157,7 @@ def _read_row(space: Space, cells: Cells) -> Result | None:
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
             raise _Unusable(f"it fails the where of {name}()")
-    return Result(point, readings)
+    return ImportedRow(point, readings)
 
 
 def _reading(goal: Goal, cell: object) -> Reading | None:

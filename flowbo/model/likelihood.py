@@ -15,7 +15,7 @@ NOISE_FLOOR = 1e-6
 
 
 class Likelihood:
-    """That of a scaled sample. Hyperparameters have the names that they have in the BoTorch model."""
+    """The likelihood of a scaled sample. Hyperparameters are named as in the BoTorch model."""
 
     def __init__(self, sample: Sample, structure: Structure) -> None:
         inputs = sample.inputs

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
-from flowbo.pipeline.returns import Numbers
+from flowbo.pipeline.readings import Numbers
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.storage.history import History

@@ -63,7 +63,7 @@ class Process:
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:
-        """The same posterior, over `scale(inputs)` and in units of `spread` about `centre`."""
+        """This posterior as a BoTorch model, over `scale(inputs)` and in units of `spread` about `centre`."""
         inputs, targets = (part.repeat_interleave(self._counts.long(), 0) for part in (self._inputs, self._targets))
         model = fitting.define(inputs, targets, self.structure, self.priors, self.memory["hyperparameters"])
         return model.eval().requires_grad_(False)

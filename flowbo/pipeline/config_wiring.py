@@ -107,7 +107,7 @@ class ConfigWiring:
         return value.value if isinstance(value, Versioned) else value
 
     def _reached(self, key: Place, branches: set[Place]) -> set[Place]:
-        """Those of the branches that hold a key, lie in it, or refer to it."""
+        """The branches that hold a key, lie in it, or refer to it."""
         paths = {place.path for place in branches if place.root == key.root}
         found = {path for path in paths if overlap(path, key.path)}
         with suppress(Exception):  # A key that cannot be set is reported elsewhere.

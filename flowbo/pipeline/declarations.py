@@ -84,7 +84,7 @@ def reference_problems(node: Node) -> list[str]:
 
 
 def read_ranges(function: Callable[..., object], declared: Declaration, problems: list[str]) -> dict[Column, Range]:
-    """Those of the node's own parameters. What is wrong with them is added to `problems`."""
+    """The ranges of the node's own parameters. What is wrong with them is added to `problems`."""
     arguments = inspect.signature(function).parameters
     ranges: dict[Column, Range] = {}
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():

@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.readings import Reading
 
 # The target of a plan that runs every last node, where the goals lie on several branches. No node can have this name.
 WHOLE = "#whole"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +14,8 @@ from flowbo.pipeline.bindings import Binding, Feed, Inputs
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Each, Range
-from flowbo.pipeline.returns import Expected, Reading, as_real
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Expected, as_real
 from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
@@ -189,6 +190,12 @@ class Pipeline:
 
     def parents(self, target: str) -> tuple[str, ...]:
         return self.ends if target == WHOLE else self.nodes[target].parents
+
+    def needed(self, target: str, free: Collection[str]) -> list[str]:
+        """The target and its ancestors, less those that only its free parents need."""
+        parents = [parent for parent in self.parents(target) if parent not in free]
+        members = {target}.union(*[self.lineage[parent] for parent in parents]) - {WHOLE}
+        return [name for name in self.lineage[target] if name in members]
 
     def columns(self, name: str) -> list[Column]:
         """The parameters that a node's output depends on."""

@@ -107,7 +107,7 @@ class Masks:
 
 
 def follows(whole: object, key: KeyPath, paths: Iterable[KeyPath]) -> set[KeyPath]:
-    """Those of the branches that refer to a key through OmegaConf's interpolations."""
+    """The branches that refer to a key through OmegaConf's interpolations."""
     paths = [path for path in paths if not overlap(path, key)]
     if not paths or not omegaconf_on(whole, key):
         return set()

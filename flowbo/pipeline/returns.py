@@ -8,16 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Real
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.bindings import named_parts
 from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.readings import Numbers, Reading
 
 MAX_COMPONENTS = 8
 _MOST_ENTRIES = 64
 
-Numbers: TypeAlias = float | tuple[float, ...] | Mapping[str, float]
 Value = TypeVar("Value")
 
 
@@ -39,24 +39,6 @@ class Output(Generic[Value]):
                 raise UsageError(
                     f"The metric {name!r} is a {type(metric).__name__}. Give a real number under a text name."
                 )
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The finite numbers in a stage's result. `problem` says why the result counts as a failure.
-
-    `entries` are those of a dict that is too long, or holds too much else, to be its `numbers`.
-    """
-
-    numbers: Numbers | None = None
-    metrics: Mapping[str, float] = field(default_factory=dict)
-    problem: str | None = None
-    entries: Mapping[str, float] = field(default_factory=dict)
-
-    @property
-    def named(self) -> Mapping[str, float]:
-        """The numbers of the output that have a key."""
-        return self.numbers if isinstance(self.numbers, Mapping) else self.entries
 
 
 class Expected(NamedTuple):

@@ -22,7 +22,7 @@ from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, Paramete
 from flowbo.pipeline.parameters import Choice, Float
 from flowbo.pipeline.problems import refuse
 from flowbo.pipeline.space import MEAN_ITEM, Space
-from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_plain, readable, to_token
+from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, readable, to_token
 
 
 class Snapshot:
@@ -117,7 +117,7 @@ class Snapshot:
             if version is None:
                 code = self.fingerprinter.code(node.name)
             for name, default in node.defaults.items():
-                if version is None or is_plain(default):
+                if version is None or is_literal(default):
                     fixed[name] = self._setting(default, node)
                 else:
                     self.fingerprinter.note_name(default, node.name)
@@ -166,7 +166,7 @@ class Snapshot:
                 value = value.value if isinstance(value, Versioned) else value
                 if (number := to_number(axis, value)) is not None:
                     tokens[name] = self.token(column, number)
-                elif is_plain(value):
+                elif is_literal(value):
                     tokens[name] = float(value) if type(value) is int and isinstance(axis.range, Float) else value
         return tokens
 
@@ -190,9 +190,9 @@ class Snapshot:
         if isinstance(option, Path) and option.exists():
             parts = self.fingerprinter.setting(option, node.name), self.fingerprinter.content(option, node.name)
             return to_token(option, marked(digest(*parts)))
-        return self._plain(option, node) if is_plain(option) else self._setting(option, node)
+        return self._literal(option, node) if is_literal(option) else self._setting(option, node)
 
-    def _plain(self, value: object, node: Node) -> Token:
+    def _literal(self, value: object, node: Node) -> Token:
         """A plain value is its own token, unless it is a string that names code of the user's."""
         self.fingerprinter.note_name(value, node.name)
         if stamp := self.fingerprinter.stamp(value, node.name):
@@ -202,8 +202,8 @@ class Snapshot:
     def _setting(self, value: object, node: Node) -> Token:
         self.fingerprinter.note_name(value, node.name)
         # An absolute path is hashed, because the hash leaves out where the project folder is.
-        if is_plain(value) and not (isinstance(value, str) and os.path.isabs(value)):
-            return self._plain(value, node)
+        if is_literal(value) and not (isinstance(value, str) and os.path.isabs(value)):
+            return self._literal(value, node)
         return to_token(value, self.fingerprinter.setting(value, node.name))
 
     def _input(self, name: str, node: Node) -> Token:
@@ -211,8 +211,8 @@ class Snapshot:
         value = masks.counted()
         label = f"version {value.version}" if isinstance(value, Versioned) else type(value).__name__
         try:
-            if is_plain(value) and not (isinstance(value, str) and len(value) > 200):
-                return self._plain(value, node)
+            if is_literal(value) and not (isinstance(value, str) and len(value) > 200):
+                return self._literal(value, node)
             earlier = masks.earlier() if self.fingerprinter.context.memory.is_inherited else None
             return {"digest": self.fingerprinter.input(masks.name, value, node.name, earlier), "label": label}
         except Unfingerprintable as error:

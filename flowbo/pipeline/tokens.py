@@ -19,7 +19,7 @@ _PLAIN = (type(None), bool, int, float, str)
 _LABEL_LENGTH = 60
 
 
-def is_plain(value: object) -> bool:
+def is_literal(value: object) -> bool:
     return type(value) in _PLAIN
 
 

@@ -97,7 +97,7 @@ class Decision:
 
 
 def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
-    """Those that are still open or that led to a current run."""
+    """The decisions that are still open or that led to a current run."""
     history = data.history
     made: dict[int | None, list[int]] = {}
     for record in history.runs:

@@ -8,7 +8,8 @@ from typing import Literal, Protocol
 
 from flowbo.fingerprints.states import Watched
 from flowbo.pipeline.bindings import Binding
-from flowbo.pipeline.returns import Expected, Reading
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Expected
 from flowbo.storage.pickling import Classes
 from flowbo.storage.records import FileUse, Progress, Receipt
 from flowbo.storage.run_files import OutputPlace

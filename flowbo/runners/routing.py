@@ -8,7 +8,7 @@ from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.tokens import is_plain
+from flowbo.pipeline.tokens import is_literal
 from flowbo.runners.inline import InlineRunner
 from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome, Runner, Stage, Task
@@ -116,7 +116,7 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         function=node.function,
         inputs={argument: pipeline.inputs[argument] for argument in node.inputs},
         defaults={
-            argument: value for argument, value in node.defaults.items() if not is_plain(value) or node.binding.keys
+            argument: value for argument, value in node.defaults.items() if not is_literal(value) or node.binding.keys
         },
         choices={argument: values.options for argument, values in ranges.items() if isinstance(values, Choice)},
         classes=classes_by_name(snapshot.classes(name)),

@@ -20,7 +20,8 @@ from typing import Any
 from greenlet import getcurrent, greenlet
 
 from flowbo.interrupts import HandlerSwap
-from flowbo.pipeline.returns import Output, Reading, artifact_of, read_result
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Output, artifact_of, read_result
 from flowbo.runners.checkpoints import Paused
 from flowbo.runners.execution import (
     Hooks,

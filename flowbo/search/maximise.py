@@ -34,7 +34,7 @@ def maximise(score: Callable[[Array], Array], rows: Array, move: Move, effort: E
 def refine(
     score: Callable[[Array], Array], rows: Array, scores: Array, move: Move, effort: Effort
 ) -> tuple[Array, Array]:
-    """The same for rows that have their scores. Scores of the shape (rows, k) are ranked by their first column."""
+    """Add neighbours of the best scored rows. Scores of the shape (rows, k) are ranked by their first column."""
     for turn in range(effort.rounds):
         merits = scores if scores.ndim == 1 else scores[:, 0]
         leaders = best_first(merits)[: effort.leaders]

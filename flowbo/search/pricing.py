@@ -13,7 +13,8 @@ from flowbo.model.observations import Observation, Observations, Signal, value_s
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.items import Items
-from flowbo.search.plans import Plan, needed_nodes
+from flowbo.search.plans import Plan
+from flowbo.storage.records import Record
 
 # Plans under way, with the stages that each has yet to finish.
 Pending: TypeAlias = Sequence[tuple[Plan, Sequence[str]]]
@@ -68,9 +69,16 @@ class Inventory:
     """Runs under way count as cached, since they are about to be."""
 
     def __init__(
-        self, observations: Observations, costs: CostModel, pending: Pending, full: Collection[str], *, may_wait: bool
+        self,
+        observations: Observations,
+        costs: CostModel,
+        pending: Pending,
+        full: Collection[str],
+        held: Mapping[str, Record],
+        *,
+        may_wait: bool,
     ) -> None:
-        self._full = full
+        self._full, self._held = full, held
         self._observations, self._costs, self._pending, self._may_wait = observations, costs, pending, may_wait
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._order = {name: index for index, name in enumerate(self._pipeline.nodes)}
@@ -101,7 +109,7 @@ class Inventory:
 
     def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
         """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
-        members = needed_nodes(self._pipeline, target, free)
+        members = self._pipeline.needed(target, free)
         hashes = row_hashes(designs, self._stacked[[self._order[name] for name in members]])
         places, states = {}, {}
         for position, name in enumerate(members):
@@ -270,7 +278,7 @@ class Inventory:
                 np.array_equal(design[mask], other[mask], equal_nan=True) for other in busy
             ):
                 continue
-            checkpoint = training.checkpoint(rungs[-1], history.receipts)
+            checkpoint = training.checkpoint(rungs[-1], history.receipts, self._held.get(key))
             done = checkpoint.call.step or 0 if checkpoint else 0
             # A stage that resumes never repeats a step, so it ends where its checkpoint was given up.
             is_over = training.end is not None or (training.can_resume and not done)
@@ -278,5 +286,5 @@ class Inventory:
                 if is_over or training.failure(rung) or rung <= training.reached < rungs[-1] or rung < done:
                     further.append(_Entry(at(design, rung), _FAILED))
                 else:
-                    further.append(_Entry(at(design, rung), _NOTHING, run, done, training.hold is not None))
+                    further.append(_Entry(at(design, rung), _NOTHING, run, done, key in self._held))
         return further

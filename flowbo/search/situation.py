@@ -15,7 +15,7 @@ from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Inventory, Pending
-from flowbo.storage.records import Reason
+from flowbo.storage.records import Reason, Record
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
@@ -35,6 +35,7 @@ class Situation:
         left: The budget that is neither spent nor committed.
         may_wait: Whether a plan may queue behind an output that is still being computed.
         full: Nodes for which no plan is wanted now, since the workers that can run them are all taken.
+        held: By training, the record at which a stage is waiting to go on.
         request: An enqueued configuration to complete.
         is_asked: Someone is waiting for a job, which a run of a known node is not.
         seconds_left: Under measured costs, the work that can still be done before a timeout.
@@ -53,6 +54,7 @@ class Situation:
     confirm: bool = False
     may_wait: bool = False
     full: frozenset[str] = frozenset()
+    held: Mapping[str, Record] = field(default_factory=dict)
     request: Point | None = None
     is_asked: bool = False
     seconds_left: float = np.inf
@@ -83,7 +85,7 @@ class Situation:
 
     @cached_property
     def inventory(self) -> Inventory:
-        return Inventory(self.observations, self.costs, self.pending, self.full, may_wait=self.may_wait)
+        return Inventory(self.observations, self.costs, self.pending, self.full, self.held, may_wait=self.may_wait)
 
     @cached_property
     def typical_costs(self) -> dict[str, float]:
@@ -93,12 +95,12 @@ class Situation:
 
     @property
     def whole_cost(self) -> float:
-        """With an Each, for one item."""
+        """The typical cost of a whole run. With an Each, it is for one item."""
         return sum(self.typical_costs.values())
 
     @property
     def full_cost(self) -> float:
-        """That of a whole run on every item."""
+        """The cost of a whole run on every item."""
         each, items = self.pipeline.each, self.space.items
         costs = self.typical_costs.items()
         return sum(cost * (items if each in self.pipeline.columns(name) else 1) for name, cost in costs)

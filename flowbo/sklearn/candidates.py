@@ -29,7 +29,7 @@ class Candidate:
 
 
 def candidates_of(runs: Iterable[Run], dimensions: list[Dimension], stages: Stages) -> list[Candidate]:
-    """Those in today's space that were scored on a fold or failed, oldest first."""
+    """The candidates in today's space that were scored on a fold or failed, oldest first."""
     found: dict[object, Candidate] = {}
     for run in (run for run in runs if run.node == stages.last or run.status != "ok"):
         if (configuration := stages.completed(run.params)) is None:

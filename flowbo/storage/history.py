@@ -158,7 +158,7 @@ class History:
         return self._by_item(member for record in result.records for member in self.lineage(record).values())
 
     def keys(self, results: Iterable[Result]) -> set[str]:
-        """Those of the outputs that the results were made from."""
+        """The keys of the outputs that the results were made from."""
         return {run.key for result in results for runs in self.members(result).values() for run in runs}
 
     def configuration(self, *records: Record) -> dict[str, dict[str, Token]]:

@@ -140,9 +140,10 @@ class Journal:
         calls, results = (_parse_all(row[column] for row in rows) for column in (-2, -1))
         return [
             Record(
-                id, Call(**call), repeat, status, source, plan, _numbers(result["numbers"]), result["metrics"],
-                cost, seconds, finished, result["error"], content, result.get("started"),
-                _progress(result.get("progress")), **{name: result[name] for name in _OPTIONAL if name in result},
+                id=id, call=Call(**call), repeat=repeat, status=status, source=source, plan=plan, cost=cost,
+                seconds=seconds, finished=finished, content=content, numbers=_numbers(result["numbers"]),
+                progress=_progress(result.get("progress")),
+                **{name: result[name] for name in ("metrics", "error", "started", *_OPTIONAL) if name in result},
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True

@@ -30,12 +30,12 @@ class Change:
 
     @property
     def name(self) -> str:
-        """The same in both directions, so that undoing a harmless change is harmless too."""
+        """A short name that is the same in both directions, so that undoing a harmless change is harmless too."""
         added = [f"{name}={identity(token)}" for name, token in sorted(self._new_parameters.items())]
         return digest(self.node, *sorted([_version(self.before), _version(self.after)]), *added)[:6]
 
     @property
-    def is_plainly_harmless(self) -> bool:
+    def only_adds_defaults(self) -> bool:
         """Whether a node whose `version` is unchanged has only gained arguments, each with a default."""
         before, after = self.before, self.after
         old, new = ({*node.tuned, *node.fixed} for node in (before, after))
@@ -47,7 +47,7 @@ class Change:
 
     @property
     def _new_parameters(self) -> dict[str, Token]:
-        """Those that were constants before, with their defaults."""
+        """The parameters that were constants before, with their defaults."""
         others = {*self.before.tuned, *self.before.fixed, *self.after.fixed}
         return {name: token for name, token in self.after.defaults.items() if name not in others}
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NoReturn, TypeAlias
 
-from flowbo.pipeline.returns import Numbers, Reading
+from flowbo.pipeline.readings import Numbers, Reading
 from flowbo.pipeline.tokens import Token
 
 Status: TypeAlias = Literal["ok", "failed", "timeout"]
@@ -136,7 +136,7 @@ class Progress:
     was_asked_for: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
     """One run, or a stepped run up to one of its checkpoints. `repeat` rises when a call gives another output.
 
@@ -144,19 +144,19 @@ class Record:
     When it was made, its node had `last_step` steps, and an imported mean was over the items with the digest `items`.
     """
 
-    id: int
     call: Call
-    repeat: int
-    status: Status
-    source: Source
-    plan: int | None
-    numbers: Numbers | None
-    metrics: Mapping[str, float]
-    cost: float
-    seconds: float
-    finished: float
-    error: str | None
-    content: str | None
+    id: int = 0
+    repeat: int = 0
+    status: Status = "ok"
+    source: Source = "stage"
+    plan: int | None = None
+    numbers: Numbers | None = None
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    cost: float = 0.0
+    seconds: float = 0.0
+    finished: float = 0.0
+    error: str | None = None
+    content: str | None = None
     started: float | None = None
     progress: Progress | None = None
     entries: Mapping[str, float] = field(default_factory=dict)
@@ -164,6 +164,9 @@ class Record:
     log: str = ""
     last_step: int | None = None
     items: str | None = None
+
+    def with_reading(self, reading: Reading) -> Record:
+        return replace(self, numbers=reading.numbers, metrics=reading.metrics, entries=reading.entries)
 
     @property
     def reading(self) -> Reading:

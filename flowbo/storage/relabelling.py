@@ -10,7 +10,7 @@ from typing import Any
 
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.outline import Outline, call_key
-from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import Call, Record

@@ -41,7 +41,7 @@ class Results:
         self._all: list[Result] | None = None
 
     def all(self) -> list[Result]:
-        """The same list until there is a new result."""
+        """Every result. It is the same list until there is a new one."""
         if self._replacements != self._history.replacements.changes:
             self._start()
         for record in self._history.records[self._seen :]:

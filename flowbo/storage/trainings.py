@@ -4,18 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.readings import Reading
 from flowbo.storage.records import Record
-
-
-class Hold(NamedTuple):
-    """A stage that waits inside `checkpoint`, in the task of this name, to be continued or paused."""
-
-    task: str
-    record: Record
 
 
 @dataclass
@@ -26,7 +18,6 @@ class Training:
     end: Record | None = None
     reached: int = 0
     can_resume: bool = True
-    hold: Hold | None = None
     _failure: Record | None = None
 
     def add(self, record: Record) -> None:
@@ -53,10 +44,10 @@ class Training:
         """The failed run that lies on the way to a step."""
         return self._failure if self._failure and (self._failure.call.step or 0) <= step else None
 
-    def checkpoint(self, step: int, outputs: Collection[str]) -> Record | None:
-        """The furthest record from which to go on to a step."""
+    def checkpoint(self, step: int, outputs: Collection[str], held: Record | None = None) -> Record | None:
+        """The furthest record from which to go on to a step. A stage may be waiting at the one that is `held`."""
         usable = [record for record in self.records if record.key in outputs and record.content and self.can_resume]
-        usable += [self.hold.record] if self.hold else []
+        usable += [held] if held and held in self.records else []
         fitting = [
             record
             for record in usable
@@ -70,7 +61,6 @@ class Training:
         for record in self.records:
             if plan is not None and record.plan == plan:
                 part.add(record)
-        part.hold = self.hold if self.hold and self.hold.record in part.records else None
         return part
 
     def passed(self, step: int) -> tuple[Reading, bool] | None:

@@ -7,7 +7,7 @@ import logging
 from flowbo.errors import StageError
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.problems import suggestion
-from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.readings import Reading
 from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session import Session
 from flowbo.storage.records import Record

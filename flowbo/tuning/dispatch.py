@@ -12,21 +12,21 @@ from typing import NamedTuple
 from flowbo.edits.adoption import adopt_outline
 from flowbo.errors import StageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
-from flowbo.pipeline.returns import Reading, not_a_number
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome
 from flowbo.runners.routing import RunnerRouter
-from flowbo.search.plans import ASKED_FOR
 from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.history import total
 from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, Record, Status
 from flowbo.storage.running import RunningStage
-from flowbo.storage.trainings import Hold
 from flowbo.tuning.checks import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
-from flowbo.tuning.losses import Losses
-from flowbo.tuning.plan_queue import PlanQueue, Ready
+from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
+from flowbo.tuning.preemption import Preemptions
+from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.steps import note_passed_steps, note_step
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
 
@@ -44,7 +44,7 @@ class Dispatcher:
     def __init__(self, session: Session, queue: PlanQueue, interrupts: InterruptWatch, placement: Placement) -> None:
         self._session, self._queue, self._interrupts, self._deferred = session, queue, interrupts, DeferredInterrupts()
         folder = session.folder
-        self._crashes, self._losses = CrashCount(folder), Losses(placement.executor is not None)
+        self._crashes, self._preemptions = CrashCount(folder), Preemptions(placement.executor is not None)
         with contextlib.ExitStack() as stack, folder.writing():
             stack.enter_context(logging_signals(folder.signals))
             stack.enter_context(interrupts.ending_promptly())
@@ -110,12 +110,12 @@ class Dispatcher:
             note_step(self._session, call, passed[0], ready.plan.id, is_kept=passed[1])
             self._queue.settle(ready.plan)
             return
-        task = self.tasks.make(ready, follows, self._running_since)
+        task = self.tasks.make(ready, follows, self._running_since, self._queue.holds.get(call.training))
         self._interrupts.check()
         if task is None:
             return
         self.running[task.name], self._started[task.name] = ready, time.time()
-        self._losses.note_start(task.name)
+        self._preemptions.note_start(task.name)
         self._follows |= {task.name: follows} if follows else {}
         self._queue.under_way[call.training] = ready.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
@@ -160,14 +160,11 @@ class Dispatcher:
         return finished
 
     def _outputs_loading(self) -> set[str]:
-        """Those of running stages, which may not have read them yet."""
+        """The keys of the checkpoints of running stages, which may not have read them yet."""
         return {ready.checkpoint.key for ready in self.running.values() if ready.checkpoint}
 
     def _note_holds(self, held: set[str]) -> None:
-        for hold in self._holds:
-            self._session.history.training(hold.record.call).hold = None
-        for hold in (hold for hold in self._holds if hold.task in held):
-            self._session.history.training(hold.record.call).hold = hold
+        self._queue.holds = {hold.record.call.training: hold for hold in self._holds if hold.task in held}
         # A worker that is busy with another stage does not say whether it still holds one.
         self._holds = [hold for hold in self._holds if hold.task in held or self.running]
 
@@ -184,12 +181,12 @@ class Dispatcher:
                 raise session.folder.write_error(outcome.error or "")
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
-            outcome = self._losses.judged(ready.call, outcome)
+            outcome = self._preemptions.judged(ready.call, outcome)
             if outcome.status == "lost":
                 session.store.remove(outcome.task)
             record = None if outcome.status in ("released", "lost") else self._record(ready, outcome, started)
             if record and record.status == "ok":
-                self._losses.forgive(ready.call)
+                self._preemptions.forgive(ready.call)
             if record and outcome.held == outcome.task:
                 self._holds.append(Hold(outcome.task, record))
         finally:
@@ -234,7 +231,9 @@ class Dispatcher:
             cost = max(min(cost, self._queue.left), ready.cost)
         overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
         if node.is_measured:
-            cost = outcome.seconds + overhead + self._losses.take_seconds(call) + self._queue.deciding_seconds(plan)
+            cost = (
+                outcome.seconds + overhead + self._preemptions.take_seconds(call) + self._queue.deciding_seconds(plan)
+            )
         status: Status = outcome.status if outcome.status in ("ok", "timeout") else "failed"
         progress, same_as = outcome.progress, ready.checkpoint if outcome.is_unchanged else None
         with session.transaction():
@@ -242,21 +241,11 @@ class Dispatcher:
                 is_asked_for = plan.reason.kind in ASKED_FOR and call.step == ready.call.step != node.declared.steps
                 progress = replace(progress, follows=follows.id if follows else None, was_asked_for=is_asked_for)
                 note_passed_steps(session, call, progress, plan.id, outcome.reading if status == "ok" else None)
-            record = session.record(
-                call,
-                status,
-                plan=plan.id,
-                reading=outcome.reading,
-                receipt=outcome.receipt,
-                cost=cost * plan.is_charged,
-                seconds=outcome.seconds,
-                error=outcome.error,
-                started=started,
-                progress=progress,
-                same_as=same_as,
-                may_retry=outcome.is_raised,
-                log=outcome.log,
-            )
+            draft = Record(
+                call=call, status=status, plan=plan.id, cost=cost * plan.is_charged, seconds=outcome.seconds,
+                error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised, log=outcome.log,
+            )  # fmt: skip
+            record = session.record(draft.with_reading(outcome.reading), outcome.receipt, same_as)
             session.files.handed.note_output(record, outcome.files, outcome.receipt.files if outcome.receipt else ())
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()

@@ -6,18 +6,19 @@ import logging
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.graph import Configuration
-from flowbo.pipeline.returns import Expected, Output, Reading, artifact_of, outputs_problem, read_result
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Expected, Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
-from flowbo.storage.records import Call, Curve, Progress
+from flowbo.storage.records import Call, Curve, Progress, Record
 from flowbo.tuning.checks import missing_result
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import amount
@@ -71,8 +72,8 @@ def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | Non
 def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
     while ready := next((ready for ready in queue.all_ready() if _is_run_here(session, ready)), None):
         if _has_no_steps(ready):
-            end = Progress(Curve(), is_end=True)
-            session.record(ready.call, "ok", source="step", plan=ready.plan.id, progress=end, same_as=ready.checkpoint)
+            end = Record(call=ready.call, source="step", plan=ready.plan.id, progress=Progress(Curve(), is_end=True))
+            session.record(end, same_as=ready.checkpoint)
             continue
         dispatcher.start(ready)
         while dispatcher.running:
@@ -150,19 +151,10 @@ def tell(session: Session, job: object, value: object, cost: object, error: obje
         session.journal.close_job(row.id)
         if progress is not None:
             note_passed_steps(session, call, progress, row.plan, reading if error is None else None)
-        session.record(
-            call,
-            "ok" if error is None else "failed",
-            source="told",
-            plan=row.plan,
-            reading=reading,
-            receipt=receipt,
-            cost=charge,
-            seconds=seconds,
-            error=None if error is None else str(error),
-            progress=progress,
-            may_retry=error is not None and reading is None,
-        )
+        draft = Record(call=call, source="told", plan=row.plan, cost=charge, seconds=seconds, progress=progress)
+        if error is not None:
+            draft = replace(draft, status="failed", error=str(error), is_retried=reading is None)
+        session.record(draft.with_reading(reading or Reading()), receipt)
         session.note_best()
     if not session.history.is_current(row.call):
         logger.warning(

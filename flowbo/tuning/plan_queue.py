@@ -8,20 +8,21 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Column, Point
-from flowbo.search.plans import Plan, Route, find_route
+from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
 from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState, Record
 from flowbo.tuning.pace import Pace
+from flowbo.tuning.routes import Route, find_route
 
 if TYPE_CHECKING:
     from flowbo.search.driver import Answer
@@ -34,6 +35,13 @@ HasRoom: TypeAlias = Callable[[str, int], bool]
 
 def _always(*_: object) -> bool:
     return True
+
+
+class Hold(NamedTuple):
+    """A stage that waits inside `checkpoint`, in the task of this name, to be continued or paused."""
+
+    task: str
+    record: Record
 
 
 @dataclass(frozen=True)
@@ -76,11 +84,12 @@ class _Commitments:
 class PlanQueue:
     """`under_way` has the cost of each call that is running or was handed out, by `Call.training`.
 
-    While it `is_asking`, someone is waiting for a job.
+    `holds` has the waiting stages in the same way. While it `is_asking`, someone is waiting for a job.
     """
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
         self.is_asking = False
+        self.holds: dict[str, Hold] = {}
         self._session, self._budget, self._confirm = session, budget, confirm
         self._waiting: dict[int | None, tuple[Route, dict[object, float]]] = {}
         self._snapshot, self._pipeline = session.snapshot, session.snapshot.pipeline
@@ -100,6 +109,10 @@ class PlanQueue:
     def left(self) -> float:
         """The budget that is neither spent nor needed by the stages under way."""
         return total([self._budget, -self._session.history.spent, *[-cost for cost in self.under_way.values()]])
+
+    @property
+    def _held(self) -> dict[str, Record]:
+        return {training: hold.record for training, hold in self.holds.items()}
 
     def next_ready(self, pace: Pace | None = None, has_room_for: HasRoom = _always) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
@@ -128,12 +141,12 @@ class PlanQueue:
     def route(self, plan: Plan) -> Route:
         """What a plan needs. Once its target has run, that is any known node that has its parents cached."""
         snapshot, history = self._snapshot, self._session.history
-        route = find_route(snapshot, history, plan)
+        route = find_route(snapshot, history, plan, self._held)
         if route.missing or plan.free or plan.reason.kind == "restore":
             return route
         for name in self._pipeline.descendants[plan.target]:
             if self._pipeline.nodes[name].declared.known:
-                onward = find_route(snapshot, history, plan, name)
+                onward = find_route(snapshot, history, plan, self._held, name)
                 if onward.missing == [name] and not onward.failure:
                     return onward
         return route
@@ -263,7 +276,7 @@ class PlanQueue:
             designs[0, space.step_index[name]] = route.ready[name].step
         if is_whole:
             return float(costs.costs(name, space.at_last_steps(designs), arrays)[0])
-        is_held = name in route.checkpoints and self._session.history.training(route.ready[name]).hold is not None
+        is_held = name in route.checkpoints and route.ready[name].training in self.holds
         return float(costs.costs(name, designs, arrays, np.array([_done(route, name)]), np.array([is_held]))[0])
 
     def _plan_more(self, commitments: _Commitments, pace: Pace | None, *, may_wait: bool) -> bool:
@@ -305,7 +318,7 @@ class PlanQueue:
         return True
 
     def _accepts(self, plan: Plan, commitments: _Commitments, may_wait: bool) -> bool:
-        route = find_route(self._snapshot, self._session.history, plan)
+        route = find_route(self._snapshot, self._session.history, plan, self._held)
         costs = self._stage_costs(plan, route)
         can_start = any(call.training not in self.under_way for call in route.ready.values())
         is_new = bool(costs.keys() - commitments.committed.keys()) and commitments.full.isdisjoint(route.missing)
@@ -335,6 +348,7 @@ class PlanQueue:
             seed=session.seed,
             step=step,
             memory=memory,
+            held=self._held,
             request=request,
             is_asked=self.is_asking,
             seconds_left=pace.seconds_left - committed,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from operator import itemgetter
 
 from flowbo.pipeline.goals import Goal, non_dominated
-from flowbo.pipeline.returns import Reading
+from flowbo.pipeline.readings import Reading
 from flowbo.runners.protocol import StepOrder
 from flowbo.session import Session
 from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
@@ -81,4 +81,4 @@ def note_step(session: Session, call: Call, reading: Reading, plan: int | None, 
         receipt = Receipt(content=repr(numbers), number=numbers)
     elif is_kept:
         receipt = session.store.put(numbers, {})
-    return session.record(call, "ok", source="step", plan=plan, reading=reading, receipt=receipt)
+    return session.record(Record(call=call, source="step", plan=plan).with_reading(reading), receipt)

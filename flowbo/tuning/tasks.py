@@ -11,7 +11,7 @@ from flowbo.runners.protocol import Task
 from flowbo.session import Session
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.records import FileUse, Record
-from flowbo.tuning.plan_queue import Ready
+from flowbo.tuning.plan_queue import Hold, Ready
 from flowbo.tuning.steps import step_order
 
 MOST_LOSSES = 3
@@ -24,13 +24,14 @@ class TaskMaker:
         self._session = session
         self._losses: Counter[object] = Counter()
 
-    def make(self, ready: Ready, follows: Record | None, running: Mapping[str, float]) -> Task | None:
+    def make(
+        self, ready: Ready, follows: Record | None, running: Mapping[str, float], hold: Hold | None
+    ) -> Task | None:
         """None if an output that it needs fails its check. `running` has since when each node has been running."""
         session, call = self._session, ready.call
         pipeline = session.snapshot.pipeline
         node = pipeline.nodes[call.node]
-        hold, order = session.history.training(call).hold, None
-        is_held = hold is not None and hold.record is ready.checkpoint
+        order, is_held = None, hold is not None and hold.record is ready.checkpoint
         if not is_held and self.lacks_a_file(ready, running):
             return None
         try:

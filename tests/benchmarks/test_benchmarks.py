@@ -13,7 +13,7 @@ from flowbo.benchmarks.halving import SCHEDULES, Trainings
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
-from flowbo.benchmarks.results import Result
+from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.configurations import to_configuration
 
@@ -47,7 +47,7 @@ def test_the_table_compares_in_pairs_with_the_strongest_peer(tmp_path):
     finals = {"pkgfn": (2, 4, 9), "optuna-gp": (0, 0, 0), "optuna-tpe": (1, 2)}
     for method, values in finals.items():
         for seed, final in enumerate(values):
-            Result([(100, 0), (200, 0.6 * final), (500, final)], 3, 1, 1, {"a": 3}).save(
+            Attempt([(100, 0), (200, 0.6 * final), (500, final)], 3, 1, 1, {"a": 3}).save(
                 tmp_path / "chain" / method / f"{seed}.json"
             )
     table = markdown(gather(tmp_path))
@@ -56,7 +56,7 @@ def test_the_table_compares_in_pairs_with_the_strongest_peer(tmp_path):
 
 
 def test_the_table_leaves_out_what_a_search_reports_only_at_its_end(tmp_path):
-    Result([(59, 0.5)], 1, 59, 59).save(tmp_path / "cv-text-timed" / "pkgfn" / "0.json")
+    Attempt([(59, 0.5)], 1, 59, 59).save(tmp_path / "cv-text-timed" / "pkgfn" / "0.json")
     assert "| Problem | Budget |\n| --- | --- |\n| cv-text-timed | 60 |" in markdown(gather(tmp_path))
 
 

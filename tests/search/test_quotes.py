@@ -8,9 +8,10 @@ import pytest
 from drawn_pipelines import Drawn
 
 from flowbo import StageError
-from flowbo.search.plans import Plan, find_route
+from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.storage.records import Reason
+from flowbo.tuning.routes import find_route
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -31,7 +32,7 @@ def test_an_open_quote_names_the_stages_and_steps_of_its_route(seed, tmp_path):
             quote = inventory.quote(target, designs)
             for row in np.flatnonzero(quote.is_open):
                 plan = Plan(space.point(designs[row]), Reason("gain", target))
-                route = find_route(session.snapshot, session.history, plan)
+                route = find_route(session.snapshot, session.history, plan, {})
                 if any(call.step == call.done for call in route.ready.values()):
                     continue  # A step that was passed costs nothing, which the search does not foresee.
                 assert route.failure is None

@@ -34,7 +34,7 @@ class Shortlist:
                     self.offers.append(offer)
 
     def best_score(self, allowance: float) -> float:
-        """That of the best plan left within the allowance, or 0."""
+        """The score of the best plan left within the allowance, or 0."""
         return float(self._scores[self._costs <= allowance].max(initial=0))
 
     def take(self, allowance: float | None = None) -> Offer:

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 _MOST_WORKERS = 3
 
 
-class Losses:
+class Preemptions:
     """If it `is_charged`, the seconds that a lost run used go to the one that takes its place."""
 
     def __init__(self, is_charged: bool) -> None:
