@@ -262,8 +262,7 @@ class Session:
 
     def _describe(self, result: Result) -> BestRecord:
         space = self.snapshot.space
-        point = space.point(np.where(space.is_item, np.nan, self.observations.design(result)))
-        tokens = self.snapshot.to_tokens({column: value for column, value in point.items() if not column.is_step})
+        tokens = self.snapshot.to_tokens(space.setting(space.point(self.observations.design(result))))
         return BestRecord(result.records, result.values, tokens)
 
     def note_best(self) -> None:

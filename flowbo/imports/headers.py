@@ -216,8 +216,8 @@ class Headers:
         needed = {
             column
             for name in self._measured
-            for column in pipeline.columns(name)
-            if not pipeline.parameters[column].conditions and not column.is_step and column != pipeline.each
+            for column in self._space.setting_columns(name)
+            if not pipeline.parameters[column].conditions
         }
         if missing := [column for column in self._space.columns if column in needed - set(self.meanings.values())]:
             for header in self.others.values():

@@ -111,9 +111,7 @@ class _LearnedCost:
         if not runs:
             return
         self._features = Features(observations.space)
-        self._indices = self._features.indices(
-            column for column in observations.pipeline.columns(node.name) if not column.is_step
-        )
+        self._indices = self._features.indices(observations.space.setting_columns(node.name))
         own = set(self._features.indices(node.tuned.values()))
         self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]

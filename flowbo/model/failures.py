@@ -12,7 +12,7 @@ from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.observations import Observations
 from flowbo.model.process import Process
-from flowbo.model.structure import plain_structure
+from flowbo.model.terms import single_term
 from flowbo.pipeline.space import Array
 
 # Chances of success: below the first a design is no contender, and below the second it is not recommended.
@@ -42,9 +42,7 @@ class FailureModel:
                 continue
             inputs = self._features(observations.designs(runs))[:, indices]
             size = len(indices)
-            process = Process(
-                inputs, labels, size, plain_structure(size), Priors(is_noisy=True), memory.get(name), -labels
-            )
+            process = Process(inputs, labels, size, single_term(size), Priors(is_noisy=True), memory.get(name), -labels)
             # Failures that strike at random lower the chance everywhere, which is no reason to avoid anything.
             usual = float(np.median(_chance(process, inputs[labels > 0]))) if (labels > 0).any() else 1.0
             self._models[name] = indices, process, max(usual, 1e-3)

@@ -1,4 +1,4 @@
-"""Designs as the coordinates that models see: numbers on the unit interval, and other choices one-hot."""
+"""Designs as the coordinates that models see, and the kernels over those."""
 
 from __future__ import annotations
 
@@ -6,74 +6,55 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from flowbo.model.layout import NodeLayout
+from flowbo.model.roles import ENCODINGS
+from flowbo.model.terms import Structure, single_term, slope_priors, stage_terms
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.parameters import Choice, Each
-from flowbo.pipeline.space import MEAN_ITEM, Array, Axis, Space
-from flowbo.pipeline.steps import Steps
+from flowbo.pipeline.space import Array, Space
 
-# Any two options are then one unit apart, like the two ends of a range.
-_HOT = 0.5**0.5
 _INACTIVE = 0.5
-_COARSE = 8
-_LEG = 0.4
 
 
 class Features:
     def __init__(self, space: Space) -> None:
         self.space = space
-        self._places = [_places(axis) for axis in space.axes]
-        self._widths = [
-            int(axis.count) if axis.is_choice and places is None else len(_legs(axis)) - 1
-            for axis, places in zip(space.axes, self._places, strict=True)
-        ]
-        self._starts = np.cumsum([0, *self._widths]).tolist()
+        self._encodings = [ENCODINGS[role](axis) for role, axis in zip(space.roles, space.axes, strict=True)]
+        widths = [encoding(np.empty(0), as_run=True).shape[1] for encoding in self._encodings]
+        self._starts = np.cumsum([0, *widths]).tolist()
 
     def indices(self, columns: Iterable[Column]) -> list[int]:
         positions = [self.space.index[column] for column in columns]
         return [index for at in positions for index in range(self._starts[at], self._starts[at + 1])]
 
-    def __call__(self, designs: Array, *, has_items: bool = False) -> Array:
-        """Designs (count, parameters) to coordinates (count, features).
-
-        The coordinate of an Each stands for the mean over it, unless it `has_items`. Then it is the item's index.
-        """
+    def __call__(self, designs: Array, *, as_run: bool = False) -> Array:
+        """Designs (count, parameters) to coordinates (count, features). See `Encoding` for `as_run`."""
         features = np.empty((len(designs), self._starts[-1]))
-        for index, (axis, width) in enumerate(zip(self.space.axes, self._widths, strict=True)):
-            start, values = self._starts[index], designs[:, index]
-            if isinstance(axis.range, Steps):
-                ends = np.log(_legs(axis))
-                covered = (np.log(values)[:, None] - ends[:-1]) / np.diff(ends)
-                features[:, start : start + width] = _LEG * covered.clip(0, 1)
-            elif isinstance(axis.range, Each):
-                features[:, start] = np.nan_to_num(values, nan=MEAN_ITEM) if has_items else MEAN_ITEM
-            elif width > 1:
-                features[:, start : start + width] = _HOT * (values[:, None] == np.arange(width))
-            elif (places := self._places[index]) is not None:
-                features[:, start] = np.interp(values, np.arange(len(places)), places)
-            else:
-                features[:, start] = axis.to_unit(values)
+        for index, encoding in enumerate(self._encodings):
+            features[:, self._starts[index] : self._starts[index + 1]] = encoding(designs[:, index], as_run=as_run)
         features[np.isnan(features)] = _INACTIVE
         return features
 
-
-def is_fine(space: Space) -> Array:
-    """Which parameters have enough values in order to have a middle and ends."""
-    return np.array([not axis.is_choice and axis.count > _COARSE for axis in space.axes], bool)
-
-
-def _legs(axis: Axis) -> list[int]:
-    """The ends of the stretches that each get a coordinate, so that a model learns where the curves change most."""
-    rungs = axis.range.rungs if isinstance(axis.range, Steps) else []
-    return rungs if len(rungs) > 1 else [1, 2]
-
-
-def _places(axis: Axis) -> Array | None:
-    """Where each option of a choice lies on the unit interval, if there are only two or all are numbers."""
-    if not isinstance(axis.range, Choice):
-        return None
-    options = axis.range.options
-    if len(options) <= 2 or isinstance(axis.range, Each):
-        return np.array([0.0, 1.0])
-    if not all(type(option) in (int, float) for option in options):
-        return None
-    return (np.argsort(np.argsort(options)) + 0.5) / len(options)
+    def structures(self, name: str, layout: NodeLayout, *, is_single: bool) -> list[Structure]:
+        """A node's kernel over every input and, if there are metrics, a rival that ignores them."""
+        columns = [column for column in layout.columns for _ in self.indices([column])]
+        if is_single or not (columns or layout.upstream):
+            return [single_term(max(len(columns) + len(layout.upstream), 1))]
+        encodings, padding = [self._encodings[self.space.index[column]] for column in columns], len(layout.upstream)
+        owners = np.array([column.node for column in columns] + [signal.node for signal in layout.upstream])
+        is_metric = np.array([False] * len(columns) + [signal.is_metric for signal in layout.upstream])
+        is_used = np.array([encoding.is_distance for encoding in encodings] + [True] * padding)
+        owns = {
+            kind: np.array([type(item) is kind for item in encodings] + [False] * padding)
+            for kind in ENCODINGS.values()
+        }
+        is_upstream = np.arange(len(owners)) >= len(columns)
+        # A lone stage has no additive term but a trend. Beside other additive terms, one in parameters hurts.
+        is_lone = name in self.space.pipeline.ends and len(set(owners[is_used])) == 1
+        trend = is_used & (is_upstream | (is_lone and all(encoding.allows_trend for encoding in encodings)))
+        structures, settings = [], (owns[ENCODINGS["setting"]] | is_upstream) & ~is_metric
+        for has_metrics in [True, False] if 0 < is_metric.sum() < is_used.sum() else [bool(is_metric.any())]:
+            terms = stage_terms(name, owners, is_used, is_metric, has_metrics=has_metrics)
+            for own in (own for own in owns.values() if own.any()):
+                terms = encodings[own.argmax()].with_terms(terms, own, settings)
+            structures.append(Structure(terms, trend & (has_metrics | ~is_metric), slope_priors(is_metric)))
+        return structures

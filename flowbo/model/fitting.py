@@ -21,7 +21,7 @@ from torch import Tensor
 from flowbo.model.kernel import Covariance, StageKernel
 from flowbo.model.likelihood import NOISE_FLOOR, Likelihood
 from flowbo.model.sample import Sample
-from flowbo.model.structure import Structure
+from flowbo.model.terms import Structure
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from flowbo.model.structure import ITEM_TERMS, Structure, item_overlap
+from flowbo.model.terms import Link, Structure
 
 Prepared: TypeAlias = tuple[Tensor, Tensor | None, Tensor]
 
@@ -43,22 +43,19 @@ class StageKernel(Kernel):
 
 @dataclass(frozen=True)
 class Covariance:
-    """The kernel at fixed hyperparameters, on plain tensors. `scales` is (terms, inputs).
-
-    `each` is as in `Structure`, and `itemwise` says which terms link only the runs of one item.
-    """
+    """The kernel at fixed hyperparameters, on plain tensors. `scales` is (terms, inputs), and `links` are by term."""
 
     scales: Tensor
     weights: Tensor
     slopes: Tensor | None
-    each: tuple[int, int] | None
-    itemwise: list[bool]
+    links: tuple[Link | None, ...]
 
     @classmethod
     def of(cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor) -> Covariance:
         slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
-        scales, own = structure.members * (5**0.5 * torch.exp(-log_lengthscales)), ITEM_TERMS if structure.each else 0
-        return cls(scales, log_weights.exp(), slopes, structure.each, [False] * (len(scales) - own) + [True] * own)
+        return cls(
+            structure.members * (5**0.5 * torch.exp(-log_lengthscales)), log_weights.exp(), slopes, structure.links
+        )
 
     def prepare(self, points: Tensor) -> Prepared:
         """The part of the work that depends only on the second argument, points (..., m, inputs)."""
@@ -75,12 +72,12 @@ class Covariance:
         factors, trend, others = prepared
         powers = torch.cat([points, points.square(), points.new_ones(*points.shape[:-1], 1)], -1)
         squared = powers.unsqueeze(-3) @ factors
-        overlap = self._overlap(points.unsqueeze(-2), others.unsqueeze(-3))
+        shared = {link: link(points.unsqueeze(-2), others.unsqueeze(-3)) for link in set(self.links) if link}
         if squared.requires_grad:
             distance = squared.clamp_min(1e-20).sqrt()
             terms = ((1 + distance + squared / 3) * torch.exp(-distance) * self.weights[:, None, None]).unbind(-3)
             total = torch.stack(
-                [term * overlap if own else term for term, own in zip(terms, self.itemwise, strict=True)]
+                [term * shared[link] if link else term for term, link in zip(terms, self.links, strict=True)]
             )
             return total.sum(0) if trend is None else total.sum(0) + (points - 0.5) @ trend
         # Most of a decision is spent here. NumPy's root and torch's exp2 are the quickest of their kinds.
@@ -88,10 +85,8 @@ class Covariance:
         polynomials = torch.add(distance, squared, alpha=1 / 3, out=squared).add_(1).unbind(-3)
         decays = distance.mul_(-_LOG2_E).exp2_().unbind(-3)
         total = torch.zeros_like(decays[0]) if trend is None else (points - 0.5) @ trend
-        for polynomial, decay, weight, own in zip(
-            polynomials, decays, self.weights.tolist(), self.itemwise, strict=True
-        ):
-            total.addcmul_(polynomial.mul_(overlap) if own else polynomial, decay, value=weight)
+        for polynomial, decay, weight, link in zip(polynomials, decays, self.weights.tolist(), self.links, strict=True):
+            total.addcmul_(polynomial.mul_(shared[link]) if link else polynomial, decay, value=weight)
         return total
 
     def split(self, features: int) -> tuple[Covariance, Covariance] | None:
@@ -103,16 +98,10 @@ class Covariance:
 
     def variance(self, points: Tensor) -> Tensor:
         total = self.weights.sum()
-        if self.each is not None:
-            total = total + self.weights[self.itemwise].sum() * (self._overlap(points, points) - 1)
+        for link in filter(None, dict.fromkeys(self.links)):
+            total = total + self.weights[[other == link for other in self.links]].sum() * (link(points, points) - 1)
         return total if self.slopes is None else total + (points - 0.5).square() @ self.slopes
 
-    def _overlap(self, first: Tensor, second: Tensor) -> Any:
-        if self.each is None:
-            return 1.0
-        position, count = self.each
-        return item_overlap(first[..., position], second[..., position], count)
-
     def _part(self, is_kept: Tensor, slopes: Tensor | None) -> Covariance:
-        itemwise = list(compress(self.itemwise, is_kept.tolist()))
-        return Covariance(self.scales[is_kept], self.weights[is_kept], slopes, self.each, itemwise)
+        links = tuple(compress(self.links, is_kept.tolist()))
+        return Covariance(self.scales[is_kept], self.weights[is_kept], slopes, links)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from flowbo.model.sample import Sample
-from flowbo.model.structure import ITEM_TERMS, Structure, item_overlap
+from flowbo.model.terms import Structure
 from flowbo.pipeline.space import Array
 
 NOISE_FLOOR = 1e-6
@@ -22,10 +22,7 @@ class Likelihood:
         self._sample, self._centred, self._targets = sample, inputs - 0.5, sample.targets
         self._members, self._trend = structure.members.square().numpy(), structure.trend.numpy()
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
-        self._overlap = None
-        if structure.each is not None:
-            items = inputs[:, structure.each[0]]
-            self._overlap = item_overlap(items[:, None], items, structure.each[1]).ravel()
+        self._links = {row: link(inputs[:, None], inputs).ravel() for row, link in enumerate(structure.links) if link}
 
     def __call__(self, hyperparameters: Mapping[str, Array]) -> tuple[float, dict[str, Array]]:
         """Minus the log likelihood, up to a constant, and its gradient (Rasmussen and Williams, 2006, eq. 5.9)."""
@@ -35,8 +32,8 @@ class Likelihood:
         squared = rates @ self._gaps
         distance = np.sqrt(squared)
         decay = np.exp(hyperparameters["log_weights"][:, None] - distance)
-        if self._overlap is not None:
-            decay[-ITEM_TERMS:] *= self._overlap
+        for row, shared in self._links.items():
+            decay[row] *= shared
         steepness = (1 + distance) * decay
         terms = steepness + squared * decay / 3
         covariance = terms.sum(0).reshape(count, count) + (centred * slopes) @ centred.T

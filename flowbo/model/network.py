@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,10 +21,9 @@ from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import Process
 from flowbo.model.sample import MAX_POINTS
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
-from flowbo.model.structure import structures_of
-from flowbo.model.worth import Bound, Moments, Prospect, Worth
-from flowbo.pipeline.goals import WHOLE, Goal, non_dominated
-from flowbo.pipeline.space import Array, row_hashes
+from flowbo.model.worth import Prospect
+from flowbo.pipeline.goals import WHOLE, Goal
+from flowbo.pipeline.space import Array
 from flowbo.storage.records import Result
 
 Values: TypeAlias = dict[Signal, Tensor]
@@ -42,12 +41,14 @@ class Batch(NamedTuple):
     features: Tensor
 
 
-class Network:
+class Network(ABC):
     """A last node's goals are signed here so that more is better, and if it `is_warped`, on a learned scale.
 
-    Its *merit* is the objective. Under a trade-off it is the `Worth` of measuring a design.
+    Its *merit* is what the search maximises, of which `merits.py` has the kinds.
     Sampled values have the shape (designs, samples, points), where an axis that does not matter has size 1.
     """
+
+    is_merit_an_output = False
 
     def __init__(
         self,
@@ -66,12 +67,12 @@ class Network:
         self.sign = observations.history.outline.sign
         self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
         self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
-        self._is_plain = not self.pipeline.has_trade_off
+        self._objectives = observations.history.outline.objectives
         # No stage takes these, so they may be put on any scale.
         self._signs = {
             signal: goal.sign or (goal.low is not None) - (goal.high is not None)
             for goal, signal in self.goals.items()
-            if goal.node in self.pipeline.ends and (self._is_plain or not self.layouts[goal.node].is_formula)
+            if goal.node in self.pipeline.ends and (self.is_merit_an_output or not self.layouts[goal.node].is_formula)
         }
         self._fed = [
             name for name, layout in self.layouts.items() if name not in self.pipeline.ends or layout.is_formula
@@ -92,9 +93,9 @@ class Network:
         noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
 
-    def batch(self, designs: Array, *, has_items: bool = False) -> Batch:
-        """Designs (count, parameters), shaped to broadcast against sampled values. See `Features` on items."""
-        features = self.features(designs, has_items=has_items)
+    def batch(self, designs: Array, *, as_run: bool = False) -> Batch:
+        """Designs (count, parameters), shaped to broadcast against sampled values. See `Encoding` for `as_run`."""
+        features = self.features(designs, as_run=as_run)
         return Batch(torch.from_numpy(designs)[:, None, None], torch.from_numpy(features)[:, None, None])
 
     def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
@@ -119,12 +120,11 @@ class Network:
         return values
 
     def sample(self, signal: Signal, process: Process, inputs: Tensor) -> Tensor:
-        """Algorithm 3 of Buathong et al. (2024). The objective's own noise averages out, so it is left out."""
-        if signal == self.objective and self._is_plain:
-            return process.mean(inputs)
+        """Algorithm 3 of Buathong et al. (2024)."""
         mean, deviation = process.predict(inputs)
         return torch.addcmul(mean, deviation, self.noise[signal])
 
+    @abstractmethod
     def merit(
         self,
         batch: Batch,
@@ -133,13 +133,6 @@ class Network:
         seen: Collection[Signal] = (),
     ) -> tuple[Values, Tensor]:
         """Sampled values as from `propagate`, and the merit. The signals that were `seen` are exactly as `given`."""
-        if self._is_plain:
-            values = self.propagate(batch, self.sample, nodes, given)
-            return values, values[self.objective]
-        values = self.propagate(
-            batch, self.sample, [name for name in self._fed if nodes is None or name in nodes], given
-        )
-        return values, self._worth(self._moments(batch, values, seen))
 
     # A search is many small operations, and this mode spares each one some bookkeeping. It is not set around a
     # whole decision, which also fits models and calls users' `where` and cost functions.
@@ -148,12 +141,9 @@ class Network:
         """The posterior mean of the merit."""
         return self.merit(self.batch(designs))[1].mean((1, 2)).numpy()
 
-    @torch.inference_mode()
+    @abstractmethod
     def belief(self, designs: Array) -> Belief | Prospect:
-        if self._is_plain:
-            return self.belief_of(self.pipeline.goals[0], designs)
-        batch = self.batch(designs)
-        return Prospect(self._worth, self._moments(batch, self.propagate(batch, self.sample, self._fed)))
+        """What is expected of the merit."""
 
     def belief_of(self, goal: Goal, designs: Array) -> Belief:
         """On the network's scale, and signed so that more of an objective is better."""
@@ -167,17 +157,12 @@ class Network:
 
     def feasibility(self, designs: Array) -> tuple[Array, Array]:
         """The chance of meeting every bound, and by how much they are expected to be missed."""
-        if not self._bounds:
-            return np.ones(len(designs)), np.zeros(len(designs))
-        batch, nothing = self.batch(designs), np.empty((0, 0))
-        moments = self._moments(batch, self.propagate(batch, self.sample, self._fed))
-        worth = Worth({}, nothing, nothing, self._bounds)
-        return Prospect(worth, moments).improvement(0), worth.excess(moments).mean((1, 2)).numpy()
+        return np.ones(len(designs)), np.zeros(len(designs))
 
     @torch.inference_mode()
     def likely_values(self, name: str, designs: Array, known: Callable[[Signal], Array | None]) -> tuple[Batch, Values]:
         """The signals upstream of a node: those `known`, and posterior means where that gives None or NaN."""
-        batch = self.batch(designs, has_items=True)
+        batch = self.batch(designs, as_run=True)
         values: Values = {}
 
         def fill(signal: Signal) -> None:
@@ -205,41 +190,20 @@ class Network:
 
     def on_scale(self, results: Sequence[Result]) -> Array:
         """The results' objectives (count, objectives) as `belief_of` has them. Under noise they are the model's."""
-        objectives, observations = [goal for goal in self.pipeline.goals if goal.sign], self.observations
         if not results:
-            return np.empty((0, len(objectives)))
-        if self.pipeline.noisy:
-            designs = observations.result_designs(list(results))
-            return np.column_stack([self.belief_of(goal, designs).means.mean(1) for goal in objectives])
-        if self._is_plain:
-            # The mean of warped items is not the warp of their mean.
-            runs = [observations.get(record) for result in results for record in result.records]
-            values = self._scaled(self.objective, np.array([run.signals[self.objective] for run in runs]))
-            sizes = np.array([len(result.records) for result in results])
-            return np.asarray(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes)[:, None]
-        columns = {goal: np.array([result.values[goal.name] for result in results]) for goal in objectives}
-        return np.column_stack(
-            [self._way(goal) * self._scaled(self.goals[goal], part) for goal, part in columns.items()]
-        )
+            return np.empty((0, len(self._objectives)))
+        if not self.pipeline.noisy:
+            return self._measured(results)
+        designs = self.observations.result_designs(list(results))
+        return np.column_stack([self.belief_of(goal, designs).means.mean(1) for goal in self._objectives])
 
-    @cached_property
-    def _worth(self) -> Worth:
-        feasible = self.on_scale(self.observations.feasible())
-        front = feasible[non_dominated(list(map(tuple, feasible.tolist())))]
-        signs = {self.goals[goal]: self._way(goal) for goal in self.pipeline.goals if goal.sign and len(front)}
-        return Worth(signs, feasible, front, self._bounds)
+    @abstractmethod
+    def _measured(self, results: Sequence[Result]) -> Array:
+        """The results' objectives as they were measured, on the network's scale."""
 
-    @cached_property
-    def _bounds(self) -> list[Bound]:
-        bounds = []
-        for goal, signal in self.goals.items():
-            if goal.is_bounded:
-                ends = [
-                    (self._signs.get(signal) or 1) * open if end is None else self._scaled(signal, np.array([end]))[0]
-                    for end, open in ((goal.low, -np.inf), (goal.high, np.inf))
-                ]
-                bounds.append(Bound(signal, *sorted(map(float, ends))))
-        return bounds
+    @abstractmethod
+    def _leading(self) -> list[Result]:
+        """The results whose runs a process should keep if it cannot keep all."""
 
     def _way(self, goal: Goal) -> int:
         """What to multiply an objective's signal by so that more is better."""
@@ -249,49 +213,16 @@ class Network:
         values = (self._signs.get(signal) or 1) * values
         return self.processes[signal].warp(self.fences[signal](values)) if signal in self.processes else values
 
-    def _moments(self, batch: Batch, values: Values, seen: Collection[Signal] = ()) -> Moments:
-        moments = {}
-        for signal in self.goals.values():
-            if signal in seen:
-                moments[signal] = values[signal], values[signal].new_zeros(())
-            elif signal.node in self.formulas:
-                # A little of the samples' spread smooths over the gaps between them.
-                moments[signal] = values[signal], 0.3 * values[signal].std(1, correction=0, keepdim=True)
-            else:
-                predicted = self.processes[signal].predict(self.inputs(signal.node, batch, values))
-                moments[signal] = self._with_known(signal, batch, *predicted)
-        return moments
-
-    def _with_known(self, signal: Signal, batch: Batch, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
-        """A process keeps a little doubt about a run, which would make it seem worth pairing with others anew."""
-        mask, known = self._known[signal]
-        hashes = row_hashes(batch.designs[:, 0, 0].numpy(), mask)[:, 0].tolist()
-        actual = mean.new_tensor([known.get(key, np.nan) for key in hashes])[:, None, None]
-        return torch.where(actual.isnan(), mean, actual), deviation * actual.isnan()
-
-    @cached_property
-    def _known(self) -> dict[Signal, tuple[Array, dict[int, float]]]:
-        """For each goal, the columns that settle it and its value by their hash, unless it is a mean."""
-        pipeline, found = self.pipeline, {}
-        for signal in self.goals.values():
-            columns, runs = pipeline.columns(signal.node), self.observations.successes(signal.node)
-            is_mean = pipeline.each in columns or not pipeline.noisy.isdisjoint(pipeline.lineage[signal.node])
-            runs = [run for run in runs if run.inside and signal in run.signals and not is_mean]
-            mask = self.space.mask(columns)[None]
-            values = self._scaled(signal, np.array([run.signals[signal] for run in runs])).tolist()
-            hashes = row_hashes(self.observations.designs(runs), mask)[:, 0].tolist()
-            found[signal] = mask, dict(zip(hashes, values, strict=True))
-        return found
-
     def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
         formula = self.formulas[name]
-        result = formula(_join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream]))
-        if name == self.objective.node and self._is_plain:
-            worst = min(self.sign * run.signals[self.objective] for run in self.observations.successes(name))
-            return torch.nan_to_num(self.sign * result, nan=worst)
+        inputs = _join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream])
+        return self._mended(name, formula(inputs))
+
+    def _mended(self, name: str, values: Tensor) -> Tensor:
+        """A formula's values, with a stand-in where it failed."""
         last = self.observations.successes(name)[-1].signals
         return torch.where(
-            result.isnan(), result.new_tensor([last[signal] for signal in self.layouts[name].values]), result
+            values.isnan(), values.new_tensor([last[part] for part in self.layouts[name].values]), values
         )
 
     def _fit(self, name: str, memory: Mapping[str, Any], priors: Priors) -> None:
@@ -301,7 +232,7 @@ class Network:
             return np.array([run.signals.get(signal, np.nan) for run in runs])
 
         inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[:, 0, 0].numpy()
-        structures = structures_of(name, layout, self.features, is_plain=priors.gamma is not None)
+        structures = self.features.structures(name, layout, is_single=priors.gamma is not None)
         merit = self._standing(runs)
         for signal in layout.signals:
             sign = self._signs.get(signal, 0)
@@ -320,14 +251,10 @@ class Network:
 
     def _standing(self, runs: Sequence[Observation]) -> Array:
         """The best objective that each run led to, by which a process with too many runs keeps some."""
-        name, observations = runs[0].record.node, self.observations
-        if name == self.objective.node and self._is_plain:
-            return self.sign * np.array([run.signals[self.objective] for run in runs])
         standing: dict[str, float] = {}
         if len(runs) > MAX_POINTS:
-            leading = observations.measured() if self._is_plain else observations.front()
-            for result in sorted(leading, key=lambda result: self.sign * result.value)[-MAX_POINTS // 4 :]:
-                members = observations.history.members(result)[name]
+            for result in sorted(self._leading(), key=lambda result: self.sign * result.value)[-MAX_POINTS // 4 :]:
+                members = self.observations.history.members(result)[runs[0].record.node]
                 standing |= {record.key: self.sign * result.value for record in members}
         return np.array([standing.get(run.record.key, -np.inf) for run in runs])
 

@@ -146,11 +146,12 @@ def relaxed_batch(network: Network, units: Tensor) -> Batch:
         list(torch.from_numpy(rounded).unbind(1)),
         list(torch.from_numpy(network.features(rounded)).unbind(1)),
     )
-    for index, (column, axis) in enumerate(zip(space.columns, space.axes, strict=True)):
-        if not axis.is_choice and not column.is_step:
+    for column in space.setting_columns():
+        index = space.index[column]
+        if not (axis := space.axes[index]).is_choice:
             (feature,) = network.features.indices([column])
             features[feature] = torch.where(designs[index].isnan(), features[feature], flat[:, index])
-        if not axis.step and not column.is_step:
+        if not axis.step:
             slope = torch.from_numpy(axis.slope(np.nan_to_num(rounded[:, index])))
             designs[index] = designs[index] + slope * (flat[:, index] - flat[:, index].detach())
     return Batch(

@@ -17,7 +17,7 @@ from flowbo.model import fitting
 from flowbo.model.fitting import Priors
 from flowbo.model.sample import Sample
 from flowbo.model.scaling import Scaling
-from flowbo.model.structure import Structure
+from flowbo.model.terms import Structure
 from flowbo.model.warp import Warp, likeliest_warp
 from flowbo.pipeline.space import Array
 
@@ -228,7 +228,7 @@ class Process:
         self._weights = self._whitener @ (self._whitener.mT @ (self._targets - self._constant))
 
     def _signature(self, inputs: Array, count: int) -> str:
-        shape = f"{[np.asarray(part).tolist() for part in vars(self.structure).values()]} {self.priors}"
+        shape = f"{self.structure.description} {self.priors}"
         return xxhash.xxh3_64_hexdigest(shape.encode() + np.ascontiguousarray(inputs[:count]).tobytes())
 
     def _still_holds(self, memory: Mapping[str, Any], inputs: Array, targets: Array) -> bool:

@@ -66,7 +66,7 @@ class Worth:
             / (max(abs(end) for end in (low, high) if math.isfinite(end)) or 1)
             for signal, low, high in self._bounds
         ]
-        return torch.stack(torch.broadcast_tensors(*excesses)).sum(0)
+        return sum(excesses, 0 * next(iter(moments.values()))[0])
 
     def __call__(self, moments: Moments, widening: float = 1.0) -> Tensor:
         shape = torch.broadcast_shapes(*[part.shape for pair in moments.values() for part in pair])

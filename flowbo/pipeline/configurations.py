@@ -19,9 +19,8 @@ from flowbo.pipeline.steps import STEP
 
 def to_configuration(space: Space, point: Point) -> Configuration:
     configuration: Configuration = {}
-    for column, axis in zip(space.columns, space.axes, strict=True):
-        if column in point and not column.is_step and column != space.pipeline.each:
-            configuration.setdefault(column.node, {})[column.name] = axis.native(point[column])
+    for column, number in space.point(space.design(space.setting(point))).items():
+        configuration.setdefault(column.node, {})[column.name] = space.axes[space.index[column]].native(number)
     return configuration
 
 

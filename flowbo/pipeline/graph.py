@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
 from flowbo.pipeline.bindings import Binding, Feed, Inputs
@@ -19,6 +19,8 @@ from flowbo.pipeline.returns import Expected, as_real
 from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
+# A column is part of the setting, which users want chosen, or says which part of that setting a run measures.
+Role: TypeAlias = Literal["setting", "step", "item"]
 
 
 class Column(NamedTuple):
@@ -49,6 +51,10 @@ class Parameter:
     range: Range
     conditions: Mapping[Column, frozenset[int]]
     place: tuple[str, str] | None = None
+
+    @property
+    def role(self) -> Role:
+        return "step" if isinstance(self.range, Steps) else "item" if isinstance(self.range, Each) else "setting"
 
 
 @dataclass(frozen=True)
@@ -168,10 +174,17 @@ class Pipeline:
         """By node, the bounds that one run can be seen to break. Others apply to a mean over items or draws."""
         gates: dict[str, list[Goal]] = {}
         for goal in self.goals:
-            is_exact = self.noisy.isdisjoint(self.lineage[goal.node]) and self.each not in self.columns(goal.node)
-            if goal.is_bounded and is_exact and goal.node != self.objective:
+            if goal.is_bounded and self.is_exact(goal.node) and goal.node != self.objective:
                 gates.setdefault(goal.node, []).append(goal)
         return gates
+
+    def is_exact(self, name: str) -> bool:
+        """Whether one run of a node settles its numbers. Otherwise they are means over items or draws."""
+        return self.noisy.isdisjoint(self.lineage[name]) and self.each not in self.columns(name)
+
+    def runs_per_result(self, name: str) -> int:
+        ranges = [self.parameters[column].range for column in self.columns(name)]
+        return math.prod(len(values.options) for values in ranges if isinstance(values, Each))
 
     @property
     def noisy(self) -> frozenset[str]:

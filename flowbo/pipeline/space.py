@@ -1,7 +1,8 @@
 """The search space, as arrays.
 
 A design is one row with a column for each parameter. It holds the number itself, or an option's index, or NaN
-where the parameter is inactive. Designs copied from a run therefore match that run exactly.
+where the parameter is inactive. Designs copied from a run therefore match that run exactly. A *setting* is a design
+without the columns of other roles, which say what part of it a run measures.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 from graphlib import TopologicalSorter
-from itertools import product
+from itertools import compress, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ Array: TypeAlias = NDArray[Any]
 
 # In the column of an Each, this stands for the mean over its items.
 MEAN_ITEM = -1
+_COARSE = 8
 
 
 class Axis:
@@ -110,6 +112,12 @@ class Space:
         self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
         self.is_item = np.array([column == pipeline.each for column in self.columns], bool)
+        self.roles = [parameter.role for parameter in pipeline.parameters.values()]
+        self.is_setting = np.array([role == "setting" for role in self.roles], bool)
+        # By node, and for the whole, the columns that its output depends on.
+        self.masks = {name: self.mask(pipeline.columns(name)) for name in pipeline.lineage}
+        # Which parameters have enough values in order to have a middle and ends.
+        self.is_fine = np.array([not axis.is_choice and axis.count > _COARSE for axis in self.axes], bool)
         self.tuned_stages = sorted({column.node for column in self.columns if column != pipeline.each})
         self.items = int(self.axes[self.index[pipeline.each]].count) if pipeline.each else 1
         depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
@@ -135,6 +143,21 @@ class Space:
         mask = np.zeros(self.size, bool)
         mask[[self.index[column] for column in columns]] = True
         return mask
+
+    def setting_columns(self, name: str | None = None) -> list[Column]:
+        """The columns of the whole setting, or those of a node and its ancestors."""
+        return list(compress(self.columns, self.is_setting if name is None else self.masks[name] & self.is_setting))
+
+    def own_settings(self, name: str) -> Array:
+        """Marks the columns of a setting that a node itself takes."""
+        return self.mask(self.pipeline.nodes[name].columns) & self.is_setting
+
+    def setting_hashes(self, name: str, designs: Array) -> list[int]:
+        """For each design, a number that is equal where a node's setting is."""
+        return list(row_hashes(designs, (self.masks[name] & self.is_setting)[None])[:, 0].tolist())
+
+    def setting(self, point: Point) -> dict[Column, float]:
+        return {column: number for column, number in point.items() if self.is_setting[self.index[column]]}
 
     def at_last_steps(self, designs: Array) -> Array:
         """A copy in which every stepped node is at its last step."""

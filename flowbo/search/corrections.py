@@ -15,7 +15,6 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from flowbo.model.belief import Belief
-from flowbo.model.features import is_fine
 from flowbo.model.worth import Prospect
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array
@@ -108,19 +107,17 @@ def spacing(candidates: Candidates) -> Array:
     model, weights = candidates.model, np.ones(len(candidates.designs))
     situation, features = model.situation, model.network.features
     for name, is_run in candidates.runs.items():
-        size, runs = (
-            len({*situation.pipeline.nodes[name].tuned.values()} - {situation.pipeline.each}),
-            model.observations.settings(name),
-        )
+        own, runs = model.space.own_settings(name), model.observations.settings(name)
+        size = int(own.sum())
         if len(runs) >= _FADE_TO * size or not is_run.any():
             continue
         fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
         radius = _SPACING * size**0.5 * fading * min(2 * model.network.misfit(name), 1)
-        radius *= model.space.widths[model.space.mask(situation.pipeline.nodes[name].tuned.values())].mean()
+        radius *= model.space.widths[own].mean()
         tried = [run.design for run in runs if run.placed]
         tried += [model.space.design(plan.point) for plan, missing in situation.pending if name in missing]
         if tried and radius:
-            indices = features.indices(column for column in situation.pipeline.columns(name) if not column.is_step)
+            indices = features.indices(model.space.setting_columns(name))
             distances = cdist(features(candidates.designs)[:, indices], features(np.array(tried))[:, indices])
             weights *= np.where(is_run, np.minimum(distances.min(1) / radius, 1) ** 16, 1)
     return weights
@@ -137,7 +134,7 @@ def middle(candidates: Candidates) -> Array | float:
         return 1.0
     units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
     excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)
-    return np.asarray(np.exp(-_PULL_TO_MIDDLE * (excess * (candidates.movable & is_fine(space))).sum(1)))
+    return np.asarray(np.exp(-_PULL_TO_MIDDLE * (excess * (candidates.movable & space.is_fine)).sum(1)))
 
 
 def patience(candidates: Candidates) -> Array | float:

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
+from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.model.sample import MAX_POINTS
@@ -50,7 +51,7 @@ class FittedModel:
         # Under noise the mean is what counts, and a warp would change which design has the best.
         # It would also change which part of a front has the most volume.
         is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
-        network = Network(
+        network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
             self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped
         )
         _expect_pending(network, situation)

@@ -20,11 +20,11 @@ class Plateaus:
 
     def __init__(self, network: Network) -> None:
         pipeline, observations, self._features = network.pipeline, network.observations, network.features
-        is_exact = not pipeline.noisy and pipeline.each is None and pipeline.objective != WHOLE
+        is_exact = pipeline.objective != WHOLE and pipeline.is_exact(pipeline.objective)
         is_exact &= len(network.layouts[pipeline.objective].columns) == len(pipeline.parameters)
         runs = observations.successes(pipeline.objective) if is_exact else []
         results = [tuple(map(run.signals.get, network.goals.values())) for run in runs]
-        self._indices = self._features.indices(column for column in pipeline.parameters if not column.is_step)
+        self._indices = self._features.indices(network.space.setting_columns())
         # A setting has one result, or one for each rung that it has reached.
         curves: dict[tuple[float, ...], list[object]] = defaultdict(list)
         if len(set(results)) < len(results):

@@ -101,9 +101,7 @@ class Situation:
     @property
     def full_cost(self) -> float:
         """The cost of a whole run on every item."""
-        each, items = self.pipeline.each, self.space.items
-        costs = self.typical_costs.items()
-        return sum(cost * (items if each in self.pipeline.columns(name) else 1) for name, cost in costs)
+        return sum(cost * self.pipeline.runs_per_result(name) for name, cost in self.typical_costs.items())
 
     def price(self, plan: Plan) -> float:
         design = self.space.design(plan.point)[None]

@@ -11,7 +11,6 @@ from itertools import pairwise
 import numpy as np
 from scipy.stats import qmc
 
-from flowbo.model.features import is_fine
 from flowbo.model.observations import Observation, goal_signal
 from flowbo.pipeline.rules import Rule
 from flowbo.pipeline.space import Array, distinct, row_hashes
@@ -44,7 +43,7 @@ class Start:
             * (first_share(situation, name) * len(self._pipeline.steps[name].rungs) if name in self._early else 1)
             for name, cost in situation.typical_costs.items()
         }
-        parameters = self._space.size - len(self._pipeline.steps) - self._space.is_item.sum()
+        parameters = int(self._space.is_setting.sum())
         self._most = max(2 * parameters + 1, _FEWEST_RUNS)
         self._scored = max(self._count_settings(end, self._observations.successes(end)) for end in self._pipeline.ends)
         self._attempts = max(self._count_settings(end, self._observations.of(end)) for end in self._pipeline.ends)
@@ -152,7 +151,7 @@ class Start:
         rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
         # Until something has succeeded, it may be that only an end of a range works.
         is_central = self._scored or not (self._failures or self._broken)
-        widths = np.where(is_fine(self._space) & bool(is_central), _MIDDLE, 1.0)
+        widths = np.where(self._space.is_fine & bool(is_central), _MIDDLE, 1.0)
         for skip in range(_TRIES):
             design = self._space.from_unit(
                 0.5 + widths * (points[rows + skip, np.arange(self._space.size)][None] - 0.5)
@@ -195,7 +194,7 @@ class Start:
         """How many settings each node gets: more for a cheap node, and never more than its children."""
         pipeline, most = self._pipeline, self._most
         floor = 1e-3 * sum(self._costs.values()) or 1.0
-        own = {name: len({*node.tuned.values()} - {pipeline.each}) for name, node in pipeline.nodes.items()}
+        own = {name: int(self._space.own_settings(name).sum()) for name in pipeline.nodes}
         appetite = {name: (max(count, 1) / max(self._costs[name], floor)) ** 0.5 for name, count in own.items()}
         appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
 

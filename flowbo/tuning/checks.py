@@ -45,8 +45,8 @@ def check_steps_are_taken(session: Session, record: Record) -> None:
     ):
         return
     space, runs = session.snapshot.space, session.observations.settings(record.node)
-    designs, mask = session.observations.designs(runs), space.mask(space.pipeline.columns(record.node))
-    choices = [index for index, axis in enumerate(space.axes) if axis.is_choice and (mask & ~space.is_item)[index]]
+    designs, mask = session.observations.designs(runs), space.masks[record.node] & space.is_setting
+    choices = [index for index, axis in enumerate(space.axes) if axis.is_choice and mask[index]]
     if len(runs) >= MOST_FAILURES and all({*designs[:, at]} >= {*space.axes[at].values()} for at in choices):
         raise StageError(f"{never_checkpointed(record.node)} Its runs are kept, each as a whole one.")
 

@@ -76,7 +76,7 @@ def check_budget(session: Session, budget: float) -> None:
         steps = space.pipeline.steps[name]
         designs[:, index] = steps.high if space.pipeline.nodes[name].declared.final_only else steps.rungs[0]
     pipeline = space.pipeline
-    runs = {name: space.items if pipeline.each in pipeline.columns(name) else 1 for name in pipeline.nodes}
+    runs = {name: pipeline.runs_per_result(name) for name in pipeline.nodes}
     cheapest = total([np.sum([count * session.costs.costs(name, designs) for name, count in runs.items()], 0).min()])
     if cheapest > budget:
         raise UsageError(

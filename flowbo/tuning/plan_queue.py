@@ -170,7 +170,7 @@ class PlanQueue:
             plan.reason, cost=cost, stages=route.missing, cached=route.cached, steps=steps, continued=continued
         )
         if reason.alternative and plan.rival:
-            columns = [column for column in self._pipeline.columns(reason.alternative["target"]) if not column.is_step]
+            columns = self._snapshot.space.setting_columns(reason.alternative["target"])
             rival = self._snapshot.to_tokens({column: plan.rival[column] for column in columns if column in plan.rival})
             reason = replace(reason, alternative={**reason.alternative, "params": rival})
         with self._session.transaction():

@@ -45,7 +45,7 @@ class Gain:
         self._correlations = [network.processes[signal].correlation_with(flat) for signal in signals]
         self._pairs = list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
         # The objective is linear in its own output, so for it the first term is exact.
-        self._order = ORDER if self._downstream or network.pipeline.has_trade_off else 1
+        self._order = ORDER if self._downstream or not network.is_merit_an_output else 1
         self._coefficients = [self._expand(index).permute(2, 1, 0).contiguous() for index in range(len(signals))]
         self._interactions = [self._interact(*pair).T for pair in self._pairs]
         self._basis, self._weights = _outcomes(len(signals), self._order, tuple(self._pairs))
