@@ -23,6 +23,7 @@ from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.tokens import EVERY_ITEM
 from flowbo.pipeline.wiring import with_unused_node
+from flowbo.search.stock import Stock
 from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.checkpoints import Checkpoints
 from flowbo.storage.eviction import choose_evictions
@@ -112,6 +113,7 @@ class Session:
                 self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
                 self.observations = Observations(self.snapshot, self.history)
                 self.costs, self._checkpoints = CostModel(self.observations), Checkpoints(self.history)
+                self.stock = Stock(self.observations)
                 self._described: dict[Result, BestRecord] = {}
                 self._noted: list[Result] | None = None
                 self.favourite = (self.journal.fact("best") or {}).get("run")

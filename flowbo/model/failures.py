@@ -33,6 +33,8 @@ class FailureModel:
         self._least_chance = 0.5 + 0.5 * min(wasted / _MOST_WASTED, 0.95)
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
+            if not observations.failures(name):
+                continue
             runs = [run for run in observations.of(name) if run.placed and (run.is_sound or not run.record.is_imported)]
             runs = [run for run in runs if run.record.source != "placeholder"]
             if name in observations.pipeline.steps:

@@ -12,7 +12,7 @@ import numpy as np
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.readings import Numbers
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.space import Array, row_hashes
+from flowbo.pipeline.space import Array
 from flowbo.storage.history import History
 from flowbo.storage.records import Record, Result
 from flowbo.storage.results import Results, front
@@ -36,6 +36,7 @@ class Observation:
     """
 
     record: Record
+    row: int
     design: Array
     signals: Mapping[Signal, float]
     placed: bool
@@ -66,7 +67,10 @@ class Observations:
         self.snapshot, self.history = snapshot, history
         self.space, self.pipeline = snapshot.space, snapshot.pipeline
         self._by_id: dict[int, Observation] = {}
+        self._designs = np.empty((0, self.space.size))
         self._by_node: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
+        self._learned: dict[str, dict[str, Observation]] = {name: {} for name in self.pipeline.nodes}
+        self._failures: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
         self.results = Results(history)
         self._basis: list[Result] = []
         self._measured: list[Result] = []
@@ -81,12 +85,16 @@ class Observations:
         )
 
     def settings(self, node: str) -> list[Observation]:
-        """The same, with only the latest of each training, and one item of each setting."""
+        """A node's runs, with only the latest of each training, and one item of each setting."""
         runs = self.of(node)
         if self.pipeline.each is not None:
-            hashes = row_hashes(self.space.at_last_steps(self.designs(runs)), ~self.space.is_item[None])[:, 0]
-            return list(dict(zip(hashes.tolist(), runs, strict=True)).values())
+            return list(dict(zip(self.space.setting_hashes(node, self.designs(runs)), runs, strict=True)).values())
         return list({run.record.call.training: run for run in runs}.values()) if node in self.pipeline.steps else runs
+
+    def failures(self, node: str) -> list[Observation]:
+        """A node's runs that are not sound, oldest first."""
+        self._catch_up()
+        return self._failures[node]
 
     def get(self, record: Record) -> Observation:
         self._catch_up()
@@ -99,15 +107,9 @@ class Observations:
         """
         if node == WHOLE:
             return [run for end in self.pipeline.ends for run in self.successes(end)]
-        good = [item for item in self.of(node) if item.placed and item.is_sound]
-        if node in self.pipeline.steps:
-            rungs = set(self.pipeline.steps[node].rungs[:-1])
-            good = [
-                item for item in good if item.record.call.step in rungs or item.record.is_end or item.record.is_imported
-            ]
-        replaced = self.history.replacements.by_id
-        good = [item for item in good if item.record.source != "placeholder" and item.record.id not in replaced]
-        return list({item.record.key: item for item in good}.values())
+        self._catch_up()
+        runs, replaced = list(self._learned[node].values()), self.history.replacements.by_id
+        return [run for run in runs if run.record.id not in replaced] if replaced else runs
 
     def measured(self) -> list[Result]:
         """The results that lie in today's space."""
@@ -139,13 +141,25 @@ class Observations:
         return np.array([self.design(result) for result in results]).reshape(len(results), self.space.size)
 
     def designs(self, observations: list[Observation]) -> Array:
-        return np.array([item.design for item in observations]).reshape(len(observations), self.space.size)
+        return self._designs[[item.row for item in observations]]
 
     def _catch_up(self) -> None:
-        for record in self.history.records[len(self._by_id) :]:
-            observation = self._by_id[record.id] = self._convert(record)
-            if not record.is_retried and record.id not in self.history.outdated:
-                self._by_node[record.node].append(observation)
+        if not (records := self.history.records[len(self._by_id) :]):
+            return
+        for record in records:
+            run = self._by_id[record.id] = self._convert(record)
+            if record.is_retried or record.id in self.history.outdated:
+                continue
+            self._by_node[record.node].append(run)
+            if not run.is_sound:
+                self._failures[record.node].append(run)
+            elif run.placed and record.source != "placeholder" and self._is_telling(record):
+                self._learned[record.node][record.key] = run
+        self._designs = np.concatenate([self._designs, [self._by_id[record.id].design for record in records]])
+
+    def _is_telling(self, record: Record) -> bool:
+        steps = self.pipeline.steps.get(record.node)
+        return steps is None or record.call.step in steps.rungs[:-1] or record.is_end or record.is_imported
 
     def _convert(self, record: Record) -> Observation:
         call, node, space = record.call, self.pipeline.nodes[record.node], self.space
@@ -187,7 +201,7 @@ class Observations:
             inside &= bool(is_in_range or column == self.pipeline.each)
         inside = inside and node.allows(space.arguments(node, design))
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
-        return Observation(record, design, signals, placed, inside, is_usable, is_sound)
+        return Observation(record, len(self._by_id), design, signals, placed, inside, is_usable, is_sound)
 
     @cached_property
     def peaked(self) -> str | None:

@@ -20,7 +20,7 @@ from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
 
-_MEASURING, _MEASURING_ITEMS = 0.3, 0.5
+_MEASURING = 0.3
 _DOUBT, _DOUBT_OF_FRONTS, _WIDENING = 0.01, 0.15, 4
 # The distance to keep, for each root of a stage's number of parameters, and the runs per parameter over which it fades.
 _SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
@@ -60,8 +60,8 @@ def measuring(candidates: Candidates) -> Array | float:
     situation = candidates.model.situation
     if situation.pipeline.has_trade_off:
         return _improvement(candidates, 1)
-    if situation.pipeline.each is not None:
-        return _MEASURING_ITEMS * _improvement(candidates, 1)
+    for way in (way for way in situation.ways if way.measuring):
+        return (way.measuring or 0) * _improvement(candidates, 1)
     share = situation.typical_costs[situation.pipeline.objective] / situation.whole_cost if situation.whole_cost else 1
     return _MEASURING * share * _improvement(candidates, 1)
 
@@ -114,8 +114,7 @@ def spacing(candidates: Candidates) -> Array:
         fading = min((_FADE_TO - len(runs) / size) / (_FADE_TO - _FADE_FROM), 1)
         radius = _SPACING * size**0.5 * fading * min(2 * model.network.misfit(name), 1)
         radius *= model.space.widths[own].mean()
-        tried = [run.design for run in runs if run.placed]
-        tried += [model.space.design(plan.point) for plan, missing in situation.pending if name in missing]
+        tried = [*[run.design for run in runs if run.placed], *situation.planned(name)]
         if tried and radius:
             indices = features.indices(model.space.setting_columns(name))
             distances = cdist(features(candidates.designs)[:, indices], features(np.array(tried))[:, indices])

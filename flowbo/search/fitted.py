@@ -18,7 +18,7 @@ from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, anywhere, best_first, maximise
 from flowbo.search.plateaus import Plateaus
-from flowbo.search.pricing import Inventory, Quote
+from flowbo.search.pricing import Quote
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
 from flowbo.storage.records import Result
@@ -26,7 +26,6 @@ from flowbo.storage.records import Result
 _BREADTH, _SAMPLED_BREADTH = 128, 56
 _RECENT = 32
 _CARRIED = 24
-_UNFINISHED = 16
 
 
 class FittedModel:
@@ -51,12 +50,11 @@ class FittedModel:
         # Under noise the mean is what counts, and a warp would change which design has the best.
         # It would also change which part of a front has the most volume.
         is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
-        network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
+        self.network = network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
             self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped
         )
-        _expect_pending(network, situation)
-        if "dead_ends" in settings.corrections:
-            _expect_failed(network, situation)
+        for name in (name for name, layout in network.layouts.items() if layout.is_modelled):
+            self._expect_unfinished(name)
         return network
 
     @cached_property
@@ -99,7 +97,16 @@ class FittedModel:
         self, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
     ) -> tuple[Tensor, dict[Signal, Array]]:
         """A node's inputs (candidates, d) and upstream signals: free, else cached, else at their means."""
-        return _node_inputs(self.network, self.situation.inventory, name, designs, quote, free)
+
+        def known(signal: Signal) -> Array | None:
+            cached = self.situation.inventory.signal(quote, signal)
+            if signal.node not in free or signal.is_metric:
+                return cached
+            return np.where(np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node])
+
+        batch, values = self.network.likely_values(name, designs, known)
+        signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
+        return self.network.inputs(name, batch, values)[:, 0, 0], signals
 
     @cached_property
     def incumbent(self) -> tuple[Result, float] | None:
@@ -140,7 +147,7 @@ class FittedModel:
         anew = [self._restaged(best, breadth // 2), self.space.sample(2 * breadth, self.rng)]
         if len(front := self._front()):
             anew.append(self.move(front[self.rng.integers(len(front), size=breadth)], scales**0.5))
-        seeds = np.concatenate([best[None], *anew, nearby, self._usable(self._carried)])
+        seeds = np.concatenate([best[None], *anew, nearby, self.usable(self._carried)])
 
         def prospect(designs: Array) -> Array:
             chance = self.failures.chance(designs)
@@ -152,33 +159,8 @@ class FittedModel:
         return distinct(np.concatenate([best[None], spread, nearby[: breadth // 6]]))
 
     def continuations(self, target: str) -> Array:
-        """Designs that finish a paused training in the target's lineage, with the maximiser's later parameters.
-
-        For the objective, also those that give a setting its next items.
-        """
-        inventory, lineage = self.situation.inventory, self.situation.pipeline.lineage[target]
-        parts = [
-            np.where(inventory.masks[name], inventory.paused(name), self.maximiser[0])
-            for name in lineage
-            if name in self.situation.pipeline.steps
-        ]
-        designs = self._usable(np.concatenate([np.empty((0, self.space.size)), *parts]))
-        return (
-            np.concatenate([designs, self._further_items]) if target == self.situation.pipeline.objective else designs
-        )
-
-    @cached_property
-    def unfinished(self) -> Array:
-        """The most promising settings that lack some items of an Each, best first."""
-        if self.situation.pipeline.each is None or not len(designs := self.situation.inventory.items.unfinished()):
-            return np.empty((0, self.space.size))
-        return designs[best_first(self.promise(designs))[:_UNFINISHED]]
-
-    @cached_property
-    def _further_items(self) -> Array:
-        """One decision can at most double the items that a setting has had."""
-        lacking = [self.situation.inventory.items.next_of(design) for design in self.unfinished]
-        parts = [rows[: np.clip(self.space.items - len(rows), 1, _UNFINISHED)] for rows in lacking]
+        """Designs that go on with a setting which the target's lineage has measured in part."""
+        parts = [part for way in self.situation.ways for part in way.continuations(self, target)]
         return np.concatenate([np.empty((0, self.space.size)), *parts])
 
     def promise(self, designs: Array) -> Array:
@@ -195,7 +177,7 @@ class FittedModel:
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
         known = np.concatenate([known, self.space.at_last_steps(known)]) if self.space.step_index else known
-        return distinct(np.concatenate([self._usable(known), self.space.sample(self.breadth // 2, self.rng)]))
+        return distinct(np.concatenate([self.usable(known), self.space.sample(self.breadth // 2, self.rng)]))
 
     def _restaged(self, design: Array, count: int) -> Array:
         """The design with one stage's parameters drawn afresh, which random designs would almost never give."""
@@ -205,14 +187,15 @@ class FittedModel:
         designs = self.space.complete(np.where(owners == self.rng.choice(stages, (count, 1)), np.nan, design), self.rng)
         return designs[self.space.allowed(designs)]
 
-    def _usable(self, designs: Array) -> Array:
+    def usable(self, designs: Array) -> Array:
+        """The designs moved into the space and completed, less those that a rule forbids."""
         designs = self.space.complete(self.space.confine(designs), self.rng)
         return designs[self.space.allowed(designs)]
 
     def _front(self) -> Array:
         """Under a trade-off, the designs of the front."""
         front = self.observations.front() if self.situation.pipeline.has_trade_off else []
-        return self._usable(self.observations.result_designs(front))
+        return self.usable(self.observations.result_designs(front))
 
     def _safely(self, score: Callable[[Array], Array], designs: Array) -> Array:
         means, shortfall = (score(designs), np.maximum(SAFE - self.failures.chance(designs), 0))
@@ -233,46 +216,20 @@ class FittedModel:
             scores = scores * penalties[picked[-1]]
         return designs[leading[picked]]
 
-
-def _node_inputs(
-    network: Network, inventory: Inventory, name: str, designs: Array, quote: Quote, free: Mapping[str, Array]
-) -> tuple[Tensor, dict[Signal, Array]]:
-    def known(signal: Signal) -> Array | None:
-        cached = inventory.signal(quote, signal)
-        if signal.node not in free or signal.is_metric:
-            return cached
-        return np.where(np.isnan(free[signal.node]), np.nan if cached is None else cached, free[signal.node])
-
-    batch, values = network.likely_values(name, designs, known)
-    signals = {signal: value[:, 0, 0].numpy() for signal, value in values.items()}
-    return network.inputs(name, batch, values)[:, 0, 0], signals
-
-
-def _expect_pending(network: Network, situation: Situation) -> None:
-    for name, layout in network.layouts.items():
-        plans = [plan for plan, missing in situation.pending if name in missing]
-        if plans and layout.is_modelled:
-            designs = situation.space.at_last_steps(np.array([situation.space.design(plan.point) for plan in plans]))
-            given = [plan.free if plan.target == name else {} for plan in plans]
+    def _expect_unfinished(self, name: str) -> None:
+        """A run that is under way or has failed gives no number, so its process would go on promising a gain there."""
+        situation, runs = (
+            self.situation,
+            self.observations.failures(name) if "dead_ends" in self.settings.corrections else [],
+        )
+        failed = [run for run in runs if run.placed and not run.record.is_imported][-MAX_POINTS:]
+        given = [plan.free if plan.target == name else {} for plan, missing in situation.pending if name in missing]
+        if given := given + [{}] * len(failed):
+            designs = self.space.at_last_steps(
+                np.concatenate([situation.planned(name), self.observations.designs(failed)])
+            )
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
-            quote = situation.inventory.quote(name, designs)
-            inputs = _node_inputs(network, situation.inventory, name, designs, quote, free)[0]
-            for signal in layout.signals:
-                network.processes[signal].expect(inputs)
-
-
-def _expect_failed(network: Network, situation: Situation) -> None:
-    """A failed run gives no number, so its process would stay unsure there, and go on promising a gain."""
-    for name, layout in network.layouts.items():
-        runs = [
-            run
-            for run in situation.observations.of(name)
-            if run.placed and not run.is_sound and not run.record.is_imported
-        ]
-        if runs and layout.is_modelled:
-            designs = situation.space.at_last_steps(situation.observations.designs(runs[-MAX_POINTS:]))
-            quote = situation.inventory.quote(name, designs)
-            inputs = _node_inputs(network, situation.inventory, name, designs, quote, {})[0]
-            for signal in layout.signals:
-                network.processes[signal].expect(inputs)
+            inputs = self.node_inputs(name, designs, situation.inventory.quote(name, designs), free)[0]
+            for signal in self.network.layouts[name].signals:
+                self.network.processes[signal].expect(inputs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from flowbo.model.costs import CostModel
-from flowbo.model.observations import Observations
+from flowbo.model.observations import Observations, goal_signal
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
+from flowbo.search.partial import WAYS
+from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
-from flowbo.search.pricing import Inventory, Pending
+from flowbo.search.pricing import Inventory
+from flowbo.search.stock import Stock
 from flowbo.storage.records import Reason, Record
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
 _FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB = 15, 5
+# A measured cost is only an estimate.
+_MEASURED_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Situation:
     Attributes:
         memory: What the previous decision carried over.
         step: The number of the plan that is to be made.
+        stock: One that has followed the history, which saves going through it again.
         pending: Plans under way, with the stages that each has yet to finish.
         left: The budget that is neither spent nor committed.
         may_wait: Whether a plan may queue behind an output that is still being computed.
@@ -48,7 +54,8 @@ class Situation:
     seed: int
     memory: Mapping[str, Any] = field(default_factory=dict)
     step: int = 0
-    pending: Pending = ()
+    stock: Stock | None = None
+    pending: Sequence[tuple[Plan, Sequence[str]]] = ()
     budget: float = np.inf
     left: float = np.inf
     confirm: bool = False
@@ -85,7 +92,35 @@ class Situation:
 
     @cached_property
     def inventory(self) -> Inventory:
-        return Inventory(self.observations, self.costs, self.pending, self.full, self.held, may_wait=self.may_wait)
+        return Inventory(self)
+
+    @cached_property
+    def ways(self) -> list[Way]:
+        """The ways in which this pipeline can be measured in part."""
+        return [way(self) for role, way in WAYS.items() if role in self.space.roles]
+
+    @cached_property
+    def ranked(self) -> tuple[Array, Array]:
+        """The designs and ids of the last nodes' own runs that know the first objective, best first."""
+        signal, runs = goal_signal(self.pipeline.goals[0]), self.observations.successes(self.pipeline.objective)
+        runs = [run for run in runs if run.inside and signal in run.signals and not run.record.is_imported]
+        order = np.argsort(
+            -self.pipeline.goals[0].sign * np.array([run.signals[signal] for run in runs]), kind="stable"
+        )
+        return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
+
+    def planned(self, name: str | None = None) -> Array:
+        """The designs of the plans under way, or of those that have yet to run a node."""
+        designs = [self.space.design(plan.point) for plan, missing in self.pending if name in (None, *missing)]
+        return np.reshape(designs, (len(designs), self.space.size))
+
+    def remaining(self, designs: Array) -> Array:
+        """What it costs to measure the rest of each design's setting, where that takes several plans."""
+        return np.asarray(np.max([np.zeros(len(designs)), *[way.remaining(designs) for way in self.ways]], 0))
+
+    @property
+    def cost_margin(self) -> float:
+        return _MEASURED_MARGIN if any(node.is_measured for node in self.pipeline.nodes.values()) else 1.0
 
     @cached_property
     def typical_costs(self) -> dict[str, float]:

@@ -6,24 +6,19 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy.stats import qmc
 
-from flowbo.model.observations import Observation, goal_signal
+from flowbo.model.observations import Observation
 from flowbo.pipeline.rules import Rule
 from flowbo.pipeline.space import Array, distinct, row_hashes
+from flowbo.search.partial.way import START_SHARE
 from flowbo.search.plans import Plan
-from flowbo.search.rungs import first_share, scored_early
 from flowbo.search.situation import Situation
 
-_SHARE_OF_BUDGET = 0.12
 _FEWEST_RUNS = 3
 _TRIES = 12
-# How far down the ranking of first rungs the laggard is. The very last has often diverged, which says nothing.
-_LAGGARD = 0.75
-_THINNING = 3
 # People tend to lay a range around a value that works, so the start keeps to this much of its middle.
 _MIDDLE = 0.7
 
@@ -36,107 +31,44 @@ class Start:
         self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
-        self._early = scored_early(situation) if is_tree else []
-        # With a third of the trainings taken on at each rung, every rung costs about as much as the first.
+        self._ways = situation.ways if is_tree else []
         self._costs = {
-            name: cost
-            * (first_share(situation, name) * len(self._pipeline.steps[name].rungs) if name in self._early else 1)
+            name: cost * math.prod(way.start_share(name) for way in self._ways)
             for name, cost in situation.typical_costs.items()
         }
-        parameters = int(self._space.is_setting.sum())
-        self._most = max(2 * parameters + 1, _FEWEST_RUNS)
+        self._most = max(2 * int(self._space.is_setting.sum()) + 1, _FEWEST_RUNS)
         self._scored = max(self._count_settings(end, self._observations.successes(end)) for end in self._pipeline.ends)
-        self._attempts = max(self._count_settings(end, self._observations.of(end)) for end in self._pipeline.ends)
-        runs = {name: self._observations.of(name) for name in self._pipeline.nodes}
-        self._failures = sum(not run.is_sound and not run.record.is_imported for some in runs.values() for run in some)
-        self._broken = sum(
-            run.is_sound and self._pipeline.breaks_bound(name, run.record.reading)
-            for name in self._pipeline.gates
-            for run in runs[name]
-        )
+        unsound = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
+        self._failures = sum(not run.record.is_imported for run in unsound)
 
     def plan(self) -> Plan | None:
         situation, allowance = self._situation, self._situation.left
         plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
-        is_piecemeal = self._pipeline.each or (
-            self._early and self._pipeline.nodes[self._early[-1]].declared.final_only
-        )
-        is_unmeasured = is_piecemeal and not self._observations.measured()
-        if is_unmeasured:
+        if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
             allowance -= situation.full_cost
         if plan is None and not (self._is_over and situation.has_result):
             plan = situation.first_accepted(self._designs(), "start", allowance)
-        plan = plan or situation.first_accepted(self._promotions(), "start", allowance)
-        plan = plan or situation.first_accepted(self._laggards(), "start", allowance)
-        return plan or situation.first_accepted(self._other_items() if is_unmeasured else (), "start", situation.left)
+        for way in self._ways:
+            plan = plan or way.follow_up(self._quotas, allowance)
+        return plan
 
     def _count_settings(self, name: str, runs: list[Observation]) -> int:
-        """With those under way."""
-        pending = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
-        if not self._pipeline.steps and self._pipeline.each is None:
-            return len(runs) + len(pending)
-        designs = np.reshape(
-            [*self._observations.designs(runs), *pending], (len(runs) + len(pending), self._space.size)
-        )
-        return len(distinct(self._space.at_last_steps(designs), self._inventory.masks[name] & ~self._space.is_item))
+        """How many settings of a node are among the runs or under way. Repeats count if it is measured whole."""
+        if not self._situation.ways:
+            return len(runs) + len(self._situation.planned(name))
+        designs = np.concatenate([self._observations.designs(runs), self._situation.planned(name)])
+        return len(set(self._space.setting_hashes(name, designs)))
 
     @cached_property
-    def _ranked_runs(self) -> list[Observation]:
-        """The last nodes' runs that know the first objective, best first."""
-        goal = self._pipeline.goals[0]
-        runs = self._observations.successes(self._pipeline.objective)
-        runs = [run for run in runs if run.inside and not run.record.is_imported and goal_signal(goal) in run.signals]
-        return sorted(runs, key=lambda run: -goal.sign * run.signals[goal_signal(goal)])
-
-    def _other_items(self) -> Iterator[Array]:
-        """One setting is measured on every item, so that there is a best: the one with most, or else the leader."""
-        if self._pipeline.each is None or not (runs := self._ranked_runs):
-            return
-        items, designs = self._inventory.items, self._space.at_last_steps(self._observations.designs(runs))
-        designs = self._space.complete(designs, np.random.default_rng(0))
-        designs = designs[~items.is_closed(self._pipeline.nodes, designs)]
-        counts = np.max(list(items.counts(self._pipeline.ends, designs).values()), 0)
-        is_undecided = counts.max(initial=0) < 2 and any(
-            plan.reason.kind == "start" for plan, _ in self._situation.pending
-        )
-        if len(designs) and not is_undecided:
-            yield from items.next_of(designs[counts.argmax()])
-
-    def _promotions(self) -> Iterator[Array]:
-        """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
-        runs = self._ranked_runs if self._early else []
-        pending = [self._space.design(plan.point) for plan, _ in self._situation.pending]
-        designs, under_way = self._observations.designs(runs), np.reshape(pending, (len(pending), self._space.size))
-        for name in self._early:
-            index, rungs = self._space.step_index[name], self._pipeline.steps[name].rungs
-            mask, count = self._inventory.masks[name], self._quotas[name]
-            if (designs[:, index] == rungs[-1]).any():
-                continue
-            for rung, higher in pairwise(rungs):
-                count = max(count // _THINNING, 1)
-                further = np.concatenate([designs, under_way])
-                if len(distinct(further[further[:, index] == higher], mask)) < count:
-                    leaders = distinct(designs[designs[:, index] == rung], mask)[:count]
-                    leaders[:, index] = higher
-                    yield from self._space.complete(leaders, self._rng)
-
-    def _laggards(self) -> Iterator[Array]:
-        """A training of the start that began badly, taken to its end. Nothing else shows if early steps mislead."""
-        situation = self._situation
-        for name in self._early:
-            if situation.typical_costs[name] > _SHARE_OF_BUDGET * min(situation.budget, situation.seconds_left):
-                continue
-            index, rungs = self._space.step_index[name], self._pipeline.steps[name].rungs
-            runs = [run for run in self._ranked_runs if run.design[index] == rungs[0]]
-            if len(ids := sorted(run.record.id for run in runs)) >= (count := self._quotas[self._pipeline.objective]):
-                ranked = [run for run in runs if run.record.id <= ids[count - 1]]
-                design = ranked[int(_LAGGARD * (count - 1))].design.copy()
-                design[index] = rungs[-1]
-                yield from self._space.complete(design[None], self._rng)
+    def _broken(self) -> int:
+        runs = [run for name in self._pipeline.gates for run in self._observations.of(name) if run.is_sound]
+        return sum(self._pipeline.breaks_bound(run.record.node, run.record.reading) for run in runs)
 
     @property
     def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
+        if self._scored >= self._most:
+            return True
         tried = self._scored + self._broken + (self._failures if self._scored >= _FEWEST_RUNS else 0)
         return tried >= self._most or tried >= self._quotas[self._pipeline.objective]
 
@@ -148,18 +80,15 @@ class Start:
             counts = {name: self._count(name) for name in self._pipeline.nodes}
             points = sobol.random(max(counts.values()) + _TRIES)
         # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
-        rows = np.array([counts.get(column.node, self._attempts) for column in self._space.columns], int)
+        rows = np.array([counts[column.node] for column in self._space.columns], int)
         # Until something has succeeded, it may be that only an end of a range works.
         is_central = self._scored or not (self._failures or self._broken)
         widths = np.where(self._space.is_fine & bool(is_central), _MIDDLE, 1.0)
         for skip in range(_TRIES):
-            design = self._space.from_unit(
-                0.5 + widths * (points[rows + skip, np.arange(self._space.size)][None] - 0.5)
-            )[0]
-            # Settings are easiest to compare on one item.
-            design = np.where(self._space.is_item, 0, self._space.at_last_steps(design))
-            for name in self._early:
-                design[self._space.step_index[name]] = self._pipeline.steps[name].rungs[0]
+            units = 0.5 + widths * (points[rows + skip, np.arange(self._space.size)] - 0.5)
+            design = self._space.at_last_steps(self._space.from_unit(units[None])[0])
+            for way in self._ways:
+                design = way.first_look(design)
             if self._is_tree and skip < _TRIES // 2:
                 # A bound may span several nodes, and drawing them all again would give up the cached outputs.
                 yield from self._allowed(self._graft(design, counts), self._space.wheres)
@@ -214,7 +143,7 @@ class Start:
         shapes = [quotas(level) for level in levels]
         if math.isinf(self._situation.budget):
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
-        allowance = _SHARE_OF_BUDGET * self._situation.budget
+        allowance = START_SHARE * self._situation.budget
         fitting = [
             shape for shape in shapes if sum(cost * shape[name] for name, cost in self._costs.items()) <= allowance
         ]
@@ -223,23 +152,19 @@ class Start:
     def _count(self, name: str) -> int:
         runs = self._observations.settings(name)
         settings = {run.record.call.training for run in runs if not run.record.is_imported}
-        planned = [self._space.design(plan.point) for plan, missing in self._situation.pending if name in missing]
-        return len(settings) + (len(distinct(np.array(planned), self._inventory.masks[name])) if planned else 0)
+        return len(settings) + len(distinct(self._situation.planned(name), self._space.masks[name]))
 
     def _graft(self, design: Array, counts: dict[str, int]) -> Array:
         """Reuse the least used output of each node that is ahead of its share of the tree."""
         objective = self._pipeline.objective
         progress = (self._scored + 1) / self._quotas[objective]
-        runs = self._observations.of(objective)
-        tried = np.array(
-            [run.design for run in runs] + [self._space.design(plan.point) for plan, _ in self._situation.pending]
+        tried = np.concatenate(
+            [self._observations.designs(self._observations.of(objective)), self._situation.planned()]
         )
-        failed = [
-            run for name in self._pipeline.nodes for run in self._observations.of(name) if run.record.status != "ok"
-        ]
+        failed = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
         is_held = np.zeros(self._space.size, bool)
         for name in reversed(self._pipeline.lineage[objective][:-1]):
-            pool, mask = self._inventory.pool(name), self._inventory.masks[name]
+            pool, mask = self._inventory.pool(name), self._space.masks[name]
             pool = pool[np.isclose(pool, design, rtol=0, atol=0, equal_nan=True)[:, mask & is_held].all(1)]
             if not len(pool) or not (mask & ~is_held).any():
                 continue
@@ -263,6 +188,4 @@ class Start:
 
 def _matches(pool: Array, designs: Array, mask: Array) -> Array:
     """How many of the designs share the masked part of each row of the pool."""
-    if not len(designs):
-        return np.zeros(len(pool))
     return (row_hashes(pool, mask[None]) == row_hashes(designs, mask[None]).T).sum(1).astype(float)

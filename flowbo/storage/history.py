@@ -231,6 +231,10 @@ class History:
         records = self._by_call.get(call_key, ())
         return [record for record in records if record.id in self._current and record.id not in self.outdated]
 
+    def is_latest(self, record: Record) -> bool:
+        """Whether nothing has been run since of its call, or of its training."""
+        return (self.training(record.call).records or self.attempts(record.call.key))[-1] is record
+
     def retries_used(self, call: Call) -> int:
         """How many attempts in a row have just failed and been tried again."""
         attempts = self.attempts(call.key) if call.step is None else self.training(call).records

@@ -339,6 +339,7 @@ class PlanQueue:
         situation = Situation(
             observations=session.observations,
             costs=session.costs,
+            stock=session.stock,
             pending=[(plan, route.missing) for plan, route in commitments.admitted],
             budget=self._budget,
             left=self._budget - total([session.history.spent, *commitments.committed.values()]),

@@ -22,7 +22,7 @@ def test_an_open_quote_names_the_stages_and_steps_of_its_route(seed, tmp_path):
         with suppress(StageError):
             study.optimize(max_runs=8, progress=False)
         change()
-        inventory = Situation(session.observations, session.costs, seed).inventory
+        inventory = Situation(session.observations, session.costs, seed, stock=session.stock).inventory
         space, pipeline = session.snapshot.space, session.snapshot.pipeline
         known = [run.design for name in pipeline.nodes for run in session.observations.of(name)]
         known = space.complete(space.confine(np.array(known)), rng)
@@ -37,6 +37,6 @@ def test_an_open_quote_names_the_stages_and_steps_of_its_route(seed, tmp_path):
                     continue  # A step that was passed costs nothing, which the search does not foresee.
                 assert route.failure is None
                 assert set(route.missing) == {name for name, runs in quote.runs.items() if runs[row]}
-                assert all(quote.done[name][row] == call.done for name, call in route.ready.items() if call.step)
+                assert all(inventory.entry(name, designs[row]).done == call.done for name, call in route.ready.items())
                 checked += 1
     assert checked > 50

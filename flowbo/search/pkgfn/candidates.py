@@ -45,7 +45,7 @@ def _first_designs(model: FittedModel, name: str) -> Array:
         repeated = np.concatenate([designs, contenders, np.tile(contenders[0], (model.breadth // 4, 1))])
         spliced = inventory.splice(name, repeated, model.rng)
         designs = np.concatenate([contenders[:1], spliced[space.allowed(spliced)]])
-    return distinct(np.concatenate([designs, model.continuations(name)]), inventory.masks[name])
+    return distinct(np.concatenate([designs, model.continuations(name)]), model.space.masks[name])
 
 
 def _judged_designs(model: FittedModel, name: str, candidates: Array) -> Array:

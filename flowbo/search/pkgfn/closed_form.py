@@ -11,7 +11,6 @@ from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.candidates import find_offers
 from flowbo.search.pkgfn.shortlist import Shortlist
 from flowbo.search.plans import Plan
-from flowbo.search.rungs import to_next_rung
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
 
@@ -38,8 +37,14 @@ class ClosedForm:
                 model.searched[name] = model.situation.step, max([offer.score for offer in own], default=0)
         if (plan := best_offer(offers)) is None:
             return []
-        plan = to_next_rung(model.situation, plan)
+        plan = _shortened(model.situation, plan)
         return _with_more(model.situation, plan, [item for item in shortlists if item.offers], allowance)
+
+
+def _shortened(situation: Situation, plan: Plan) -> Plan:
+    for way in situation.ways:
+        plan = way.shortened(plan)
+    return plan
 
 
 def _with_more(situation: Situation, first: Plan, shortlists: list[Shortlist], allowance: float) -> list[Plan]:
@@ -52,7 +57,7 @@ def _with_more(situation: Situation, first: Plan, shortlists: list[Shortlist], a
         if shortlist.best_score(allowance - cost) <= 0:
             break
         if (plan := best_offer([shortlist.take(allowance - cost)])) and situation.accepts(plan):
-            plans.append(to_next_rung(situation, plan))
+            plans.append(_shortened(situation, plan))
             cost += situation.price(plans[-1])
     return plans
 

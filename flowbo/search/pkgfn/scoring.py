@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from flowbo.pipeline.space import Array
 from flowbo.search.corrections import Candidates, corrected
 from flowbo.search.fitted import FittedModel
-from flowbo.search.pkgfn.gain import Gain
+from flowbo.search.offers import Offer
+from flowbo.search.plans import Plan
 from flowbo.search.pricing import Quote
+from flowbo.storage.records import Reason
 
 
 class Scorer:
@@ -21,7 +24,7 @@ class Scorer:
         self,
         model: FittedModel,
         name: str,
-        gain: Gain | None,
+        gain: Callable[[Tensor], Tensor] | None,
         allowance: float,
         free: Mapping[str, tuple[float, float]],
     ) -> None:
@@ -33,7 +36,7 @@ class Scorer:
     def quote(self, designs: Array) -> Quote:
         return self.model.situation.inventory.quote(self.name, designs, self.noisy, self.free)
 
-    def __call__(self, rows: Array) -> Array:
+    def __call__(self, rows: Array, known_gains: Array | None = None) -> Array:
         """(rows, 4): the score, or minus infinity if it cannot run; the gain; the cost; whether it is a repeat."""
         model, situation = self.model, self.model.situation
         designs, values = np.hsplit(rows, [model.space.size])
@@ -41,11 +44,9 @@ class Scorer:
         inputs, signals = model.node_inputs(self.name, designs, quote, dict(zip(self.free, values.T, strict=True)))
         costs = situation.inventory.price(quote, designs, signals)
         is_open = quote.is_open & situation.affordable(costs, self._allowance) & (costs >= situation.least_price)
-        scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows))
+        scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows)) if known_gains is None else known_gains.copy()
         if is_open.any():
-            runs = {
-                name: (is_run & ~quote.is_begun.get(name, np.False_))[is_open] for name, is_run in quote.runs.items()
-            }
+            runs = {name: (is_run & ~quote.is_begun[name])[is_open] for name, is_run in quote.runs.items()}
             prices, movable = np.maximum(costs[is_open], situation.least_cost), situation.inventory.movable(quote)
             candidates = Candidates(
                 model,
@@ -60,15 +61,24 @@ class Scorer:
             )
             # Not inside `Gain`, which `research.KnowledgeGradient` differentiates.
             with torch.inference_mode():
-                learning = self._gain(candidates.inputs).numpy() if self._gain else gains[is_open]
+                learning = (
+                    self._gain(candidates.inputs).numpy() if self._gain and known_gains is None else gains[is_open]
+                )
             gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
             weights *= model.failures.weight(candidates.designs, situation.pipeline.lineage[self.name])
             scores[is_open] = np.nan_to_num(gains[is_open] * weights) / prices
         return np.column_stack([scores, gains, costs, quote.is_repeat])
 
+    def offer(self, row: Array, scored: Array) -> Offer:
+        """The plan of one row, which has been scored."""
+        (design, values), (score, gain, cost, is_repeat) = np.split(row, [self.model.space.size]), scored.tolist()
+        free, redraw = dict(zip(self.free, values.tolist(), strict=True)), self.noisy if is_repeat else frozenset()
+        return Offer(Plan(self.model.space.point(design), Reason("gain", self.name), free, redraw), gain, cost, score)
+
     def _progress(self, designs: Array, prices: Array) -> Array | float:
         situation = self.model.situation
-        if situation.pipeline.each is None or self.name != situation.pipeline.objective:
+        remaining = situation.remaining(designs if self.name == situation.pipeline.objective else designs[:0])
+        if not remaining.any():
             return 1.0
-        remaining = np.maximum(situation.inventory.items.remaining(designs), prices)
+        remaining = np.maximum(remaining, prices)
         return np.asarray(prices / remaining * (remaining <= situation.room))

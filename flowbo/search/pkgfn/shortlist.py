@@ -11,8 +11,6 @@ from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.maximise import best_first
 from flowbo.search.offers import Offer
 from flowbo.search.pkgfn.scoring import Scorer
-from flowbo.search.plans import Plan
-from flowbo.storage.records import Reason
 
 _CHECKED = 12
 _REACH = 0.15
@@ -23,7 +21,7 @@ class Shortlist:
 
     def __init__(self, scorer: Scorer, rows: Array, scored: Array) -> None:
         self._scorer, self._model, self._rows = scorer, scorer.model, rows
-        self._scores, self._gains, self._costs, self._is_repeat = scored.T.copy()
+        self._scored, self._scores, self._costs = scored, scored[:, 0], scored[:, 2]
         self._first = -1
         self.offers: list[Offer] = []
         for index in _finalists(self._scores, self._costs):
@@ -45,18 +43,11 @@ class Shortlist:
         return offer
 
     def _offer(self, index: int) -> Offer:
-        scorer, (design, values) = self._scorer, np.split(self._rows[index], [self._model.space.size])
-        plan = Plan(
-            self._model.space.point(design),
-            Reason("gain", scorer.name),
-            dict(zip(scorer.free, values.tolist(), strict=True)),
-            scorer.noisy if self._is_repeat[index] else frozenset(),
-        )
-        return Offer(plan, *[float(part[index]) for part in (self._gains, self._costs, self._scores)])
+        return self._scorer.offer(self._rows[index], np.append(self._scores[index], self._scored[index, 1:]))
 
     @cached_property
     def _hashes(self) -> Array:
-        mask = np.append(self._model.situation.inventory.masks[self._scorer.name], [True] * len(self._scorer.free))
+        mask = np.append(self._model.space.masks[self._scorer.name], [True] * len(self._scorer.free))
         return row_hashes(self._rows, mask[None].astype(bool))[:, 0]
 
     @cached_property

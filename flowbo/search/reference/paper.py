@@ -16,10 +16,10 @@ from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.offers import Offer, best_offer
+from flowbo.search.pkgfn.scoring import Scorer
 from flowbo.search.plans import Plan
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
 from flowbo.search.settings import PKGFN, Settings
-from flowbo.storage.records import Reason
 
 _RAW_SAMPLES = 128
 _RESTARTS = 6
@@ -47,27 +47,21 @@ class _NodeSearch:
     """A candidate is a row of unit coordinates: the parameters, then the node's free inputs."""
 
     def __init__(self, model: FittedModel, name: str, allowance: float, fantasies: Fantasies, designs: Array) -> None:
-        self._allowance = allowance
         self._model, self._name, self._fantasies, self._designs = model, name, fantasies, designs
         self._space, self._network = model.space, model.network
         self._batch = as_fantasy_batch(self._network, designs)
         self._before = no_observation(fantasies, self._batch)
         self._free = model.free_ranges(name)
-        self._lows, self._highs = np.array(list(self._free.values()), float).reshape(-1, 2).T
-        self._redraw = self._network.layouts[name].noisy
+        self._scorer = Scorer(
+            model, name, lambda inputs: torch.cat(list(map(self._gain, inputs.split(_CHUNK)))), allowance, self._free
+        )
+        self._lows, self._highs = self._scorer.free_ends
 
     def offer(self, *, is_one_shot: bool) -> Offer | None:
         designs, combination = self._starts()
-        quote = self._model.situation.inventory.quote(self._name, designs, self._redraw, self._free)
-        movable = np.hstack(
-            [self._model.situation.inventory.movable(quote), np.ones((len(designs), len(self._free)), bool)]
-        )
-        rows = np.hstack(
-            [
-                np.nan_to_num(self._space.to_unit(designs), nan=0.5),
-                self._model.rng.random((len(designs), len(self._free))),
-            ]
-        )
+        free = self._model.rng.random((len(designs), len(self._free)))
+        movable = np.hstack([self._model.situation.inventory.movable(self._scorer.quote(designs)), free >= 0])
+        rows = np.hstack([np.nan_to_num(self._space.to_unit(designs), nan=0.5), free])
         rows_offers = self._offers(designs, rows)
         if not rows_offers:
             return None
@@ -96,53 +90,26 @@ class _NodeSearch:
         combinations = [np.full(space.size, np.nan)]
         for parent in parents:
             combinations = [
-                np.where(np.isnan(row), np.where(inventory.masks[parent], cached, np.nan), row)
+                np.where(np.isnan(row), np.where(model.space.masks[parent], cached, np.nan), row)
                 for row in combinations
                 for cached in inventory.pool(parent)
-                if not (np.abs(row - cached)[inventory.masks[parent]] > 0).any()
+                if not (np.abs(row - cached)[model.space.masks[parent]] > 0).any()
             ]
         # A stage that returns an object is never a target, so it can only be rerun on the way to one.
         if any(not self._network.layouts[parent].is_modelled for parent in parents):
             combinations.append(np.full(space.size, np.nan))
         count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
-        mask = None if self._free else inventory.masks[self._name]
+        mask = None if self._free else model.space.masks[self._name]
         groups = [space.sample(count, model.rng, row) for row in combinations]
         groups = [group if self._free else distinct(group, mask) for group in groups] or [np.empty((0, space.size))]
         return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
     def _offers(self, designs: Array, rows: Array, gains: Array | None = None) -> dict[int, Offer]:
         """An offer for each row that can be run, by its index."""
-        model, name = self._model, self._name
-        if not len(designs):
-            return {}
-        values = self._lows + rows[:, self._space.size :] * (self._highs - self._lows)
-        quote = model.situation.inventory.quote(name, designs, self._redraw, self._free)
-        inputs, signals = model.node_inputs(name, designs, quote, dict(zip(self._free, values.T, strict=True)))
-        costs = model.situation.inventory.price(quote, designs, signals)
-        is_open = np.flatnonzero(
-            quote.is_open & model.situation.affordable(costs, self._allowance) & self._space.allowed(designs)
-        )
-        if not len(is_open):
-            return {}
-        gains = (
-            torch.cat([self._gain(chunk) for chunk in inputs[is_open].split(_CHUNK)]).numpy()
-            if gains is None
-            else gains[is_open]
-        )
-        chances = model.failures.chance(designs[is_open], model.situation.pipeline.lineage[name])
-        offers = {}
-        for index, gain, chance in zip(is_open.tolist(), gains.tolist(), chances.tolist(), strict=True):
-            free = dict(zip(self._free, values[index].tolist(), strict=True))
-            plan = Plan(
-                self._space.point(designs[index]),
-                Reason("gain", name),
-                free,
-                self._redraw if quote.is_repeat[index] else frozenset(),
-            )
-            offers[index] = Offer(
-                plan, gain, float(costs[index]), gain * chance / max(costs[index], model.situation.least_cost)
-            )
-        return offers
+        rows = np.hstack([designs, self._lows + rows[:, self._space.size :] * (self._highs - self._lows)])
+        scored = self._scorer(rows, gains) if len(rows) else np.empty((0, 1))
+        is_open = (scored[:, 0] > -np.inf) & self._space.allowed(designs)
+        return {index: self._scorer.offer(rows[index], scored[index]) for index in np.flatnonzero(is_open).tolist()}
 
     def _gain(self, inputs: Tensor, batch: Batch | None = None) -> Tensor:
         return (
@@ -151,9 +118,7 @@ class _NodeSearch:
 
     def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
         model, network, name, size = self._model, self._network, self._name, self._space.size
-        signals = model.node_inputs(name, designs, model.situation.inventory.quote(name, designs, (), self._free), {})[
-            1
-        ]
+        signals = model.node_inputs(name, designs, self._scorer.quote(designs), {})[1]
         cached = {signal: torch.from_numpy(values) for signal, values in signals.items()}
         lows, widths = torch.from_numpy(self._lows), torch.from_numpy(self._highs - self._lows)
         width = rows.shape[1]
