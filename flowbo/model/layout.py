@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from flowbo.model.observations import Observations, Signal, goal_signal, value_signals
+from flowbo.model.observations import Observations, Signal, goal_signal
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.returns import MAX_COMPONENTS
@@ -40,7 +40,7 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
     layouts: dict[str, NodeLayout] = {}
     for name, node in pipeline.nodes.items():
         runs = observations.successes(name)
-        shapes = {tuple(value_signals(name, run.record.numbers)) for run in runs}
+        shapes = {run.shape for run in runs}
         values = list(shapes.pop()) if len(shapes) == 1 else []
         own = [goal for goal in pipeline.goals if goal.node == name and runs]
         goals = {

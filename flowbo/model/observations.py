@@ -28,7 +28,7 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A run, with the design and the signals of its whole lineage.
+    """A run, with the design and the signals of its whole lineage. `shape` has the signals of its own value.
 
     It is `placed` if every value has a place on today's axes, and `inside` if it also lies in today's space.
     It `is_usable` if it succeeded, and no step of its lineage is one that only informs the search.
@@ -39,6 +39,7 @@ class Observation:
     row: int
     design: Array
     signals: Mapping[Signal, float]
+    shape: tuple[Signal, ...]
     placed: bool
     inside: bool
     is_usable: bool
@@ -75,7 +76,7 @@ class Observations:
         self._basis: list[Result] = []
         self._measured: list[Result] = []
         self._front: list[Result] = []
-        self._unranked: list[Result] = []
+        self._is_inside: dict[Result, bool] = {}
 
     def of(self, node: str) -> list[Observation]:
         """Every run of a node, oldest first. Failures are included unless they were tried again."""
@@ -115,11 +116,14 @@ class Observations:
         """The results that lie in today's space."""
         if (results := self.results.all()) is not self._basis:
             self._catch_up()
-            known = len(self._basis) if results[: len(self._basis)] == self._basis else 0
-            new = [item for item in results[known:] if all(self._by_id[run.id].inside for run in item.records)]
-            self._measured = self._measured + new if known else new
-            self._front, self._unranked = (self._front, self._unranked + new) if known else ([], new)
-            self._basis = results
+            known, self._basis = self._is_inside, results
+            new = {
+                item: all(self._by_id[run.id].inside for run in item.records) for item in results if item not in known
+            }
+            known |= new
+            self._measured = list(filter(known.get, results))
+            rivals = [*self._front, *filter(new.get, new)] if set(results).issuperset(self._front) else self._measured
+            self._front = front(self.pipeline.goals, rivals)
         return self._measured
 
     def feasible(self) -> list[Result]:
@@ -128,8 +132,6 @@ class Observations:
     def front(self) -> list[Result]:
         """The feasible results that nothing dominates, best first."""
         self.measured()
-        if self._unranked:
-            self._front, self._unranked = front(self.pipeline.goals, self._front + self._unranked), []
         return self._front
 
     def design(self, result: Result) -> Array:
@@ -184,7 +186,7 @@ class Observations:
             design = np.where(np.isnan(part), design, part)
         for parent in parents:
             signals.update(parent.signals)
-        signals.update(value_signals(node.name, record.numbers))
+        signals.update(values := value_signals(node.name, record.numbers))
         signals.update({Signal(node.name, name, True): metric for name, metric in record.metrics.items()})
         goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == node.name}
         signals.update({goal_signal(goal): value for goal, value in goals.items() if value is not None})
@@ -201,7 +203,9 @@ class Observations:
             inside &= bool(is_in_range or column == self.pipeline.each)
         inside = inside and node.allows(space.arguments(node, design))
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
-        return Observation(record, len(self._by_id), design, signals, placed, inside, is_usable, is_sound)
+        return Observation(
+            record, len(self._by_id), design, signals, tuple(values), placed, inside, is_usable, is_sound
+        )
 
     @cached_property
     def peaked(self) -> str | None:

@@ -107,7 +107,7 @@ def spacing(candidates: Candidates) -> Array:
     model, weights = candidates.model, np.ones(len(candidates.designs))
     situation, features = model.situation, model.network.features
     for name, is_run in candidates.runs.items():
-        own, runs = model.space.own_settings(name), model.observations.settings(name)
+        own, runs = model.space.own_settings(name), situation.settings[name]
         size = int(own.sum())
         if len(runs) >= _FADE_TO * size or not is_run.any():
             continue

@@ -21,15 +21,17 @@ _POOL = 384
 
 @dataclass(frozen=True)
 class _Index:
-    """One node's entries, sorted by hash. The last stands for every design that is not there."""
+    """One node's entries, and their hashes and states in sorted `order`. The last stands for all other designs."""
 
     hashes: Array
     states: Array
+    order: Array
     entries: list[Entry]
-    done: Array
-    is_held: Array
     pool: Array
     paused: Array
+
+    def at(self, places: Array) -> list[Entry]:
+        return [self.entries[position] for position in self.order[places].tolist()]
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,6 @@ class Inventory:
         self._space, self._pipeline, self._masks = situation.space, situation.pipeline, situation.space.masks
         entries = (situation.stock or Stock(self._observations)).entries(situation.held, self._expanded)
         self._indexes = {name: self._index(name, own) for name, own in entries.items()}
-        self._signals: dict[Signal, Array] = {}
         variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
         parents = {parent for node in variable for parent in node.parents}
         latest = [run.record for parent in parents for run in self._observations.successes(parent)[-1:]]
@@ -71,7 +72,7 @@ class Inventory:
         return self._indexes[name].paused
 
     def entry(self, name: str, design: Array) -> Entry:
-        return self._indexes[name].entries[self.quote(name, design[None]).places[name][0]]
+        return self._indexes[name].at(self.quote(name, design[None]).places[name])[0]
 
     def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
         """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
@@ -111,11 +112,9 @@ class Inventory:
         """A signal's cached value for each candidate, and NaN where it has yet to be run."""
         if signal.node not in quote.places:
             return None
-        if signal not in self._signals:
-            index = self._indexes[signal.node]
-            values = [entry.run.signals.get(signal, np.nan) if entry.run else np.nan for entry in index.entries]
-            self._signals[signal] = np.where(index.states == UNTRIED, np.nan, values)
-        return self._signals[signal][quote.places[signal.node]]
+        entries = self._indexes[signal.node].at(quote.places[signal.node])
+        runs = [entry.run if entry.state != UNTRIED else None for entry in entries]
+        return np.array([run.signals.get(signal, np.nan) if run else np.nan for run in runs])
 
     def price(self, quote: Quote, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
         """`signals` has upstream values, for costs that depend on them. By default it has the cached ones."""
@@ -126,8 +125,8 @@ class Inventory:
         for name, runs in quote.runs.items():
             if runs.any():
                 chosen = {signal: values[runs] for signal, values in signals.items()}
-                index, places = self._indexes[name], quote.places[name][runs]
-                total[runs] += costs.costs(name, designs[runs], chosen, index.done[places], index.is_held[places])
+                done, is_held = np.array([entry[3:5] for entry in self._indexes[name].at(quote.places[name][runs])]).T
+                total[runs] += costs.costs(name, designs[runs], chosen, done, is_held)
         return total
 
     def movable(self, quote: Quote) -> Array:
@@ -170,21 +169,15 @@ class Inventory:
         for plan, missing in self._situation.pending:
             if name in missing and not (plan.free and name == plan.target):
                 entries += self._expanded(name, [Entry(self._space.design(plan.point), PENDING)])
-        entries.append(Entry(np.full(self._space.size, np.nan), UNTRIED))
-        designs, kinds, _, done, is_held, since = zip(*entries, strict=True)
-        rows, states = np.concatenate(designs).reshape(len(entries), -1)[:-1], np.array(kinds[:-1], int)
+        rows = np.frombuffer(b"".join([entry.design.data for entry in entries])).reshape(len(entries), self._space.size)
+        states = np.array([entry.state for entry in entries], int)
         for way in self._ways:
             way.note(name, rows, states)
         hashes = row_hashes(rows, self._masks[name][None])[:, 0]
         # Of entries with one hash, a search finds the first: one under way, or else the most useful.
         order = np.append(np.lexsort((-states, states != PENDING, hashes)), len(rows))
-        usable = np.flatnonzero((states == CACHED) | ((states == PENDING) & self._situation.may_wait))
-        return _Index(
-            np.append(hashes, np.uint64(0))[order],
-            np.append(states, UNTRIED)[order],
-            [entries[position] for position in order.tolist()],
-            np.array(done)[order],
-            np.array(is_held)[order],
-            rows[usable[np.argsort(np.array(since)[usable], kind="stable")]],
-            rows[(states == UNTRIED) & ~np.isin(hashes, hashes[states != UNTRIED])],
-        )
+        usable = np.flatnonzero((states == CACHED) | ((states == PENDING) & self._situation.may_wait)).tolist()
+        pool = rows[sorted(usable, key=lambda position: entries[position].since)]
+        paused = rows[(states == UNTRIED) & ~np.isin(hashes, hashes[states != UNTRIED])]
+        hashes, states = np.append(hashes, np.uint64(0))[order], np.append(states, UNTRIED)[order]
+        return _Index(hashes, states, order, [*entries, Entry(np.empty(0), UNTRIED)], pool, paused)

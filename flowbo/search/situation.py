@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flowbo.model.costs import CostModel
-from flowbo.model.observations import Observations, goal_signal
+from flowbo.model.observations import Observation, Observations, goal_signal
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
 from flowbo.search.partial import WAYS
@@ -108,6 +108,10 @@ class Situation:
             -self.pipeline.goals[0].sign * np.array([run.signals[signal] for run in runs]), kind="stable"
         )
         return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
+
+    @cached_property
+    def settings(self) -> dict[str, list[Observation]]:
+        return {name: self.observations.settings(name) for name in self.pipeline.nodes}
 
     def planned(self, name: str | None = None) -> Array:
         """The designs of the plans under way, or of those that have yet to run a node."""

@@ -150,8 +150,7 @@ class Start:
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
-        runs = self._observations.settings(name)
-        settings = {run.record.call.training for run in runs if not run.record.is_imported}
+        settings = {run.record.call.training for run in self._situation.settings[name] if not run.record.is_imported}
         return len(settings) + len(distinct(self._situation.planned(name), self._space.masks[name]))
 
     def _graft(self, design: Array, counts: dict[str, int]) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeAlias
 
 from flowbo.pipeline.readings import Numbers, Reading
@@ -75,7 +76,7 @@ class Call:
     step: int | None = None
     done: int = 0
 
-    @property
+    @cached_property
     def training(self) -> str:
         """The key that the calls of all steps share."""
         return self.key.partition("@")[0]
@@ -176,7 +177,7 @@ class Record:
     def node(self) -> str:
         return self.call.node
 
-    @property
+    @cached_property
     def key(self) -> str:
         """The name of this run's output in its children's lineage."""
         return f"{self.call.key}.{self.repeat}"
