@@ -112,17 +112,12 @@ class _LearnedCost:
             return
         self._features = Features(observations.space)
         self._indices = self._features.indices(observations.space.setting_columns(node.name))
-        own = set(self._features.indices(node.tuned.values()))
+        is_own = np.isin(self._indices, self._features.indices(node.tuned.values()))
         self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
         # A stage's own parameters set its time more often than its ancestors' do.
-        self._emphasis = np.array(
-            [1.0 if index in own else 0.5 for index in self._indices] + [1.0] * len(self._signals)
-        )
-        told = [run.record.source == "told" for run in runs]
-        seconds = np.array(
-            [run.record.cost if by_hand else run.record.seconds for run, by_hand in zip(runs, told, strict=True)]
-        )
+        self._emphasis = np.append(np.where(is_own, 1.0, 0.5), np.ones(len(self._signals)))
+        seconds = np.array([run.record.cost if run.record.source == "told" else run.record.seconds for run in runs])
         self.overhead = float(np.median([run.record.cost for run in runs] - seconds))
         if node.declared.steps:
             self.setup, per_step = _split_setup([run.record for run in runs], seconds)

@@ -43,18 +43,15 @@ class Features:
         owners = np.array([column.node for column in columns] + [signal.node for signal in layout.upstream])
         is_metric = np.array([False] * len(columns) + [signal.is_metric for signal in layout.upstream])
         is_used = np.array([encoding.is_distance for encoding in encodings] + [True] * padding)
-        owns = {
-            kind: np.array([type(item) is kind for item in encodings] + [False] * padding)
-            for kind in ENCODINGS.values()
-        }
+        roles = np.array([self.space.roles[self.space.index[column]] for column in columns] + [""] * padding)
         is_upstream = np.arange(len(owners)) >= len(columns)
         # A lone stage has no additive term but a trend. Beside other additive terms, one in parameters hurts.
         is_lone = name in self.space.pipeline.ends and len(set(owners[is_used])) == 1
         trend = is_used & (is_upstream | (is_lone and all(encoding.allows_trend for encoding in encodings)))
-        structures, settings = [], (owns[ENCODINGS["setting"]] | is_upstream) & ~is_metric
+        structures, settings = [], ((roles == "setting") | is_upstream) & ~is_metric
         for has_metrics in [True, False] if 0 < is_metric.sum() < is_used.sum() else [bool(is_metric.any())]:
             terms = stage_terms(name, owners, is_used, is_metric, has_metrics=has_metrics)
-            for own in (own for own in owns.values() if own.any()):
+            for own in (roles == role for role in ENCODINGS if role in roles):
                 terms = encodings[own.argmax()].with_terms(terms, own, settings)
             structures.append(Structure(terms, trend & (has_metrics | ~is_metric), slope_priors(is_metric)))
         return structures

@@ -138,15 +138,9 @@ def _hyperparameters(model: SingleTaskGP) -> Hyperparameters:
 
 def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Covariance, float, float]:
     """The covariance, the constant mean and the noise variance, for use without the model."""
-    logs = (
-        torch.tensor(hyperparameters[f"log_{name}"], dtype=torch.float64)
-        for name in ("lengthscales", "weights", "slopes")
-    )
-    return (
-        Covariance.of(structure, *logs),
-        hyperparameters["raw_constant"],
-        NOISE_FLOOR + math.exp(hyperparameters["raw_noise"][0]),
-    )
+    names = ("log_lengthscales", "log_weights", "log_slopes")
+    covariance = Covariance.of(structure, *[torch.tensor(hyperparameters[name], dtype=torch.float64) for name in names])
+    return covariance, hyperparameters["raw_constant"], NOISE_FLOOR + math.exp(hyperparameters["raw_noise"][0])
 
 
 def surprise(structure: Structure, hyperparameters: Hyperparameters) -> float:

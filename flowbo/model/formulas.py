@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flowbo.fingerprints.values import Versioned
 from flowbo.model.layout import NodeLayout
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Node
@@ -29,10 +27,7 @@ class Formula:
         self._parents = {parent: layouts[parent].values for parent in node.parents}
         self.columns = [space.index[column] for column in node.tuned.values()]
         self.upstream = [signal for signals in self._parents.values() for signal in signals]
-        inputs = {name: space.pipeline.inputs[name] for name in node.inputs}
-        self._inputs = {
-            name: item.value if isinstance(item, Versioned) else deepcopy(item) for name, item in inputs.items()
-        }
+        self._inputs = space.pipeline.inputs.copies(node.inputs)
         self._takes_arrays = True
 
     def __call__(self, inputs: Tensor) -> Tensor:

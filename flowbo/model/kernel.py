@@ -53,9 +53,8 @@ class Covariance:
     @classmethod
     def of(cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor) -> Covariance:
         slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
-        return cls(
-            structure.members * (5**0.5 * torch.exp(-log_lengthscales)), log_weights.exp(), slopes, structure.links
-        )
+        scales = structure.members * (5**0.5 * torch.exp(-log_lengthscales))
+        return cls(scales, log_weights.exp(), slopes, structure.links)
 
     def prepare(self, points: Tensor) -> Prepared:
         """The part of the work that depends only on the second argument, points (..., m, inputs)."""
@@ -76,10 +75,8 @@ class Covariance:
         if squared.requires_grad:
             distance = squared.clamp_min(1e-20).sqrt()
             terms = ((1 + distance + squared / 3) * torch.exp(-distance) * self.weights[:, None, None]).unbind(-3)
-            total = torch.stack(
-                [term * shared[link] if link else term for term, link in zip(terms, self.links, strict=True)]
-            )
-            return total.sum(0) if trend is None else total.sum(0) + (points - 0.5) @ trend
+            linked = [term * shared[link] if link else term for term, link in zip(terms, self.links, strict=True)]
+            return torch.stack(linked).sum(0) + (0 if trend is None else (points - 0.5) @ trend)
         # Most of a decision is spent here. NumPy's root and torch's exp2 are the quickest of their kinds.
         distance = torch.from_numpy(np.sqrt(squared.abs_().numpy()))
         polynomials = torch.add(distance, squared, alpha=1 / 3, out=squared).add_(1).unbind(-3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,15 +28,8 @@ class OneObjective(Network):
         """The objective's own spread averages out, so it is left out."""
         return process.mean(inputs) if signal == self.objective else super().sample(signal, process, inputs)
 
-    def merit(
-        self,
-        batch: Batch,
-        nodes: Iterable[str] | None = None,
-        given: Values | None = None,
-        seen: Collection[Signal] = (),
-    ) -> tuple[Values, Tensor]:
-        values = self.propagate(batch, self.sample, nodes, given)
-        return values, values[self.objective]
+    def _merit(self, batch: Batch, values: Values, seen: Collection[Signal]) -> Tensor:
+        return values[self.objective]
 
     @torch.inference_mode()
     def belief(self, designs: Array) -> Belief:
@@ -66,16 +59,8 @@ class OneObjective(Network):
 class TradeOff(Network):
     """The merit is the `Worth` of measuring a design."""
 
-    def merit(
-        self,
-        batch: Batch,
-        nodes: Iterable[str] | None = None,
-        given: Values | None = None,
-        seen: Collection[Signal] = (),
-    ) -> tuple[Values, Tensor]:
-        fed = [name for name in self._fed if nodes is None or name in nodes]
-        values = self.propagate(batch, self.sample, fed, given)
-        return values, self._worth(self._moments(batch, values, seen))
+    def _merit(self, batch: Batch, values: Values, seen: Collection[Signal]) -> Tensor:
+        return self._worth(self._moments(batch, values, seen))
 
     @torch.inference_mode()
     def belief(self, designs: Array) -> Prospect:
@@ -87,10 +72,8 @@ class TradeOff(Network):
         return Prospect(worth, moments).improvement(0), worth.excess(moments).mean((1, 2)).numpy()
 
     def _measured(self, results: Sequence[Result]) -> Array:
-        columns = {goal: np.array([result.values[goal.name] for result in results]) for goal in self._objectives}
-        return np.column_stack(
-            [self._way(goal) * self._scaled(self.goals[goal], part) for goal, part in columns.items()]
-        )
+        columns = [(goal, np.array([result.values[goal.name] for result in results])) for goal in self._objectives]
+        return np.column_stack([self._way(goal) * self._scaled(self.goals[goal], part) for goal, part in columns])
 
     def _leading(self) -> list[Result]:
         return self.observations.front()

@@ -74,9 +74,7 @@ class Network(ABC):
             for goal, signal in self.goals.items()
             if goal.node in self.pipeline.ends and (self.is_merit_an_output or not self.layouts[goal.node].is_formula)
         }
-        self._fed = [
-            name for name, layout in self.layouts.items() if name not in self.pipeline.ends or layout.is_formula
-        ]
+        self._fed = [name for name, item in self.layouts.items() if name not in self.pipeline.ends or item.is_formula]
         self.processes: dict[Signal, Process] = {}
         self.formulas: dict[str, Formula] = {}
         self.memory: dict[str, Any] = {}
@@ -100,10 +98,8 @@ class Network(ABC):
 
     def inputs(self, name: str, batch: Batch, values: Values) -> Tensor:
         """What a node's processes take: its features, then the upstream signals."""
-        return _join(
-            batch.features.index_select(-1, self._indices[name]),
-            [values[signal] for signal in self.layouts[name].upstream],
-        )
+        upstream = [values[signal] for signal in self.layouts[name].upstream]
+        return _join(batch.features.index_select(-1, self._indices[name]), upstream)
 
     def propagate(
         self, batch: Batch, draw: Draw, nodes: Iterable[str] | None = None, given: Values | None = None
@@ -124,15 +120,17 @@ class Network(ABC):
         mean, deviation = process.predict(inputs)
         return torch.addcmul(mean, deviation, self.noise[signal])
 
-    @abstractmethod
     def merit(
-        self,
-        batch: Batch,
-        nodes: Iterable[str] | None = None,
-        given: Values | None = None,
-        seen: Collection[Signal] = (),
+        self, batch: Batch, after: str | None = None, given: Values | None = None, seen: Collection[Signal] = ()
     ) -> tuple[Values, Tensor]:
-        """Sampled values as from `propagate`, and the merit. The signals that were `seen` are exactly as `given`."""
+        """Sampled values, and the merit. `given` has those up to the node `after`, and those `seen` are exact."""
+        nodes = self.layouts if after is None else self.pipeline.descendants[after]
+        sampled = [name for name in nodes if self.is_merit_an_output or name in self._fed]
+        values = self.propagate(batch, self.sample, sampled, given)
+        return values, self._merit(batch, values, seen)
+
+    @abstractmethod
+    def _merit(self, batch: Batch, values: Values, seen: Collection[Signal]) -> Tensor: ...
 
     # A search is many small operations, and this mode spares each one some bookkeeping. It is not set around a
     # whole decision, which also fits models and calls users' `where` and cost functions.
@@ -221,9 +219,7 @@ class Network(ABC):
     def _mended(self, name: str, values: Tensor) -> Tensor:
         """A formula's values, with a stand-in where it failed."""
         last = self.observations.successes(name)[-1].signals
-        return torch.where(
-            values.isnan(), values.new_tensor([last[part] for part in self.layouts[name].values]), values
-        )
+        return values.where(~values.isnan(), values.new_tensor([last[part] for part in self.layouts[name].values]))
 
     def _fit(self, name: str, memory: Mapping[str, Any], priors: Priors) -> None:
         layout, runs = self.layouts[name], self.observations.successes(name)

@@ -81,9 +81,7 @@ class Observations:
     def of(self, node: str) -> list[Observation]:
         """Every run of a node, oldest first. Failures are included unless they were tried again."""
         self._catch_up()
-        return (
-            [run for end in self.pipeline.ends for run in self._by_node[end]] if node == WHOLE else self._by_node[node]
-        )
+        return [run for end in self.pipeline.ends for run in self.of(end)] if node == WHOLE else self._by_node[node]
 
     def settings(self, node: str) -> list[Observation]:
         """A node's runs, with only the latest of each training, and one item of each setting."""
@@ -117,9 +115,7 @@ class Observations:
         if (results := self.results.all()) is not self._basis:
             self._catch_up()
             known, self._basis = self._is_inside, results
-            new = {
-                item: all(self._by_id[run.id].inside for run in item.records) for item in results if item not in known
-            }
+            new = {item: all(self.get(run).inside for run in item.records) for item in results if item not in known}
             known |= new
             self._measured = list(filter(known.get, results))
             rivals = [*self._front, *filter(new.get, new)] if set(results).issuperset(self._front) else self._measured
@@ -217,10 +213,7 @@ class Observations:
 
     def _credit(self, record: Record) -> dict[Signal, float]:
         name, step, goal = record.node, record.call.step, self.pipeline.goals[0]
-        if name != self.peaked or step is None:
+        if name != self.peaked or step is None or record.is_imported or not self._is_telling(record):
             return {}
-        if record.is_imported or not (record.is_end or step in self.pipeline.steps[name].rungs):
-            return {}
-        return dict.fromkeys(
-            (goal_signal(goal), Signal(name, goal.key)), self.history.training(record.call).peak(step, goal)
-        )
+        peak = self.history.training(record.call).peak(step, goal)
+        return {goal_signal(goal): peak, Signal(name, goal.key): peak}

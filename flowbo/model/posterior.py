@@ -142,10 +142,7 @@ def relaxed_batch(network: Network, units: Tensor) -> Batch:
     space = network.space
     flat = units.reshape(units.shape[:-1].numel(), space.size)
     rounded = space.from_unit(flat.detach().numpy())
-    designs, features = (
-        list(torch.from_numpy(rounded).unbind(1)),
-        list(torch.from_numpy(network.features(rounded)).unbind(1)),
-    )
+    designs, features = (list(torch.from_numpy(part).unbind(1)) for part in (rounded, network.features(rounded)))
     for column in space.setting_columns():
         index = space.index[column]
         if not (axis := space.axes[index]).is_choice:

@@ -48,11 +48,8 @@ class Process:
         self.structure, self.priors, self._features = structure, priors, features
         kept = Sample.of(inputs, targets, merit, pools=priors.is_noisy and not priors.gamma)
         self.warp = Warp(**(memory or {}).get("warp", {}))
-        if (
-            memory is None
-            or (self.warp.scale and not is_warped)
-            or not self._still_holds(memory, inputs, self.warp(targets))
-        ):
+        is_wrongly_warped = self.warp.scale and not is_warped
+        if memory is None or is_wrongly_warped or not self._still_holds(memory, inputs, self.warp(targets)):
             self.warp = self._likeliest_warp(kept.inputs, kept.targets, memory) if is_warped else Warp()
             memory = self._refit(inputs, self.warp(targets), kept, memory)
         self.memory = memory
@@ -153,9 +150,8 @@ class Process:
 
         def path(inputs: Tensor) -> Tensor:
             points = self.scale(inputs).reshape(-1, inputs.shape[-1])
-            return self._unscale(prior(points) + self.covariance(points, self._prepared) @ weights).view(
-                inputs.shape[:-1]
-            )
+            values = prior(points) + self.covariance(points, self._prepared) @ weights
+            return self._unscale(values).view(inputs.shape[:-1])
 
         return path
 
@@ -250,9 +246,8 @@ class Process:
         else:
             hyperparameters = fitting.prior_centres(points, self.structure, self.priors)
         covariance, _, noise = fitting.read_out(self.structure, hyperparameters)
-        return likeliest_warp(
-            targets, covariance(points, covariance.prepare(points)).numpy() + noise * np.eye(len(points))
-        )
+        matrix = covariance(points, covariance.prepare(points)).numpy()
+        return likeliest_warp(targets, matrix + noise * np.eye(len(points)))
 
     def _refit(self, inputs: Array, targets: Array, kept: Sample, memory: Mapping[str, Any] | None) -> dict[str, Any]:
         scaling = Scaling.of(kept.inputs, self.warp(kept.targets), self._features)

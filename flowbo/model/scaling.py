@@ -39,11 +39,8 @@ def signal_fence(values: Array) -> Fence:
     low = min(np.quantile(part, 0.25, method="higher") for part in parts)
     high = max(np.quantile(part, 0.75, method="lower") for part in parts)
     spread = float(high - low)
-    return (
-        Fence(float(low - 30 * spread), float(high + 30 * spread), spread)
-        if spread > 0 and len(values) > 4
-        else Fence()
-    )
+    is_telling = spread > 0 and len(values) > 4
+    return Fence(float(low - 30 * spread), float(high + 30 * spread), spread) if is_telling else Fence()
 
 
 @dataclass(frozen=True)

@@ -82,11 +82,12 @@ class Worth:
             worth *= _chance(torch.minimum(above, -below)) - _chance(torch.minimum(below, -above))
         if self._signs:
             rows = max(_CHUNK_ELEMENTS // self._edges[0][1].shape[1], 1)
-            parts = [self._improvement(flat, slice(start, start + rows)) for start in range(0, len(worth), rows)]
+            ends = _ENDS * (widening == 1)  # Under a wider doubt they would draw the search from the front for good.
+            parts = [self._improvement(flat, slice(start, start + rows), ends) for start in range(0, len(worth), rows)]
             worth *= torch.cat(parts) if parts else 0
         return worth.view(shape)
 
-    def _improvement(self, moments: Moments, rows: slice) -> Tensor:
+    def _improvement(self, moments: Moments, rows: slice, weight_of_ends: float) -> Tensor:
         sides, ends = [], []
         for (signal, sign), (levels, (lower, upper)) in zip(self._signs.items(), self._edges, strict=True):
             mean, deviation = (part[rows, None] for part in moments[signal])
@@ -97,7 +98,7 @@ class Worth:
         volume = torch.stack(sides).prod(0).sum(1)
         if len(sides) == 1:
             return volume
-        return volume / self._sides.prod() + _ENDS * torch.stack(ends, -1) @ (1 / self._sides)
+        return volume / self._sides.prod() + weight_of_ends * torch.stack(ends, -1) @ (1 / self._sides)
 
 
 class Prospect(NamedTuple):

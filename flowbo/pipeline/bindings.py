@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -94,6 +95,11 @@ class Inputs(Mapping[str, Any]):
         if isinstance(value := self._given[root], Versioned) and path:
             return Versioned(branch(value.value, path, root), value.version)
         return branch(value, path, root)
+
+    def copies(self, names: Iterable[str]) -> dict[str, Any]:
+        """What a known node receives when it is called outside a run. What has a version may be too large to copy."""
+        given = {name: self[name] for name in names}
+        return {name: item.value if isinstance(item, Versioned) else deepcopy(item) for name, item in given.items()}
 
     def __contains__(self, name: object) -> bool:
         return name in self._given

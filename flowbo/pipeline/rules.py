@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from copy import deepcopy
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flowbo.fingerprints.traversal import Versioned
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.returns import read_result
 
@@ -134,8 +132,7 @@ def bound_rules(space: Space) -> list[Rule]:
     for name in pipeline.gates:
         nodes, columns = [pipeline.nodes[member] for member in pipeline.lineage[name]], pipeline.columns(name)
         if columns and all(node.declared.known and not node.declared.steps for node in nodes):
-            given = {source: pipeline.inputs[source] for node in nodes for source in node.inputs}
-            inputs = {key: item.value if isinstance(item, Versioned) else deepcopy(item) for key, item in given.items()}
+            inputs = pipeline.inputs.copies(source for node in nodes for source in node.inputs)
             rules.append(Rule(space, name, partial(_is_within_bounds, space, nodes, inputs), columns, columns))
     return [rule for rule in rules if rule.can_hold]
 

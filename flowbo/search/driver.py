@@ -16,7 +16,7 @@ from flowbo.search.maximise import best_first
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.start import Start
-from flowbo.search.strategy import Strategy
+from flowbo.search.strategies import Strategy
 from flowbo.storage.records import Reason
 
 

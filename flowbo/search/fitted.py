@@ -218,16 +218,12 @@ class FittedModel:
 
     def _expect_unfinished(self, name: str) -> None:
         """A run that is under way or has failed gives no number, so its process would go on promising a gain there."""
-        situation, runs = (
-            self.situation,
-            self.observations.failures(name) if "dead_ends" in self.settings.corrections else [],
-        )
+        situation, observations = self.situation, self.observations
+        runs = observations.failures(name) if "dead_ends" in self.settings.corrections else []
         failed = [run for run in runs if run.placed and not run.record.is_imported][-MAX_POINTS:]
         given = [plan.free if plan.target == name else {} for plan, missing in situation.pending if name in missing]
         if given := given + [{}] * len(failed):
-            designs = self.space.at_last_steps(
-                np.concatenate([situation.planned(name), self.observations.designs(failed)])
-            )
+            designs = self.space.at_last_steps(np.concatenate([situation.planned(name), observations.designs(failed)]))
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
             inputs = self.node_inputs(name, designs, situation.inventory.quote(name, designs), free)[0]

@@ -26,15 +26,11 @@ class Effort(NamedTuple):
     reach: float = 0.15
 
 
-def maximise(score: Callable[[Array], Array], rows: Array, move: Move, effort: Effort) -> tuple[Array, Array]:
-    """Returns every row that was scored, and the scores. A row that scores minus infinity gets no neighbours."""
-    return refine(score, rows, score(rows), move, effort)
-
-
-def refine(
-    score: Callable[[Array], Array], rows: Array, scores: Array, move: Move, effort: Effort
+def maximise(
+    score: Callable[[Array], Array], rows: Array, move: Move, effort: Effort, scores: Array | None = None
 ) -> tuple[Array, Array]:
-    """Add neighbours of the best scored rows. Scores of the shape (rows, k) are ranked by their first column."""
+    """Returns every row that was scored, and the scores, which if they are (rows, k) rank by their first column."""
+    scores = score(rows) if scores is None else scores
     for turn in range(effort.rounds):
         merits = scores if scores.ndim == 1 else scores[:, 0]
         leaders = best_first(merits)[: effort.leaders]

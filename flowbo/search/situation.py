@@ -102,11 +102,10 @@ class Situation:
     @cached_property
     def ranked(self) -> tuple[Array, Array]:
         """The designs and ids of the last nodes' own runs that know the first objective, best first."""
-        signal, runs = goal_signal(self.pipeline.goals[0]), self.observations.successes(self.pipeline.objective)
+        goal, runs = self.pipeline.goals[0], self.observations.successes(self.pipeline.objective)
+        signal = goal_signal(goal)
         runs = [run for run in runs if run.inside and signal in run.signals and not run.record.is_imported]
-        order = np.argsort(
-            -self.pipeline.goals[0].sign * np.array([run.signals[signal] for run in runs]), kind="stable"
-        )
+        order = np.argsort([-goal.sign * run.signals[signal] for run in runs], kind="stable")
         return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
 
     @cached_property
@@ -161,10 +160,8 @@ class Situation:
         for design in designs:
             quote = self.inventory.quote(objective, design[None], redraw)
             if quote.is_open[0] and self.affordable(self.inventory.price(quote, design[None]), allowance)[0]:
-                plan = Plan(
-                    self.space.point(design), Reason(kind, objective), {}, redraw if quote.is_repeat[0] else frozenset()
-                )
-                if self.accepts(plan):
+                again = redraw if quote.is_repeat[0] else frozenset()
+                if self.accepts(plan := Plan(self.space.point(design), Reason(kind, objective), {}, again)):
                     return plan
         return None
 

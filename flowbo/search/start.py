@@ -144,9 +144,7 @@ class Start:
         if math.isinf(self._situation.budget):
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
         allowance = START_SHARE * self._situation.budget
-        fitting = [
-            shape for shape in shapes if sum(cost * shape[name] for name, cost in self._costs.items()) <= allowance
-        ]
+        fitting = [item for item in shapes if sum(cost * item[name] for name, cost in self._costs.items()) <= allowance]
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
@@ -155,11 +153,9 @@ class Start:
 
     def _graft(self, design: Array, counts: dict[str, int]) -> Array:
         """Reuse the least used output of each node that is ahead of its share of the tree."""
-        objective = self._pipeline.objective
+        objective, observations = self._pipeline.objective, self._observations
         progress = (self._scored + 1) / self._quotas[objective]
-        tried = np.concatenate(
-            [self._observations.designs(self._observations.of(objective)), self._situation.planned()]
-        )
+        tried = np.concatenate([observations.designs(observations.of(objective)), self._situation.planned()])
         failed = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
         is_held = np.zeros(self._space.size, bool)
         for name in reversed(self._pipeline.lineage[objective][:-1]):

@@ -1,14 +1,28 @@
-"""The strategies by name. Each is imported on first use, since it imports torch."""
+"""What a strategy is, and the strategies by name. Each is imported on first use, since it imports torch."""
 
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.graph import Pipeline
-from flowbo.search.settings import PKGFN
-from flowbo.search.strategy import Strategy
+from flowbo.search.plans import Plan
+from flowbo.search.settings import PKGFN, Settings
+
+if TYPE_CHECKING:
+    from flowbo.search.fitted import FittedModel
+
+
+@runtime_checkable
+class Strategy(Protocol):
+    """It chooses the plans between the start and the finish, which `driver.py` makes for every strategy."""
+
+    settings: Settings
+
+    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
+        """The next plan for `model.situation`, or more if it wants them. With none, the finish takes over."""
+
 
 StrategyChoice: TypeAlias = str | PKGFN | Strategy
 
@@ -29,10 +43,8 @@ def checked_strategy(given: StrategyChoice) -> StrategyChoice:
 def check_suits(choice: StrategyChoice, pipeline: Pipeline) -> None:
     if isinstance(choice, Strategy) or choice == "pkgfn":
         return
-    if pipeline.steps and choice != "random":
-        raise UsageError(
-            f"{next(iter(pipeline.steps))}() has steps, which the strategy {choice!r} cannot use. Use the default."
-        )
+    for name in pipeline.steps if choice != "random" else ():
+        raise UsageError(f"{name}() has steps, which the strategy {choice!r} cannot use. Use the default.")
     if pipeline.each or pipeline.has_trade_off:
         feature = "an Each" if pipeline.each else "several objectives or constraints"
         raise UsageError(f"The strategy {choice!r} cannot use {feature}. Use the default.")

@@ -90,9 +90,8 @@ class Items(Way):
         for design in self._next_of(self.space.design(plan.point)):
             if not situation.wants_more(len(plans), cost):
                 break
-            if (
-                more := situation.first_accepted([design], "untried", situation.left - cost)
-            ) and more.point != plan.point:
+            more = situation.first_accepted([design], "untried", situation.left - cost)
+            if more and more.point != plan.point:
                 plans, cost = [*plans, more], cost + situation.price(more)
         return plans
 

@@ -106,9 +106,8 @@ class Steps(Way):
             price = situation.price(Plan(self.space.point(design), Reason("untried", name)))
             done, reached = self._progress(name, design)
             design[index] = done + np.floor(min(situation.left / max(price, 1e-300), 1) * (design[index] - done) + 1e-9)
-            if design[index] > reached and situation.accepts(
-                plan := Plan(self.space.point(design), Reason("untried", name))
-            ):
+            plan = Plan(self.space.point(design), Reason("untried", name))
+            if design[index] > reached and situation.accepts(plan):
                 return [plan]
         return []
 
@@ -124,12 +123,8 @@ class Steps(Way):
     def _promotions(self, quotas: Mapping[str, int]) -> Iterator[Array]:
         """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
         for name in self._early:
-            index, rungs, designs = (
-                self.space.step_index[name],
-                self.pipeline.steps[name].rungs,
-                self.situation.ranked[0],
-            )
-            mask, count = self.space.masks[name], quotas[name]
+            index, rungs = self.space.step_index[name], self.pipeline.steps[name].rungs
+            designs, mask, count = self.situation.ranked[0], self.space.masks[name], quotas[name]
             for rung, higher in pairwise(rungs) if rungs[-1] not in designs[:, index] else ():
                 count, further = max(count // _THINNING, 1), np.concatenate([designs, self.situation.planned()])
                 if len(distinct(further[further[:, index] == higher], mask)) < count:
@@ -142,13 +137,10 @@ class Steps(Way):
         for name in self._early:
             (designs, ids), rungs = situation.ranked, self.pipeline.steps[name].rungs
             is_first = designs[:, self.space.step_index[name]] == rungs[0]
-            if is_first.sum() >= count and situation.typical_costs[name] <= START_SHARE * min(
-                situation.budget, situation.seconds_left
-            ):
-                starters = designs[is_first & (ids <= np.sort(ids[is_first])[count - 1])]
-                yield from self.space.complete(
-                    self._at(name, starters[[int(_LAGGARD * (count - 1))]], rungs[-1]), situation.rng
-                )
+            is_cheap = situation.typical_costs[name] <= START_SHARE * min(situation.budget, situation.seconds_left)
+            if is_cheap and is_first.sum() >= count:
+                laggard = designs[is_first & (ids <= np.sort(ids[is_first])[count - 1])][int(_LAGGARD * (count - 1))]
+                yield from self.space.complete(self._at(name, laggard[None], rungs[-1]), situation.rng)
 
     def _next_rung(self, name: str, design: Array) -> int:
         """Under measured costs, it lies far enough on for the steps to cost more than stopping there."""

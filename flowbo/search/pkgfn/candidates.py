@@ -9,7 +9,7 @@ from flowbo.model.observations import Signal
 from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
-from flowbo.search.maximise import Effort, best_first, refine
+from flowbo.search.maximise import Effort, best_first, maximise
 from flowbo.search.pkgfn.gain import Gain
 from flowbo.search.pkgfn.scoring import Scorer
 from flowbo.search.pkgfn.shortlist import Shortlist
@@ -73,7 +73,7 @@ def _with_free_values(scorer: Scorer, designs: Array) -> Array:
 def _shortlist(scorer: Scorer, rows: Array, rival: float) -> Shortlist:
     scored = scorer(rows)
     if scored[:, 0].max() >= _HOPELESS * rival:
-        rows, scored = refine(scorer, rows, scored, lambda parents, reach: _move(scorer, parents, reach), _EFFORT)
+        rows, scored = maximise(scorer, rows, lambda parents, reach: _move(scorer, parents, reach), _EFFORT, scored)
     return Shortlist(scorer, rows, scored)
 
 

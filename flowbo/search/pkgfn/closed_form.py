@@ -7,10 +7,9 @@ from collections.abc import Collection
 
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
-from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.candidates import find_offers
 from flowbo.search.pkgfn.shortlist import Shortlist
-from flowbo.search.plans import Plan
+from flowbo.search.plans import Offer, Plan, best_offer
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
 

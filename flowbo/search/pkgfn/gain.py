@@ -31,9 +31,8 @@ class Gain:
     """The expected rise in the best posterior mean over `designs`, from one more run of a node."""
 
     def __init__(self, network: Network, name: str, designs: Array) -> None:
-        self._network, self._batch = network, network.batch(designs)
+        self._name, self._network, self._batch = name, network, network.batch(designs)
         self._signals = signals = network.layouts[name].signals
-        self._downstream = network.pipeline.descendants[name]
         self._values, merits = network.merit(self._batch)
         expected = merits.mean((1, 2))
         self._behind = expected - expected.max()
@@ -45,7 +44,7 @@ class Gain:
         self._correlations = [network.processes[signal].correlation_with(flat) for signal in signals]
         self._pairs = list(combinations(range(len(signals)), 2)) if len(signals) <= _MOST_COMPONENTS_PAIRED else []
         # The objective is linear in its own output, so for it the first term is exact.
-        self._order = ORDER if self._downstream or not network.is_merit_an_output else 1
+        self._order = ORDER if network.pipeline.descendants[name] or not network.is_merit_an_output else 1
         self._coefficients = [self._expand(index).permute(2, 1, 0).contiguous() for index in range(len(signals))]
         self._interactions = [self._interact(*pair).T for pair in self._pairs]
         self._basis, self._weights = _outcomes(len(signals), self._order, tuple(self._pairs))
@@ -89,7 +88,7 @@ class Gain:
             mean, deviation = self._moments[index]
             given[self._signals[index]] = mean + deviation * points
         seen = [self._signals[index] for index in standardised]
-        merits = self._network.merit(self._batch, self._downstream, given, seen)[1]
+        merits = self._network.merit(self._batch, self._name, given, seen)[1]
         # A signal that no goal depends on leaves the merit the same at every point.
         return merits.expand(-1, -1, len(points))
 

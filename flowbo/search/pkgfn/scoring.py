@@ -11,8 +11,7 @@ from torch import Tensor
 from flowbo.pipeline.space import Array
 from flowbo.search.corrections import Candidates, corrected
 from flowbo.search.fitted import FittedModel
-from flowbo.search.offers import Offer
-from flowbo.search.plans import Plan
+from flowbo.search.plans import Offer, Plan
 from flowbo.search.pricing import Quote
 from flowbo.storage.records import Reason
 

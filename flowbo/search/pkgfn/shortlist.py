@@ -9,8 +9,8 @@ import numpy as np
 
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.maximise import best_first
-from flowbo.search.offers import Offer
 from flowbo.search.pkgfn.scoring import Scorer
+from flowbo.search.plans import Offer
 
 _CHECKED = 12
 _REACH = 0.15

@@ -15,9 +15,8 @@ from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
-from flowbo.search.offers import Offer, best_offer
 from flowbo.search.pkgfn.scoring import Scorer
-from flowbo.search.plans import Plan
+from flowbo.search.plans import Offer, Plan, best_offer
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
 from flowbo.search.settings import PKGFN, Settings
 
@@ -52,9 +51,7 @@ class _NodeSearch:
         self._batch = as_fantasy_batch(self._network, designs)
         self._before = no_observation(fantasies, self._batch)
         self._free = model.free_ranges(name)
-        self._scorer = Scorer(
-            model, name, lambda inputs: torch.cat(list(map(self._gain, inputs.split(_CHUNK)))), allowance, self._free
-        )
+        self._scorer = Scorer(model, name, self._gains, allowance, self._free)
         self._lows, self._highs = self._scorer.free_ends
 
     def offer(self, *, is_one_shot: bool) -> Offer | None:
@@ -66,12 +63,8 @@ class _NodeSearch:
         if not rows_offers:
             return None
         restarts = max(_RESTARTS // (combination.max() + 1), 1)
-        ranked = sorted(rows_offers, key=lambda index: -rows_offers[index].score)
-        chosen = [
-            index
-            for group in np.unique(combination)
-            for index in [i for i in ranked if combination[i] == group][:restarts]
-        ]
+        ranked = np.array(sorted(rows_offers, key=lambda index: -rows_offers[index].score))
+        chosen = np.concatenate([ranked[combination[ranked] == group][:restarts] for group in np.unique(combination)])
         offers = [] if is_one_shot else list(rows_offers.values())
         for part in np.array_split(chosen, -(-len(chosen) // _CHUNK)):
             moved, gains = self._refine(designs[part], rows[part], movable[part], is_one_shot)
@@ -111,10 +104,12 @@ class _NodeSearch:
         is_open = (scored[:, 0] > -np.inf) & self._space.allowed(designs)
         return {index: self._scorer.offer(rows[index], scored[index]) for index in np.flatnonzero(is_open).tolist()}
 
+    def _gains(self, inputs: Tensor) -> Tensor:
+        return torch.cat([self._gain(chunk) for chunk in inputs.split(_CHUNK)])
+
     def _gain(self, inputs: Tensor, batch: Batch | None = None) -> Tensor:
-        return (
-            self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch).amax(-1).mean(-1) - self._before
-        )
+        means = self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch)
+        return means.amax(-1).mean(-1) - self._before
 
     def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
         model, network, name, size = self._model, self._network, self._name, self._space.size
@@ -129,21 +124,13 @@ class _NodeSearch:
             return network.inputs(name, relaxed_batch(network, points[:, :size]), values)
 
         def gain(points: Tensor) -> Tensor:
-            own = (
-                relaxed_batch(network, points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size))
-                if is_one_shot
-                else None
-            )
-            return self._gain(inputs_of(points), own)
+            own = points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size) if is_one_shot else None
+            return self._gain(inputs_of(points), None if own is None else relaxed_batch(network, own))
 
         if is_one_shot:
             # Each fantasy's own maximiser becomes a variable, and starts at the best of the discrete set.
-            best = (
-                self._fantasies.means({name: inputs_of(torch.from_numpy(rows))[:, None]}, self._batch)
-                .argmax(-1)
-                .numpy()
-            )
-            maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best].reshape(len(rows), -1)
+            best = self._fantasies.means({name: inputs_of(torch.from_numpy(rows))[:, None]}, self._batch).argmax(-1)
+            maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best.numpy()].reshape(len(rows), -1)
             rows, movable = (np.hstack([rows, maximisers]), np.hstack([movable, np.ones(maximisers.shape, bool)]))
         points = _ascend(gain, torch.from_numpy(rows), torch.from_numpy(movable))
         return points[:, :width].numpy(), gain(points).numpy()
