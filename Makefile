@@ -18,7 +18,8 @@ quick: lint
 bench: .venv/installed-all
 	rm -rf benchmark-results/quick
 	$(BIN)/python -m flowbo.benchmarks --out benchmark-results/quick --seeds 6 $(if $(DATA),--data $(DATA)) \
-		--problems lcbench-dev taskset-dev lcbench-steps-dev fcnet-dev heavy corner chain front-lcbench-dev \
+		--problems lcbench-dev taskset-dev lcbench-steps-dev fcnet-dev heavy corner front-lcbench-dev front-branin \
+			cut-lcbench-2 cut-lcbench-3 cut-xgboost-2 cut-xgboost-3 \
 		--methods pkgfn optuna-gp-5 optuna-tpe asha
 
 # The tests under the lowest versions that pyproject.toml allows. It needs micromamba, for an old torch with no CUDA.

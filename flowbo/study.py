@@ -124,7 +124,8 @@ class Study(StudyView):
             max_runs: The most stage runs in this call.
             timeout: Seconds after which this call starts no more stages.
             target: Stop once the objective is at least this good. For several objectives, give a dict by name.
-            confirm: Keep back enough of the budget to measure the recommendation.
+            confirm: Keep back enough of the budget to measure the recommendation, or with an `Each` to finish a
+                leading setting. It has no effect with steps alone.
             workers: How many local processes run stages. With an `executor`, how many stages to keep submitted.
             executor: A Dask `Client` to run stages on.
             gpus: Entries for `CUDA_VISIBLE_DEVICES`, which the local workers take in turn.

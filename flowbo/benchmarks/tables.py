@@ -20,6 +20,7 @@ Gathered: TypeAlias = dict[str, dict[str, BySeed]]
 _TITLES = {
     "one-stage": "One stage",
     "steps": "Steps",
+    "cuts": "Cut surrogates",
     "timed": "In the same elapsed time",
     "folds": "Cross-validation",
     "searches": "Cross-validation in a minute",

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 from hpo_benchmarks import HPOLib
 
+from flowbo import Float, Study
 from flowbo.benchmarks.fronts import hypervolume
 from flowbo.benchmarks.halving import SCHEDULES, Trainings
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
+from flowbo.benchmarks.problems.cuts import Task, cut
 from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.configurations import to_configuration
@@ -143,6 +145,22 @@ def test_a_schedule_leaves_most_trainings_early_and_takes_some_on_from_where_the
     assert len(steps) >= 8
     assert len(steps[max(steps, key=lambda number: (number >= 1000, len(steps[number])))]) >= 3
     assert np.median([len(seen) for number, seen in steps.items() if number < 1000]) == 1
+
+
+@pytest.mark.parametrize(("costs", "hands"), [((24, 1), [4, 3]), ((20, 4, 1), [3, 2, 2])])
+def test_a_cut_deals_every_parameter_to_one_stage_and_scores_the_whole(costs, hands):
+    weights = dict(zip("abcdefg", range(1, 8), strict=True))
+    task = Task(
+        dict.fromkeys(weights, Float(0, 1)),
+        lambda given: np.array([sum(weight * given[name] for name, weight in weights.items())]),
+        np.array([0, 8, 28]),
+    )
+    instance, other = (cut(task, costs, seed) for seed in range(2))
+    assert [len(member.tuned) for member in instance.pipeline.nodes.values()] == hands
+    assert instance.space.columns != other.space.columns
+    configuration = {name: dict.fromkeys(member.tuned, 0.5) for name, member in instance.pipeline.nodes.items()}
+    assert Study(instance.nodes, direction="maximize").evaluate(configuration) == 14
+    assert instance.true_score(configuration) == -0.7
 
 
 def test_fcnet_gives_one_of_the_packages_own_repeats():

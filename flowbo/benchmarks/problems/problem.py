@@ -16,7 +16,7 @@ from flowbo.pipeline.wiring import build_pipeline
 
 Costs: TypeAlias = tuple[float, ...]
 Group: TypeAlias = Literal[
-    "one-stage", "steps", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
+    "one-stage", "steps", "cuts", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
 ]
 
 
@@ -94,7 +94,7 @@ class Instance:
                 arguments = self._arguments(node, configuration) | {parent: outputs[parent] for parent in node.parents}
                 cost += node.declared_cost(arguments)
                 try:
-                    result = node.function(**arguments)
+                    result = node.function(**node.binding.arguments(arguments))
                 except ArithmeticError:
                     return math.nan, cost
                 cache[key] = result.value if isinstance(result, Output) else result

@@ -83,8 +83,12 @@ class Surrogate:
         output = self._scenario.expense if is_expense else self._scenario.output
         return np.asarray(self._session.run(None, inputs)[0][:, output], float)
 
+    @property
+    def tasks(self) -> list[str]:
+        return sorted((code for code in self._codes[self._scenario.choices.split()[0]] if code.isdecimal()), key=int)
+
     def sample(self, count: int) -> dict[str, Any]:
-        """The same random settings each time."""
+        """Random settings, which are the same each time."""
         rng, settings = np.random.default_rng(0), {}
         for name, values in self.ranges.items():
             numbers = Axis(values).from_unit(rng.random(count))
