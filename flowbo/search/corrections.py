@@ -24,7 +24,6 @@ _MEASURING = 0.3
 _DOUBT, _DOUBT_OF_FRONTS, _WIDENING = 0.01, 0.15, 4
 # The distance to keep, for each root of a stage's number of parameters, and the runs per parameter over which it fades.
 _SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
-_PULL_TO_MIDDLE = 0.7
 # A node is neglected while it has had less than this part of an even share of the spend.
 _FAIR_SHARE = 0.25
 
@@ -33,8 +32,8 @@ _FAIR_SHARE = 0.25
 class Candidates:
     """Plans that end in `target`, one to a row.
 
-    `inputs` are the target's. `runs` says which stages each runs at a new setting, and `movable` which parameters it
-    sets anew. `progress` is its share of what measuring its configuration still costs.
+    `inputs` are the target's. `runs` says which stages each runs at a new setting, and `progress` is its share of what
+    measuring its configuration still costs.
     """
 
     model: FittedModel
@@ -42,7 +41,6 @@ class Candidates:
     designs: Array
     inputs: Tensor
     runs: Mapping[str, Array]
-    movable: Array
     prices: Array
     is_free: bool
     progress: Array | float
@@ -122,20 +120,6 @@ def spacing(candidates: Candidates) -> Array:
     return weights
 
 
-def middle(candidates: Candidates) -> Array | float:
-    """A process is least sure in the corners, so a new value counts for less if it is further out than the best.
-
-    The ends of a front tend to lie at the ends of ranges. And among several stages it would hold the dear one, which
-    gets few runs, near its first good setting.
-    """
-    space = candidates.model.space
-    if space.pipeline.has_front or len(space.tuned_stages) > 1:
-        return 1.0
-    units, best = space.to_unit(candidates.designs), space.to_unit(candidates.model.maximiser[0][None])
-    excess = np.nan_to_num((units - 0.5) ** 2 - (best - 0.5) ** 2).clip(0)
-    return np.asarray(np.exp(-_PULL_TO_MIDDLE * (excess * (candidates.movable & space.is_fine)).sum(1)))
-
-
 def patience(candidates: Candidates) -> Array | float:
     """It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see."""
     situation, history = candidates.model.situation, candidates.model.observations.history
@@ -148,7 +132,7 @@ def patience(candidates: Candidates) -> Array | float:
 
 
 _ADDED = (measuring, doubt)
-_WEIGHTS = (novelty, ties, spacing, middle, patience)
+_WEIGHTS = (novelty, ties, spacing, patience)
 # These change the model itself, so `FittedModel.network` applies them.
 _OF_THE_MODEL = ("warp", "dead_ends")
 CORRECTIONS = (*_OF_THE_MODEL, *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])

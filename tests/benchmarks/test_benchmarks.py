@@ -62,13 +62,6 @@ def test_the_table_leaves_out_what_a_search_reports_only_at_its_end(tmp_path):
     assert "| Problem | Budget |\n| --- | --- |\n| cv-text-timed | 60 |" in markdown(gather(tmp_path))
 
 
-@pytest.mark.parametrize(("name", "budget", "is_pulled"), [("single", 300, True), ("chain", 130, False)])
-def test_only_a_lone_stage_is_pulled_to_the_middle(name, budget, is_pulled, monkeypatch):
-    monkeypatch.setitem(PROBLEMS, name, replace(PROBLEMS[name], budget=budget))
-    curves = [run_method(name, method, 0).curve for method in ("pkgfn", "pkgfn-no-middle")]
-    assert (curves[0] != curves[1]) == is_pulled
-
-
 def test_the_nested_peer_spends_on_each_depth_by_the_root_of_its_price(monkeypatch):
     monkeypatch.setitem(PEERS, "nested-tpe", Peer("TPESampler", reuse="nested"))
     prices = np.diff([0, *[cost for cost, _ in run_method("chain", "nested-tpe", 0).curve]])

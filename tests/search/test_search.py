@@ -143,7 +143,8 @@ def test_a_useless_metric_is_dropped_and_draws_no_more_runs():
 
     study = study_of([cheap, node(cost=24, name="dear")(lambda cheap: float(cheap))], direction="minimize")
     study.optimize(500, progress=False)
-    assert {decision.target for decision in study.decisions[-8:-1]} == {"dear"}
+    # Some go to finding out that it is useless, and the last to what the dear node cannot use.
+    assert counts(study.runs)["cheap"] - counts(study.runs)["dear"] < 70
 
 
 def test_a_dear_deterministic_stage_is_not_rerun_on_nearly_the_same_input():

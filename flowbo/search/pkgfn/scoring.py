@@ -46,14 +46,13 @@ class Scorer:
         scores, gains = np.full(len(rows), -np.inf), np.zeros(len(rows)) if known_gains is None else known_gains.copy()
         if is_open.any():
             runs = {name: (is_run & ~quote.is_begun[name])[is_open] for name, is_run in quote.runs.items()}
-            prices, movable = np.maximum(costs[is_open], situation.least_cost), situation.inventory.movable(quote)
+            prices = np.maximum(costs[is_open], situation.least_cost)
             candidates = Candidates(
                 model,
                 self.name,
                 designs[is_open],
                 inputs[torch.from_numpy(is_open)],
                 runs,
-                movable[is_open],
                 prices,
                 bool(self.free),
                 self._progress(designs[is_open], prices),
