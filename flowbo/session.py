@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -21,7 +20,6 @@ from flowbo.model.observations import Observations
 from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
-from flowbo.pipeline.tokens import EVERY_ITEM
 from flowbo.pipeline.wiring import with_unused_node
 from flowbo.search.stock import Stock
 from flowbo.search.strategies import StrategyChoice
@@ -30,16 +28,14 @@ from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
+from flowbo.storage.imported import items_of
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
 from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
-from flowbo.storage.results import front_fact, mean_of
+from flowbo.storage.results import front_fact
 
 logger = logging.getLogger(__name__)
-
-# The relative difference between an imported result and its measurement that is worth a warning.
-_NOTABLE = 0.01
 
 
 class Session:
@@ -167,15 +163,13 @@ class Session:
                 content=content,
                 is_retried=bool(draft.is_retried and node and self.history.retries_used(call) < node.declared.retries),
                 last_step=node.declared.steps if node and draft.is_end else None,
-                items=self.snapshot.outline.items_digest
-                if draft.source == "imported" and self._is_mean(call)
-                else None,
+                items=items_of(self.history, call) if draft.source == "imported" else None,
             )
             if same_as is not None:
                 record = replace(record.with_reading(same_as.reading), repeat=same_as.repeat, content=same_as.content)
             self.journal.add_record(record)
             for imported in self.history.add(record):
-                self._warn_of_difference(imported)
+                self.history.replacements.warn_of_difference(imported)
             if receipt is not None:
                 self.journal.set_receipt(record.key, receipt)
                 replaced, self.history.receipts[record.key] = self.history.receipts.get(record.key), receipt
@@ -183,21 +177,6 @@ class Session:
             if call.node in pipeline.ends and record.source == "stage":
                 self.note_best()
         return record
-
-    def _is_mean(self, call: Call) -> bool:
-        owner, name = self.snapshot.outline.each or ("", "")
-        return bool(self.history.call_tokens(call).get(owner, {}).get(name) == EVERY_ITEM)
-
-    def _warn_of_difference(self, imported: Record) -> None:
-        runs = self.history.replacements.by_id[imported.id]
-        for goal in (goal for goal in self.snapshot.outline.goals if goal.node == imported.node):
-            given, measured = goal.read(imported.reading), mean_of(goal, runs)
-            if given is not None and (measured is None or not math.isclose(given, measured, rel_tol=_NOTABLE)):
-                logger.warning(
-                    "%s was imported as %g, and at the same setting run %d %s. The measurement counts. Other imported "
-                    "results may be out of date too.",
-                    *(goal.name, given, runs[-1].id, "gave no value" if measured is None else f"gave {measured:g}"),
-                )
 
     @contextmanager
     def without_eviction(self) -> Iterator[None]:

@@ -42,8 +42,9 @@ from flowbo.tuning.checks import check_goals
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
-from flowbo.tuning.plan_queue import PlanQueue, enqueue
+from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.single_plan import compute_unused, evaluate, restore
+from flowbo.tuning.stored_plans import enqueue
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:

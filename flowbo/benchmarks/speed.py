@@ -21,6 +21,7 @@ from flowbo.benchmarks.methods import run_method
 from flowbo.fingerprints.digests import checksum
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
+from flowbo.runners.checkpoints import checkpoint, resume
 from flowbo.study import Study
 
 _LARGE_BYTES = 2_000_000_000
@@ -54,6 +55,28 @@ def history(_: int) -> list[str]:
             f"{late / early:.1f} times."
         )
     return [*lines, f"Peak memory of the process: {_peak_bytes() / 1e9:.2f} GB."]
+
+
+def growth(_: int) -> list[str]:
+    """The CPU time for a run, with its decision, in a study of 3,000 runs against one of 300."""
+
+    def train(a: float) -> None:
+        for step in range(resume()[0], 3):
+            checkpoint(1 - (a - 0.6) ** 2 - 1 / (step + 1), artifact=[step])
+
+    make = node(3, {"a": (0, 1)}, name="make")(lambda a: [a, "table"])
+    use = node(1, {"a": (0, 1)}, name="use")(lambda make, a: -((make[0] - 0.3) ** 2) - (a - 0.6) ** 2)
+    pipelines: dict[str, list[Any]] = {"Two stages": [make, use], "Steps": [node(3, {"a": (0, 1)}, steps=3)(train)]}
+    lines = []
+    for kind, nodes in pipelines.items():
+        with tempfile.TemporaryDirectory() as folder:
+            early, late = (_seconds_per_run(nodes, folder, runs) for runs in (300, 3000))
+        lines += [
+            f"{kind}, {name}: {1e3 * early[name]:.0f} ms a run at 300 runs, {1e3 * late[name]:.0f} ms at 3,000: "
+            f"{late[name] / early[name]:.1f} times."
+            for name in early
+        ]
+    return lines
 
 
 def bookkeeping(_: int) -> list[str]:
@@ -102,6 +125,18 @@ def _decision_seconds(study: Study, runs: int, rng: np.random.Generator) -> floa
     while len(times := [decision.seconds for decision in study.decisions[seen:] if decision.kind == "gain"]) < 6:
         study.optimize(study.spent + 30, max_runs=1, confirm=False, progress=False)
     return float(np.mean(times[1:]))
+
+
+def _seconds_per_run(nodes: list[Any], folder: str, runs: int) -> dict[str, float]:
+    """By strategy, once the study in the folder has grown to so many runs."""
+    seconds = {}
+    for strategy in ("random", "pkgfn"):
+        study = Study(nodes, direction="maximize", path=folder, strategy=strategy)
+        study.optimize(max_runs=max(runs - len(study.runs), 5), progress=False)
+        began = time.process_time()
+        study.optimize(max_runs=40, progress=False)
+        seconds[strategy] = (time.process_time() - began) / 40
+    return seconds
 
 
 def _storage_round(array: Array) -> list[tuple[float, float, int]]:

@@ -15,9 +15,10 @@ from flowbo.pipeline.tokens import identity
 from flowbo.report import summary
 from flowbo.report.text import counted, joined, printable
 from flowbo.session import Session
-from flowbo.storage.history import History, total, was_edited
+from flowbo.storage.history import History, total
 from flowbo.storage.keeping import Change
 from flowbo.storage.records import Record
+from flowbo.storage.validity import was_edited
 
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import logging
+import math
 from collections import defaultdict
 from collections.abc import Hashable
+from statistics import fmean
 from typing import TYPE_CHECKING
 
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.tokens import EVERY_ITEM, identity
-from flowbo.storage.records import Record
+from flowbo.storage.records import Call, Record
 
 if TYPE_CHECKING:
     from flowbo.storage.history import History
 
-MEAN = identity(EVERY_ITEM)
+logger = logging.getLogger(__name__)
+
+# The relative difference between an imported result and its measurement that is worth a warning.
+_NOTABLE = 0.01
 
 
 class Replacements:
@@ -38,6 +45,17 @@ class Replacements:
             self._seen = len(self._history.records)
         return affected
 
+    def warn_of_difference(self, imported: Record) -> None:
+        runs = self.by_id[imported.id]
+        for goal in (goal for goal in self._history.outline.goals if goal.node == imported.node):
+            given, measured = goal.read(imported.reading), mean_of(goal, runs)
+            if given is not None and (measured is None or not math.isclose(given, measured, rel_tol=_NOTABLE)):
+                logger.warning(
+                    "%s was imported as %g, and at the same setting run %d %s. The measurement counts. Other imported "
+                    "results may be out of date too.",
+                    *(goal.name, given, runs[-1].id, "gave no value" if measured is None else f"gave {measured:g}"),
+                )
+
     def _add(self, record: Record) -> list[Record]:
         history = self._history
         lineage = history.lineage(record)
@@ -60,6 +78,18 @@ class Replacements:
         return affected
 
     def _runs_for(self, item: str | None, measured: dict[str | None, Record]) -> list[Record]:
-        wanted: list[str | None] = [*self._history.outline.items] if item == MEAN else [item]
+        wanted: list[str | None] = [*self._history.outline.items] if item == identity(EVERY_ITEM) else [item]
         runs = [measured[each] for each in wanted if each in measured]
         return [run for run in runs if run.status != "ok"][:1] or (runs if len(runs) == len(wanted) else [])
+
+
+def items_of(history: History, call: Call) -> str | None:
+    """The digest of today's items, if a call stands for the mean over them."""
+    owner, name = history.outline.each or ("", "")
+    return history.outline.items_digest if history.call_tokens(call).get(owner, {}).get(name) == EVERY_ITEM else None
+
+
+def mean_of(goal: Goal, runs: list[Record]) -> float | None:
+    """A goal's mean over some runs, or None if one of them lacks it."""
+    values = [value for run in runs if (value := goal.read(run.reading)) is not None]
+    return fmean(values) if len(values) == len(runs) else None

@@ -9,10 +9,10 @@ from typing import Any
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, call_key
 from flowbo.pipeline.tokens import Token, identity
-from flowbo.storage.history import holds
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import Call
 from flowbo.storage.relabelling import relabel
+from flowbo.storage.validity import holds
 
 
 @dataclass(frozen=True)

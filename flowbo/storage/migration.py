@@ -14,7 +14,7 @@ from flowbo.pipeline.format1 import Aliases, format1_aliases
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.storage.history import History
-from flowbo.storage.imported import MEAN
+from flowbo.storage.imported import items_of
 from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.keeping import Changes
 from flowbo.storage.pickling import python_version
@@ -66,8 +66,8 @@ def _note_meanings(journal: Journal) -> None:
     ends = {record.id: steps.get((record.node, record.call.code)) for record in records if record.is_end}
     journal.add_to_records("last_step", {id: last for id, last in ends.items() if last})
     history = History(outline, records, {})
-    means = [record.id for record in history.records if record.source == "imported" and history.item(record) == MEAN]
-    journal.add_to_records("items", dict.fromkeys(means, outline.items_digest))
+    means = {record.id: items_of(history, record.call) for record in history.records if record.source == "imported"}
+    journal.add_to_records("items", {id: items for id, items in means.items() if items})
 
 
 def _has_old_digests(call: Call) -> bool:

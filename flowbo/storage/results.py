@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from flowbo.pipeline.goals import Goal, is_feasible, merits, non_dominated
 from flowbo.pipeline.tokens import EVERY_ITEM, identity
 from flowbo.storage.history import History
+from flowbo.storage.imported import mean_of
 from flowbo.storage.records import BestRecord, Record, Result
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -120,11 +121,6 @@ class Results:
         values = {**one.values, **other.values}
         ordered = {goal.name: values[goal.name] for goal in self._outline.goals if goal.name in values}
         return Result(_oldest_first([one, other]), ordered)
-
-
-def mean_of(goal: Goal, runs: list[Record]) -> float | None:
-    values = [goal.read(run.reading) for run in runs]
-    return None if None in values else values[0] if len(values) == 1 else fmean(value or 0 for value in values)
 
 
 def front(goals: tuple[Goal, ...], results: Iterable[AnyResult]) -> list[AnyResult]:

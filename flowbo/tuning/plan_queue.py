@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 from collections import defaultdict
@@ -14,7 +13,7 @@ import numpy as np
 
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
-from flowbo.pipeline.graph import Column, Point
+from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
@@ -23,6 +22,7 @@ from flowbo.storage.history import total
 from flowbo.storage.records import Call, PlanRecord, PlanState, Record
 from flowbo.tuning.pace import Pace
 from flowbo.tuning.routes import Route, find_route
+from flowbo.tuning.stored_plans import reopen
 
 if TYPE_CHECKING:
     from flowbo.search.driver import Answer
@@ -100,7 +100,7 @@ class PlanQueue:
             job.call.training: job.cost for job in session.journal.jobs() if session.history.is_current(job.call)
         }
         for stored in session.journal.plans("open"):
-            if (plan := self._reopen(stored)) is None:
+            if (plan := reopen(self._snapshot, stored)) is None:
                 self._close(stored.id, "dropped")
             else:
                 self.plans.append(plan)
@@ -360,21 +360,6 @@ class PlanQueue:
             decision = decide(situation, strategy)
         return decision, pace.end_decision()
 
-    def _reopen(self, stored: PlanRecord) -> Plan | None:
-        """A plan from an earlier call, unless an edit has since put it outside the space."""
-        space, pipeline, target = self._snapshot.space, self._pipeline, stored.reason.target
-        if target not in (*pipeline.nodes, pipeline.objective) or stored.reason.kind == "restore":
-            return None
-        point = self._snapshot.from_tokens(stored.configuration)
-        # A constant that has since become a parameter is at its default.
-        given = {Column(node, name) for node, values in stored.configuration.items() for name in values}
-        point |= {column: value for column, value in self._snapshot.default_point().items() if column not in given}
-        point = space.point(space.deactivate(space.design(point)[None])[0])
-        free = pipeline.nodes[target].declared.free if target in pipeline.nodes else {}
-        if space.filled(space.design(point)) != point or stored.free.keys() - free.keys():
-            return None
-        return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
-
     def _close(self, plan: int, state: PlanState) -> None:
         with self._session.transaction():
             self._session.journal.set_plan_state(plan, state)
@@ -382,18 +367,3 @@ class PlanQueue:
 
 def _done(route: Route, name: str) -> int:
     return route.ready[name].done if name in route.ready else 0
-
-
-def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
-    """A script that is run again adds nothing. Asking twice in one process retries a failure."""
-    tokens, code = session.snapshot.to_tokens(point), session.snapshot.outline.code_digest()
-    text = json.dumps(tokens, sort_keys=True)
-    states = [
-        row.state
-        for row in session.journal.requests()
-        if json.dumps(row.configuration, sort_keys=True) == text and (row.code == code or row.state in (None, "open"))
-    ]
-    if not states or states[-1] == "dropped" or (states[-1] == "failed" and text in asked_before):
-        with session.transaction():
-            session.journal.add_request(tokens, code)
-    asked_before.add(text)

@@ -2,11 +2,16 @@
 
 import runpy
 import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
 
 import pytest
-from support import ROOT
+from support import ROOT, study_of
 
 import flowbo
+from flowbo import Each, checkpoint, node, resume
 
 RELEASED = ROOT / "tests" / "storage" / "released"
 # The runs, the spend, the best value and the size of the front, as that release reported them.
@@ -94,3 +99,43 @@ def test_of_configs_and_datasets_only_runs_with_an_untuned_interpolation_are_set
     pipelines["write_model"](offset=100)
     script = "import runpy; print(runpy.run_path('configs.py', run_name='released')['build']('named', 'studies').spent)"
     assert project.run("-c", script) == 0
+
+
+def as_format_2(folder):
+    """Take from a new study what format 2 did not store."""
+    with closing(sqlite3.connect(folder / "journal.sqlite")) as connection:
+        connection.executescript("""
+            UPDATE runs SET result = json_remove(result, '$.last_step', '$.items');
+            DELETE FROM files WHERE name LIKE '%helper.py%';
+            DROP INDEX plan_states; DROP INDEX told_jobs; PRAGMA user_version = 2;
+        """)
+
+
+def test_its_records_keep_the_steps_and_items_that_they_were_made_under(tmp_path):
+    def build(steps, folds):
+        @node(cost=steps, steps=steps, params={"fold": Each(range(folds)), "x": [0, 1]}, version="1")
+        def train(fold, x):
+            for step in range(resume()[0], steps):
+                checkpoint(step + 1.0)
+
+        return study_of([train], path=tmp_path)
+
+    study = build(3, 2)
+    study.add_results([{"train.x": 1, "train": 50.0}])
+    study.evaluate({"train": {"x": 0}})
+    as_format_2(tmp_path)
+    assert not build(3, 3).pareto
+    longer = build(5, 2)
+    assert (longer.evaluate({"train": {"x": 0}}), longer.spent) == (5, 10)
+
+
+def test_the_helpers_of_its_scripts_are_followed_from_the_upgrade_on(project, monkeypatch):
+    monkeypatch.chdir(project.folder)
+    project.write("stage.py", "import helper")
+    project.write("helper.py", "print(1)")
+    score = node(1, name="score")(lambda: float(subprocess.check_output([sys.executable, "-B", "stage.py"])))
+    study_of([score], path="study").evaluate({})
+    as_format_2(project.folder / "study")
+    assert study_of([score], path="study").spent == 1
+    project.write("helper.py", "print(20)")
+    assert study_of([score], path="study").evaluate({}) == 20

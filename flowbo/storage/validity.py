@@ -1,0 +1,41 @@
+"""Whether a stored call is one of a node as it is now."""
+
+from __future__ import annotations
+
+from flowbo.pipeline.outline import NodeOutline
+from flowbo.pipeline.tokens import Token, identity
+from flowbo.storage.records import Call
+
+
+def holds(call: Call, node: NodeOutline) -> bool:
+    """Whether a call is one of this version of its node, whatever has become of its parents."""
+    is_same_code = node.code == call.code and (node.steps is None) == (call.step is None)
+    return is_same_code and {*call.parents, *call.free} == set(node.parents) and _arguments_hold(call, node)
+
+
+def _arguments_hold(call: Call, node: NodeOutline) -> bool:
+    """Values that were tuned stay valid whatever happens to their range. Fixed ones must be unchanged."""
+    if call.arguments.keys() - call.free != node.tuned.keys() | node.fixed.keys():
+        return False
+    for name, token in node.fixed.items():
+        is_tuned = name in call.tuned or (name in node.tuned and name not in call.inactive)
+        if not is_tuned and identity(token) != identity(call.arguments[name]):
+            return False
+    return not any(
+        was_edited(call.arguments[name], parameter.options)
+        for name, parameter in node.tuned.items()
+        if parameter.options and name not in call.inactive
+    )
+
+
+def was_edited(token: Token, options: list[Token]) -> bool:
+    """An option that kept its label but not its digest is an edited function, class or file."""
+    objects = [option for option in options if type(option) is dict]
+    # A string that names code is stored as bare text while that code is as an earlier release left it.
+    if type(token) is not dict:
+        return type(token) is str and any(option.get("literal") == repr(token) for option in objects)
+    if token.get("literal") == repr(token["label"]) and token["label"] in options:
+        return True
+    return all(option["digest"] != token["digest"] for option in objects) and any(
+        option["label"] == token["label"] for option in objects
+    )
