@@ -52,11 +52,16 @@ class Rule:
 
     @property
     def can_hold(self) -> bool:
-        return bool(len(self._seeds))
+        return bool(self._share or len(self._seeds))
+
+    @property
+    def is_narrow(self) -> bool:
+        return self._share < _NARROW and bool(len(self._seeds))
 
     @cached_property
-    def is_narrow(self) -> bool:
-        return len(self._passing(self._random(np.random.default_rng(0)))) < _NARROW * _BATCH and self.can_hold
+    def _share(self) -> float:
+        """About what share of random designs pass."""
+        return len(self._passing(self._random(np.random.default_rng(0)))) / _BATCH
 
     @cached_property
     def widths(self) -> Array:
