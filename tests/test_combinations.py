@@ -171,13 +171,19 @@ class User:
 
     def finish(self):
         self.tell_all()
-        with suppress(StageError):
-            self.study.optimize(max_runs=4 * max(self.drawn.items, 1) * (len(self.enqueued) + 1), progress=False)
-        for params in self.enqueued:
-            is_hopeless = self.drawn.mean("train", params) is None or not self.drawn.is_within_bounds(params)
-            runs = [run for run in self.study.runs if _agrees(run.params, params)]
-            is_done = {run.node for run in runs} >= set(self.drawn.objectives)
-            assert is_hopeless or is_done or any(run.status != "ok" for run in runs), params
+        # Plans that were open go first.
+        for _ in range(4 + 3 * len(self.enqueued)):
+            with suppress(StageError):
+                self.study.optimize(max_runs=8, progress=False)
+            if not (waiting := [params for params in self.enqueued if not self.is_settled(params)]):
+                break
+        assert not waiting
+
+    def is_settled(self, params):
+        is_hopeless = self.drawn.mean("train", params) is None or not self.drawn.is_within_bounds(params)
+        runs = [run for run in self.study.runs if _agrees(run.params, params)]
+        is_done = {run.node for run in runs} >= set(self.drawn.objectives)
+        return is_hopeless or is_done or any(run.status != "ok" for run in runs)
 
 
 def _agrees(own, params):
