@@ -27,10 +27,11 @@ class FailureModel:
 
     def __init__(self, observations: Observations, memory: Mapping[str, Any]) -> None:
         self._features = Features(observations.space)
-        history = observations.history
-        wasted = sum(record.cost for record in history.records if record.status != "ok") / (history.spent or 1)
-        # The more of the spend has failed, the safer a plan must be. The best setting often lies on the edge.
-        self._least_chance = 0.5 + 0.5 * min(wasted / _MOST_WASTED, 0.95)
+        history, self._least_chance = observations.history, 0.5
+        if any(map(observations.failures, observations.pipeline.nodes)):
+            wasted = sum(record.cost for record in history.records if record.status != "ok") / (history.spent or 1)
+            # The more of the spend has failed, the safer a plan must be. The best setting often lies on the edge.
+            self._least_chance += 0.5 * min(wasted / _MOST_WASTED, 0.95)
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
             if not observations.failures(name):

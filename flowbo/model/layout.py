@@ -49,8 +49,8 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
         # A formula is applied to one design, so it could not give the mean over an Each of its own.
         is_formula = node.declared.known and bool(values) and all(layouts[p].values for p in node.parents)
         is_formula &= set(goals.values()) <= set(values) and pipeline.each not in node.tuned.values()
-        names = sorted({metric for run in runs for metric in run.record.metrics})[:MAX_COMPONENTS]
-        metrics = [] if is_formula or name in pipeline.ends else [Signal(name, metric, True) for metric in names]
+        names = () if is_formula or name in pipeline.ends else {key for run in runs for key in run.record.metrics}
+        metrics = [Signal(name, metric, True) for metric in sorted(names)[:MAX_COMPONENTS]]
         if name in pipeline.ends and not is_formula:
             values = [signal for signal in values if signal in goals.values()]
 

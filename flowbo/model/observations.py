@@ -83,9 +83,9 @@ class Observations:
         self._catch_up()
         return [run for end in self.pipeline.ends for run in self.of(end)] if node == WHOLE else self._by_node[node]
 
-    def settings(self, node: str) -> list[Observation]:
-        """A node's runs, with only the latest of each training, and one item of each setting."""
-        runs = self.of(node)
+    def settings(self, node: str, latest: int = 0) -> list[Observation]:
+        """A node's runs, or its `latest`, with only the last of each training, and one item of each setting."""
+        runs = self.of(node)[-latest:]
         if self.pipeline.each is not None:
             return list(dict(zip(self.space.setting_hashes(node, self.designs(runs)), runs, strict=True)).values())
         return list({run.record.call.training: run for run in runs}.values()) if node in self.pipeline.steps else runs

@@ -123,10 +123,10 @@ def spacing(candidates: Candidates) -> Array:
 def patience(candidates: Candidates) -> Array | float:
     """It can take many runs of a cheap node before any one shows a gain, which one step ahead cannot see."""
     situation, history = candidates.model.situation, candidates.model.observations.history
-    spent = sum(record.cost for record in history.by_node.get(candidates.target, ()))
-    if candidates.target in (*situation.pipeline.ends, WHOLE) or spent >= _FAIR_SHARE * history.spent / len(
-        history.by_node
-    ):
+    if candidates.target in (*situation.pipeline.ends, WHOLE):
+        return 1.0
+    spent = sum(record.cost for record in history.by_node[candidates.target])
+    if spent >= _FAIR_SHARE * history.spent / len(history.by_node):
         return 1.0
     return np.asarray(np.maximum(situation.whole_cost / candidates.prices, 1) ** 2)
 

@@ -111,7 +111,8 @@ class FittedModel:
     @cached_property
     def incumbent(self) -> tuple[Result, float] | None:
         """The best feasible result by the first objective, and its signed value. Under noise, both are the model's."""
-        results = self.observations.feasible()
+        pipeline = self.situation.pipeline
+        results = self.observations.front() if pipeline.is_exact(pipeline.objective) else self.observations.feasible()
         if not results:
             return None
         values = self.network.on_scale(results)[:, 0]

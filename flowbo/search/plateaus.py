@@ -23,7 +23,9 @@ class Plateaus:
         is_exact = pipeline.objective != WHOLE and pipeline.is_exact(pipeline.objective)
         is_exact &= len(network.layouts[pipeline.objective].columns) == len(pipeline.parameters)
         runs = observations.successes(pipeline.objective) if is_exact else []
-        results = [tuple(map(run.signals.get, network.goals.values())) for run in runs]
+        columns = [[run.signals.get(signal) for run in runs] for signal in network.goals.values()]
+        has_ties = all(len(set(column)) < len(runs) for column in columns)
+        results = list(zip(*columns, strict=True)) if has_ties else []
         self._indices = self._features.indices(network.space.setting_columns())
         # A setting has one result, or one for each rung that it has reached.
         curves: dict[tuple[float, ...], list[object]] = defaultdict(list)

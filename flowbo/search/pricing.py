@@ -64,7 +64,7 @@ class Inventory:
         self._priced_by = [signal for record in latest for signal in value_signals(record.node, record.numbers)]
 
     def pool(self, name: str) -> Array:
-        """The designs of a node's cached outputs, oldest first."""
+        """The designs of a node's cached outputs, oldest first. Nothing is built on the objective's, so it has none."""
         return self._indexes[name].pool
 
     def paused(self, name: str) -> Array:
@@ -169,14 +169,16 @@ class Inventory:
         for plan, missing in self._situation.pending:
             if name in missing and not (plan.free and name == plan.target):
                 entries += self._expanded(name, [Entry(self._space.design(plan.point), PENDING)])
-        rows = np.frombuffer(b"".join([entry.design.data for entry in entries])).reshape(len(entries), self._space.size)
+        joined = b"".join([entry.design.tobytes() for entry in entries])  # Several times quicker than stacking.
+        rows = np.frombuffer(joined).reshape(len(entries), self._space.size)
         states = np.array([entry.state for entry in entries], int)
         for way in self._ways:
             way.note(name, rows, states)
         hashes = row_hashes(rows, self._masks[name][None])[:, 0]
         # Of entries with one hash, a search finds the first: one under way, or else the most useful.
         order = np.append(np.lexsort((-states, states != PENDING, hashes)), len(rows))
-        usable = np.flatnonzero((states == CACHED) | ((states == PENDING) & self._situation.may_wait)).tolist()
+        is_usable = (states == CACHED) | ((states == PENDING) & self._situation.may_wait)
+        usable = np.flatnonzero(is_usable & (name != self._pipeline.objective)).tolist()
         pool = rows[sorted(usable, key=lambda position: entries[position].since)]
         paused = rows[(states == UNTRIED) & ~np.isin(hashes, hashes[states != UNTRIED])]
         hashes, states = np.append(hashes, np.uint64(0))[order], np.append(states, UNTRIED)[order]

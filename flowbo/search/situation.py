@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from flowbo.storage.records import Reason, Record
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
 _FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB = 15, 5
+_EARLY_RUNS_PER_PARAMETER = 64
 # A measured cost is only an estimate.
 _MEASURED_MARGIN = 1.1
 
@@ -101,16 +103,22 @@ class Situation:
 
     @cached_property
     def ranked(self) -> tuple[Array, Array]:
-        """The designs and ids of the last nodes' own runs that know the first objective, best first."""
+        """The designs and ids of the last nodes' own early runs that know the first objective, best first."""
         goal, runs = self.pipeline.goals[0], self.observations.successes(self.pipeline.objective)
         signal = goal_signal(goal)
-        runs = [run for run in runs if run.inside and signal in run.signals and not run.record.is_imported]
+        own = (run for run in runs if run.inside and signal in run.signals and not run.record.is_imported)
+        runs = list(islice(own, self._early_runs))
         order = np.argsort([-goal.sign * run.signals[signal] for run in runs], kind="stable")
         return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
 
     @cached_property
     def settings(self) -> dict[str, list[Observation]]:
-        return {name: self.observations.settings(name) for name in self.pipeline.nodes}
+        return {name: self.observations.settings(name, self._early_runs) for name in self.pipeline.nodes}
+
+    @property
+    def _early_runs(self) -> int:
+        """More runs of a node than the start and the spacing ever count, so a long study need not look at all."""
+        return _EARLY_RUNS_PER_PARAMETER * (self.space.size + 1) * self.space.items
 
     def planned(self, name: str | None = None) -> Array:
         """The designs of the plans under way, or of those that have yet to run a node."""

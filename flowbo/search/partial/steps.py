@@ -49,7 +49,9 @@ class Steps(Way):
         for place, rung in enumerate(rungs):
             if not (is_over or training.failure(rung) or rung <= training.reached < rungs[-1] or rung < done):
                 further[place] = Entry(further[place].design, UNTRIED, last.run, done, key in self.situation.held)
-        return [entry for entry in entries if not entry.run or not self._was_only_passed(entry.run)] + further
+        kept = [entry for entry in entries if not entry.run or not self._was_only_passed(entry.run)]
+        taken = {entry.design[self.space.step_index[name]] for entry in kept}
+        return kept + [entry for entry, rung in zip(further, rungs, strict=True) if rung not in taken]
 
     def status(self, name: str, designs: Array, has_entry: Array) -> tuple[Array | bool, bool]:
         return has_entry & (name in self.pipeline.steps), False
