@@ -149,7 +149,7 @@ def surprise(structure: Structure, hyperparameters: Hyperparameters) -> float:
         name: (torch.tensor(hyperparameters[name]) - centre) / spread
         for name, (centre, spread) in _kernel_priors(structure).items()
     }
-    offsets["log_slopes"] *= structure.trend
+    offsets["log_slopes"] *= torch.from_numpy(structure.trend)
     return 0.5 * float(torch.cat(list(offsets.values())).square().sum())
 
 
@@ -159,6 +159,6 @@ def _kernel_priors(structure: Structure) -> dict[str, tuple[Tensor | float, floa
     lengthscale = _LENGTHSCALE * max(int(structure.members.any(0).sum()) / 3, 1) ** 0.5
     return {
         "log_lengthscales": (math.log(lengthscale), _LENGTHSCALE_DEVIATION),
-        "log_weights": (structure.log_weights, _WEIGHT_DEVIATION),
-        "log_slopes": (structure.log_slopes, _SLOPE_DEVIATION),
+        "log_weights": (torch.from_numpy(structure.log_weights), _WEIGHT_DEVIATION),
+        "log_slopes": (torch.from_numpy(structure.log_slopes), _SLOPE_DEVIATION),
     }

@@ -52,8 +52,8 @@ class Covariance:
 
     @classmethod
     def of(cls, structure: Structure, log_lengthscales: Tensor, log_weights: Tensor, log_slopes: Tensor) -> Covariance:
-        slopes = structure.trend * log_slopes.exp() if structure.trend.any() else None
-        scales = structure.members * (5**0.5 * torch.exp(-log_lengthscales))
+        slopes = torch.from_numpy(structure.trend) * log_slopes.exp() if structure.trend.any() else None
+        scales = torch.from_numpy(structure.members) * (5**0.5 * torch.exp(-log_lengthscales))
         return cls(scales, log_weights.exp(), slopes, structure.links)
 
     def prepare(self, points: Tensor) -> Prepared:

@@ -20,7 +20,7 @@ class Likelihood:
     def __init__(self, sample: Sample, structure: Structure) -> None:
         inputs = sample.inputs
         self._sample, self._centred, self._targets = sample, inputs - 0.5, sample.targets
-        self._members, self._trend = structure.members.square().numpy(), structure.trend.numpy()
+        self._members, self._trend = structure.members**2, structure.trend
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
         self._links = {row: link(inputs[:, None], inputs).ravel() for row, link in enumerate(structure.links) if link}
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import torch
 
 from flowbo.pipeline.space import Array
 
@@ -38,7 +37,7 @@ class Structure:
     def __init__(self, terms: Sequence[Term], trend: Array, log_slopes: Array) -> None:
         stretches, weights, self.links = zip(*terms, strict=True)
         parts = [np.array(part, float) for part in (stretches, trend, weights, log_slopes)]
-        self.members, self.trend, self.log_weights, self.log_slopes = map(torch.from_numpy, parts)
+        self.members, self.trend, self.log_weights, self.log_slopes = parts
         self.description = f"{[part.tolist() for part in parts]} {self.links}"
 
 

@@ -162,8 +162,8 @@ def test_the_kernel_is_a_sum_of_gpytorchs_own():
 
     kernel = node_model(fitted(chain(), runs=12), "b").covar_module
     inputs = torch.from_numpy(np.random.default_rng(0).random((6, 2)))
-    expected = ((inputs - 0.5) * kernel.structure.trend * kernel.log_slopes.exp()) @ (inputs - 0.5).T
-    for members, log_weight in zip(kernel.structure.members.bool(), kernel.log_weights, strict=True):
+    expected = ((inputs - 0.5) * torch.tensor(kernel.structure.trend) * kernel.log_slopes.exp()) @ (inputs - 0.5).T
+    for members, log_weight in zip(torch.tensor(kernel.structure.members).bool(), kernel.log_weights, strict=True):
         matern = MaternKernel(2.5, ard_num_dims=int(members.sum())).double()
         matern.lengthscale = kernel.log_lengthscales[members].exp()
         expected = expected + log_weight.exp() * matern(inputs[:, members]).to_dense()
