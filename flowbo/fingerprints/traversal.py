@@ -39,6 +39,11 @@ class Versioned(Generic[Value]):
             raise UsageError(f"A version is a string, such as '2', not {self.version!r}.")
 
 
+def unversioned(given: object) -> Any:
+    """What a stage receives for an input."""
+    return given.value if isinstance(given, Versioned) else given
+
+
 class Unfingerprintable(Exception):
     """A value holds something whose content cannot be read."""
 

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
 from flowbo.pipeline.branches import Unset, branch, keys_of
 from flowbo.pipeline.configs import Config
@@ -150,8 +150,7 @@ class Resolver:
         if feed is not None and feed.source not in node.inputs:
             return
         try:
-            value = node.defaults.get(name) if feed is None else self._inputs[feed.source]
-            value = value.value if isinstance(value, Versioned) else value
+            value = unversioned(node.defaults.get(name) if feed is None else self._inputs[feed.source])
             for part in path:
                 if value is None or (isinstance(value, Mapping) and part not in keys_of(value)):
                     if near := suggestion(part, keys_of(value or {}), cutoff=0.75):

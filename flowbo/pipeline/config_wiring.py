@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.fingerprinter import content_digest
 from flowbo.fingerprints.interpolations import Reader, is_omegaconf
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.fingerprints.traversal import unversioned
 from flowbo.pipeline.bindings import Feed, Inputs
 from flowbo.pipeline.branches import KeyPath, Unset, branch, is_within, omegaconf_on, overlap, with_value
 from flowbo.pipeline.configs import Config
@@ -103,8 +103,7 @@ class ConfigWiring:
         }
 
     def _whole(self, root: str) -> Any:
-        value = self._inputs[root]
-        return value.value if isinstance(value, Versioned) else value
+        return unversioned(self._inputs[root])
 
     def _reached(self, key: Place, branches: set[Place]) -> set[Place]:
         """The branches that hold a key, lie in it, or refer to it."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.interpolations import IGNORED, TUNED, Reader, is_omegaconf
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.branches import (
     KeyPath,
     attached_copy,
@@ -129,8 +129,7 @@ def newly_followed(pipeline: Pipeline, node: Node) -> list[str]:
         if feed is not None and feed.source not in node.inputs:
             continue
         with suppress(Exception):  # Reported when the stage runs.
-            value = node.defaults.get(argument) if feed is None else pipeline.inputs[feed.source]
-            value = value.value if isinstance(value, Versioned) else value
+            value = unversioned(node.defaults.get(argument) if feed is None else pipeline.inputs[feed.source])
             if place := omegaconf_on(value if feed is None else feed.take(value), _inner(key)):
                 now, then = (with_value(*place, TUNED, argument, copied) for copied in (attached_copy, deepcopy))
                 found |= {key} if _tuned_places(Reader(), now) != _tuned_places(Reader(), then) else set()

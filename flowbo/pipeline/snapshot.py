@@ -13,7 +13,7 @@ from flowbo.fingerprints.details import tree_of
 from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.fingerprints.memory import Memory
-from flowbo.fingerprints.traversal import Unfingerprintable, Versioned
+from flowbo.fingerprints.traversal import Unfingerprintable, Versioned, unversioned
 from flowbo.pipeline.branches import branch
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
@@ -163,7 +163,7 @@ class Snapshot:
             axis, place = self.space.axes[self.space.index[column]], self.pipeline.parameters[column].place
             with suppress(Exception):  # It has none.
                 value = self.pipeline.inputs[".".join(place)] if place else branch(node.defaults[argument], path, "")
-                value = value.value if isinstance(value, Versioned) else value
+                value = unversioned(value)
                 if (number := to_number(axis, value)) is not None:
                     tokens[name] = self.token(column, number)
                 elif is_literal(value):

@@ -8,7 +8,7 @@ from typing import Any
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.generators import global_generators
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.fingerprints.traversal import Versioned, unversioned
 
 _CONTAINERS = (list, tuple, set, frozenset)
 
@@ -18,7 +18,7 @@ def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:
     copies = {}
     for name, value in inputs.items():
         try:
-            copies[name] = _copy(value.value if isinstance(value, Versioned) else value)
+            copies[name] = _copy(unversioned(value))
         except Exception as error:
             if type(value).__name__ == "NpzFile":  # It reads a new array whenever it is asked for one.
                 copies[name] = value

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import cloudpickle
 
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.fingerprints.traversal import unversioned
 from flowbo.pipeline.problems import refuse
 from flowbo.runners.protocol import Stage
 from flowbo.storage.pickling import ValuePickler, write_pickle
@@ -76,7 +76,7 @@ def _pack_input(value: object, place: OutputPlace, stage: Stage) -> OutputPlace:
         # As the place's folder, a file or folder can travel to a worker that does not see this disk.
         value = value.absolute()
         place = OutputPlace(place.payload, value)
-    write_pickle(value.value if isinstance(value, Versioned) else value, place, stage.classes)
+    write_pickle(unversioned(value), place, stage.classes)
     return place
 
 

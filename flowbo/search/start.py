@@ -38,8 +38,8 @@ class Start:
         }
         self._most = max(2 * int(self._space.is_setting.sum()) + 1, _FEWEST_RUNS)
         self._scored = max(self._count_settings(end, self._observations.successes(end)) for end in self._pipeline.ends)
-        unsound = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
-        self._failures = sum(not run.record.is_imported for run in unsound)
+        self._unsound = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
+        self._failures = sum(not run.record.is_imported for run in self._unsound)
 
     def plan(self) -> Plan | None:
         situation, allowance = self._situation, self._situation.left
@@ -156,7 +156,6 @@ class Start:
         objective, observations = self._pipeline.objective, self._observations
         progress = (self._scored + 1) / self._quotas[objective]
         tried = np.concatenate([observations.designs(observations.of(objective)), self._situation.planned()])
-        failed = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
         is_held = np.zeros(self._space.size, bool)
         for name in reversed(self._pipeline.lineage[objective][:-1]):
             pool, mask = self._inventory.pool(name), self._space.masks[name]
@@ -164,7 +163,7 @@ class Start:
             if not len(pool) or not (mask & ~is_held).any():
                 continue
             uses = _matches(pool, tried, mask)
-            failures = _matches(pool, self._observations.designs(failed), mask)
+            failures = _matches(pool, self._observations.designs(self._unsound), mask)
             successes = _matches(pool, self._observations.designs(self._observations.successes(objective)), mask)
             # An output that has only led to failures may be their cause.
             uses = np.where((failures >= 2) & (successes == 0), np.inf, uses + failures)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem
-from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, Scenario, surrogate
+from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, Scenario, loss_merit, surrogate
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.parameters import Choice, Range
 from flowbo.pipeline.space import Array
@@ -47,8 +47,7 @@ def task_of(scenario: Scenario, seed: int, data: Data) -> Task:
 
     def merit(settings: Mapping[str, Any]) -> Array:
         predicted = model.predict({**settings, **fixed})
-        # On some tasks the surrogate's loss reaches zero.
-        return predicted if scenario is LCBENCH else -np.log(np.maximum(predicted, 1e-3))
+        return predicted if scenario is LCBENCH else loss_merit(predicted)
 
     return Task(ranges, merit, merit(model.sample(_SAMPLE)))
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem, Unavailable
-from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, Surrogate, surrogate
+from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, Surrogate, loss_merit, surrogate
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
 from flowbo.runners.checkpoints import checkpoint, resume
@@ -61,8 +61,7 @@ def xgboost(task: str, costs: Costs, _: int, data: Data) -> Instance:
     model = surrogate(XGBOOST, data)
 
     def merit(**settings: Any) -> Array:
-        loss = model.predict({**settings, "task_id": task, "trainsize": 1, "repl": 10})
-        return -np.log(np.maximum(loss, 1e-3))  # On some tasks the surrogate's loss reaches zero.
+        return loss_merit(model.predict({**settings, "task_id": task, "trainsize": 1, "repl": 10}))
 
     return _instance(costs, model.ranges, merit, merit(**model.sample(10_000)))
 

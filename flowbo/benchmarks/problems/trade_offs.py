@@ -13,7 +13,7 @@ from flowbo.benchmarks.problems import learners
 from flowbo.benchmarks.problems.pipelines import hartmann_3
 from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem
 from flowbo.benchmarks.problems.tasks import LCBENCH_TASKS, XGBOOST_TASKS
-from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, surrogate
+from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST, loss_merit, surrogate
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.parameters import Float
 from flowbo.pipeline.returns import Output
@@ -97,7 +97,7 @@ def xgboost(task: str, costs: Costs, data: Data) -> Instance:
 
     def both(settings: dict[str, Any]) -> tuple[Array, Array]:
         loss, memory = (model.predict(settings | fixed, is_expense=is_expense) for is_expense in (False, True))
-        return -np.log(loss.clip(1e-3)), np.log(memory.clip(1e-3))
+        return loss_merit(loss), np.log(memory.clip(1e-3))
 
     @node(costs[0], model.ranges, version="1")
     def score(**settings: Any) -> Output[float]:

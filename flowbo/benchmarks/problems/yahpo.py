@@ -48,6 +48,11 @@ XGBOOST = Scenario(
 )
 
 
+def loss_merit(losses: Array) -> Array:
+    """Minus the logarithm, with a floor, since on some tasks the surrogate's loss reaches zero."""
+    return np.asarray(-np.log(np.maximum(losses, 1e-3)))
+
+
 class Surrogate:
     """`ranges` has the tuned parameters, with underscores for the dots in their names."""
 
