@@ -4,6 +4,7 @@ import signal
 # The suite runs on several processes at once, and more threads would only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support import Project
@@ -14,6 +15,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """A search with no `random_state` draws its seed from NumPy's global generator."""
+    np.random.seed(0)
 
 
 @pytest.fixture

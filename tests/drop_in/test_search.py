@@ -167,7 +167,9 @@ def test_a_transformer_is_fitted_once_for_each_fold_and_only_on_its_training_row
 
 def test_it_can_be_cloned_pickled_and_nested():
     search = FlowSearchCV(PIPE, SPACE, n_iter=2, cv=2)
-    assert min(cross_validate(search, X, Y, cv=2)["test_score"]) > 0.5
+    outer = cross_validate(search, X, Y, cv=2, return_estimator=True, return_indices=True)
+    for score, inner, rows in zip(outer["test_score"], outer["estimator"], outer["indices"]["test"], strict=True):
+        assert score == inner.best_estimator_.score(X[rows], Y[rows])
     copy = pickle.loads(pickle.dumps(clone(search).fit(X, Y)))
     assert copy.predict_proba(X).shape == (120, 2)
     assert (list(copy.classes_), copy.study_) == ([0, 1], None)
