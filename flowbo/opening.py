@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from flowbo.edits.adoption import adopt_outline, is_adopted
 from flowbo.errors import StorageError
+from flowbo.imports.learning import read_sources
 from flowbo.pipeline.space import Space
 from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
@@ -18,12 +19,15 @@ from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
 
 
-def open_session(folder: Folder, space: Space, strategy: StrategyChoice, seed: int, cache_limit: int | None) -> Session:
+def open_session(
+    folder: Folder, space: Space, strategy: StrategyChoice, seed: int, cache_limit: int | None, learn_from: object
+) -> Session:
     """Make the study if it is absent, and bring it in line with the pipeline if it has been edited."""
     if folder.journal.exists():
         Journal(folder).check_format()
         check_migratable(Journal(folder))
     session = Session(folder, space, strategy, seed, cache_limit)
+    session.copies = None if learn_from is False else read_sources(learn_from, session.snapshot, folder)
     folder.prepare()
     if not folder.journal.exists():
         with folder.locked(patience=10):
@@ -31,7 +35,7 @@ def open_session(folder: Folder, space: Space, strategy: StrategyChoice, seed: i
                 session.journal.create(python_version())
     session.refresh()
     session.warn_of_unseen()
-    if not is_adopted(session):
+    if not is_adopted(session) or session.copies:
         try:
             with folder.locked(patience=0):
                 adopt_outline(session)

@@ -40,7 +40,9 @@ class Recommendation:
 
 
 @contextmanager
-def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int = 64) -> Iterator[FittedModel]:
+def consult(
+    session: Session, strategy: StrategyChoice, seed: int, samples: int = 64, *, uses_hints: bool = False
+) -> Iterator[FittedModel]:
     if not session.observations.successes(session.snapshot.pipeline.goals[0].node):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
@@ -48,12 +50,15 @@ def consult(session: Session, strategy: StrategyChoice, seed: int, samples: int 
 
         situation = Situation(session.observations, session.costs, seed, session.journal.fact("memory") or {})
         # The corrections serve the choice of runs. Without the warp, the model is in the objective's own unit.
-        settings = replace(load_strategy(strategy).settings, samples=samples, corrections=frozenset())
+        settings = load_strategy(strategy).settings
+        settings = replace(
+            settings, samples=samples, corrections=settings.corrections & ({"hints"} if uses_hints else set())
+        )
         yield FittedModel(situation, settings)
 
 
 def recommend(session: Session) -> Recommendation:
-    with consult(session, session.strategy, session.seed) as model:
+    with consult(session, session.strategy, session.seed, uses_hints=True) as model:
         recommendation, chance = best_guess(model)
     if chance < 0.5:
         message = (

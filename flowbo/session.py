@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from flowbo.storage.checkpoints import Checkpoints
 from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
+from flowbo.storage.hints import Source
 from flowbo.storage.history import History
 from flowbo.storage.imported import items_of
 from flowbo.storage.journal import Journal
@@ -34,6 +36,7 @@ from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
 from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
 from flowbo.storage.results import front_fact
+from flowbo.storage.sources import Copy, load_sources, save_copies
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +48,7 @@ class Session:
         snapshot: The pipeline as it was last fingerprinted.
         files: The files that its nodes read.
         writer: The thread that holds the folder's lease, if one of this process does.
+        copies: The sources of `learn_from` that the journal lacks so far, or None if hints are switched off.
         favourite: Under noise, the id of the run that the model thinks best.
         favourite_basis: The history, and its length, that the model saw when it was last asked for that.
     """
@@ -55,6 +59,7 @@ class Session:
         self.folder, self.journal, self.store = folder, Journal(folder), OutputStore(folder)
         self.strategy, self.seed, self.cache_limit = strategy, seed, cache_limit
         self.writer: int | None = None
+        self.copies: list[Copy] | None = []
         self.favourite: int | None = None
         self.favourite_basis: tuple[History, int] | None = None
         self._warned: set[str] = set()
@@ -107,7 +112,7 @@ class Session:
             revision = self.journal.fact("revision")
             if revision != self._revision or self.history.outline != self.snapshot.outline:
                 self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
-                self.observations = Observations(self.snapshot, self.history)
+                self.observations = Observations(self.snapshot, self.history, partial(self._sources, self.history))
                 self.costs, self._checkpoints = CostModel(self.observations), Checkpoints(self.history)
                 self.stock = Stock(self.observations)
                 self._described: dict[Result, BestRecord] = {}
@@ -117,11 +122,15 @@ class Session:
 
     @property
     def has_learned(self) -> bool:
-        """Whether there is news about fingerprints or files that the journal lacks."""
-        return vars(self.snapshot.fingerprinter.context.memory) != self._memory or bool(self.files.known.unsaved())
+        """Whether there is news about fingerprints, files or hints that the journal lacks."""
+        is_same = vars(self.snapshot.fingerprinter.context.memory) == self._memory
+        return not is_same or bool(self.files.known.unsaved() or self.copies)
 
     def save_learned(self) -> None:
         self.files.known.save(self.journal)
+        if self.copies:
+            save_copies(self.journal, self.copies)
+            self.copies = []
         if (memory := vars(self.snapshot.fingerprinter.context.memory)) != self._memory:
             self.journal.set_fact("fingerprints", memory)
             self._memory = deepcopy(memory)
@@ -253,6 +262,9 @@ class Session:
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})
+
+    def _sources(self, history: History) -> list[Source]:
+        return [] if self.copies is None else load_sources(self.journal, history, self.copies)
 
     def _content(self, call: Call, receipt: Receipt) -> str:
         """An output that comes out as it did under format 1 keeps the digest that it had then."""

@@ -71,6 +71,8 @@ class Study(StudyView):
         strategy: "pkgfn", a baseline ("eifn", "kgfn", "tsfn", "ei", "kg" or "random"), or a `PKGFN`.
         seed: With declared costs and one worker, the same seed gives the same runs.
         cache_limit: The most bytes of outputs to keep. By default nothing is evicted.
+        learn_from: Results from elsewhere that guide the search, as those of the study's earlier versions do: a
+            study or its path, an Optuna study, a table, or a list of those. False switches all such hints off.
     """
 
     def __init__(
@@ -85,6 +87,7 @@ class Study(StudyView):
         strategy: str | PKGFN = "pkgfn",
         seed: int = 0,
         cache_limit: float | None = None,
+        learn_from: object = None,
     ) -> None:
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise UsageError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
@@ -99,7 +102,7 @@ class Study(StudyView):
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, remove_temporary, path, os.getpid())
         folder = Folder(Path(path).expanduser().absolute())
-        self._session: Session = open_session(folder, self._space, chosen, int(seed), limit)
+        self._session: Session = open_session(folder, self._space, chosen, int(seed), limit, learn_from)
         self._loop: Loop | None = None
         self._is_running: bool = False
         self._enqueued: set[str] = set()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from flowbo.errors import FlowboError, StorageError, UsageError
 from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
-from flowbo.pipeline.tokens import readable
+from flowbo.pipeline.tokens import Token, readable
 from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
@@ -20,6 +20,7 @@ from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results, noted_front
+from flowbo.storage.versions import Version, earlier_versions, stored_versions
 
 if TYPE_CHECKING:
     import pandas
@@ -105,6 +106,15 @@ class StudyView:
         data = self._report_data()
         stop_reason = data.stop_reason
         return [self._best_of(data, member, stop_reason) for member in data.front()]
+
+    @property
+    def earlier(self) -> list[SavedStudy]:
+        """The study as it was before each edit that set a result aside, newest first. They are read-only."""
+        data = self._report_data()
+        if data.version is not None:
+            return []
+        found = earlier_versions(stored_versions(Journal(data.folder)), data.history)
+        return [_EarlierStudy(self, version, history) for version, history in found]
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
         """One row for each run, or for each whole configuration that reached the objective."""
@@ -198,7 +208,7 @@ class SavedStudy(StudyView):
                     raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")
                 history = History(Outline.from_json(outline), journal.records(), {})
                 front, results = noted_front(journal.fact("best"), history), Results(history)
-                data = ReportData(journal.folder, history, results, lambda: front, lambda _, __, token: readable(token))
+                data = ReportData(journal.folder, history, results, lambda: front, _shown)
                 self._latest = revision, data
         return self._latest[1]
 
@@ -224,6 +234,20 @@ class SavedStudy(StudyView):
                 f"The output of {record.node} {problem}. Build the Study with its code, and best.output will "
                 "load it or compute it again."
             ) from None
+
+
+class _EarlierStudy(SavedStudy):
+    def __init__(self, study: StudyView, version: Version, history: History) -> None:
+        # A temporary study's folder lasts as long as it does.
+        self._study, self._journal, front = study, Journal(Folder(study.path)), version.front(history)
+        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, _shown, version)
+
+    def _report_data(self) -> ReportData:
+        return self._data
+
+
+def _shown(owner: str, name: str, token: Token) -> object:
+    return readable(token)
 
 
 def load(path: str | os.PathLike[str]) -> SavedStudy:

@@ -13,6 +13,7 @@ from flowbo.storage.journal import FORMAT_VERSION
 from flowbo.storage.keeping import Change, Changes, is_in_force
 from flowbo.storage.migration import migrate
 from flowbo.storage.records import Call
+from flowbo.storage.versions import note_version
 
 logger = logging.getLogger(__name__)
 
@@ -46,14 +47,14 @@ def adopt_outline(session: Session) -> None:
         _warn_of_unsteady_inputs(session, before)
         details = {name: snapshot.details(name) for name in snapshot.outline.nodes}
         if before is not None:
-            _meet_edits(session, before, details)
+            _meet_edits(session, before, details, is_upgrade=is_old)
         journal.set_fact("outline", snapshot.outline.to_json())
         journal.set_fact("details", details)
         session.save_learned()
         session.note_best()
 
 
-def _meet_edits(session: Session, before: Outline, details: Details) -> None:
+def _meet_edits(session: Session, before: Outline, details: Details, *, is_upgrade: bool) -> None:
     changes, old_details = Changes(session.journal), session.journal.fact("details") or {}
     edits = {
         name: Change(name, before.nodes[name], node, old_details.get(name, {}), session.files.changed.get(name, []))
@@ -67,8 +68,10 @@ def _meet_edits(session: Session, before: Outline, details: Details) -> None:
     earlier = {record.id for record in History(before, session.history.by_id.values(), {}).records}
     for change in (change for change in found if change not in offers):
         _bring_back(session, change)
+    history = History(before, session.history.by_id.values(), {})
+    ended = note_version(session.journal, history, session.history, is_upgrade=is_upgrade)
     if offers or not found or any(record.id in earlier for record in session.history.set_aside):
-        report_changes(before, session, edits, details, offers)
+        report_changes(history, session, edits, details, offers, ended)
 
 
 def keep(session: Session, node: str, name: object) -> int:

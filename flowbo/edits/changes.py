@@ -10,15 +10,16 @@ from typing import Any, TypeAlias
 
 from flowbo.fingerprints.details import differing_lines, differing_parts
 from flowbo.fingerprints.sources import Source
-from flowbo.pipeline.outline import NodeOutline, Outline
+from flowbo.pipeline.outline import NodeOutline
 from flowbo.pipeline.tokens import identity
 from flowbo.report import summary
-from flowbo.report.text import counted, joined, printable
+from flowbo.report.text import counted, joined, printable, short
 from flowbo.session import Session
 from flowbo.storage.history import History, total
 from flowbo.storage.keeping import Change
 from flowbo.storage.records import Record
 from flowbo.storage.validity import was_edited
+from flowbo.storage.versions import Version
 
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 
@@ -32,10 +33,15 @@ def keep_call(change: Change) -> str:
 
 
 def report_changes(
-    before: Outline, session: Session, latest: Mapping[str, Change], details: Details, offers: list[Change]
+    history_before: History,
+    session: Session,
+    latest: Mapping[str, Change],
+    details: Details,
+    offers: list[Change],
+    ended: Version | None,
 ) -> None:
     """By node, `latest` has the last edit and `details` those of `Snapshot.details`. The `offers` can be kept."""
-    history, after = session.history, session.history.outline
+    history, before, after = session.history, history_before.outline, session.history.outline
     places: list[str] = []
     if before.goals == tuple(replace(goal, sign=-goal.sign) for goal in after.goals):
         old_way, way = (outline.goals[0].direction for outline in (before, after))
@@ -76,7 +82,6 @@ def report_changes(
     for column, difference in ranges.items():
         logger.warning("%s %s. Its history is kept by value.", column, difference)
 
-    history_before = History(before, history.by_id.values(), {})
     earlier, paid = ({record.id for record in records} for records in (history_before.runs, history_before.records))
     lost = [record for record in history.set_aside if record.id in earlier]
     kept = [record for record in history.runs if record.id in earlier]
@@ -88,11 +93,20 @@ def report_changes(
             freed = total(record.cost for record in history.set_aside if record.id in paid)
             lines[0] += f" The budget of {freed:g} that they used is available again."
         lines += _listed(list(dict.fromkeys(places)), "place") if lost or offers else []
+        lines += [_left_behind(ended, is_used=session.copies is not None)] if ended else []
         lines += [
             f"If that changes no result of {change.node}, {keep_call(change)} brings its runs back."
             for change in offers
         ]
         logger.warning("%s", "\n  ".join(map(printable, lines)))
+
+
+def _left_behind(version: Version, *, is_used: bool) -> str:
+    results = counted(version.size, "result")
+    words = f"The search learns from the earlier {results}" if is_used else f"The search ignores the earlier {results}"
+    if version.best is None:
+        return f"{words}."
+    return f"{words}. The best was {short(version.best['value'])}, and study.earlier[0].best has it."
 
 
 def _listed(lines: list[str], noun: str) -> list[str]:

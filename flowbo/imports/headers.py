@@ -29,8 +29,9 @@ class Headers:
     though they seem to matter. A table `has_trials` if it is laid out as Optuna's.
     """
 
-    def __init__(self, space: Space, headers: list[Any]) -> None:
-        self._space, self._goals = space, space.pipeline.goals
+    def __init__(self, space: Space, headers: list[Any], *, is_strict: bool = True) -> None:
+        """Unless it `is_strict`, the table may lack some of today's parameters, and have others."""
+        self._space, self._goals, self._is_strict = space, space.pipeline.goals, is_strict
         self._names = {header: tidy(str(header)) for header in headers}
         self.meanings: dict[Any, Column | Goal] = {}
         self.notes: list[str] = []
@@ -52,6 +53,7 @@ class Headers:
         if headers:
             self._check_twins()
             self._check_results()
+        if headers and is_strict:
             self._check_parameters()
 
     @property
@@ -143,6 +145,8 @@ class Headers:
         if goal is None:
             self.notes.append(f"the column {name!r} (no result of this study has that name)")
         elif goal not in self.meanings.values() and (goal.low, goal.high) != (None, 0):
+            if not self._is_strict:
+                return None
             raise UsageError(
                 f"Optuna's column {name!r} is met at 0 or below, and that is not the bound of {goal.name}. Add a "
                 f"column {goal.name!r} with the values as the node gives them."
@@ -170,7 +174,10 @@ class Headers:
         )
 
     def _optuna_parameter(self, name: str) -> Column | None:
-        return self._one_parameter(name, name[len("params_") :]) if name.casefold().startswith("params_") else None
+        if not name.casefold().startswith("params_"):
+            return None
+        own = name[len("params_") :]
+        return self._one_parameter(name, own) if self._is_strict else _only(self._parameters_in_steps(own))
 
     def _one_parameter(self, header: str, name: str) -> Column:
         matches = self._parameters_in_steps(name)

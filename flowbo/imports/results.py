@@ -34,13 +34,13 @@ class ImportedRow:
     readings: dict[str, Reading]
 
 
-class _Unusable(Exception):
-    pass
+class Unusable(Exception):
+    """What is wrong with one row."""
 
 
 def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
     """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
-    rows = [(label, _with_constraints_apart(row)) for label, row in _rows(table)]
+    rows = table_rows(table, "add_results")
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
     results, skipped, problems = [], list(headers.notes), []
     for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):
@@ -55,30 +55,37 @@ def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], 
                 results.append(found)
             else:
                 skipped.append(f"row {label} ({'no finite measurement' if state == COMPLETE else f'a {state} trial'})")
-        except _Unusable as problem:
+        except Unusable as problem:
             problems.append(f"row {label}: {problem}")
-    if problems:
-        listed = "".join(f"\n  - {problem}" for problem in problems[:_LISTED])
-        more = f"\n  - and {len(problems) - _LISTED} more" if len(problems) > _LISTED else ""
-        raise UsageError(
-            f"No results were added. Correct or remove these rows, counted as in the table's index:{listed}{more}"
-        )
+    refuse_rows("No results were added", problems)
     return results, skipped
 
 
-def _rows(table: Any) -> list[tuple[object, Mapping[Any, object]]]:
+def refuse_rows(consequence: str, problems: list[str]) -> None:
+    if problems:
+        listed = "".join(f"\n  - {problem}" for problem in problems[:_LISTED])
+        more = f"\n  - and {len(problems) - _LISTED} more" if len(problems) > _LISTED else ""
+        raise UsageError(f"{consequence}. Correct or remove these rows, counted as in the table's index:{listed}{more}")
+
+
+def table_rows(table: object, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
+    """Each row's label, and its cells by header. `taker` is the name of what was given the table."""
+    return [(label, _with_constraints_apart(row)) for label, row in _rows(table, taker)]
+
+
+def _rows(table: Any, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
     has_columns = isinstance(table, Mapping) and all(isinstance(item, list | np.ndarray) for item in table.values())
     if has_columns and len(set(map(len, table.values()))) == 1:  # Such as scikit-learn's cv_results_.
         table = [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
     is_frame = hasattr(table, "columns") and hasattr(table, "itertuples")
     if not is_frame and (not isinstance(table, Iterable) or isinstance(table, str | bytes | Mapping)):
         raise UsageError(
-            f"add_results takes a DataFrame or a list of dicts, not a {type(table).__name__}. "
+            f"{taker} takes a table as a DataFrame or a list of dicts, not a {type(table).__name__}. "
             "Read a file with pandas.read_csv."
         )
     if hasattr(table, "__len__") and len(table) > MAX_ROWS:
         raise UsageError(
-            f"add_results takes at most {MAX_ROWS:,} rows at a time, not {len(table):,}. Keep the best and a sample."
+            f"{taker} takes at most {MAX_ROWS:,} rows at a time, not {len(table):,}. Keep the best and a sample."
         )
     if is_frame:
         # trials_dataframe(multi_index=True) splits each name in two.
@@ -113,9 +120,9 @@ def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: 
     goal = space.pipeline.goals[0]
     if (steps := space.pipeline.steps.get(goal.node)) is None:
         return []
-    values = {step: value for step, cell in curve.items() if (value := _number(goal, cell)) is not None}
+    values = {step: value for step, cell in curve.items() if (value := number_of(goal, cell)) is not None}
     if max(values, default=0) > steps.high:
-        raise _Unusable(f"it has step {max(values)}, and {goal.node}() has {steps.high} steps")
+        raise Unusable(f"it has step {max(values)}, and {goal.node}() has {steps.high} steps")
     best = sorted(values, key=lambda step: goal.sign * values[step])[-1:]
     wanted = {*steps.rungs, *best, max(values, default=0)} - {steps.high if state == COMPLETE else None}
     settings: Cells = {meaning: cell for meaning, cell in cells.items() if isinstance(meaning, Column)}
@@ -130,7 +137,7 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     for goal in sorted((meaning for meaning in cells if isinstance(meaning, Goal)), key=lambda goal: goal.key or ""):
         if goal.key is None and (reading := _reading(goal, cells[goal])):
             readings[goal.node] = reading
-        elif goal.key is not None and (number := _number(goal, cells[goal])) is not None:
+        elif goal.key is not None and (number := number_of(goal, cells[goal])) is not None:
             reading = readings.get(goal.node, Reading())
             readings[goal.node] = replace(reading, metrics={**reading.metrics, goal.key: number})
     if not readings:
@@ -151,12 +158,12 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
         if numbers[column] is None:
             cell, values = cells.get(column), pipeline.parameters[column].range
             shown = list(values.options) if isinstance(values, Choice) else values
-            raise _Unusable(
+            raise Unusable(
                 f"{column} is empty" if is_blank(cell) else f"{column}={cell!r} is not in {shown}{comma_hint(cell)}"
             )
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
-            raise _Unusable(f"it fails the where of {name}()")
+            raise Unusable(f"it fails the where of {name}()")
     return ImportedRow(point, readings)
 
 
@@ -168,10 +175,10 @@ def _reading(goal: Goal, cell: object) -> Reading | None:
         return None
     is_free_form = not goal.sign and not goal.is_bounded
     if not (isinstance(reading.numbers, float) or (is_free_form and (reading.numbers or reading.metrics))):
-        raise _Unusable(f"{goal.name}={cell!r} is not a number{comma_hint(cell)}")
+        raise Unusable(f"{goal.name}={cell!r} is not a number{comma_hint(cell)}")
     return reading
 
 
-def _number(goal: Goal, cell: object) -> float | None:
+def number_of(goal: Goal, cell: object) -> float | None:
     reading = _reading(goal, cell)
     return reading.numbers if reading and isinstance(reading.numbers, float) else None

@@ -28,6 +28,11 @@ def states_of(headers: Headers, rows: Sequence[Mapping[Any, object]]) -> list[st
     return states
 
 
+def has_failed(state: str) -> bool:
+    """Whether the row's setting may be to blame."""
+    return re.fullmatch(r"FAIL(ED|URE)?|ERROR(ED)?|CRASHED|TIME(D.?)?OUT", state) is not None
+
+
 def _read_column(name: str, cells: list[object], headers: Headers) -> list[str] | None:
     if _STATE_COLUMN.fullmatch(name):
         return [_state(cell, is_optuna=name == "state" and headers.has_trials) for cell in cells]

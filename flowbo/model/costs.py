@@ -10,13 +10,14 @@ import numpy as np
 
 from flowbo.errors import PipelineError
 from flowbo.model.features import Features
+from flowbo.model.hints import Table
 from flowbo.model.observations import Observations, Signal, value_signals
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
 from flowbo.storage.records import Record
 
 _SHORTEST_SECONDS = 1e-4
-_RECENT_RUNS = 300
+_FEW_RUNS, _RECENT_RUNS = 3, 300
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
 
 
@@ -93,7 +94,7 @@ class CostModel:
 
 
 class _LearnedCost:
-    """A ridge regression of the log seconds of all of a stage's steps.
+    """A ridge regression of the log seconds of all of a stage's steps. With hints, it is of how today's differ.
 
     `overhead` is the usual time to decide on, load and store a run, and `setup` that of a stepped stage to get going.
     """
@@ -106,7 +107,7 @@ class _LearnedCost:
             runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]
         # A run that raised early says little about how long a whole one takes.
         runs = ([run for run in runs if run.record.status != "failed"] or runs)[-_RECENT_RUNS:]
-        self._weights: Array | None = None
+        self._own: _Regression | None = None
         self.overhead = self.setup = 0.0
         if not runs:
             return
@@ -122,25 +123,46 @@ class _LearnedCost:
         if node.declared.steps:
             self.setup, per_step = _split_setup([run.record for run in runs], seconds)
             seconds = per_step * node.declared.steps
-        self._logs = np.log(np.maximum(seconds, _SHORTEST_SECONDS))
-        terms = self._terms(observations.designs(runs), lambda signal: np.array([run.signals[signal] for run in runs]))
-        self._centre = terms.mean(0)
-        self._weights = _ridge(terms - self._centre, self._logs - self._logs.mean())
+        self._hinted = self._fit_to_hints(observations.hints.runs(node.name))
+        designs = observations.designs(runs)
+        terms = self._terms(designs, lambda signal: np.array([run.signals[signal] for run in runs]))
+        self._own = _Regression(terms, np.log(np.maximum(seconds, _SHORTEST_SECONDS)) - self._baseline(designs))
 
     def __call__(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
-        if self._weights is None:
+        if self._own is None:
             return np.zeros(len(designs))
-        logs = self._logs.mean() + (self._terms(designs, value_of) - self._centre) @ self._weights
-        return np.exp(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2))
+        return np.exp(self._baseline(designs) + self._own(self._terms(designs, value_of)))
 
-    def _terms(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
+    def _fit_to_hints(self, table: Table | None) -> _Regression | None:
+        seconds = np.array([hint.seconds for hint in table.hints] if table else [], float)
+        if table is None or (is_timed := ~np.isnan(seconds)).sum() <= _FEW_RUNS:
+            return None
+        logs = np.log(np.maximum(seconds[is_timed], _SHORTEST_SECONDS))
+        return _Regression(self._terms(table.designs[is_timed], None), logs)
+
+    def _baseline(self, designs: Array) -> Array | float:
+        return self._hinted(self._terms(designs, None)) if self._hinted else 0.0
+
+    def _terms(self, designs: Array, value_of: Callable[[Signal], Array] | None) -> Array:
         ranks = [
-            np.interp(value_of(signal), seen, np.linspace(0, 1, len(seen)))
+            np.interp(value_of(signal), seen, np.linspace(0, 1, len(seen))) if value_of else np.zeros(len(designs))
             for signal, seen in zip(self._signals, self._seen, strict=True)
         ]
         units = np.clip(np.column_stack([self._features(designs)[:, self._indices], *ranks]), 0, 1)
         # Time is often proportional to a size, which the logarithm captures.
         return np.hstack([units * self._emphasis, np.log(units + 0.05) * self._emphasis / 3])
+
+
+class _Regression:
+    """It predicts logarithms, and never far beyond those that it has seen."""
+
+    def __init__(self, terms: Array, logs: Array) -> None:
+        self._logs, self._centre = logs, terms.mean(0)
+        self._weights = _ridge(terms - self._centre, logs - logs.mean())
+
+    def __call__(self, terms: Array) -> Array:
+        logs = self._logs.mean() + (terms - self._centre) @ self._weights
+        return np.asarray(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2))
 
 
 def _split_setup(records: list[Record], seconds: Array) -> tuple[float, Array]:
@@ -163,7 +185,7 @@ def _ridge(terms: Array, targets: Array) -> Array:
         leverage = left**2 @ shrink + 1 / len(targets)
         return float(np.square((targets - left @ (shrink * projected)) / np.maximum(1 - leverage, 1e-9)).sum())
 
-    ridge = min(_RIDGES, key=left_out_error) if len(targets) > 3 else 1.0
+    ridge = min(_RIDGES, key=left_out_error) if len(targets) > _FEW_RUNS else 1.0
     return np.asarray(right.T @ (singular / (singular**2 + ridge) * projected))
 
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
+from flowbo.model.hints import Hints
 from flowbo.model.observations import Observations
 from flowbo.model.process import Process
 from flowbo.model.terms import single_term
@@ -18,6 +20,7 @@ from flowbo.pipeline.space import Array
 # Chances of success: below the first a design is no contender, and below the second it is not recommended.
 WORTH_TRYING, SAFE = 0.7, 0.9
 _MOST_WASTED = 0.33
+_TRUSTING_RUNS = 3
 # Steep enough to act as a threshold, yet it still ranks plans when none is safe.
 _STEEPNESS = 100
 
@@ -25,7 +28,7 @@ _STEEPNESS = 100
 class FailureModel:
     """For each node that has failed, a process fitted to +1 and -1 over the parameters of its lineage."""
 
-    def __init__(self, observations: Observations, memory: Mapping[str, Any]) -> None:
+    def __init__(self, observations: Observations, memory: Mapping[str, Any], hints: Hints) -> None:
         self._features = Features(observations.space)
         history, self._least_chance = observations.history, 0.5
         if any(map(observations.failures, observations.pipeline.nodes)):
@@ -34,16 +37,21 @@ class FailureModel:
             self._least_chance += 0.5 * min(wasted / _MOST_WASTED, 0.95)
         self._models: dict[str, tuple[list[int], Process, float]] = {}
         for name in observations.pipeline.nodes:
-            if not observations.failures(name):
+            if (hinted := hints.runs(name)) is not None and hinted.values.min() > 0:
+                hinted = None
+            if not observations.failures(name) and hinted is None:
                 continue
             runs = [run for run in observations.of(name) if run.placed and (run.is_sound or not run.record.is_imported)]
             runs = [run for run in runs if run.record.source != "placeholder"]
             if name in observations.pipeline.steps:
                 runs = [run for run in runs if not run.is_sound] + observations.successes(name)
             labels = np.array([1.0 if run.is_sound else -1.0 for run in runs])
-            if not (labels < 0).any() or not (indices := self._features.indices(observations.pipeline.columns(name))):
-                continue
+            indices = self._features.indices(observations.pipeline.columns(name))
             inputs = self._features(observations.designs(runs))[:, indices]
+            if hinted is not None and indices:
+                inputs, labels = _with_hints(inputs, labels, self._features(hinted.designs)[:, indices], hinted.values)
+            if not (labels < 0).any() or not indices:
+                continue
             size = len(indices)
             process = Process(inputs, labels, size, single_term(size), Priors(is_noisy=True), memory.get(name), -labels)
             # Failures that strike at random lower the chance everywhere, which is no reason to avoid anything.
@@ -67,6 +75,14 @@ class FailureModel:
         """What a gain is multiplied by. It falls faster than the chance, since gains grow where runs fail."""
         chance = self.chance(designs, nodes)
         return np.asarray(chance**3 * np.minimum(chance / self._least_chance, 1) ** _STEEPNESS)
+
+
+def _with_hints(inputs: Array, labels: Array, hinted: Array, outcomes: Array) -> tuple[Array, Array]:
+    """An edit may have mended what failed. So earlier failures count for a few runs, and later only if confirmed."""
+    is_confirmed = (outcomes[cdist(inputs[labels < 0], hinted).argmin(1)] < 0).any()
+    if not is_confirmed and len(labels) > _TRUSTING_RUNS * (inputs.shape[1] + 1):
+        return inputs, labels
+    return np.concatenate([hinted, inputs]), np.concatenate([outcomes, labels])
 
 
 def _chance(process: Process, inputs: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from flowbo.model.hints import Hints
 from flowbo.model.observations import Observations, Signal, goal_signal
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column
@@ -34,7 +35,7 @@ class NodeLayout:
         return bool(self.signals) and not self.is_formula
 
 
-def lay_out(observations: Observations) -> dict[str, NodeLayout]:
+def lay_out(observations: Observations, hints: Hints) -> dict[str, NodeLayout]:
     """A child sees a numeric parent's value. Of any other parent it sees the inputs instead, recursively."""
     pipeline = observations.pipeline
     layouts: dict[str, NodeLayout] = {}
@@ -56,11 +57,13 @@ def lay_out(observations: Observations) -> dict[str, NodeLayout]:
 
         columns, upstream = set(node.columns), []
         noisy: set[str] = set()
+        tables = [table for signal in (*values, *goals.values()) for table in hints.tables(name, signal.name)]
         for parent in node.parents:
             layout = layouts[parent]
             upstream += layout.signals
-            # Imported results may lack a numeric parent's value.
-            if not layout.values or any(layout.values[0] not in run.signals for run in runs):
+            # Imported results and hints may lack a numeric parent's value.
+            is_seen = bool(layout.values) and all(layout.values[0] in run.signals for run in runs)
+            if not is_seen or any(layout.values[0].name not in table.hints[0].upstream for table in tables):
                 columns.update(layout.columns)
                 upstream += layout.upstream
                 noisy |= layout.noisy

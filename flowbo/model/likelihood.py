@@ -20,6 +20,7 @@ class Likelihood:
     def __init__(self, sample: Sample, structure: Structure) -> None:
         inputs = sample.inputs
         self._sample, self._centred, self._targets = sample, inputs - 0.5, sample.targets
+        _, self._kinship, self._offsets = sample.kinship(len(inputs))
         self._members, self._trend = structure.members**2, structure.trend
         self._gaps = np.square(inputs.T[:, :, None] - inputs.T[:, None]).reshape(inputs.shape[1], -1)
         self._links = {row: link(inputs[:, None], inputs).ravel() for row, link in enumerate(structure.links) if link}
@@ -36,7 +37,9 @@ class Likelihood:
             decay[row] *= shared
         steepness = (1 + distance) * decay
         terms = steepness + squared * decay / 3
-        covariance = terms.sum(0).reshape(count, count) + (centred * slopes) @ centred.T
+        covariance = (
+            terms.sum(0).reshape(count, count) + (centred * slopes) @ centred.T
+        ) * self._kinship + self._offsets
         covariance.flat[:: count + 1] += (NOISE_FLOOR + noise) / self._sample.counts
 
         factor, failed = lapack.dpotrf(covariance, lower=True)
@@ -45,8 +48,8 @@ class Likelihood:
         whitener = lapack.dtrtri(factor, lower=True)[0]
         inverse, residuals = whitener.T @ whitener, self._targets - hyperparameters["raw_constant"]
         weights = inverse @ residuals
-        # The loss changes by the sum of this times the change of the covariance.
-        sensitivity = (inverse - np.outer(weights, weights)) / 2
+        # The loss changes by the sum of this times the change of the kernel.
+        sensitivity = (inverse - np.outer(weights, weights)) / 2 * self._kinship
         surprise, slope = self._sample.noise_surprise(NOISE_FLOOR + float(noise[0]))
         return residuals @ weights / 2 + np.log(factor.diagonal()).sum() + surprise, {
             "log_lengthscales": ((steepness * sensitivity.ravel()) @ self._gaps.T * rates).sum(0) / 3,

@@ -16,10 +16,12 @@ from flowbo.model.belief import Belief
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
+from flowbo.model.hints import Hints
 from flowbo.model.layout import lay_out
+from flowbo.model.lessons import Lessons, Subject
 from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import Process
-from flowbo.model.sample import MAX_POINTS
+from flowbo.model.sample import MAX_POINTS, pooled
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
 from flowbo.model.worth import Prospect
 from flowbo.pipeline.goals import WHOLE, Goal
@@ -59,11 +61,13 @@ class Network(ABC):
         samples: int,
         gamma: tuple[float, float] | None = None,
         is_warped: bool = False,
+        hints: Hints | None = None,
     ) -> None:
         self._is_warped = is_warped
         self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline
         self.features = Features(self.space)
-        self.layouts = lay_out(observations)
+        hints = hints or Hints(observations.snapshot, list)
+        self.layouts, self.lessons = lay_out(observations, hints), Lessons(hints, memory, self._known_inputs)
         self.sign = observations.history.outline.sign
         self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
         self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
@@ -77,7 +81,7 @@ class Network(ABC):
         self._fed = [name for name, item in self.layouts.items() if name not in self.pipeline.ends or item.is_formula]
         self.processes: dict[Signal, Process] = {}
         self.formulas: dict[str, Formula] = {}
-        self.memory: dict[str, Any] = {}
+        self.memory = self.lessons.memory
         self.fences: dict[Signal, Fence] = {}
         self._indices = {
             name: torch.tensor(self.features.indices(layout.columns), dtype=torch.long)
@@ -227,23 +231,27 @@ class Network(ABC):
         def seen(signal: Signal) -> Array:
             return np.array([run.signals.get(signal, np.nan) for run in runs])
 
-        inputs = self.inputs(name, *self.likely_values(name, self.observations.designs(runs), seen))[:, 0, 0].numpy()
+        inputs, features = self._known_inputs(name, self.observations.designs(runs), seen), len(self._indices[name])
         structures = self.features.structures(name, layout, is_single=priors.gamma is not None)
         merit = self._standing(runs)
         for signal in layout.signals:
             sign = self._signs.get(signal, 0)
-            targets = seen(signal) * (sign or 1)
-            present = ~np.isnan(targets)
-            fence = (objective_fence if sign else signal_fence)(targets[present])
-            self.fences[signal] = fence
-            data, rivals = (inputs[present], fence(targets[present]), len(self._indices[name])), []
-            is_warped = self._is_warped and sign != 0
+            present, is_warped = ~np.isnan(targets := seen(signal) * (sign or 1)), self._is_warped and sign != 0
+            own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors, is_warped)
+            related = self.lessons.related(own)
+            fence = (objective_fence if sign else signal_fence)(pooled(related, own.inputs, own.targets)[1])
+            self.fences[signal], rivals = fence, []
+            related = [item._replace(targets=fence(item.targets)) for item in related]
             for index, structure in enumerate(structures):
                 key = repr((*signal, index))
-                rivals.append(Process(*data, structure, priors, memory.get(key), merit[present], is_warped=is_warped))
+                data = own.inputs, fence(own.targets), features, structure, priors, memory.get(key), merit[present]
+                rivals.append(Process(*data, is_warped=is_warped, related=related))
                 self.memory[key] = rivals[-1].memory
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]
+
+    def _known_inputs(self, name: str, designs: Array, known: Callable[[Signal], Array]) -> Array:
+        return self.inputs(name, *self.likely_values(name, designs, known))[:, 0, 0].numpy()
 
     def _standing(self, runs: Sequence[Observation]) -> Array:
         """The best objective that each run led to, by which a process with too many runs keeps some."""

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.model.hints import Hints
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.readings import Numbers
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Array
+from flowbo.storage.hints import Source, result_name
 from flowbo.storage.history import History
 from flowbo.storage.records import Record, Result
 from flowbo.storage.results import Results, front
@@ -24,6 +26,10 @@ class Signal(NamedTuple):
     node: str
     part: str | int | None = None
     is_metric: bool = False
+
+    @property
+    def name(self) -> str:
+        return result_name(self.node, self.part)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +70,8 @@ def goal_signal(goal: Goal) -> Signal:
 class Observations:
     """Follows a history as it grows, and converts each run once."""
 
-    def __init__(self, snapshot: Snapshot, history: History) -> None:
-        self.snapshot, self.history = snapshot, history
+    def __init__(self, snapshot: Snapshot, history: History, sources: Callable[[], Sequence[Source]] = list) -> None:
+        self.snapshot, self.history, self.hints = snapshot, history, Hints(snapshot, sources)
         self.space, self.pipeline = snapshot.space, snapshot.pipeline
         self._by_id: dict[int, Observation] = {}
         self._designs = np.empty((0, self.space.size))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from flowbo.model import fitting
 from flowbo.model.fitting import Priors
-from flowbo.model.sample import Sample
+from flowbo.model.sample import Related, Sample, pooled
 from flowbo.model.scaling import Scaling
 from flowbo.model.terms import Structure
 from flowbo.model.warp import Warp, likeliest_warp
@@ -40,17 +40,19 @@ class Process:
         merit: Array | None = None,
         *,
         is_warped: bool = False,
+        related: Sequence[Related] = (),
     ) -> None:
         """`merit` ranks the observations, for when there are too many to keep.
 
         If it `is_warped`, the process learns `warp`, and its values are those of the warped targets.
         """
         self.structure, self.priors, self._features = structure, priors, features
-        kept = Sample.of(inputs, targets, merit, pools=priors.is_noisy and not priors.gamma)
+        kept = Sample.of(inputs, targets, merit, pools=priors.is_noisy and not priors.gamma).after(related)
+        inputs, targets = pooled(related, inputs, targets)
         self.warp = Warp(**(memory or {}).get("warp", {}))
         is_wrongly_warped = self.warp.scale and not is_warped
         if memory is None or is_wrongly_warped or not self._still_holds(memory, inputs, self.warp(targets)):
-            self.warp = self._likeliest_warp(kept.inputs, kept.targets, memory) if is_warped else Warp()
+            self.warp = self._likeliest_warp(kept, memory) if is_warped else Warp()
             memory = self._refit(inputs, self.warp(targets), kept, memory)
         self.memory = memory
         self._use(Scaling(**memory["scaling"]))
@@ -99,7 +101,9 @@ class Process:
         if self.priors.is_noisy:
             return inputs.new_ones(len(inputs))
         points, variance = self.scale(inputs), self.covariance.variance
-        nearest = (variance(self._inputs) - 2 * self.covariance(points, self._prepared)).amin(-1)
+        nearest = (variance(self._inputs) - 2 * self.covariance(points, self._prepared))[:, self._sample.hints :].amin(
+            -1
+        )
         difference = (variance(points) + nearest).clamp_min(0)
         return difference / (difference + 4 * self._noise)
 
@@ -110,6 +114,11 @@ class Process:
         whitened = cross @ self._whitener
         covariance = self.covariance(points, self.covariance.prepare(points)) - whitened @ whitened.mT
         return self._unscale(cross @ self._weights), self.spread**2 * covariance
+
+    def prior(self, inputs: Tensor) -> Tensor:
+        """Inputs (q, d) to their covariance (q, q) before any observation."""
+        points = self.scale(inputs)
+        return self.spread**2 * self.covariance(points, self.covariance.prepare(points))
 
     def correlation_with(self, inputs: Tensor, *, is_exact: bool = False) -> Callable[[Tensor], Tensor]:
         """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p).
@@ -163,15 +172,15 @@ class Process:
     @property
     def evidence(self) -> float:
         """The log probability of the observations and the hyperparameters, up to a constant."""
-        misfit = (self._targets - self._constant) @ self._weights / 2
-        likelihood = float((self._whitener.diagonal() / self.spread).log().sum() - misfit)
+        misfit = (self._targets - self._constant) @ (self._weights / self._links) / 2
+        likelihood = float((self._whitener.diagonal() / self._links / self.spread).log().sum() - misfit)
         likelihood -= self._sample.noise_surprise(self._noise)[0]
         return likelihood + self._log_jacobian - fitting.surprise(self.structure, self.memory["hyperparameters"])
 
     @property
     def misfit(self) -> float:
         """The typical error in predicting a run from the others, in standard deviations of the targets."""
-        return float((self._weights / self._whitener.square().sum(1)).square().mean().sqrt())
+        return float((self._weights * self._links / self._whitener.square().sum(1)).square().mean().sqrt())
 
     @property
     def noise(self) -> float:
@@ -209,19 +218,23 @@ class Process:
 
     def _scaled(self, sample: Sample) -> Sample:
         inputs, targets = self.scale(torch.from_numpy(sample.inputs)), self.warp(sample.targets) - self.centre
-        return Sample(inputs.numpy(), targets / self.spread, sample.counts, sample.scatter / self.spread / self.spread)
+        scatter = sample.scatter / self.spread / self.spread
+        return sample._replace(inputs=inputs.numpy(), targets=targets / self.spread, scatter=scatter)
 
     def _factorise(self) -> None:
         self._prepared = self.covariance.prepare(self._inputs)
         self._parts = [(part, part.prepare(self._inputs)) for part in self.covariance.split(self._features) or ()]
-        covariance = self.covariance(self._inputs, self._prepared)
+        self._links, kinship, offsets = map(torch.from_numpy, self._sample.kinship(len(self._inputs)))
+        covariance = self.covariance(self._inputs, self._prepared) * kinship + offsets
         identity = torch.eye(len(covariance), dtype=torch.float64)
         for jitter in (0, 1e-5, 1e-3, 1e-1, 1e3):
             factor, failed = torch.linalg.cholesky_ex(covariance + (self._noise / self._counts + jitter) * identity)
             if not failed:
                 break
-        self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
-        self._weights = self._whitener @ (self._whitener.mT @ (self._targets - self._constant))
+        whitener = torch.linalg.solve_triangular(factor, identity, upper=False).mT
+        # A hint's covariance with today's function is the kernel's times its link, which these two then supply.
+        self._whitener = self._links[:, None] * whitener
+        self._weights = self._whitener @ (whitener.mT @ (self._targets - self._constant))
 
     def _signature(self, inputs: Array, count: int) -> str:
         shape = f"{self.structure.description} {self.priors}"
@@ -237,8 +250,9 @@ class Process:
             and np.abs(targets[count:] - scaling["centre"]).max(initial=0) <= 6 * scaling["spread"]
         )
 
-    def _likeliest_warp(self, inputs: Array, targets: Array, memory: Mapping[str, Any] | None) -> Warp:
+    def _likeliest_warp(self, sample: Sample, memory: Mapping[str, Any] | None) -> Warp:
         """Under the last fit's covariance. The fit that follows adapts to the warp, so the two improve in turn."""
+        inputs, targets, (_, kinship, offsets) = sample.inputs, sample.targets, sample.kinship(len(sample.targets))
         self._use(Scaling.of(inputs, targets, self._features))
         points = self.scale(torch.from_numpy(inputs))
         if memory is not None and memory["kind"] == self._signature(inputs, 0):
@@ -246,7 +260,7 @@ class Process:
         else:
             hyperparameters = fitting.prior_centres(points, self.structure, self.priors)
         covariance, _, noise = fitting.read_out(self.structure, hyperparameters)
-        matrix = covariance(points, covariance.prepare(points)).numpy()
+        matrix = covariance(points, covariance.prepare(points)).numpy() * kinship + offsets
         return likeliest_warp(targets, matrix + noise * np.eye(len(points)))
 
     def _refit(self, inputs: Array, targets: Array, kept: Sample, memory: Mapping[str, Any] | None) -> dict[str, Any]:

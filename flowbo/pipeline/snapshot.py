@@ -56,6 +56,10 @@ class Snapshot:
             return MEAN_ITEM if token == EVERY_ITEM else self._positions[column].get(identity(token))
         return float(token) if type(token) in (int, float) and abs(token) < 1e300 else None
 
+    def options(self, column: Column) -> list[Token]:
+        """The tokens of a parameter's options, of which a number has none."""
+        return self._options.get(column, [])
+
     def value(self, owner: str, name: str, token: Token) -> object:
         """The option itself while it is still one, and otherwise what the token shows."""
         column = Column(owner, name)

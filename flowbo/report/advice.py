@@ -7,6 +7,7 @@ from itertools import accumulate
 from statistics import median
 
 from flowbo.report.data import ReportData
+from flowbo.report.earlier import comparisons
 from flowbo.report.text import joined, printable, short
 from flowbo.storage.records import Record, Result
 from flowbo.storage.results import front
@@ -20,7 +21,8 @@ _PROGRESS, _STANDSTILL = 0.05, 0.01
 
 def advice(data: ReportData) -> list[str]:
     idle = _idle(data)
-    return [*_ends_of_ranges(data, idle), *_idle_parameters(data, idle), *_unsteady_stages(data), *_more_budget(data)]
+    findings = [*_ends_of_ranges(data, idle), *_idle_parameters(data, idle), *_unsteady_stages(data)]
+    return [*comparisons(data), *findings, *_more_budget(data)]
 
 
 def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[str]:

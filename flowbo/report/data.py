@@ -22,6 +22,7 @@ from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results
+from flowbo.storage.versions import Version
 
 if TYPE_CHECKING:
     from flowbo.report.importance import Importance
@@ -49,7 +50,8 @@ class StageTotals:
 class ReportData:
     """A read-only view for displays, which a live and a loaded study both give. It stores nothing of its own.
 
-    `value_of` turns a node, a parameter's name and a token into the value to show.
+    `value_of` turns a node, a parameter's name and a token into the value to show. The view is of today's pipeline,
+    unless it has an earlier `version`.
     """
 
     folder: Folder
@@ -57,6 +59,7 @@ class ReportData:
     results: Results
     front: Callable[[], list[BestRecord]]
     value_of: Callable[[str, str, Token], object]
+    version: Version | None = None
 
     @property
     def outline(self) -> Outline:
@@ -67,13 +70,17 @@ class ReportData:
 
     @property
     def stop_reason(self) -> str | None:
-        reason: str | None = (Journal(self.folder).fact("stop") or {}).get("reason")
+        reason: str | None = self._stop.get("reason")
         return reason
 
     @property
     def budget(self) -> float | None:
-        budget: float | None = (Journal(self.folder).fact("stop") or {}).get("budget")
+        budget: float | None = self._stop.get("budget")
         return budget
+
+    @property
+    def _stop(self) -> Mapping[str, Any]:
+        return (self.version.stop if self.version else Journal(self.folder).fact("stop")) or {}
 
     @property
     def parameters(self) -> dict[tuple[str, str], ParameterOutline]:

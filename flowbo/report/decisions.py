@@ -10,10 +10,13 @@ from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.tokens import Token
 from flowbo.report import summary
 from flowbo.report.data import ReportData
+from flowbo.report.earlier import agreements
 from flowbo.report.text import assignments, cost_text, joined, printable
 from flowbo.storage.journal import Journal
 
 _REASONS = {
+    "hint": "It is the best of the earlier results that is still to be tried",
+    "defaults": "It has your own defaults",
     "start": "It is part of the initial design",
     "rescore": "An edit left a cached output without a score",
     "enqueued": "It was enqueued",
@@ -30,8 +33,8 @@ class Decision:
     """One choice of what to run.
 
     Attributes:
-        kind: "gain" for p-KGFN's choice, a baseline's name, or "start", "rescore", "enqueued", "evaluate",
-            "restore", "retry", "confirm" or "untried".
+        kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "defaults", "start", "rescore", "enqueued",
+            "evaluate", "restore", "retry", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.
@@ -58,6 +61,7 @@ class Decision:
     continued: Mapping[str, int] = field(default_factory=dict)
     params: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     _is_timed: bool = field(default=False, repr=False)
+    _hints: Mapping[str, float | None] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         cached = joined(name if id is None else f"{name} (run {id})" for name, id in self.cached.items())
@@ -85,7 +89,7 @@ class Decision:
             }
             where = f" at {text}" if (text := summary.settings(changes)) else ""
             words += f" The best alternative was {other['target']}{where}, with {terms}."
-        return printable(words)
+        return printable(words + agreements(self._hints))
 
     def _stage(self, name: str) -> str:
         own = f"({assignments(self.params[name])})" if self.params.get(name) else ""
@@ -105,7 +109,7 @@ def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
     found = []
     for plan in Journal(data.folder).plans(latest=latest):
         reason, runs = plan.reason, made.get(plan.id, [])
-        if runs or plan.state == "open":
+        if runs or (plan.state == "open" and data.version is None):
             parents = {name: id for run in runs for name, id in history.by_id[run].call.parents.items()}
             cached = {
                 name: history.run_id(history.by_id[parents[name]]) if name in parents else None
@@ -126,6 +130,7 @@ def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
                 Decision(
                     plan.id, reason.kind, _target(data, reason.target), tuple(reason.stages), cached, reason.gain,
                     reason.cost, other, tuple(runs), plan.seconds, steps, continued, params, data.is_timed,
+                    reason.hints,
                 )
             )  # fmt: skip
     return found

@@ -134,7 +134,7 @@ def patience(candidates: Candidates) -> Array | float:
 _ADDED = (measuring, doubt)
 _WEIGHTS = (novelty, ties, spacing, patience)
 # These change the model itself, so `FittedModel.network` applies them.
-_OF_THE_MODEL = ("warp", "dead_ends")
+_OF_THE_MODEL = ("warp", "dead_ends", "hints")
 CORRECTIONS = (*_OF_THE_MODEL, *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])
 
 

@@ -1,9 +1,9 @@
-"""The course of every strategy: requests, the start, its own choices, and the finish."""
+"""The course of every strategy: requests, the first result, the start, its own choices, and the finish."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search import finish
+from flowbo.search.first import first_plans
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
 from flowbo.search.plans import Plan
@@ -34,7 +35,17 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
     model = FittedModel(situation, strategy.settings)
     if situation.request is not None:
         return Answer(_requested(model, situation.request), situation.memory)
-    if (plan := Start(situation, is_tree=strategy.settings.reuses_outputs).plan()) is not None:
+    answer = _chosen(model, strategy)
+    plans = [replace(plan, reason=replace(plan.reason, hints=model.agreements)) for plan in answer.plans]
+    return replace(answer, plans=plans)
+
+
+def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
+    situation, goal = model.situation, model.situation.pipeline.goals[0]
+    if plans := first_plans(situation):
+        return Answer(plans, situation.memory)
+    is_hinted = bool(model.hints.tables(goal.node, goal.name))
+    if (plan := Start(situation, is_tree=strategy.settings.reuses_outputs, is_hinted=is_hinted).plan()) is not None:
         return Answer([plan], situation.memory)
 
     plans, is_exhausted = [], False

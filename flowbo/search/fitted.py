@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
+from flowbo.model.hints import Hints
 from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
@@ -26,6 +27,8 @@ from flowbo.storage.records import Result
 _BREADTH, _SAMPLED_BREADTH = 128, 56
 _RECENT = 32
 _CARRIED = 24
+_HINTED_SEEDS = 4
+_TELLING_RUNS = 4
 
 
 class FittedModel:
@@ -51,15 +54,31 @@ class FittedModel:
         # It would also change which part of a front has the most volume.
         is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
         self.network = network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
-            self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped
-        )
+            self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped,
+            hints=self.hints,
+        )  # fmt: skip
         for name in (name for name, layout in network.layouts.items() if layout.is_modelled):
             self._expect_unfinished(name)
         return network
 
     @cached_property
+    def hints(self) -> Hints:
+        """Those that the strategy learns from."""
+        return (
+            self.observations.hints if "hints" in self.settings.corrections else Hints(self.observations.snapshot, list)
+        )
+
+    @property
+    def agreements(self) -> dict[str, float | None]:
+        """By source, its link with today's first objective, or None if too few runs or no model can tell."""
+        found = self.network.lessons.relations.get(self.network.objective, {}) if self.is_fitted else {}
+        is_telling = len(self.observations.successes(self.situation.pipeline.goals[0].node)) >= _TELLING_RUNS
+        names = [placed.source.name for placed in self.observations.hints.placed]
+        return {name: round(found[name].link, 2) if is_telling and name in found else None for name in names}
+
+    @cached_property
     def failures(self) -> FailureModel:
-        return FailureModel(self.observations, self.situation.memory.get("failures", {}))
+        return FailureModel(self.observations, self.situation.memory.get("failures", {}), self.hints)
 
     @cached_property
     def plateaus(self) -> Plateaus:
@@ -174,7 +193,7 @@ class FittedModel:
         recent = [run for name in observations.pipeline.nodes for run in observations.of(name)[-_RECENT:] if run.placed]
         recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:]
         best = observations.result_designs([self.incumbent[0]] if self.incumbent else [])
-        known = np.concatenate([self._carried, observations.designs(recent), best])
+        known = np.concatenate([self._carried, observations.designs(recent), best, self.hints.leaders[:_HINTED_SEEDS]])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
         known = np.concatenate([known, self.space.at_last_steps(known)]) if self.space.step_index else known

@@ -24,10 +24,13 @@ _MIDDLE = 0.7
 
 
 class Start:
-    """A few settings of the dear stages, each with several settings of the cheap ones."""
+    """A few settings of the dear stages, each with several settings of the cheap ones.
 
-    def __init__(self, situation: Situation, *, is_tree: bool) -> None:
-        self._is_tree = is_tree
+    If the model `is_hinted`, hints take their place, and the start only sees to it that there is a result.
+    """
+
+    def __init__(self, situation: Situation, *, is_tree: bool, is_hinted: bool) -> None:
+        self._is_tree, self._is_hinted = is_tree, is_hinted
         self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
@@ -67,7 +70,7 @@ class Start:
     @property
     def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
-        if self._scored >= self._most:
+        if self._scored >= self._most or self._is_hinted:
             return True
         tried = self._scored + self._broken + (self._failures if self._scored >= _FEWEST_RUNS else 0)
         return tried >= self._most or tried >= self._quotas[self._pipeline.objective]

@@ -218,6 +218,9 @@ class Journal:
         else:
             self._write("INSERT OR REPLACE INTO outputs VALUES (?, ?)", key, json.dumps(asdict(receipt)))
 
+    def plan_ids(self, kind: str) -> set[int]:
+        return {id for (id,) in self._rows("SELECT id FROM plans WHERE json_extract(body, '$.reason.kind') = ?", kind)}
+
     def plans(self, state: PlanState | None = None, latest: int = -1) -> list[PlanRecord]:
         """Oldest first. All of them, or only so many of the `latest`."""
         query = f"SELECT id, state, body FROM plans WHERE state {'=' if state else 'IS NOT'} ? ORDER BY id DESC LIMIT ?"

@@ -231,6 +231,7 @@ class Reason:
     """Why a plan was chosen. `gain` is in the objective's unit, and `alternative` is the next best target's.
 
     `steps` has (done, last) for each stepped stage, and `continued` the id of the run that it goes on from.
+    `hints` has the name of each source of hints, and how well it agreed with today's runs if that was known.
     """
 
     kind: str
@@ -242,6 +243,7 @@ class Reason:
     alternative: Mapping[str, Any] | None = None
     steps: Mapping[str, Any] = field(default_factory=dict)
     continued: Mapping[str, int] = field(default_factory=dict)
+    hints: Mapping[str, float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,235 @@
+"""Lays the hints of each source on today's parameters and results."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from flowbo.pipeline.goals import Goal, is_feasible
+from flowbo.pipeline.graph import Column
+from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.space import MEAN_ITEM, Array, distinct
+from flowbo.pipeline.tokens import EVERY_ITEM, Token, readable
+from flowbo.storage.hints import Hint, Source
+
+# A process learns from this many sources, from at least so many hints of each, and from so many in all.
+_MOST_SOURCES, _FEWEST_HINTS, _MOST_HINTS = 3, 3, 64
+# A value that lies further outside today's range than this many times its width says nothing about it.
+_FARTHEST = 2
+
+
+class Table(NamedTuple):
+    """Some hints of one source, with their designs, and their values of one result as today's would be signed.
+
+    A design has NaN where a hint's value is unknown.
+    """
+
+    source: Source
+    hints: list[Hint]
+    designs: Array
+    values: Array
+
+    def rows(self, kept: Array) -> Table:
+        return Table(self.source, [self.hints[row] for row in kept.tolist()], self.designs[kept], self.values[kept])
+
+
+class Hints:
+    """The sources are read on first use, since most calls need none."""
+
+    def __init__(self, snapshot: Snapshot, sources: Callable[[], Sequence[Source]]) -> None:
+        self._snapshot, self._read = snapshot, sources
+        self._tables: dict[tuple[str, str], list[Table]] = {}
+
+    @cached_property
+    def placed(self) -> list[Placed]:
+        return [placed for source in self._read() if (placed := Placed(self._snapshot, source)).matches]
+
+    def tables(self, node: str, name: str) -> list[Table]:
+        """What a process of the result `name`, which `node` gives, can learn from. That is a bounded number."""
+        if (node, name) not in self._tables:
+            sign = next((goal.sign for goal in self._snapshot.pipeline.goals if goal.name == name), 0)
+            found = (placed.table(name) for placed in self.placed)
+            tables = [table for table in found if len(table.hints) >= _FEWEST_HINTS and np.ptp(table.values)]
+            tables = tables[:_MOST_SOURCES]
+            self._tables[node, name] = [_thinned(table, sign, share) for table, share in _shares(tables)]
+        return self._tables[node, name]
+
+    def runs(self, node: str) -> Table | None:
+        """A node's runs in the first source that has a success of it, with 1 for a success and -1 for a failure."""
+        tables = (placed.runs(node) for placed in self.placed)
+        table = next((table for table in tables if (table.values > 0).any()), None)
+        return table and _thinned(table, -1, _MOST_HINTS)
+
+    @cached_property
+    def leaders(self) -> Array:
+        """The designs of the results that lie in today's space, best first.
+
+        The study's own newest version comes first. Other sources are ranked together if their objective is the same.
+        """
+        groups: dict[object, list[tuple[tuple[float, ...], Array]]] = {}
+        for placed in sorted(self.placed, key=lambda placed: not placed.source.is_own):
+            key = placed.source.name if placed.source.is_own else placed.meaning(self._snapshot.pipeline.goals[0].name)
+            groups.setdefault(key, []).extend(placed.ranked())
+        designs = [design for group in groups.values() for _, design in sorted(group, key=lambda pair: pair[0])]
+        space = self._snapshot.space
+        return distinct(np.reshape(designs, (len(designs), space.size)), space.is_setting)
+
+
+class Placed:
+    """One source. `matches` has, for each of today's parameters that it knows, the node and the name that it used."""
+
+    def __init__(self, snapshot: Snapshot, source: Source) -> None:
+        self.source, self._snapshot, self._space = source, snapshot, snapshot.space
+        tuned = {Column(node, name) for hint in self._hints for node, values in hint.params.items() for name in values}
+        fixed = {Column(node, name) for node, values in source.fixed.items() for name in values}
+        self._tuned = _matched(self._space.setting_columns(), tuned - {source.each})
+        self._fixed = _matched([column for column in self._space.setting_columns() if column not in self._tuned], fixed)
+        self.matches = self._tuned or (self._fixed if source.is_own else {})
+        self._defaults = snapshot.default_point()
+
+    def meaning(self, name: str) -> tuple[str, int]:
+        """The source's name for one of today's results, and what to multiply it by to give it today's direction."""
+        ours, theirs = ([goal for goal in goals if goal.sign] for goals in (self._goals, self.source.goals))
+        goal = next((goal for goal in self._goals if goal.name == name), None)
+        if goal is not None and name not in self._names:
+            alike = [other.name for other in self.source.goals if _short_name(other) == _short_name(goal)]
+            spare = [other.name for other in theirs if other.name not in [own.name for own in self._goals]]
+            lacking = [own for own in ours if own.name not in self._names]
+            name = next(iter(alike or (spare[lacking.index(goal) :] if goal in lacking else [])), name)
+        sign = next((other.sign for other in theirs if other.name == name), 0)
+        return name, (sign * goal.sign if goal else 0) or 1
+
+    def table(self, name: str) -> Table:
+        theirs, flip = self.meaning(name)
+        hints, designs = self._runs if self._has_same_items else self._results
+        rows = np.array([row for row, hint in enumerate(hints) if theirs in hint.numbers], int)
+        values = np.array([flip * hints[row].numbers[theirs] for row in rows.tolist()])
+        return Table(self.source, [hints[row] for row in rows.tolist()], designs[rows], values)
+
+    def runs(self, node: str) -> Table:
+        hints, designs = self._runs
+        table = Table(self.source, hints, designs, np.array([1.0 if hint.is_ok else -1.0 for hint in hints]))
+        return table.rows(np.flatnonzero([hint.node == node for hint in hints]))
+
+    def ranked(self) -> list[tuple[tuple[float, ...], Array]]:
+        """The results that lie in today's space, each with a key that is least for the best."""
+        (name, flip), space = self.meaning(self._goals[0].name), self._space
+        meanings = {goal.name: self.meaning(goal.name)[0] for goal in self._goals if goal.is_bounded}
+        designs, is_placed = self._designs(self.source.results)
+        is_in_range = np.isnan(designs) | (space.confine(designs) == designs) | ~space.is_setting
+        ranked: list[tuple[tuple[float, ...], Array]] = []
+        for row in np.flatnonzero(is_placed & is_in_range.all(1)).tolist():
+            if name in (numbers := self.source.results[row].numbers):
+                bounded = {ours: numbers[theirs] for ours, theirs in meanings.items() if theirs in numbers}
+                merit = self._goals[0].sign * flip * numbers[name]
+                key = not is_feasible(self._goals, bounded), row != self.source.favourite, -merit
+                ranked.append((key, designs[row]))
+        return ranked
+
+    @property
+    def _goals(self) -> tuple[Goal, ...]:
+        return self._snapshot.pipeline.goals
+
+    @property
+    def _hints(self) -> list[Hint]:
+        return [*self.source.runs, *self.source.results]
+
+    @cached_property
+    def _names(self) -> set[str]:
+        return {name for hint in self._hints for name in hint.numbers}
+
+    @cached_property
+    def _has_same_items(self) -> bool:
+        """Otherwise only the means over its items compare with today's."""
+        each, (owner, name) = self._snapshot.pipeline.each, self.source.each or ("", "")
+        items = [hint.params[owner][name] for hint in self.source.runs if name in hint.params.get(owner, ())]
+        return all(each is not None and self._snapshot.number(each, item) is not None for item in items)
+
+    @cached_property
+    def _runs(self) -> tuple[list[Hint], Array]:
+        return self._near(self.source.runs)
+
+    @cached_property
+    def _results(self) -> tuple[list[Hint], Array]:
+        return self._near(self.source.results)
+
+    def _near(self, hints: list[Hint]) -> tuple[list[Hint], Array]:
+        hints = [hint for hint in hints if hint.steps.keys() <= self._space.step_index.keys()]
+        designs = self._designs(hints)[0]
+        is_far = (np.abs(self._space.to_unit(designs) - 0.5) > _FARTHEST + 0.5) & self._space.is_setting
+        kept = np.flatnonzero(~is_far.any(1))
+        return [hints[row] for row in kept.tolist()], designs[kept]
+
+    def _designs(self, hints: list[Hint]) -> tuple[Array, Array]:
+        """Their designs, and whether each value that they tuned has a place on today's axes."""
+        space, each = self._space, self._snapshot.pipeline.each
+        designs, is_lost = np.full((len(hints), space.size), np.nan), np.zeros((len(hints), space.size), bool)
+        for column, index in space.index.items():
+            if column.is_step:
+                last = space.axes[index].high
+                designs[:, index] = [min(hint.steps.get(column.node, last), last) for hint in hints]
+            elif column == each:
+                owner, name = self.source.each or ("", "")
+                items = (hint.params.get(owner, {}).get(name, EVERY_ITEM) for hint in hints)
+                designs[:, index] = np.nan_to_num([self._number(column, item)[0] for item in items], nan=MEAN_ITEM)
+            elif hints:
+                designs[:, index], is_lost[:, index] = zip(*self._numbers(column, hints), strict=True)
+        is_active = ~np.isnan(space.deactivate(np.nan_to_num(designs, nan=-1)))
+        return np.where(is_active, designs, np.nan), np.asarray(~(is_lost & is_active).any(1))
+
+    def _numbers(self, column: Column, hints: list[Hint]) -> Iterable[tuple[float, bool]]:
+        node, name = self._tuned.get(column, ("", ""))
+        otherwise = self._defaults.get(column, math.nan)
+        if theirs := self._fixed.get(column):
+            otherwise = self._number(column, self.source.fixed[theirs.node][theirs.name])[0]
+        for hint in hints:
+            values = hint.params.get(node, {})
+            yield self._number(column, values[name]) if name in values else (otherwise, False)
+
+    def _number(self, column: Column, token: Token) -> tuple[float, bool]:
+        """A value's entry in a design, and whether that only stands in for a value that today's axis lacks."""
+        if (number := self._snapshot.number(column, token)) is not None:
+            return number, False
+        options, value = list(map(readable, self._snapshot.options(column))), readable(token)
+        # An option that was edited keeps its label.
+        if options.count(value) == 1:
+            return options.index(value), False
+        if options and all(type(item) in (int, float) for item in (value, *options)):
+            return int(np.abs(np.array(options) - value).argmin()), True
+        return math.nan, True
+
+
+def _matched(ours: list[Column], theirs: set[Column]) -> dict[Column, Column]:
+    """By node and name, or else by a name that fits only one of the rest on each side."""
+    spare = theirs.difference(ours)
+    counts = Counter(column.name for column in (*spare, *[column for column in ours if column not in theirs]))
+    by_name = {column.name: column for column in spare if counts[column.name] == 2}
+    found = {column: column if column in theirs else by_name.get(column.name) for column in ours}
+    return {column: other for column, other in found.items() if other is not None}
+
+
+def _short_name(goal: Goal) -> str:
+    return goal.key or goal.name
+
+
+def _shares(tables: list[Table]) -> list[tuple[Table, int]]:
+    """How many hints each may keep. What a small one does not need goes to the others."""
+    shares, left = {}, _MOST_HINTS
+    for count, place in enumerate(sorted(range(len(tables)), key=lambda place: len(tables[place].hints))):
+        shares[place] = min(len(tables[place].hints), left // (len(tables) - count))
+        left -= shares[place]
+    return [(table, shares[place]) for place, table in enumerate(tables)]
+
+
+def _thinned(table: Table, sign: int, most: int) -> Table:
+    """The best, if more or less is better, and an even spread of the rest."""
+    if len(table.hints) <= most:
+        return table
+    best = np.argsort(-sign * table.values, kind="stable")[: abs(sign) * most // 3]
+    rest = np.setdiff1d(np.arange(len(table.hints)), best)
+    return table.rows(np.union1d(best, rest[np.linspace(0, len(rest) - 1, most - len(best)).astype(int)]))

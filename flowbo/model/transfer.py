@@ -1,0 +1,84 @@
+"""Works out how closely each source of hints agrees with today's runs, and puts its values in today's units.
+
+A source's function is `offset + link * today's + a part of its own`, as in Kennedy and O'Hagan (2000).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+from flowbo.model.process import Process
+from flowbo.model.scaling import Fence
+from flowbo.pipeline.space import Array
+
+_LINKS, _BELIEFS = np.array([0.0, 0.6, 0.85, 0.95, 0.99]), np.array([0.1, 0.15, 0.25, 0.25, 0.25])
+# A source that is linked more loosely than this would only mislead the fit.
+LEAST_LINK = 0.3
+# The logarithm of today's unit in the source's is near 0 after most edits. It may be anything.
+_NEAR, _FAR, _CHANCE_OF_FAR = 0.7, 8.0, 0.2
+_SCALE_STEPS = np.linspace(-3, 3, 25)
+_LATEST = 32
+_OFFSET_VARIANCE = 100.0
+
+
+class Relation(NamedTuple):
+    """A source's value `theirs` is `ours` today, and each of its units is `scale` of today's."""
+
+    link: float
+    theirs: float
+    ours: float
+    scale: float
+
+    def __call__(self, values: Array) -> Array:
+        return self.ours + self.scale * (values - self.theirs)
+
+
+def relate(source: Process, fence: Fence, top: float | None, inputs: Array, targets: Array) -> Relation:
+    """`source` was fitted to a source's fenced values. Where those are warped, today's best is put at their `top`."""
+    best = float(targets.max())
+    points, targets = torch.from_numpy(inputs[-_LATEST:]), targets[-_LATEST:]
+    mean, doubt = (part.numpy() for part in source.joint(points))
+    theirs, ours = (float(mean.mean()), float(np.median(targets))) if top is None else (top, best)
+    own = source.prior(points).numpy()
+    if not (spread := float(np.ptp(targets))):
+        return Relation(float(_LINKS @ _BELIEFS), theirs, ours, 1.0)
+    logs = np.concatenate([_SCALE_STEPS * _NEAR, np.log(spread / source.spread) + _SCALE_STEPS])
+    logs.sort()
+    values, slopes = _transformed(lambda raw: source.warp(fence(raw)), theirs, targets - ours, logs, source.spread)
+    rest = source.noise**2 * np.eye(len(targets)) + _OFFSET_VARIANCE * source.spread**2
+    evidence = np.array(
+        [
+            _log_density(values - link * mean - (1 - link) * mean.mean(), link**2 * doubt + (1 - link**2) * own + rest)
+            for link in _LINKS
+        ]
+    )
+    near, far = (-np.square(logs / width) / 2 - np.log(width) for width in (_NEAR, _FAR))
+    prior = np.logaddexp(near + np.log1p(-_CHANCE_OF_FAR), far + np.log(_CHANCE_OF_FAR))
+    evidence += np.log(_BELIEFS)[:, None] + slopes + prior + np.log(np.gradient(logs) + 1e-12)
+    weights = np.exp(evidence - logsumexp(evidence))
+    return Relation(float(weights.sum(1) @ _LINKS), theirs, ours, float(np.exp(weights.sum(0) @ logs)))
+
+
+def _transformed(
+    transform: Callable[[Array], Array], anchor: float, gaps: Array, logs: Array, unit: float
+) -> tuple[Array, Array]:
+    """Today's values (scales, n) as the source's process sees them, and the log of how much each scale stretches them.
+
+    One value is spent on the anchor, so it is not stretched.
+    """
+    raw, nudge = anchor + gaps / np.exp(logs)[:, None], 1e-6 * unit
+    values = transform(raw)
+    slopes = np.log(np.maximum((transform(raw + nudge) - values) / nudge, 1e-12))
+    return values, slopes.sum(1) - (len(gaps) - 1) * logs
+
+
+def _log_density(residuals: Array, covariance: Array) -> Array:
+    """Of each row under a normal with this covariance, up to a constant."""
+    variances, axes = np.linalg.eigh(covariance)
+    variances = np.maximum(variances, 1e-12 * variances.max())
+    return np.asarray(-(np.square(residuals @ axes) / variances).sum(1) / 2 - np.log(variances).sum() / 2)

@@ -1,0 +1,121 @@
+"""The earlier versions of a pipeline that had a result. The journal keeps their runs, and here are their outlines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from flowbo.pipeline.outline import NodeOutline, Outline, ParameterOutline, call_key
+from flowbo.pipeline.tokens import identity
+from flowbo.storage.history import History
+from flowbo.storage.journal import Journal
+from flowbo.storage.records import BestRecord, Record
+from flowbo.storage.results import Results, front, noted_front, noted_runs
+
+
+@dataclass(frozen=True)
+class Version:
+    """`outline`, `best` and `stop` are the journal's facts of those names as the version left them.
+
+    It had `size` results, of which the latest was completed by the record with the id `last`.
+    """
+
+    outline: Mapping[str, Any]
+    best: Mapping[str, Any] | None
+    stop: Mapping[str, Any] | None
+    size: int
+    last: int
+
+    @property
+    def name(self) -> str:
+        return f"the earlier version up to run {self.last}"
+
+    def history(self, records: Iterable[Record]) -> History:
+        return History(Outline.from_json(self.outline), records, {})
+
+    def front(self, history: History) -> list[BestRecord]:
+        """As it was noted, unless some of those runs have been discarded since."""
+        current = {record.id for record in history.records}
+        if self.best and all(current.issuperset(ids) for ids in noted_runs(self.best)):
+            return noted_front(self.best, history)
+        leading = front(history.outline.goals, Results(history).all())
+        return [BestRecord(item.records, item.values, history.configuration(*item.records)) for item in leading]
+
+
+def stored_versions(journal: Journal) -> list[Version]:
+    """Newest first."""
+    return [Version(**fields) for fields in journal.fact("versions") or ()]
+
+
+def earlier_versions(versions: Iterable[Version], today: History) -> Iterator[tuple[Version, History]]:
+    """Those that have a result which is set aside now, and so were neither discarded nor brought back."""
+    aside = {record.id for record in today.set_aside}
+    for version in versions if aside else ():
+        history = version.history(today.by_id.values())
+        if _results_among(history, aside):
+            yield version, history
+
+
+def note_version(journal: Journal, before: History, today: History, *, is_upgrade: bool) -> Version | None:
+    """Store the version that an edit ends, if it sets a result aside.
+
+    Earlier formats stored no versions, so on an upgrade those of earlier edits are worked out from their runs.
+    """
+    versions, aside = stored_versions(journal), {record.id for record in today.set_aside}
+    if is_upgrade:
+        histories = [History(outline, today.by_id.values(), {}) for outline in _outlines_of_runs(today)]
+        versions = [version for history in histories if (version := _version(history, aside, None, None))]
+    if version := _version(before, aside, journal.fact("best"), journal.fact("stop")):
+        # An edit that is undone and made again would list a version twice.
+        own = {record.id for record in before.records}
+        versions = [version, *[other for other in versions if other.last not in own]]
+    if versions:
+        journal.set_fact("versions", list(map(vars, versions)))
+    return version
+
+
+def _version(history: History, aside: set[int], best: Any, stop: Any) -> Version | None:
+    ids = _results_among(history, aside)
+    return Version(history.outline.to_json(), best, stop, len(ids), max(ids)) if ids else None
+
+
+def _results_among(history: History, ids: set[int]) -> list[int]:
+    """For each result that needs one of these records, the latest of them."""
+    needed = ([run.id for run in result.records if run.id in ids] for result in Results(history).all())
+    return [some[-1] for some in needed if some]
+
+
+def _outlines_of_runs(today: History) -> list[Outline]:
+    """Newest first, one for each lineage of code and inputs that reached today's first objective."""
+    outline, found = today.outline, dict[frozenset[str], dict[str, list[Record]]]()
+    for record in (run for run in today.set_aside[::-1] if run.node == outline.goals[0].node and not run.call.free):
+        lineage = today.lineage(record)
+        members = found.setdefault(frozenset(map(_untuned_key, lineage.values())), {})
+        for name, member in sorted(lineage.items(), key=lambda pair: pair[1].id):
+            members.setdefault(name, []).append(member)
+    outlines = []
+    for members in found.values():
+        nodes = {name: _node_of_runs(runs, outline.nodes.get(name)) for name, runs in members.items()}
+        goals = tuple(goal for goal in outline.goals if goal.node in nodes)
+        outlines.append(Outline(nodes, goals, (outline.goals[0].node,)))
+    return outlines
+
+
+def _untuned_key(record: Record) -> str:
+    call = record.call
+    fixed = {name: token for name, token in call.arguments.items() if name not in (*call.tuned, *call.inactive)}
+    return call_key(call.node, call.code, fixed, dict.fromkeys(sorted(call.arguments), ""))
+
+
+def _node_of_runs(runs: list[Record], today: NodeOutline | None) -> NodeOutline:
+    """What the runs do not show is taken from today's node of that name."""
+    call, node = runs[0].call, today or NodeOutline("", [], {}, {}, noisy=False, known=False)
+    tuned = {}
+    for name in (*call.tuned, *call.inactive):
+        seen = {identity(run.call.arguments[name]): run.call.arguments[name] for run in runs if name in run.call.tuned}
+        parameter = node.tuned.get(name) or ParameterOutline(call.node, [])
+        tuned[name] = parameter if parameter.options is None else replace(parameter, options=list(seen.values()))
+    fixed = {name: token for name, token in call.arguments.items() if name not in tuned}
+    steps = call.step and max(node.steps or 0, *[run.last_step or run.call.step or 0 for run in runs])
+    return replace(node, code=call.code, parents=list(call.parents), tuned=tuned, fixed=fixed, steps=steps)
