@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from flowbo.benchmarks.earlier import earlier_folder
 from flowbo.benchmarks.fronts import FRONT_PEERS, hypervolume, run_front_peer
 from flowbo.benchmarks.halving import SCHEDULES, run_schedule
 from flowbo.benchmarks.peers import PEERS, run_peer
@@ -44,15 +46,19 @@ STRATEGIES: dict[str, Any] = {
 # These stages sleep for this many seconds for each unit of their cost.
 _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
 # These are given only a share of the budget.
-SHARES = {"pkgfn-half": 1 / 2, "pkgfn-third": 1 / 3, "pkgfn-quarter": 1 / 4}
+SHARES = {"pkgfn-half": 1 / 2, "pkgfn-third": 1 / 3, "pkgfn-quarter": 1 / 4, "pkgfn-tenth": 1 / 10}
+# This one is told of neither an earlier version nor the user's defaults.
+COLD = "pkgfn-cold"
 RIVALS = tuple(dict.fromkeys((*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])))
-METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, *STRATEGIES, *_SLEEPING, *RIVALS)))
+METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, *STRATEGIES, *_SLEEPING, *RIVALS)))
 _CHECKPOINTS = 4
 
 
 def suits(method: str, problem: Problem, instance: Instance) -> bool:
     if problem.group == "searches":
         return method in ("pkgfn", *SEARCHES["searches"])
+    if method == COLD:
+        return problem.group == "changes"
     if method not in RIVALS:
         return method not in _SLEEPING or problem.group not in ("folds", "fronts")
     if problem.group == "folds":
@@ -72,13 +78,24 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> A
     if problem.group == "fronts" and method in RIVALS:
         return run_front_peer(problem, instance, method, seed)
     if method in PEERS:
-        return run_peer(problem, instance, method, seed)
+        return run_peer(problem, instance, method, seed, data)
     if method in SCHEDULES:
         return run_schedule(problem, instance, method, seed)
+    if method == COLD:
+        return _run_study(problem, instance, method, seed, None)
+    with earlier_folder(name, seed, data) as folder:
+        return _run_study(
+            problem, replace(instance, nodes=instance.with_defaults or instance.nodes), method, seed, folder
+        )
+
+
+def _run_study(problem: Problem, instance: Instance, method: str, seed: int, folder: str | None) -> Attempt:
     is_measured, unit = method == "pkgfn-measured", _SLEEPING.get(method, 0.0)
     nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
     scale = unit if is_measured else 1.0
-    study = Study(nodes, inputs=instance.inputs, strategy=STRATEGIES.get(method, "pkgfn"), seed=seed, **instance.aim)
+    strategy = STRATEGIES.get(method, "pkgfn")
+    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
+    study = Study(nodes, path=folder, inputs=instance.inputs, strategy=strategy, seed=seed, **instance.aim)
     curve: list[tuple[float, float]] = [(0.0, 0.0)] * bool(instance.box)
 
     def note_front(study: Study, _: Run) -> None:

@@ -12,7 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flowbo.benchmarks.problems import Instance, Problem
+from flowbo.benchmarks.earlier import earlier_leaders
+from flowbo.benchmarks.problems import Data, Instance, Problem
 from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.parameters import Choice, Int
@@ -22,14 +23,20 @@ _MOST_GRID_TRIALS = 150
 
 @dataclass(frozen=True)
 class Peer:
-    """With `reuse` it has a stage cache and pays only for reruns. It gets hits from a grid, or by nesting."""
+    """With `reuse` it has a stage cache and pays only for reruns. It gets hits from a grid, or by nesting.
+
+    If it `has_leaders`, the best settings of the problem's earlier version are enqueued.
+    """
 
     sampler: str = "GPSampler"
     random_trials: int = 10
     reuse: Literal["grid", "nested"] | None = None
     pruner: str | None = None
+    has_leaders: bool = False
 
     def suits(self, instance: Instance) -> bool:
+        if self.has_leaders:
+            return instance.earlier is not None
         has_stages = len(instance.nodes) > 1
         return (has_stages or not self.reuse) and (bool(instance.pipeline.steps) or not self.pruner)
 
@@ -37,6 +44,7 @@ class Peer:
 PEERS = {
     "optuna-gp": Peer(),
     "optuna-gp-5": Peer(random_trials=5),
+    "optuna-gp-leaders": Peer(random_trials=5, has_leaders=True),
     "optuna-tpe": Peer("TPESampler"),
     "optuna-gp-cached": Peer(reuse="grid"),
     "optuna-gp-nested": Peer(random_trials=5, reuse="nested"),
@@ -45,12 +53,16 @@ PEERS = {
 }
 
 
-def run_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:
+def run_peer(problem: Problem, instance: Instance, method: str, seed: int, data: Data | None = None) -> Attempt:
     """Trials for the same total cost as flowbo gets."""
     peer = PEERS[method]
     study, nesting = optuna_study(peer, seed), Nesting(instance)
     from optuna.trial import TrialState
 
+    for leader in earlier_leaders(problem.name, seed, data) if peer.has_leaders else ():
+        study.enqueue_trial(
+            {str(column): leader[column.name] for column in instance.space.columns if column.name in leader}
+        )
     cache: dict[str, Any] | None = {} if peer.reuse else None
     spent = -(2 * instance.space.size + 1) * sum(problem.costs) if problem.has_paper_protocol else 0.0
     curve: list[tuple[float, float]] = []

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from flowbo.benchmarks.comparison import BySeed, average, lead, score, share_to_match, strongest
-from flowbo.benchmarks.methods import METHODS, RIVALS, SHARES
+from flowbo.benchmarks.methods import COLD, METHODS, RIVALS, SHARES
 from flowbo.benchmarks.problems import PROBLEMS
 from flowbo.benchmarks.results import read_results
 
@@ -21,6 +21,7 @@ _TITLES = {
     "one-stage": "One stage",
     "steps": "Steps",
     "cuts": "Cut surrogates",
+    "changes": "Tuning again",
     "timed": "In the same elapsed time",
     "folds": "Cross-validation",
     "searches": "Cross-validation in a minute",
@@ -54,6 +55,7 @@ def markdown(gathered: Gathered) -> str:
         sections[_TITLES[group]] = _scores(part)
         sections[f"{_TITLES[group]}: against the strongest peer"] = _leads(part, is_averaged=group == "one-stage")
         sections[f"{_TITLES[group]}: flowbo in detail"] = _details(part)
+    sections["Tuning again: against a cold start and the old leaders"] = _after_changes(gathered)
     sections["What metrics and steps gain"] = _twins(gathered)
     return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items() if table) + "\n"
 
@@ -108,6 +110,25 @@ def _details(gathered: Gathered) -> str:
                     "In the paper": _listed(problem.paper_runs or ()),
                     "Failed runs": f"{failures:.1f}" if failures else "",
                     "Median decision, s": f"{seconds:.3f}" if seconds else "",
+                }
+            )
+    return _table(rows)
+
+
+def _after_changes(gathered: Gathered) -> str:
+    """The cold start has the whole budget, and the peer the same share of it as flowbo."""
+    rows = []
+    for (name, found), (method, share) in product(gathered.items(), {**SHARES, "pkgfn": 1}.items()):
+        if COLD in found and method in found:
+            ours, budget, peer = found[method], PROBLEMS[name].budget, found.get("optuna-gp-leaders", {})
+            rows.append(
+                {
+                    "Problem": name,
+                    "Whole runs": f"{share * budget / sum(PROBLEMS[name].costs):g}",
+                    "Pairs": str(len(ours.keys() & found[COLD].keys())),
+                    "Score": str(score(ours, budget)),
+                    "Lead over the cold start": str(lead(ours, found[COLD], budget)),
+                    "Lead over the peer": str(lead(ours, peer, share * budget)) if ours.keys() & peer.keys() else "",
                 }
             )
     return _table(rows)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
+from inspect import Parameter, Signature
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _FIXED: dict[Scenario, dict[str, Any]] = {
     XGBOOST: {"booster": "gbtree", "num_impute_selected_cpo": "impute.mean", "trainsize": 1, "repl": 10},
 }
 # By the number of stages, how many parameters each of the later ones gets.
-_LATER = {2: 3, 3: 2}
+_LATER = {1: 0, 2: 3, 3: 2}
 
 
 class Task(NamedTuple):
@@ -36,9 +37,10 @@ class Task(NamedTuple):
     sample: Array
 
 
-def task_of(scenario: Scenario, seed: int, data: Data) -> Task:
+@lru_cache(maxsize=4)
+def task_of(scenario: Scenario, seed: int, data: Data, **untuned: Any) -> Task:
     model = surrogate(scenario, data)
-    fixed = _FIXED[scenario] | {scenario.choices.split()[0]: model.tasks[seed % len(model.tasks)]}
+    fixed = _FIXED[scenario] | {scenario.choices.split()[0]: model.tasks[seed % len(model.tasks)]} | untuned
     ranges: dict[str, Range] = {
         name: replace(values, when=None)
         for name, values in model.ranges.items()
@@ -56,7 +58,8 @@ def _cut_surrogate(scenario: Scenario, costs: Costs, seed: int, data: Data) -> I
     return cut(task_of(scenario, seed, data), costs, seed)
 
 
-def cut(task: Task, costs: Costs, seed: int) -> Instance:
+def cut(task: Task, costs: Costs, seed: int, version: str = "1", defaults: Mapping[str, Any] | None = None) -> Instance:
+    """`defaults` are for a cut with one stage."""
     later = _LATER[len(costs)]
     names = np.random.default_rng([seed, 11]).permutation(list(task.ranges))
     hands = np.split(names, [len(names) - later * count for count in range(len(costs) - 1, 0, -1)])
@@ -67,12 +70,15 @@ def cut(task: Task, costs: Costs, seed: int) -> Instance:
     def scoring(**arguments: Any) -> float:
         return float(task.merit(passing(**arguments))[0])
 
+    if defaults:
+        arguments = [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
+        scoring.__signature__ = Signature(arguments)  # type: ignore[attr-defined]
     nodes = [
         node(
             cost,
             {name: task.ranges[name] for name in hand.tolist()},
             name=f"stage{index}",
-            version="1",
+            version=version,
             inputs={"before": f"stage{index - 1}"} if index else None,
         )(scoring if index == len(costs) - 1 else passing)
         for index, (cost, hand) in enumerate(zip(costs, hands, strict=True))

@@ -16,7 +16,7 @@ from flowbo.pipeline.wiring import build_pipeline
 
 Costs: TypeAlias = tuple[float, ...]
 Group: TypeAlias = Literal[
-    "one-stage", "steps", "cuts", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
+    "one-stage", "steps", "cuts", "changes", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
 ]
 
 
@@ -56,6 +56,7 @@ class Instance:
     `exact` has the nodes without their noise. `curve` takes the parameters of a problem's only node, and gives
     its value after each step, if it has steps. `aim` has the study's direction, objective and constraints.
     With a trade-off, `box` has each objective's worst and best value, within which the hypervolume is taken.
+    `earlier` is a version that has been tuned already, and `with_defaults` has the nodes with the user's defaults.
     """
 
     nodes: list[Callable[..., Any]]
@@ -67,6 +68,8 @@ class Instance:
     aim: Mapping[str, Any] = field(default_factory=lambda: {"direction": "maximize"})
     box: Sequence[tuple[float, float]] = ()
     search: Search | None = None
+    earlier: Instance | None = None
+    with_defaults: list[Callable[..., Any]] | None = None
 
     @cached_property
     def space(self) -> Space:
