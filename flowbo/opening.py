@@ -17,10 +17,19 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
 from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
+from flowbo.storage.shared_cache import SharedCache
+from flowbo.tuning.sharing import sharing_of
 
 
 def open_session(
-    folder: Folder, space: Space, strategy: StrategyChoice, seed: int, cache_limit: int | None, learn_from: object
+    folder: Folder,
+    space: Space,
+    strategy: StrategyChoice,
+    seed: int,
+    cache_limit: int | None,
+    *,
+    learn_from: object,
+    cache: object,
 ) -> Session:
     """Make the study if it is absent, and bring it in line with the pipeline if it has been edited."""
     if folder.journal.exists():
@@ -28,6 +37,7 @@ def open_session(
         check_migratable(Journal(folder))
     session = Session(folder, space, strategy, seed, cache_limit)
     session.copies = None if learn_from is False else read_sources(learn_from, session.snapshot, folder)
+    session.cache = None if cache is None else SharedCache(cache)
     folder.prepare()
     if not folder.journal.exists():
         with folder.locked(patience=10):
@@ -43,6 +53,9 @@ def open_session(
             # If another process is tuning, or the disk is full, a study whose keys are today's can still be read.
             if session.journal.format() == 1:
                 raise
+    if session.cache is not None:
+        with contextlib.suppress(StorageError), locked(session):
+            pass  # Taking the lease is enough for the exchange with the cache.
     return session
 
 
@@ -70,7 +83,11 @@ def locked(session: Session) -> Iterator[Session]:
         session.store.open(session.history.receipts.values())
         session.writer, is_clean = threading.get_ident(), False
         try:
+            if sharing := sharing_of(session):
+                sharing.take({job.call.training for job in session.journal.jobs()})
             yield session
+            if sharing := sharing_of(session):
+                sharing.give(is_last=True)
             choose_noisy_best(session)
             session.note_best()
             if session.cache_limit is not None:
@@ -79,5 +96,7 @@ def locked(session: Session) -> Iterator[Session]:
             is_clean = True
         finally:
             session.writer = None
+            if session.cache is not None:
+                session.cache.close()
             with contextlib.suppress(StorageError):  # The spool stays, which tells the next writer to sweep.
                 session.store.close(None if is_clean else session.journal.receipts().values())

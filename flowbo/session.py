@@ -36,6 +36,7 @@ from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
 from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
 from flowbo.storage.results import front_fact
+from flowbo.storage.shared_cache import SharedCache
 from flowbo.storage.sources import Copy, load_sources, save_copies
 
 logger = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Session:
         files: The files that its nodes read.
         writer: The thread that holds the folder's lease, if one of this process does.
         copies: The sources of `learn_from` that the journal lacks so far, or None if hints are switched off.
+        cache: The one that it shares with other studies, if any. `sharing` is how far the exchange with it has got.
         favourite: Under noise, the id of the run that the model thinks best.
         favourite_basis: The history, and its length, that the model saw when it was last asked for that.
     """
@@ -60,6 +62,8 @@ class Session:
         self.strategy, self.seed, self.cache_limit = strategy, seed, cache_limit
         self.writer: int | None = None
         self.copies: list[Copy] | None = []
+        self.cache: SharedCache | None = None
+        self.sharing: object = None
         self.favourite: int | None = None
         self.favourite_basis: tuple[History, int] | None = None
         self._warned: set[str] = set()
@@ -160,7 +164,7 @@ class Session:
         A draft that `is_retried` is tried again only if its node has retries left.
         """
         call, pipeline = draft.call, self.snapshot.pipeline
-        node, content = pipeline.nodes.get(call.node), self._content(call, receipt) if receipt else None
+        node, content = pipeline.nodes.get(call.node), self._content(call, receipt) if receipt else draft.content
         if call.node in pipeline.unused and draft.source == "stage":
             draft = replace(draft, source="extra", cost=0.0)
         with self.transaction():
@@ -231,6 +235,12 @@ class Session:
             return planned() | asked | self.history.keys(self.front())
 
         self.drop_outputs(self._checkpoints.spare(in_use))
+
+    def restore_output(self, record: Record, receipt: Receipt) -> None:
+        """Give a run that has lost its output a copy, which is already in the store."""
+        with self.transaction():
+            self.journal.set_receipt(record.key, receipt)
+            self.history.receipts[record.key] = receipt
 
     def lose_output(self, record: Record, problem: str) -> None:
         if record.key in self.history.receipts:

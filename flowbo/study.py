@@ -43,11 +43,13 @@ from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
 from flowbo.tuning.plan_queue import PlanQueue
+from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.single_plan import compute_unused, evaluate, restore
 from flowbo.tuning.stored_plans import enqueue
 from flowbo.views import Best, StudyView
 
 if TYPE_CHECKING:
+    import diskcache
     import distributed
 
 Direction: TypeAlias = Literal["minimize", "maximize"]
@@ -73,6 +75,7 @@ class Study(StudyView):
         cache_limit: The most bytes of outputs to keep. By default nothing is evicted.
         learn_from: Results from elsewhere that guide the search, as those of the study's earlier versions do: a
             study or its path, an Optuna study, a table, or a list of those. False switches all such hints off.
+        cache: A folder or a `diskcache.Cache` through which several studies share their outputs.
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class Study(StudyView):
         seed: int = 0,
         cache_limit: float | None = None,
         learn_from: object = None,
+        cache: str | os.PathLike[str] | diskcache.Cache | None = None,
     ) -> None:
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise UsageError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
@@ -102,7 +106,9 @@ class Study(StudyView):
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, remove_temporary, path, os.getpid())
         folder = Folder(Path(path).expanduser().absolute())
-        self._session: Session = open_session(folder, self._space, chosen, int(seed), limit, learn_from)
+        self._session: Session = open_session(
+            folder, self._space, chosen, int(seed), limit, learn_from=learn_from, cache=cache
+        )
         self._loop: Loop | None = None
         self._is_running: bool = False
         self._enqueued: set[str] = set()
@@ -255,6 +261,8 @@ class Study(StudyView):
         self._check_node(node)
         self._check_idle()
         with locked(self._session) as session:
+            if sharing := sharing_of(session):
+                sharing.withdraw(node)
             count = discard(session.journal, session.store, session.history, node)
             session.reload()
         return count

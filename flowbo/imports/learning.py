@@ -27,7 +27,7 @@ def read_sources(given: object, snapshot: Snapshot, folder: Folder) -> list[Copy
     index = (Journal(folder).fact("sources") if folder.journal.is_file() else None) or []
     known, names = {alias for entry in index for alias in entry["aliases"]}, [entry["name"] for entry in index]
     copies = []
-    for item in _listed(given):
+    for item in listed_sources(given):
         if _is_own(item, folder) or not known.isdisjoint(aliases := _aliases(item)):
             continue
         source = _checked(_read(item, snapshot), snapshot)
@@ -39,13 +39,17 @@ def read_sources(given: object, snapshot: Snapshot, folder: Folder) -> list[Copy
     return copies
 
 
-def _listed(given: object) -> Iterator[object]:
+def listed_sources(given: object) -> Iterator[object]:
     """A list of dicts of cells is one table."""
     if isinstance(given, list | tuple) and not (given and all(map(_is_row, given))):
         for item in given:
-            yield from _listed(item)
+            yield from listed_sources(item)
     elif given is not None and given is not True:
         yield given
+
+
+def is_table(source: object) -> bool:
+    return not isinstance(source, str | os.PathLike | StudyView) and not is_optuna_study(source)
 
 
 def _is_row(item: object) -> bool:

@@ -101,9 +101,11 @@ class _LearnedCost:
 
     def __init__(self, node: Node, observations: Observations) -> None:
         runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
-        runs = [run for run in runs if run.record.cost or run.record.source != "stage"]  # Reading is not charged.
+        # Reading is not charged.
+        runs = [run for run in runs if run.record.cost or run.record.source != "stage" or run.record.is_shared]
         if node.declared.steps:
-            whole = {record.id: record for record in observations.history.runs if record.call.step != record.call.done}
+            records = [*observations.history.runs, *[run.record for run in runs if run.record.is_shared]]
+            whole = {record.id: record for record in records if record.call.step != record.call.done}
             runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]
         # A run that raised early says little about how long a whole one takes.
         runs = ([run for run in runs if run.record.status != "failed"] or runs)[-_RECENT_RUNS:]
@@ -119,7 +121,10 @@ class _LearnedCost:
         # A stage's own parameters set its time more often than its ancestors' do.
         self._emphasis = np.append(np.where(is_own, 1.0, 0.5), np.ones(len(self._signals)))
         seconds = np.array([run.record.cost if run.record.source == "told" else run.record.seconds for run in runs])
-        self.overhead = float(np.median([run.record.cost for run in runs] - seconds))
+        overheads = [
+            run.record.cost - taken for run, taken in zip(runs, seconds, strict=True) if not run.record.is_shared
+        ]
+        self.overhead = float(np.median(overheads or [0]))
         if node.declared.steps:
             self.setup, per_step = _split_setup([run.record for run in runs], seconds)
             seconds = per_step * node.declared.steps

@@ -132,6 +132,11 @@ def prior_centres(inputs: Tensor, structure: Structure, priors: Priors) -> Hyper
     return _hyperparameters(define(inputs, inputs.new_zeros(len(inputs)), structure, priors, None))
 
 
+def with_usual_lengthscales(structure: Structure, hyperparameters: Hyperparameters) -> Hyperparameters:
+    centre = _kernel_priors(structure)["log_lengthscales"][0]
+    return hyperparameters | {"log_lengthscales": [centre] * len(hyperparameters["log_lengthscales"])}
+
+
 def _hyperparameters(model: SingleTaskGP) -> Hyperparameters:
     return {name.rpartition(".")[2]: parameter.tolist() for name, parameter in model.named_parameters()}
 

@@ -32,7 +32,6 @@ class Subject(NamedTuple):
     features: int
     structure: Structure
     priors: Priors
-    is_warped: bool
 
 
 class Lessons:
@@ -51,10 +50,9 @@ class Lessons:
             values = table.values * (subject.sign or 1)
             fence = (objective_fence if subject.sign else signal_fence)(values)
             key, data = repr((*signal, table.source.name)), (inputs, fence(values), subject.features)
-            own = Process(*data, subject.structure, subject.priors, self._memory.get(key), is_warped=subject.is_warped)
+            own = Process(*data, subject.structure, subject.priors, self._memory.get(key))
             self.memory[key] = own.memory
-            top = float(values.max()) if subject.is_warped else None
-            relation = relate(own, fence, top, subject.inputs, subject.targets)
+            relation = relate(own, fence, subject.inputs, subject.targets)
             self.relations.setdefault(signal, {})[table.source.name] = relation
             related += [Related(inputs, relation(values), relation.link)] * (relation.link >= LEAST_LINK)
         return related

@@ -237,7 +237,7 @@ class Network(ABC):
         for signal in layout.signals:
             sign = self._signs.get(signal, 0)
             present, is_warped = ~np.isnan(targets := seen(signal) * (sign or 1)), self._is_warped and sign != 0
-            own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors, is_warped)
+            own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors)
             related = self.lessons.related(own)
             fence = (objective_fence if sign else signal_fence)(pooled(related, own.inputs, own.targets)[1])
             self.fences[signal], rivals = fence, []

@@ -116,9 +116,10 @@ class Process:
         return self._unscale(cross @ self._weights), self.spread**2 * covariance
 
     def prior(self, inputs: Tensor) -> Tensor:
-        """Inputs (q, d) to their covariance (q, q) before any observation."""
-        points = self.scale(inputs)
-        return self.spread**2 * self.covariance(points, self.covariance.prepare(points))
+        """Inputs (q, d) to the covariance (q, q) of another function of this size, in which any input may matter."""
+        hyperparameters = fitting.with_usual_lengthscales(self.structure, self.memory["hyperparameters"])
+        points, covariance = self.scale(inputs), fitting.read_out(self.structure, hyperparameters)[0]
+        return self.spread**2 * covariance(points, covariance.prepare(points))
 
     def correlation_with(self, inputs: Tensor, *, is_exact: bool = False) -> Callable[[Tensor], Tensor]:
         """For inputs (p, d), how an observation at each of (z, d) correlates with the function there: (z, p).

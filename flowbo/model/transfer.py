@@ -5,7 +5,6 @@ A source's function is `offset + link * today's + a part of its own`, as in Kenn
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ _LINKS, _BELIEFS = np.array([0.0, 0.6, 0.85, 0.95, 0.99]), np.array([0.1, 0.15, 
 # A source that is linked more loosely than this would only mislead the fit.
 LEAST_LINK = 0.3
 # The logarithm of today's unit in the source's is near 0 after most edits. It may be anything.
-_NEAR, _FAR, _CHANCE_OF_FAR = 0.7, 8.0, 0.2
+_NEAR, _FAR, _CHANCE_OF_FAR = 0.7, 8.0, 0.05
 _SCALE_STEPS = np.linspace(-3, 3, 25)
 _LATEST = 32
 _OFFSET_VARIANCE = 100.0
@@ -38,18 +37,17 @@ class Relation(NamedTuple):
         return self.ours + self.scale * (values - self.theirs)
 
 
-def relate(source: Process, fence: Fence, top: float | None, inputs: Array, targets: Array) -> Relation:
-    """`source` was fitted to a source's fenced values. Where those are warped, today's best is put at their `top`."""
-    best = float(targets.max())
+def relate(source: Process, fence: Fence, inputs: Array, targets: Array) -> Relation:
+    """`source` was fitted to a source's fenced values. Links and scales are averaged by how well they explain today's."""
     points, targets = torch.from_numpy(inputs[-_LATEST:]), targets[-_LATEST:]
     mean, doubt = (part.numpy() for part in source.joint(points))
-    theirs, ours = (float(mean.mean()), float(np.median(targets))) if top is None else (top, best)
+    theirs, ours = float(mean.mean()), float(np.median(targets))
     own = source.prior(points).numpy()
     if not (spread := float(np.ptp(targets))):
         return Relation(float(_LINKS @ _BELIEFS), theirs, ours, 1.0)
     logs = np.concatenate([_SCALE_STEPS * _NEAR, np.log(spread / source.spread) + _SCALE_STEPS])
     logs.sort()
-    values, slopes = _transformed(lambda raw: source.warp(fence(raw)), theirs, targets - ours, logs, source.spread)
+    values, slopes = _transformed(fence, theirs, targets - ours, logs, source.spread)
     rest = source.noise**2 * np.eye(len(targets)) + _OFFSET_VARIANCE * source.spread**2
     evidence = np.array(
         [
@@ -64,16 +62,14 @@ def relate(source: Process, fence: Fence, top: float | None, inputs: Array, targ
     return Relation(float(weights.sum(1) @ _LINKS), theirs, ours, float(np.exp(weights.sum(0) @ logs)))
 
 
-def _transformed(
-    transform: Callable[[Array], Array], anchor: float, gaps: Array, logs: Array, unit: float
-) -> tuple[Array, Array]:
+def _transformed(fence: Fence, anchor: float, gaps: Array, logs: Array, unit: float) -> tuple[Array, Array]:
     """Today's values (scales, n) as the source's process sees them, and the log of how much each scale stretches them.
 
     One value is spent on the anchor, so it is not stretched.
     """
     raw, nudge = anchor + gaps / np.exp(logs)[:, None], 1e-6 * unit
-    values = transform(raw)
-    slopes = np.log(np.maximum((transform(raw + nudge) - values) / nudge, 1e-12))
+    values = fence(raw)
+    slopes = np.log(np.maximum((fence(raw + nudge) - values) / nudge, 1e-12))
     return values, slopes.sum(1) - (len(gaps) - 1) * logs
 
 

@@ -16,6 +16,7 @@ from flowbo.storage.journal import Journal
 
 _REASONS = {
     "hint": "It is the best of the earlier results that is still to be tried",
+    "check": "It looks away from the earlier results, in case they mislead",
     "defaults": "It has your own defaults",
     "start": "It is part of the initial design",
     "rescore": "An edit left a cached output without a score",
@@ -33,8 +34,8 @@ class Decision:
     """One choice of what to run.
 
     Attributes:
-        kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "defaults", "start", "rescore", "enqueued",
-            "evaluate", "restore", "retry", "confirm" or "untried".
+        kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "check", "defaults", "start", "rescore",
+            "enqueued", "evaluate", "restore", "retry", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.

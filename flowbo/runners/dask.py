@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import pickle
 import threading
 import time
@@ -21,12 +20,11 @@ from flowbo.errors import PipelineError, StageError
 from flowbo.fingerprints.digests import path_digest
 from flowbo.pipeline.problems import refuse
 from flowbo.runners import dask_worker
-from flowbo.runners.dask_archive import to_archive, unpacked
 from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
 from flowbo.runners.dask_worker import Order, Reply
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
-from flowbo.storage.disk import sync, sync_tree
+from flowbo.storage.archives import settle, to_archive, unpacked
 
 logger = logging.getLogger(__name__)
 
@@ -255,13 +253,7 @@ class DaskRunner:
                 return replace(outcome, status="unstorable", receipt=None, error=message)
         try:
             with unpacked(reply.archive, destination.payload.parent) as scratch:
-                if outcome.receipt is not None:
-                    os.replace(scratch / "payload", destination.payload)
-                    sync(destination.payload)
-                if (scratch / "files").exists():
-                    destination.folder.parent.mkdir(exist_ok=True)
-                    os.replace(scratch / "files" / destination.folder.name, destination.folder)
-                    sync_tree(destination.folder)
+                settle(scratch, destination)
         except OSError as error:
             return replace(outcome, status="unwritable", receipt=None, error=str(error))
         return outcome

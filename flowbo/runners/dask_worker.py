@@ -20,11 +20,11 @@ from typing import Any
 from distributed import Event, get_worker
 from loky import cpu_count
 
-from flowbo.runners.dask_archive import to_archive, unpacked
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.runners.slot import THREAD_VARIABLES, Slot, take_slot, thread_limits
 from flowbo.runners.worker_store import WorkerStore
+from flowbo.storage.archives import to_archive, unpacked
 from flowbo.storage.run_files import OutputPlace
 
 _lock = threading.Lock()

@@ -11,6 +11,7 @@ import numpy as np
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search import finish
+from flowbo.search.corrections import needs_check
 from flowbo.search.first import first_plans
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
@@ -45,8 +46,11 @@ def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
     if plans := first_plans(situation):
         return Answer(plans, situation.memory)
     is_hinted = bool(model.hints.tables(goal.node, goal.name))
-    if (plan := Start(situation, is_tree=strategy.settings.reuses_outputs, is_hinted=is_hinted).plan()) is not None:
+    start = Start(situation, is_tree=strategy.settings.reuses_outputs, is_hinted=is_hinted)
+    if (plan := start.plan()) is not None:
         return Answer([plan], situation.memory)
+    if is_hinted and needs_check(model) and (plan := start.check()) is not None:
+        return Answer([plan], model.memory)
 
     plans, is_exhausted = [], False
     if situation.has_result and situation.room >= (reserve := finish.reserve(model)):

@@ -19,6 +19,7 @@ from flowbo.search.situation import Situation
 
 _FEWEST_RUNS = 3
 _TRIES = 12
+_CHECKS = 2
 # People tend to lay a range around a value that works, so the start keeps to this much of its middle.
 _MIDDLE = 0.7
 
@@ -26,7 +27,7 @@ _MIDDLE = 0.7
 class Start:
     """A few settings of the dear stages, each with several settings of the cheap ones.
 
-    If the model `is_hinted`, hints take their place, and the start only sees to it that there is a result.
+    If the model `is_hinted`, hints take their place, and the start sees to it that there is a result.
     """
 
     def __init__(self, situation: Situation, *, is_tree: bool, is_hinted: bool) -> None:
@@ -55,6 +56,15 @@ class Start:
             plan = plan or way.follow_up(self._quotas, allowance)
         return plan
 
+    def check(self) -> Plan | None:
+        """One of the two settings that a cold start would begin with. Hints keep a search near their own best."""
+        rng = np.random.default_rng([self._situation.seed, 3])
+        points = 0.5 + np.where(self._space.is_fine, _MIDDLE, 1.0) * (self._sobol(_CHECKS)[:, : self._space.size] - 0.5)
+        designs = [
+            design for units in points for design in self._allowed(self._first_look(units), self._space.rules, rng)
+        ]
+        return self._situation.first_accepted(designs, "check", self._situation.left - self._situation.full_cost)
+
     def _count_settings(self, name: str, runs: list[Observation]) -> int:
         """How many settings of a node are among the runs or under way. Repeats count if it is measured whole."""
         if not self._situation.ways:
@@ -77,11 +87,8 @@ class Start:
 
     def _designs(self) -> Iterator[Array]:
         """Candidates for the next whole run, the preferred one first."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            sobol = qmc.Sobol(max(self._space.size, 1), rng=np.random.default_rng([self._situation.seed, 1]))
-            counts = {name: self._count(name) for name in self._pipeline.nodes}
-            points = sobol.random(max(counts.values()) + _TRIES)
+        counts = {name: self._count(name) for name in self._pipeline.nodes}
+        points = self._sobol(max(counts.values()) + _TRIES)
         # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
         rows = np.array([counts[column.node] for column in self._space.columns], int)
         # Until something has succeeded, it may be that only an end of a range works.
@@ -89,14 +96,25 @@ class Start:
         widths = np.where(self._space.is_fine & bool(is_central), _MIDDLE, 1.0)
         for skip in range(_TRIES):
             units = 0.5 + widths * (points[rows + skip, np.arange(self._space.size)] - 0.5)
-            design = self._space.at_last_steps(self._space.from_unit(units[None])[0])
-            for way in self._ways:
-                design = way.first_look(design)
+            design = self._first_look(units)
             if self._is_tree and skip < _TRIES // 2:
                 # A bound may span several nodes, and drawing them all again would give up the cached outputs.
-                yield from self._allowed(self._graft(design, counts), self._space.wheres)
+                yield from self._allowed(self._graft(design, counts), self._space.wheres, self._rng)
             else:
-                yield from self._allowed(design, self._space.rules)
+                yield from self._allowed(design, self._space.rules, self._rng)
+
+    def _sobol(self, count: int) -> Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return qmc.Sobol(max(self._space.size, 1), rng=np.random.default_rng([self._situation.seed, 1])).random(
+                count
+            )
+
+    def _first_look(self, units: Array) -> Array:
+        design = self._space.at_last_steps(self._space.from_unit(units[None])[0])
+        for way in self._ways:
+            design = way.first_look(design)
+        return design
 
     def _rescorings(self) -> Iterator[Array]:
         """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
@@ -175,12 +193,12 @@ class Start:
                 is_held |= mask
         return design
 
-    def _allowed(self, design: Array, rules: list[Rule]) -> Iterator[Array]:
+    def _allowed(self, design: Array, rules: list[Rule], rng: np.random.Generator) -> Iterator[Array]:
         """The design if it is allowed, with the parameters of any of these rules that it fails drawn again."""
-        design = self._space.complete(design[None], self._rng)[0]
+        design = self._space.complete(design[None], rng)[0]
         for rule in rules:
             design = design if rule.passes(design[None])[0] else np.where(rule.own, np.nan, design)
-        yield from self._space.sample(1, self._rng, design)
+        yield from self._space.sample(1, rng, design)
 
 
 def _matches(pool: Array, designs: Array, mask: Array) -> Array:

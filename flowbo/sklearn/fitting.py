@@ -42,7 +42,9 @@ class Tuning:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return candidates_of(self.study.runs, self.dimensions, self.stages)
+        """With what was taken from a shared cache, which is not among the study's runs."""
+        data = self.study._report_data()
+        return candidates_of(map(data.run, data.history.records), self.dimensions, self.stages)
 
     def ranked(self, candidates: list[Candidate]) -> list[Candidate]:
         """The most promising first."""
@@ -60,7 +62,7 @@ class Tuning:
         return self.stops_at_failure and any(outcome.failures for outcome in outcomes)
 
     def _count_fits(self) -> None:
-        self._fits = sum(len(item.outcomes) for item in self.candidates)
+        self._fits = sum(len(item.outcomes) for item in candidates_of(self.study.runs, self.dimensions, self.stages))
 
     def _is_outdated(self, run: Run) -> bool:
         """Whether a stored failure would be a score today: by another `error_score`, or as only one scorer failed."""

@@ -25,8 +25,9 @@ from flowbo.sklearn.fitting import Tuning
 from flowbo.sklearn.metadata import Metadata
 from flowbo.sklearn.outcomes import ALIASED, SEVERAL, Outcome
 from flowbo.sklearn.scoring import Data, Scoring, configured, score_whole
-from flowbo.sklearn.spaces import read_spaces
+from flowbo.sklearn.spaces import Dimension, read_spaces
 from flowbo.sklearn.stages import Conduct, Stages, build_stages
+from flowbo.sklearn.starting import as_sources, own_settings
 
 _MOST_FOLDS = 1000
 
@@ -40,6 +41,8 @@ class FlowSearchCV(BaseSearchCV):
         n_iter: It makes at most this many fits of the last step for each fold.
         budget: Seconds to search for, or a timedelta, in place of `n_iter`. One candidate is always completed.
         path: A folder for the study, so that `fit` carries on where it stopped.
+        learn_from: Results that guide the search, as for a `Study`: the `path` or the `cv_results_` of another one.
+        cache: A folder through which several searches share their fits.
         verbose: Above 0, the study shows its progress.
 
     Attributes:
@@ -54,6 +57,8 @@ class FlowSearchCV(BaseSearchCV):
         "random_state": ["random_state"],
         "pre_dispatch": [Integral, str, None],
         "path": [str, os.PathLike, None],
+        "learn_from": "no_validation",
+        "cache": "no_validation",
     }
 
     def __init__(
@@ -72,6 +77,8 @@ class FlowSearchCV(BaseSearchCV):
         return_train_score: bool = False,
         pre_dispatch: Any = None,
         path: str | os.PathLike[str] | None = None,
+        learn_from: object = None,
+        cache: Any = None,
         verbose: int = 0,
     ) -> None:
         super().__init__(
@@ -79,7 +86,7 @@ class FlowSearchCV(BaseSearchCV):
             error_score=error_score, return_train_score=return_train_score,
         )  # fmt: skip
         self.param_distributions, self.n_iter, self.budget = param_distributions, n_iter, budget
-        self.random_state, self.path = random_state, path
+        self.random_state, self.path, self.learn_from, self.cache = random_state, path, learn_from, cache
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> FlowSearchCV:
         """Search, and refit the best candidate on all rows. `params` are handed out as by `RandomizedSearchCV`."""
@@ -94,7 +101,7 @@ class FlowSearchCV(BaseSearchCV):
         data = Data(X, y, self._splits(X, y, metadata.split))
         conduct, folds = Conduct(metadata, scoring.key, error_score), len(data.splits)
         stages = build_stages(self.estimator, dimensions, spaces, data, scoring, conduct)
-        study, workers = self._study(stages, scoring.key), joblib.effective_n_jobs(self.n_jobs)
+        study, workers = self._study(dimensions, stages, scoring.key), joblib.effective_n_jobs(self.n_jobs)
         most_fits = self.n_iter * folds if self.budget is None else math.inf
         deadline = began + seconds - study.spent / workers
         tuning = Tuning(study, dimensions, stages, scoring, folds, most_fits, deadline, error_score, raises)
@@ -155,17 +162,25 @@ class FlowSearchCV(BaseSearchCV):
             raise UsageError(f"cv gives {count:,} splits, and it must give 1 to {_MOST_FOLDS:,}. Use KFold.")
         return list(cv.split(X, y, **params))
 
-    def _study(self, stages: Stages, key: str) -> Study:
+    def _study(self, dimensions: list[Dimension], stages: Stages, key: str) -> Study:
         # What is not kept need not be recognised again, which spares hashing the data.
-        inputs = {name: Versioned(value, "1") if self.path is None else value for name, value in stages.inputs.items()}
-        return Study(
+        is_kept = self.path is not None or self.cache is not None
+        inputs = {name: value if is_kept else Versioned(value, "1") for name, value in stages.inputs.items()}
+        study = Study(
             stages.nodes.values(),
             direction="maximize",
             objective=f"{stages.last}.{key}",
             inputs=inputs,
             path=self.path,
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
+            learn_from=as_sources(self.learn_from, dimensions, stages),
+            cache=self.cache,
         )
+        # The stages' signatures have no defaults, and hints come before those.
+        is_hinted = len(study._session.observations.hints.leaders) > 0
+        if not is_hinted and (settings := own_settings(self.estimator, dimensions, stages)):
+            study.enqueue(settings)
+        return study
 
     def _score_names(self, candidates: list[Candidate], metric: str) -> list[str] | None:
         """The names of several scores, or None for a lone one. Only its results show what a function gives."""

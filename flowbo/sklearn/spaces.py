@@ -64,7 +64,7 @@ def read_spaces(estimator: Any, given: Any) -> tuple[list[Dimension], int]:
         dimensions = [_dimension(name, values) for name, values in space.items()]
         _check_names(estimator, dimensions)
         for dimension in dimensions:
-            found.setdefault((dimension.name, _identity(dimension)), (dimension, []))[1].append(index)
+            found.setdefault((dimension.name, identity(dimension)), (dimension, []))[1].append(index)
     return [
         dimension if len(members) == len(spaces) else replace(dimension, spaces=tuple(members))
         for dimension, members in found.values()
@@ -83,7 +83,7 @@ def _dimension(name: str, values: Any) -> Dimension:
         raise UsageError(f"{name!r} needs a list of values or a distribution, not {values!r:.80}.")
     if len(options) > _MOST_OPTIONS:
         return Dimension(name, Int(0, len(options) - 1), options)
-    return Dimension(name, Choice({_identity(option): option for option in options}.values()))
+    return Dimension(name, Choice({identity(option): option for option in options}.values()))
 
 
 def _distribution(name: str, values: Any) -> Dimension:
@@ -103,7 +103,7 @@ def _distribution(name: str, values: Any) -> Dimension:
     return _dimension(name, [values.rvs(random_state=rng) for _ in range(_MOST_OPTIONS)])
 
 
-def _identity(value: object) -> str:
+def identity(value: object) -> str:
     try:
         return str(joblib.hash(value))
     except Exception:  # Such as a lambda, which is then equal only to itself.

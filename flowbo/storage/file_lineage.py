@@ -36,6 +36,8 @@ _REMEDY = "If it is data, pass it in inputs as a pathlib.Path, and flowbo follow
 class FileLineage:
     """Building one gives the snapshot's nodes their versions. `changed` then has the files that ended the last.
 
+    `bases` has each node's fingerprint without its files.
+
     What an `earlier` one knows is taken over if the journal has no news, since reading it takes long in a large study.
     """
 
@@ -43,23 +45,23 @@ class FileLineage:
         self, journal: Journal | None, folder: Folder, snapshot: Snapshot, earlier: FileLineage | None
     ) -> None:
         self._snapshot, self._folder = snapshot, str(folder.path)
-        self._project = snapshot.fingerprinter.projects[snapshot.pipeline.goals[0].node]
-        known = earlier.known if earlier and earlier.known.is_current(journal, self._project) else None
-        self.known: KnownFiles = known or KnownFiles(journal, self._project)
+        self.project = snapshot.fingerprinter.projects[snapshot.pipeline.goals[0].node]
+        known = earlier.known if earlier and earlier.known.is_current(journal, self.project) else None
+        self.known: KnownFiles = known or KnownFiles(journal, self.project)
         self.handed = HandedFiles(self.known, snapshot, self._directly_named)
         self.write_logs = WriteLogs(folder)
         self.changed: dict[str, list[str]] = {}
         self.warnings: list[str] = []
-        self._bases = {name: node.code for name, node in snapshot.outline.nodes.items()}
+        self.bases = {name: node.code for name, node in snapshot.outline.nodes.items()}
         self._candidates: dict[str, dict[str, bool]] = {}
         self._has_looked_around: set[str] = set()
-        if journal and any(self.known.versions(node, base) for node, base in self._bases.items()):
+        if journal and any(self.known.versions(node, base) for node, base in self.bases.items()):
             stored = (journal.fact("outline") or {"nodes": {}})["nodes"]
-            for node in self._bases:
+            for node in self.bases:
                 self.choose_version(node, stored.get(node, {}).get("code"))
 
     def choose_version(self, node: str, latest: str | None) -> None:
-        base = self._bases[node]
+        base = self.bases[node]
         order = sorted(self.known.versions(node, base), key=lambda code: code == latest)[::-1]
         if not order:
             return
@@ -95,21 +97,21 @@ class FileLineage:
     def assume(self, node: str) -> None:
         """For runs that nobody watched, take the files that the node names as those that it may have read."""
         for name in self._named_files(node):
-            if name not in self._reads(node) and self._counts(node, name):
-                self._add(node, name, "assumed", self.known.content(name))
+            if name not in self.reads(node) and self._counts(node, name):
+                self.add(node, name, "assumed", self.known.content(name))
 
     def follow_helpers(self, node: str) -> None:
         """For runs whose scripts were followed without their helpers, take those to have been as they are now."""
-        scripts = [name for name, read in self._reads(node).items() if read.how == "passed"]
-        for name in files_of(scripts) - self._reads(node).keys():
+        scripts = [name for name, read in self.reads(node).items() if read.how == "passed"]
+        for name in files_of(scripts) - self.reads(node).keys():
             if name.endswith((".py", ".sh")) and self._counts(node, name):
-                self._add(node, name, "passed", self.known.content(name))
+                self.add(node, name, "passed", self.known.content(name))
 
     def inherit(self, node: str, code: str) -> None:
         """The files of a version whose runs are kept become those of the present one."""
         for name, read in list(self.known.reads(scope_of(node, code)).items()):
-            if name not in self._reads(node):
-                self._add(node, name, read.how, read.digest)
+            if name not in self.reads(node):
+                self.add(node, name, read.how, read.digest)
 
     def note_run(self, call: Call, use: FileUse, started: float, history: History) -> list[str]:
         """Learn from a run that has just ended. Returns the files of its node that changed from outside."""
@@ -127,8 +129,8 @@ class FileLineage:
                 outside.append(name)
         self.handed.note_reads(node, hows)
         for pattern in self._patterns(node, use):
-            if pattern not in self._reads(node) and (content := self.known.content(pattern, "listed")):
-                self._add(node, pattern, "listed", content)
+            if pattern not in self.reads(node) and (content := self.known.content(pattern, "listed")):
+                self.add(node, pattern, "listed", content)
         if not history.by_node.get(node):
             self._warn_of_unseen_use(node, use, hows)
         if node not in self._has_looked_around and (use.programs or self._snapshot.fingerprinter.imports_by_name(node)):
@@ -140,15 +142,15 @@ class FileLineage:
         self._has_looked_around.add(node)
         scripts = [os.path.dirname(os.path.abspath(name)) for name in seen if name.endswith((".py", ".sh"))]
         followed = self._snapshot.fingerprinter.scripts()
-        followed |= {os.path.abspath(name) for name, read in self._reads(node).items() if read.how != "nearby"}
-        for path in sources_in([*sorted(folders), *scripts, self._project]):
+        followed |= {os.path.abspath(name) for name, read in self.reads(node).items() if read.how != "nearby"}
+        for path in sources_in([*sorted(folders), *scripts, self.project]):
             if path not in followed and (folders or path.endswith(".py")) and self._counts(node, path):
-                self._add(node, path, "nearby", None if changed_at(path) > started else self.known.content(path))
+                self.add(node, path, "nearby", None if changed_at(path) > started else self.known.content(path))
 
     def _follow_again(self, node: str, name: str, history: History) -> None:
         """A file that was taken for the node's own turns out to be one that it only reads."""
         self.known.forget_writer(name, node)
-        self._add(node, name, "opened", self.known.content(name))
+        self.add(node, name, "opened", self.known.content(name))
         if (runs := history.by_node.get(node)) and runs[0].finished < changed_at(name):
             logger.warning(
                 "%s reads %s, which was taken for a file that it writes, and has changed since its first run. "
@@ -159,7 +161,7 @@ class FileLineage:
     def _note_read(self, call: Call, name: str, how: Any, use: FileUse, started: float, history: History) -> bool:
         """False if the file has changed from outside."""
         node, known, stamp = call.node, self.known.file(name), stamp_of(name)
-        read = self._reads(node).get(name)
+        read = self.reads(node).get(name)
         if stamp is None:
             return True
         read = None if read and read.how == "nearby" else read
@@ -179,7 +181,7 @@ class FileLineage:
         content = None if known.writers else self.known.content(name)
         if read is None or (read.how != how and read.how != "opened" and read.digest in (content, None)):
             # What was read is not known if the file changed afterwards.
-            self._add(node, name, how, "unknown" if name in use.altered and not known.suspect else content)
+            self.add(node, name, how, "unknown" if name in use.altered and not known.suspect else content)
             return True
         return bool(known.writers) or read.digest == content or read.how == "assumed"
 
@@ -217,7 +219,7 @@ class FileLineage:
             path = os.path.abspath(name)
             is_data = is_direct and os.sep in name and self._counts(node, name) and os.path.isdir(path)
             if is_data and not any(
-                is_within(other, path) for other in (*used, self._project, self._folder, os.getcwd())
+                is_within(other, path) for other in (*used, self.project, self._folder, os.getcwd())
             ):
                 with os.scandir(path) as entries:
                     if any(entries):
@@ -257,7 +259,7 @@ class FileLineage:
             folder, suffix = os.path.dirname(name), os.path.splitext(name)[1]
             if suffix and (folder or ".") in use.listed:
                 patterns.add(os.path.join(glob.escape(folder), f"*{suffix}"))
-            if (above := os.path.dirname(folder)) in use.listed and above != self._project:
+            if (above := os.path.dirname(folder)) in use.listed and above != self.project:
                 patterns.add(os.path.join(glob.escape(above), "*", ""))
         return patterns
 
@@ -266,11 +268,11 @@ class FileLineage:
         followed = (self._folder, *map(os.path.abspath, self._snapshot.fingerprinter.contents(node)))
         return not is_library_file(path) and not any(is_within(path, folder) for folder in followed)
 
-    def _reads(self, node: str) -> Mapping[str, Read]:
+    def reads(self, node: str) -> Mapping[str, Read]:
         return self.known.reads(self._scope(node))
 
-    def _add(self, node: str, name: str, how: Any, content: str | None) -> None:
-        self.known.set_read(self._scope(node), name, Read(self._bases[node], content, how))
+    def add(self, node: str, name: str, how: Any, content: str | None) -> None:
+        self.known.set_read(self._scope(node), name, Read(self.bases[node], content, how))
 
     def _scope(self, node: str) -> str:
         return scope_of(node, self._snapshot.outline.nodes[node].code)

@@ -32,6 +32,15 @@ class HandedFiles:
             if node in readers:
                 self._to_look_at(ancestor).update(name for name in names if self._is_shared(node, name))
 
+    def passes_on_files(self, node: str) -> bool:
+        """Whether it reads a file that another stage may write, or a later stage reads one that it may write."""
+
+        def makers(reader: str) -> set[str | None]:
+            files = [self._known.file(name) for name in self._reads(reader) if self._is_shared(reader, name)]
+            return {maker for file in files for maker in (*file.writers, file.suspect)} - {None, reader}
+
+        return bool(makers(node)) or any(node in makers(reader) for reader in self._snapshot.pipeline.descendants[node])
+
     def note_output(self, record: Record, use: FileUse, returned: Iterable[str]) -> None:
         """Remember the content in which a run left the files that later stages may read."""
         readers = self._snapshot.pipeline.descendants.get(record.node, ())

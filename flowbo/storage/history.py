@@ -95,7 +95,7 @@ class History:
         for record in self._unlisted:
             if record.progress and record.progress.follows:
                 self._runs.pop(record.progress.follows, None)
-            if record.source not in ("placeholder", "step"):
+            if record.source not in ("placeholder", "step") and not record.is_shared:
                 self._runs[record.id] = self.whole_run(record)
         self._unlisted.clear()
         return list(self._runs.values())

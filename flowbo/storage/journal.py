@@ -23,7 +23,7 @@ from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress,
 FORMAT_VERSION = 3
 _APPLICATION_ID = 0x464C4F57
 
-_OPTIONAL = ("entries", "is_retried", "log", "last_step", "items")
+_OPTIONAL = ("entries", "is_retried", "log", "last_step", "items", "is_shared")
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
 _INDEXES = ("CREATE INDEX plan_states ON plans (state)", "CREATE INDEX told_jobs ON jobs (told)")
@@ -141,9 +141,7 @@ class Journal:
         return [
             Record(
                 id=id, call=Call(**call), repeat=repeat, status=status, source=source, plan=plan, cost=cost,
-                seconds=seconds, finished=finished, content=content, numbers=_numbers(result["numbers"]),
-                progress=_progress(result.get("progress")),
-                **{name: result[name] for name in ("metrics", "error", "started", *_OPTIONAL) if name in result},
+                seconds=seconds, finished=finished, content=content, **parse_result(result),
             )
             for (id, repeat, status, source, plan, cost, seconds, finished, content, *_), call, result in zip(
                 rows, calls, results, strict=True
@@ -154,19 +152,11 @@ class Journal:
         return int(self._rows("SELECT coalesce(max(id), 0) + 1 FROM runs")[0][0])
 
     def add_record(self, record: Record) -> None:
-        result: dict[str, object] = {
-            "numbers": record.numbers,
-            "metrics": record.metrics,
-            "error": record.error,
-            "started": record.started,
-        }
-        result |= {name: value for name in _OPTIONAL if (value := getattr(record, name))}
-        if record.progress is not None:
-            result["progress"] = {**vars(record.progress), "curve": vars(record.progress.curve)}
         self._write(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
             record.id, record.node, json.dumps(asdict(record.call)), record.repeat, record.status, record.source,
-            record.plan, json.dumps(result), record.cost, record.seconds, record.finished, record.content,
+            record.plan, json.dumps(result_fields(record)), record.cost, record.seconds, record.finished,
+            record.content,
         )  # fmt: skip
 
     def add_to_records(self, name: str, values: Mapping[int, object]) -> None:
@@ -327,6 +317,20 @@ class Journal:
             ) from error
         finally:
             self._connection = None
+
+
+def result_fields(record: Record) -> dict[str, object]:
+    """What a record holds beside its columns, as JSON."""
+    result = {name: getattr(record, name) for name in ("numbers", "metrics", "error", "started")}
+    result |= {name: value for name in _OPTIONAL if (value := getattr(record, name))}
+    if record.progress is not None:
+        result["progress"] = {**vars(record.progress), "curve": vars(record.progress.curve)}
+    return result
+
+
+def parse_result(result: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {name: result[name] for name in ("metrics", "error", "started", *_OPTIONAL) if name in result}
+    return fields | {"numbers": _numbers(result["numbers"]), "progress": _progress(result.get("progress"))}
 
 
 def _parse_all(texts: Iterable[str]) -> list[Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
@@ -32,6 +34,9 @@ def discard(journal: Journal, store: OutputStore, history: History, node: str) -
             doomed.add(record.id)
     with journal.writing():
         journal.discard_records(doomed)
+        # A shared cache would otherwise hand them back.
+        names = {node, *[history.by_id[id].node for id in doomed]}
+        journal.set_fact("discarded", (journal.fact("discarded") or {}) | dict.fromkeys(names, time.time()))
         if doomed.intersection(_front_runs(journal)):
             journal.set_fact("best", None)
     _delete(journal, store, {history.by_id[id].key for id in doomed})

@@ -143,6 +143,7 @@ class Record:
 
     A failure that `is_retried` does not count against its setting. `log` is the end of what it printed in a worker.
     When it was made, its node had `last_step` steps, and an imported mean was over the items with the digest `items`.
+    One that `is_shared` was made by another study, and taken from the cache that they share.
     """
 
     call: Call
@@ -165,6 +166,7 @@ class Record:
     log: str = ""
     last_step: int | None = None
     items: str | None = None
+    is_shared: bool = False
 
     def with_reading(self, reading: Reading) -> Record:
         return replace(self, numbers=reading.numbers, metrics=reading.metrics, entries=reading.entries)

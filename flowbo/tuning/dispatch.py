@@ -27,6 +27,7 @@ from flowbo.tuning.checks import check_goals, check_steps_are_taken, has_given, 
 from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
 from flowbo.tuning.preemption import Preemptions
 from flowbo.tuning.routes import ASKED_FOR
+from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.steps import note_passed_steps, note_step
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
 
@@ -110,6 +111,9 @@ class Dispatcher:
             note_step(self._session, call, passed[0], ready.plan.id, is_kept=passed[1])
             self._queue.settle(ready.plan)
             return
+        if follows is None and (sharing := sharing_of(self._session)) and sharing.restore(call):
+            self._queue.settle(ready.plan)
+            return
         task = self.tasks.make(ready, follows, self._running_since, self._queue.holds.get(call.training))
         self._interrupts.check()
         if task is None:
@@ -150,6 +154,9 @@ class Dispatcher:
                 onward.append((ready, record))
             elif record:
                 finished.append(Finished(session.history.whole_run(record), outcome.exception))
+        if sharing := sharing_of(session):
+            sharing.give()
+            sharing.take({*queue.under_way, *queue.holds})
         if (finished or onward) and session.history.trainings:
             session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
         if (finished or onward) and session.cache_limit is not None:

@@ -1,4 +1,4 @@
-"""An output and its run's folder as bytes, for the way to or from a Dask worker."""
+"""An output and its run's folder as one archive, for the way to or from a Dask worker or the shared cache."""
 
 from __future__ import annotations
 
@@ -10,28 +10,44 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
+from flowbo.storage.disk import sync, sync_tree
 from flowbo.storage.run_files import OutputPlace
 
 
 def to_archive(place: OutputPlace) -> bytes:
+    write_archive(place, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def write_archive(place: OutputPlace, file: IO[bytes]) -> None:
     """What a link leads to outside the folder is packed in its place, since the other machine may lack it."""
-    buffer = io.BytesIO()
-    with tarfile.open(fileobj=buffer, mode="w", dereference=True) as archive:
+    with tarfile.open(fileobj=file, mode="w", dereference=True) as archive:
         if place.payload.exists():
             archive.add(place.payload, "payload")
         if place.folder.exists():
             _pack(archive, place.folder, f"files/{place.folder.name}", {})
-    return buffer.getvalue()
 
 
 @contextmanager
-def unpacked(data: bytes, beside: Path) -> Iterator[Path]:
+def unpacked(data: bytes | IO[bytes], beside: Path) -> Iterator[Path]:
     """A scratch folder with an archive's "payload" and "files"."""
     with tempfile.TemporaryDirectory(dir=beside) as scratch:
-        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        with tarfile.open(fileobj=io.BytesIO(data) if isinstance(data, bytes) else data) as archive:
             archive.extractall(scratch, filter=_checked)
         yield Path(scratch)
+
+
+def settle(scratch: Path, destination: OutputPlace) -> None:
+    """Move what was unpacked to an output's reserved place, and sync it."""
+    if (scratch / "payload").exists():
+        os.replace(scratch / "payload", destination.payload)
+        sync(destination.payload)
+    for folder in scratch.glob("files/*"):
+        destination.folder.parent.mkdir(exist_ok=True)
+        os.replace(folder, destination.folder)
+        sync_tree(destination.folder)
 
 
 def _pack(archive: tarfile.TarFile, path: Path, name: str, above: Mapping[Path, str]) -> None:

@@ -1,0 +1,214 @@
+"""Gives a study's outputs to the shared cache, and takes from it those of its own lineage."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from flowbo.fingerprints.digests import digest
+from flowbo.pipeline.outline import call_key
+from flowbo.pipeline.tokens import identity
+from flowbo.session import Session
+from flowbo.storage.journal import parse_result, result_fields
+from flowbo.storage.keeping import Changes
+from flowbo.storage.outputs import LostOutput
+from flowbo.storage.pickling import python_version
+from flowbo.storage.records import Call, Receipt, Record
+from flowbo.storage.shared_cache import SharedCache
+from flowbo.storage.shared_files import SharedFiles
+from flowbo.storage.validity import holds
+from flowbo.tuning.steps import note_passed_steps
+
+Entry: TypeAlias = dict[str, Any]
+
+
+class Sharing:
+    """Follows one history. In the cache a run is known by its *tag*: its code, its arguments and its output."""
+
+    def __init__(self, session: Session, cache: SharedCache) -> None:
+        self._session, self._cache, self.history = session, cache, session.history
+        self._pipeline, self._began = session.snapshot.pipeline, time.time()
+        self._discarded: dict[str, float] = session.journal.fact("discarded") or {}
+        self._tags: dict[int, str] = {}
+        self._by_tag: dict[str, Record] = {}
+        self._ungiven: list[Record] = []
+        self._tagged = 0
+        self._read: dict[str, int] = defaultdict(int)
+        self._offers: dict[str, list[Entry]] = defaultdict(list)
+        self._receipts: dict[str, Receipt] = {}
+
+    def give(self, *, is_last: bool = False) -> None:
+        """A run waits until its node's descendants have run, since that shows if it hands them a file."""
+        self._catch_up()
+        waiting, self._ungiven = self._ungiven, []
+        for record in waiting:
+            if is_last or all(self.history.by_node[name] for name in self._pipeline.descendants[record.node]):
+                self._give(record)
+            else:
+                self._ungiven.append(record)
+
+    def take(self, busy: Collection[str]) -> None:
+        """`busy` has the trainings of the calls that are under way."""
+        for name in self._shelves:
+            # Where a call gave several outputs, the latest counts.
+            fitting = self._fitting(name, self._ready_offers(name), busy)
+            if latest := {(call.key, call.done): (call, entry) for call, entry in fitting}:
+                with self._session.transaction():
+                    for call, entry in latest.values():
+                        self._take(call, entry)
+                    self._session.save_learned()
+                    self._session.note_best()
+
+    def restore(self, call: Call) -> bool:
+        """Fetch the output of a call that has run before, if the study has evicted it and the cache has it."""
+        head = self.history.head(call.key)
+        if head is None or head.key in self.history.receipts or self._tags.get(head.id) not in self._receipts:
+            return False
+        if self._session.files.handed.passes_on_files(call.node):
+            return False
+        if (receipt := self._fetched(self._receipts[self._tags[head.id]])) is None:
+            return False
+        self._session.restore_output(head, receipt)
+        return True
+
+    def withdraw(self, node: str) -> None:
+        """The user distrusts a node's outputs, so no other study should take them."""
+        for name in {node, *self._pipeline.descendants[node]} & self._shelves.keys():
+            self._cache.clear(self._shelves[name])
+
+    @cached_property
+    def _shelves(self) -> dict[str, str]:
+        """By node, all that its entries must have in common with it. Left out are those that are not shared."""
+        snapshot, shelves = self._session.snapshot, {}
+        # In a study of an earlier release, some digests are that release's, which covered less.
+        adopted = json.dumps(snapshot.fingerprinter.context.memory.adopted, sort_keys=True)
+        for name, node in snapshot.outline.nodes.items():
+            if self._pipeline.noisy.isdisjoint(self._pipeline.lineage[name]) and name not in snapshot.unseen:
+                inputs = [identity(node.fixed[key]) for key in sorted(self._pipeline.nodes[name].inputs)]
+                setting = repr([sorted(node.libraries.items()), node.steps, node.final_only, python_version(), adopted])
+                shelves[name] = digest(name, self._session.files.bases[name], setting, *inputs)
+        return shelves
+
+    @cached_property
+    def _kept(self) -> set[str]:
+        """The nodes whose stored runs may be of other code, which the user has vouched for in this study alone."""
+        changes = Changes(self._session.journal)
+        return {change.node for name, change in changes.met.items() if name in changes.harmless}
+
+    def _catch_up(self) -> None:
+        for record in self.history.records[self._tagged :]:
+            call = record.call
+            if record.status == "ok" and not record.is_imported and self._tags.keys() >= {*call.parents.values()}:
+                parents = {name: self._tags[id] for name, id in call.parents.items()}
+                key = call_key(call.node, self._session.files.bases[call.node], call.arguments, parents, call.step)
+                tag = self._tags[record.id] = digest(key, record.content or "")
+                self._by_tag[tag] = record
+                is_own = record.source == "stage" and not record.is_shared and not call.free
+                if (
+                    is_own
+                    and call.node in self._shelves
+                    and (call.node not in self._kept or record.finished > self._began)
+                ):
+                    self._ungiven.append(record)
+        self._tagged = len(self.history.records)
+
+    def _give(self, record: Record) -> None:
+        call, receipt = record.call, self.history.receipts.get(record.key)
+        if (receipt and receipt.files) or (files := SharedFiles(self._session.files).of(record)) is None:
+            return
+        try:
+            place = self._session.store.locate(receipt) if receipt and receipt.name else None
+        except LostOutput:
+            return
+        progress = record.progress and replace(record.progress, follows=None, was_asked_for=False)
+        kind = [files["read"], call.done, record.is_end]
+        entry = {
+            "name": digest(self._shelves[call.node], self._tags[record.id], json.dumps(kind, sort_keys=True)),
+            "call": {name: getattr(call, name) for name in ("arguments", "inactive", "step", "done")},
+            "parents": {name: self._tags[id] for name, id in call.parents.items()},
+            "result": result_fields(replace(record, progress=progress, log="")),
+            "tag": self._tags[record.id], "content": record.content, "seconds": record.seconds,
+            "finished": record.finished, "receipt": receipt and asdict(replace(receipt, name="")), "files": files,
+        }  # fmt: skip
+        self._cache.put(self._shelves[call.node], entry, place, self._session.folder.spool)
+
+    def _ready_offers(self, name: str) -> list[Entry]:
+        """The entries whose parents the study has. The others wait, since it may yet make or take those."""
+        self._catch_up()
+        entries, self._read[name] = self._cache.new_entries(self._shelves[name], self._read[name])
+        offers = self._offers.pop(name, []) + [
+            entry for entry in entries if entry["finished"] > self._discarded.get(name, 0)
+        ]
+        ready: list[Entry] = []
+        for entry in offers:
+            (ready if self._by_tag.keys() >= {*entry["parents"].values()} else self._offers[name]).append(entry)
+        return ready
+
+    def _fitting(self, name: str, entries: list[Entry], busy: Collection[str]) -> Iterator[tuple[Call, Entry]]:
+        snapshot, files = self._session.snapshot, SharedFiles(self._session.files)
+        node, columns = snapshot.outline.nodes[name], self._pipeline.nodes[name].tuned
+        for entry in entries:
+            if entry["receipt"] and entry["receipt"]["checksum"]:
+                self._receipts[entry["tag"]] = Receipt(**entry["receipt"])
+            given, parents = entry["call"], {key: self._by_tag[tag] for key, tag in entry["parents"].items()}
+            inactive = sorted(node.tuned.keys() & given["inactive"])
+            key = call_key(
+                name, node.code, given["arguments"], {key: run.key for key, run in parents.items()}, given["step"]
+            )
+            ids, tuned = {key: run.id for key, run in parents.items()}, sorted(node.tuned.keys() - inactive)
+            call = Call(
+                name, key, node.code, given["arguments"], tuned, inactive, [], ids, given["step"], given["done"]
+            )
+            if call.training in busy or self._is_had(call) or not holds(call, node):
+                continue
+            is_placed = all(snapshot.number(columns[key], call.arguments[key]) is not None for key in tuned)
+            if is_placed and files.match(name, entry["files"]):
+                yield call, entry
+
+    def _is_had(self, call: Call) -> bool:
+        training = self.history.training(call)
+        return bool(self.history.head(call.key) if call.step is None else training.end or training.reached > call.done)
+
+    def _take(self, call: Call, entry: Entry) -> None:
+        session, expected = self._session, self._pipeline.expected(call.node)
+        draft = Record(call=call, seconds=entry["seconds"], content=entry["content"], **parse_result(entry["result"]))
+        is_next = not self._is_had(call) and self.history.training(call).reached == call.done
+        if not is_next or any(goal.read(draft.reading) is None for goal in expected.goals):
+            return
+        if draft.progress is not None:
+            note_passed_steps(session, call, draft.progress, None, draft.reading)
+        receipt = entry["receipt"] and self._fetched(Receipt(**entry["receipt"]))
+        record = session.record(replace(draft, is_shared=True, started=time.time()), receipt)
+        SharedFiles(session.files).adopt(record, entry["files"])
+
+    def _fetched(self, receipt: Receipt) -> Receipt | None:
+        """The receipt of a checked copy in the study's own store. A plain number needs none."""
+        if not receipt.checksum:
+            return receipt
+        store = self._session.store
+        name, place = store.reserve()
+        if not self._cache.fetch(receipt, place):
+            return None
+        store.adopt(copy := replace(receipt, name=name))
+        try:
+            store.locate(copy)
+        except LostOutput:
+            store.remove(name)
+            self._cache.drop_damaged(receipt)
+            return None
+        return copy
+
+
+def sharing_of(session: Session) -> Sharing | None:
+    """None without a cache, and while the pipeline has a node that is not the study's."""
+    pipeline = session.snapshot.pipeline
+    if session.cache is None or pipeline.unused.keys() & pipeline.nodes.keys():
+        return None
+    if not isinstance(session.sharing, Sharing) or session.sharing.history is not session.history:
+        session.sharing = Sharing(session, session.cache)
+    return session.sharing
