@@ -33,6 +33,8 @@ class Drawn:
     fails: bool
     retries: int
     cache_limit: int | None
+    has_hints: bool
+    has_cache: bool
     high: float = 1.0
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
@@ -62,6 +64,8 @@ class Drawn:
             fails=some(0.3),
             retries=rng.choice([0, 0, 2]),
             cache_limit=rng.choice([None, None, None, 2500]),
+            has_hints=some(0.3),
+            has_cache=some(0.4),
         )
 
     @property
@@ -141,7 +145,7 @@ class Drawn:
     def inner(self):
         return ["prep", *["train"] * self.has_score]
 
-    def study(self, path, seed):
+    def study(self, path, seed, name_of_folder="study"):
         def prep(cfg, **given):
             return self.output("prep", 0.0, cfg | given)
 
@@ -184,7 +188,9 @@ class Drawn:
             constraints=self.bounds,
             inputs={"cfg": Config(config, a, ignore=["logs"]) if self.has_config else {}},
             cache_limit=self.cache_limit,
-            path=path,
+            path=path / name_of_folder,
+            cache=path / "cache" if self.has_cache else None,
+            learn_from=[{"a": a / 4, "b": a / 5, self.last: 99.0 * a} for a in range(5)] if self.has_hints else None,
             seed=seed,
         )
 

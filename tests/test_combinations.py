@@ -79,6 +79,17 @@ class User:
         self.tell_all()
         self.drawn.edits[name] ^= 1
         self.enqueued.clear()
+        front = self.study.pareto
+        self.reopen()
+        assert not front or self.drawn.noisy or self.study.earlier[0].pareto == front
+
+    def share(self):
+        """Another study tunes the same pipeline, or one in which a node differs."""
+        name, is_edited = self.rng.choice(self.drawn.names), self.rng.random() < 0.4
+        self.drawn.edits[name] += 2 * is_edited
+        with suppress(StageError):
+            self.drawn.study(self.path, self.rng.randrange(99), "other").optimize(max_runs=8, progress=False)
+        self.drawn.edits[name] -= 2 * is_edited
         self.reopen()
 
     def comment_and_keep(self):
@@ -153,7 +164,7 @@ class User:
 
     def check(self):
         study, drawn = self.study, self.drawn
-        runs, front, saved = study.runs, study.pareto, flowbo.load(self.path)
+        runs, front, saved = study.runs, study.pareto, flowbo.load(self.study.path)
         assert study.spent == saved.spent == pytest.approx(sum(run.cost for run in runs))
         assert (saved.runs, saved.pareto) == (runs, front)
         for best in front:
@@ -181,7 +192,8 @@ class User:
 
     def is_settled(self, params):
         is_hopeless = self.drawn.mean("train", params) is None or not self.drawn.is_within_bounds(params)
-        runs = [run for run in self.study.runs if _agrees(run.params, params)]
+        data = self.study._report_data()  # What came from the shared cache is not among the runs.
+        runs = [run for run in map(data.run, data.history.records) if _agrees(run.params, params)]
         is_done = {run.node for run in runs} >= set(self.drawn.objectives)
         return is_hopeless or is_done or any(run.status != "ok" for run in runs)
 
@@ -197,6 +209,7 @@ def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
     print(user.drawn)
     actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
     actions += [user.prune, user.add_results, user.ask, user.widen, user.read, user.reopen]
+    actions += [user.share] * 3 * user.drawn.has_cache
     for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read]:
         print(action.__name__)
         action()

@@ -244,3 +244,31 @@ def test_scikit_learns_own_checks(estimator, name):
     statuses = {result["check_name"]: result["status"] for result in check_estimator(search, on_fail=None)}
     assert list(statuses.values()).count("passed") > 35
     assert [name for name, status in statuses.items() if status == "failed"] == []
+
+
+def test_it_starts_from_the_estimators_own_settings_where_they_lie_in_the_space():
+    pipe = clone(PIPE).set_params(reduce__n_components=3, model__C=2)
+    spaces = [{"reduce": ["passthrough"], "model__C": [5, 6]}, SPACE | {"model__tol": stats.expon(scale=1e-4)}]
+    first = FlowSearchCV(pipe, spaces, n_iter=2, cv=2).fit(X, Y).cv_results_["params"][0]
+    assert first == {"reduce__n_components": 3, "model__C": 2, "model__tol": pytest.approx(1e-4, rel=0.01)}
+    first = FlowSearchCV(PIPE, SPACE, n_iter=2, cv=2).fit(X, Y).cv_results_["params"][0]
+    assert first["model__C"] == 1
+    assert first["reduce__n_components"] in range(1, 8)
+
+
+def test_it_learns_from_another_search_and_shares_a_cache(tmp_path):
+    space = {"reduce__n_components": range(1, 8), "model__max_iter": range(50, 900)}
+    other = RandomizedSearchCV(PIPE, space, n_iter=6, cv=2, random_state=0).fit(X, Y)
+    settings = {"n_iter": 2, "cv": 2, "cache": tmp_path / "cache"}
+    first = clone(FlowSearchCV(PIPE, space, learn_from=other.cv_results_, path=tmp_path / "first", **settings)).fit(
+        X, Y
+    )
+    assert first.cv_results_["params"][0] == other.best_params_
+    second = FlowSearchCV(PIPE, space, **settings).fit(X, Y)
+    assert all(params in second.cv_results_["params"] for params in first.cv_results_["params"])
+    assert len(second.cv_results_["params"]) > len(first.cv_results_["params"])
+    third = FlowSearchCV(PIPE, space, learn_from=tmp_path / "first", **settings).fit(X, Y[::-1])
+    assert third.cv_results_["params"][0] == first.best_params_
+    assert third.best_score_ == pytest.approx(
+        cross_validate(third.best_estimator_, X, Y[::-1], cv=2)["test_score"].mean()
+    )
