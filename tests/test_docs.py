@@ -19,6 +19,7 @@ def code_of(page):
         ("README.md", "runs/first"),
         ("docs/tutorial.md", "runs/tutorial"),
         ("docs/pipelines.md", "runs/bench"),
+        ("docs/tuning-again.md", "runs/again"),
         ("docs/steps.md", "runs/descent"),
         ("docs/caching.md", "runs/mesh"),
         ("docs/optuna.md", "runs/moved"),

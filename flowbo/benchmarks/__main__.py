@@ -14,7 +14,15 @@ from flowbo.benchmarks.problems import PROBLEMS, Data
 
 _SPEED = {
     measure.__name__: measure
-    for measure in (speed.decisions, speed.history, speed.growth, speed.bookkeeping, speed.storage, speed.status)
+    for measure in (
+        speed.decisions,
+        speed.history,
+        speed.growth,
+        speed.hints,
+        speed.bookkeeping,
+        speed.storage,
+        speed.status,
+    )
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import logging
 import os
 import subprocess
 import sys
@@ -77,6 +78,35 @@ def growth(_: int) -> list[str]:
             for name in early
         ]
     return lines
+
+
+def hints(_: int) -> list[str]:
+    """Decisions in 30 runs of one stage with six parameters: after 50 edits, and with 10,000 hints, against none."""
+    names, rng = "abcdef", np.random.default_rng(0)
+
+    def bowl(**point: float) -> float:
+        return -sum((value - 0.3) ** 2 for value in point.values())
+
+    def study_of(version: int, **settings: Any) -> Study:
+        train = node(1, dict.fromkeys(names, (0, 1)), name="train", version=str(version))(bowl)
+        return Study([train], direction="maximize", **settings)
+
+    def seconds(study: Study) -> float:
+        study.optimize(30, progress=False)
+        return float(np.median([decision.seconds for decision in study.decisions if decision.kind == "gain"]))
+
+    rows = [dict(zip(names, point, strict=True)) for point in rng.random((10_000, len(names))).tolist()]
+    results = [row | {"train": bowl(**row)} for row in rows]
+    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as folder:
+        for version in range(50):
+            study_of(version, path=folder).add_results(results[30 * version : 30 * version + 30])
+        cold, edited = seconds(study_of(0)), seconds(study_of(50, path=folder))
+    hinted = seconds(study_of(0, learn_from=results))
+    return [
+        f"{name}: {taken:.3f} s a decision, against {cold:.3f} s with no hints: {taken / cold:.1f} times."
+        for name, taken in (("After 50 edits", edited), ("With 10,000 hints", hinted))
+    ]
 
 
 def bookkeeping(_: int) -> list[str]:

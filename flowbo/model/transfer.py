@@ -38,7 +38,7 @@ class Relation(NamedTuple):
 
 
 def relate(source: Process, fence: Fence, inputs: Array, targets: Array) -> Relation:
-    """`source` was fitted to a source's fenced values. Links and scales are averaged by how well they explain today's."""
+    """`source` was fitted to a source's fenced values. Links and scales are averaged by their evidence."""
     points, targets = torch.from_numpy(inputs[-_LATEST:]), targets[-_LATEST:]
     mean, doubt = (part.numpy() for part in source.joint(points))
     theirs, ours = float(mean.mean()), float(np.median(targets))

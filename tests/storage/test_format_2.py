@@ -139,3 +139,22 @@ def test_the_helpers_of_its_scripts_are_followed_from_the_upgrade_on(project, mo
     assert study_of([score], path="study").spent == 1
     project.write("helper.py", "print(20)")
     assert study_of([score], path="study").evaluate({}) == 20
+
+
+def test_the_versions_of_edits_that_the_release_met_are_worked_out_from_their_runs(tmp_path):
+    build = runpy.run_path(str(RELEASED / "edited.py"), run_name="released")["build"]
+    study = build(shutil.copytree(RELEASED / "format-2-edited", tmp_path / "study"), 3)
+    second, first = flowbo.load(study.path).earlier
+    assert 10 < first.best.value <= 11 < 20 < second.best.value <= 21
+    assert study.optimize(4).params == second.best.params
+
+
+@pytest.mark.parametrize("name", ["format-1", *[f"format-2/{name}" for name in STORED]])
+def test_a_stored_study_is_a_source_of_hints(name, tmp_path):
+    saved = flowbo.load(shutil.copytree(RELEASED / name, tmp_path / "source"))
+    before = (saved.path / "journal.sqlite").read_bytes()
+    key, value = next(pair for values in saved.best.params.values() for pair in values.items())
+    values = (value - 2, value + 1) if isinstance(value, float) else ["other", value]
+    study = study_of([node(1, {key: values}, name="new")(lambda **given: 0.0)], learn_from=saved.path)
+    assert study.optimize(1).params == {"new": {key: value}}
+    assert (study.decisions[0].kind, (saved.path / "journal.sqlite").read_bytes()) == ("hint", before)
