@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from flowbo.fingerprints.traversal import Versioned
     from flowbo.pipeline.configs import Config
     from flowbo.pipeline.nodes import node
-    from flowbo.pipeline.parameters import Choice, Each, Float, Int
+    from flowbo.pipeline.parameters import Choice, Each, Fidelity, Float, Int
     from flowbo.pipeline.returns import Output
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
@@ -30,6 +30,7 @@ _HOMES = {
     "Config": "pipeline.configs",
     "Decision": "report.decisions",
     "Each": "pipeline.parameters",
+    "Fidelity": "pipeline.parameters",
     "Float": "pipeline.parameters",
     "Int": "pipeline.parameters",
     "Job": "tuning.jobs",
@@ -50,7 +51,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Float", "FlowboError", "FlowboWarning", "Int", "Job",
+    "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
+    "Int", "Job",
     "Output", "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
     "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder", "worker_index",
 ]  # fmt: skip

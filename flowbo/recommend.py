@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -41,7 +41,7 @@ class Recommendation:
 
 @contextmanager
 def consult(
-    session: Session, strategy: StrategyChoice, seed: int, samples: int = 64, *, uses_hints: bool = False
+    session: Session, strategy: StrategyChoice, seed: int, samples: int = 64, *, uses: Collection[str] = ()
 ) -> Iterator[FittedModel]:
     if not session.observations.successes(session.snapshot.pipeline.goals[0].node):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
@@ -51,14 +51,12 @@ def consult(
         situation = Situation(session.observations, session.costs, seed, session.journal.fact("memory") or {})
         # The corrections serve the choice of runs. Without the warp, the model is in the objective's own unit.
         settings = load_strategy(strategy).settings
-        settings = replace(
-            settings, samples=samples, corrections=settings.corrections & ({"hints"} if uses_hints else set())
-        )
+        settings = replace(settings, samples=samples, corrections=settings.corrections & {*uses})
         yield FittedModel(situation, settings)
 
 
 def recommend(session: Session) -> Recommendation:
-    with consult(session, session.strategy, session.seed, uses_hints=True) as model:
+    with consult(session, session.strategy, session.seed, uses=("hints", "curves")) as model:
         recommendation, chance = best_guess(model)
     if chance < 0.5:
         message = (
@@ -112,6 +110,6 @@ def choose_noisy_best(session: Session) -> None:
         and session.favourite_basis != basis
         and len(session.observations.measured()) > 1
     ):
-        with consult(session, session.strategy, session.seed) as model:
+        with consult(session, session.strategy, session.seed, uses=("curves",)) as model:
             session.favourite = model.favourite
         session.favourite_basis = basis

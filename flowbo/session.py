@@ -116,7 +116,8 @@ class Session:
             revision = self.journal.fact("revision")
             if revision != self._revision or self.history.outline != self.snapshot.outline:
                 self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
-                self.observations = Observations(self.snapshot, self.history, partial(self._sources, self.history))
+                sources = partial(self._sources, self.history)
+                self.observations = Observations(self.snapshot, self.history, sources, self._output_for_model)
                 self.costs, self._checkpoints = CostModel(self.observations), Checkpoints(self.history)
                 self.stock = Stock(self.observations)
                 self._described: dict[Result, BestRecord] = {}
@@ -275,6 +276,12 @@ class Session:
 
     def _sources(self, history: History) -> list[Source]:
         return [] if self.copies is None else load_sources(self.journal, history, self.copies)
+
+    def _output_for_model(self, record: Record) -> object:
+        try:
+            return self.load(record)
+        except StorageError as error:
+            raise LookupError(record.id) from error
 
     def _content(self, call: Call, receipt: Receipt) -> str:
         """An output that comes out as it did under format 1 keeps the digest that it had then."""

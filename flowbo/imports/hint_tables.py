@@ -36,7 +36,12 @@ def table_source(snapshot: Snapshot, name: str, table: object, goals: tuple[Goal
         except Unusable as problem:
             problems.append(f"row {label}: {problem}")
     refuse_rows(f"learn_from cannot read {name}", problems)
-    results = [hint for hint in hints if goals[0].name in hint.numbers]
+    if (level := pipeline.level) is not None:
+        last = snapshot.options(level)[-1]
+        hints = [
+            replace(hint, is_rough=hint.params.get(level.node, {}).get(level.name, last) != last) for hint in hints
+        ]
+    results = [hint for hint in hints if goals[0].name in hint.numbers and not hint.is_rough]
     values = [hint.numbers[goals[0].name] for hint in results]
     best = max(values, key=float(goals[0].sign).__mul__, default=None)
     each = pipeline.each if pipeline.each in headers.meanings.values() else None

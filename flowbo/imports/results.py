@@ -149,6 +149,8 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     }
     if pipeline.each is not None and is_blank(cells.get(pipeline.each)):
         numbers[pipeline.each] = MEAN_ITEM
+    if pipeline.level is not None and is_blank(cells.get(pipeline.level)):
+        numbers[pipeline.level] = space.axes[space.index[pipeline.level]].high
     for name, steps in pipeline.steps.items():
         if is_blank(cells.get(column := pipeline.nodes[name].step_column)):
             numbers[column] = steps.high

@@ -12,13 +12,21 @@ from flowbo.pipeline.space import Array
 
 
 class Belief(NamedTuple):
-    """For each design, an even mixture of normals. Both parts have the shape (designs, samples)."""
+    """For each design, an even mixture of normals. Both parts have the shape (designs, samples).
+
+    A formula of curves `is_skewed`: a misfit may be huge but never negative, so its samples are taken as they are.
+    """
 
     means: Array
     deviations: Array
+    is_skewed: bool = False
 
     def improvement(self, level: float, widening: float = 1.0) -> Array:
         """The expected improvement over a level, with the deviations times `widening`."""
+        if self.is_skewed:
+            # Where no sample improves, a trace of the shortfall still leads a search uphill.
+            size, shortfall = abs(level) or 1.0, np.maximum(level - self.means.mean(1), 0)
+            return np.asarray(np.maximum(self.means - level, 0).mean(1) + 1e-9 * size / (1 + shortfall / size))
         means, scatter = self.means, self.means.var(1, keepdims=True)
         if self.deviations.any():
             # Widening each normal a little smooths over the gaps between a few samples.

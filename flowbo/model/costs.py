@@ -18,6 +18,7 @@ from flowbo.storage.records import Record
 
 _SHORTEST_SECONDS = 1e-4
 _FEW_RUNS, _RECENT_RUNS = 3, 300
+_LEVEL_EMPHASIS = 20.0
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
 
 
@@ -114,12 +115,16 @@ class _LearnedCost:
         if not runs:
             return
         self._features = Features(observations.space)
-        self._indices = self._features.indices(observations.space.setting_columns(node.name))
+        level = [column for column in observations.pipeline.columns(node.name) if column == observations.pipeline.level]
+        self._indices = self._features.indices([*observations.space.setting_columns(node.name), *level])
         is_own = np.isin(self._indices, self._features.indices(node.tuned.values()))
         self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
         # A stage's own parameters set its time more often than its ancestors' do.
-        self._emphasis = np.append(np.where(is_own, 1.0, 0.5), np.ones(len(self._signals)))
+        emphasis = np.where(
+            np.isin(self._indices, self._features.indices(level)), _LEVEL_EMPHASIS, np.where(is_own, 1.0, 0.5)
+        )
+        self._emphasis = np.append(emphasis, np.ones(len(self._signals)))
         seconds = np.array([run.record.cost if run.record.source == "told" else run.record.seconds for run in runs])
         overheads = [
             run.record.cost - taken for run, taken in zip(runs, seconds, strict=True) if not run.record.is_shared

@@ -21,13 +21,16 @@ _PROBES = 5
 class Formula:
     """Its inputs are the node's parameters as in a design, then its parents' values. NaN marks a failure."""
 
-    def __init__(self, node: Node, layouts: Mapping[str, NodeLayout], space: Space) -> None:
+    def __init__(
+        self, node: Node, layouts: Mapping[str, NodeLayout], space: Space, constants: Mapping[str, object]
+    ) -> None:
+        """`constants` has the outputs of the parents that only ever have one."""
         self._node, self._space = node, space
         self._outputs = layouts[node.name].values
-        self._parents = {parent: layouts[parent].values for parent in node.parents}
+        self._parents = {parent: layouts[parent].values for parent in node.parents if layouts[parent].values}
         self.columns = [space.index[column] for column in node.tuned.values()]
         self.upstream = [signal for signals in self._parents.values() for signal in signals]
-        self._inputs = space.pipeline.inputs.copies(node.inputs)
+        self._inputs = {**space.pipeline.inputs.copies(node.inputs), **constants}
         self._takes_arrays = True
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -52,7 +55,7 @@ class Formula:
     def _together(self, rows: Array) -> Array | None:
         """One call on arrays, trusted only if it agrees with single calls."""
         try:
-            result = self._node.function(**self._arguments(rows.T.copy(), rows[0]))
+            result = self._node.function(**self._node.binding.arguments(self._loaded(rows.T.copy(), rows[0])))
             result = result.value if isinstance(result, Output) else result
             parts = [result if signal.part is None else result[signal.part] for signal in self._outputs]
             values = np.stack([np.broadcast_to(np.asarray(part, float), len(rows)) for part in parts], -1)
@@ -65,15 +68,20 @@ class Formula:
         return values if self._takes_arrays else None
 
     def _single(self, row: Array) -> list[float]:
+        return self._call(self._loaded(row.tolist(), row))
+
+    def _call(self, loaded: Mapping[str, Any]) -> list[float]:
         try:
-            result = self._node.function(**self._arguments(row.tolist(), row))
+            result = self._node.function(**self._node.binding.arguments(loaded))
         except Exception:
             result = None
+        if isinstance(result, float) and self._outputs[0].part is None:
+            return [result]
         name = self._node.name
         signals = value_signals(name, read_result(result, Expected(name))[1].numbers)
         return [signals.get(signal, np.nan) for signal in self._outputs]
 
-    def _arguments(self, entries: Any, first: Array) -> dict[str, Any]:
+    def _loaded(self, entries: Any, first: Array) -> dict[str, Any]:
         """`entries` has a number or an array for each input, and `first` is one row of them."""
         arguments = {**(self._node.defaults if self._node.binding.keys else {}), **self._inputs}
         for position, (name, index) in enumerate(zip(self._node.tuned, self.columns, strict=True)):
@@ -82,7 +90,7 @@ class Formula:
                 arguments |= {} if name in self._node.binding.keys else {name: self._node.defaults.get(name)}
             else:
                 arguments[name] = axis.native(first[position]) if axis.is_choice or not np.ndim(entry) else entry
-        values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=True))
+        values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=False))
         for parent, signals in self._parents.items():
             if signals[0].part is None:
                 arguments[parent] = values[signals[0]]
@@ -91,7 +99,7 @@ class Formula:
             else:
                 parts = [values[signal] for signal in signals]
                 arguments[parent] = tuple(parts) if parent in self._node.binding.hidden else np.array(parts)
-        return self._node.binding.arguments(arguments)
+        return arguments
 
 
 class _Differenced(torch.autograd.Function):

@@ -90,7 +90,8 @@ class Placed:
         self._tuned = _matched(self._space.setting_columns(), tuned - {source.each})
         self._fixed = _matched([column for column in self._space.setting_columns() if column not in self._tuned], fixed)
         self.matches = self._tuned or (self._fixed if source.is_own else {})
-        self._defaults = snapshot.default_point()
+        self._defaults, level = snapshot.default_point(), snapshot.pipeline.level
+        self._level = _matched([level], tuned).get(level) if level else None
 
     def meaning(self, name: str) -> tuple[str, int]:
         """The source's name for one of today's results, and what to multiply it by to give it today's direction."""
@@ -123,7 +124,7 @@ class Placed:
         designs, is_placed = self._designs(self.source.results)
         is_in_range = np.isnan(designs) | (space.confine(designs) == designs) | ~space.is_setting
         ranked: list[tuple[tuple[float, ...], Array]] = []
-        for row in np.flatnonzero(is_placed & is_in_range.all(1)).tolist():
+        for row in np.flatnonzero(is_placed & is_in_range.all(1) & ~space.is_rough(designs)).tolist():
             if name in (numbers := self.source.results[row].numbers):
                 bounded = {ours: numbers[theirs] for ours, theirs in meanings.items() if theirs in numbers}
                 merit = self._goals[0].sign * flip * numbers[name]
@@ -160,6 +161,7 @@ class Placed:
 
     def _near(self, hints: list[Hint]) -> tuple[list[Hint], Array]:
         hints = [hint for hint in hints if hint.steps.keys() <= self._space.step_index.keys()]
+        hints = [hint for hint in hints if not hint.is_rough or self._level_of(hint) is not None]
         designs = self._designs(hints)[0]
         is_far = (np.abs(self._space.to_unit(designs) - 0.5) > _FARTHEST + 0.5) & self._space.is_setting
         kept = np.flatnonzero(~is_far.any(1))
@@ -173,6 +175,10 @@ class Placed:
             if column.is_step:
                 last = space.axes[index].high
                 designs[:, index] = [min(hint.steps.get(column.node, last), last) for hint in hints]
+            elif column == self._snapshot.pipeline.level:
+                designs[:, index] = np.nan_to_num(
+                    np.array(list(map(self._level_of, hints)), float), nan=space.axes[index].high
+                )
             elif column == each:
                 owner, name = self.source.each or ("", "")
                 items = (hint.params.get(owner, {}).get(name, EVERY_ITEM) for hint in hints)
@@ -181,6 +187,14 @@ class Placed:
                 designs[:, index], is_lost[:, index] = zip(*self._numbers(column, hints), strict=True)
         is_active = ~np.isnan(space.deactivate(np.nan_to_num(designs, nan=-1)))
         return np.where(is_active, designs, np.nan), np.asarray(~(is_lost & is_active).any(1))
+
+    def _level_of(self, hint: Hint) -> float | None:
+        (node, name), level = self._level or ("", ""), self._snapshot.pipeline.level
+        return (
+            self._snapshot.number(level, hint.params[node][name])
+            if level and name in hint.params.get(node, ())
+            else None
+        )
 
     def _numbers(self, column: Column, hints: list[Hint]) -> Iterable[tuple[float, bool]]:
         node, name = self._tuned.get(column, ("", ""))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from flowbo.model.curves import CurveStore
 from flowbo.model.hints import Hints
 from flowbo.model.observations import Observations, Signal, goal_signal
 from flowbo.pipeline.goals import WHOLE, Goal
@@ -15,7 +16,8 @@ from flowbo.pipeline.returns import MAX_COMPONENTS
 class NodeLayout:
     """A node with no `values` is opaque. `noisy` lists the nodes whose noise its model cannot see.
 
-    `goals` has the signal of each of its goals, once it has given them.
+    `goals` has the signal of each of its goals, once it has given them. A formula takes the whole outputs of the
+    parents in `curves`, which are modelled, and in `constants`, which never change.
     """
 
     values: list[Signal]
@@ -25,6 +27,8 @@ class NodeLayout:
     noisy: frozenset[str]
     is_formula: bool
     goals: dict[Goal, Signal]
+    curves: tuple[str, ...] = ()
+    constants: tuple[str, ...] = ()
 
     @property
     def signals(self) -> list[Signal]:
@@ -35,7 +39,7 @@ class NodeLayout:
         return bool(self.signals) and not self.is_formula
 
 
-def lay_out(observations: Observations, hints: Hints) -> dict[str, NodeLayout]:
+def lay_out(observations: Observations, hints: Hints, *, has_curves: bool) -> dict[str, NodeLayout]:
     """A child sees a numeric parent's value. Of any other parent it sees the inputs instead, recursively."""
     pipeline = observations.pipeline
     layouts: dict[str, NodeLayout] = {}
@@ -47,9 +51,14 @@ def lay_out(observations: Observations, hints: Hints) -> dict[str, NodeLayout]:
         goals = {
             goal: Signal(name, goal.key) if Signal(name, goal.key) in values else goal_signal(goal) for goal in own
         }
-        # A formula is applied to one design, so it could not give the mean over an Each of its own.
-        is_formula = node.declared.known and bool(values) and all(layouts[p].values for p in node.parents)
-        is_formula &= set(goals.values()) <= set(values) and pipeline.each not in node.tuned.values()
+        whole = [parent for parent in node.parents if not layouts[parent].values]
+        is_formula = node.declared.known and bool(values) and set(goals.values()) <= set(values)
+        if is_formula and whole:
+            is_formula = has_curves and _can_take(observations.curves, name, whole)
+        constants = tuple(filter(observations.curves.is_constant, whole)) if is_formula else ()
+        curves = tuple(parent for parent in whole if is_formula and parent not in constants)
+        # A formula of numbers is applied to one design, so it could not give the mean over an Each of its own.
+        is_formula &= bool(curves) or pipeline.each not in node.tuned.values()
         names = () if is_formula or name in pipeline.ends else {key for run in runs for key in run.record.metrics}
         metrics = [Signal(name, metric, True) for metric in sorted(names)[:MAX_COMPONENTS]]
         if name in pipeline.ends and not is_formula:
@@ -75,5 +84,16 @@ def lay_out(observations: Observations, hints: Hints) -> dict[str, NodeLayout]:
             frozenset(noisy | {name} if node.declared.noisy else noisy),
             is_formula,
             goals,
+            curves,
+            constants,
         )
     return layouts | {WHOLE: NodeLayout([], [], [], [], pipeline.noisy, False, {})}
+
+
+def _can_take(store: CurveStore, name: str, parents: list[str]) -> bool:
+    """Whether a formula can be given the whole outputs of these parents. If it never will, the user is told."""
+    problems = [
+        found for parent in parents if not store.is_constant(parent) and isinstance(found := store.of(parent), str)
+    ]
+    store.warn(name, next(filter(None, problems), ""))
+    return not problems

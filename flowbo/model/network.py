@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from flowbo.model.belief import Belief
+from flowbo.model.curve_formulas import CurveFormula
+from flowbo.model.curve_process import COMPONENTS, CurveProcess
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
@@ -34,6 +38,7 @@ Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 
 # Metrics are used only while they explain the runs better than parameters alone, by this much log probability.
 _METRICS_MARGIN = 1.0
+_CURVE_SAMPLES = 16
 
 
 class Batch(NamedTuple):
@@ -62,12 +67,14 @@ class Network(ABC):
         gamma: tuple[float, float] | None = None,
         is_warped: bool = False,
         hints: Hints | None = None,
+        has_curves: bool = False,
     ) -> None:
         self._is_warped = is_warped
         self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline
         self.features = Features(self.space)
         hints = hints or Hints(observations.snapshot, list)
-        self.layouts, self.lessons = lay_out(observations, hints), Lessons(hints, memory, self._known_inputs)
+        self.layouts = lay_out(observations, hints, has_curves=has_curves)
+        self.lessons = Lessons(hints, memory, self._known_inputs)
         self.sign = observations.history.outline.sign
         self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
         self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
@@ -81,6 +88,7 @@ class Network(ABC):
         self._fed = [name for name, item in self.layouts.items() if name not in self.pipeline.ends or item.is_formula]
         self.processes: dict[Signal, Process] = {}
         self.formulas: dict[str, Formula] = {}
+        self.curves: dict[str, CurveProcess] = {}
         self.memory = self.lessons.memory
         self.fences: dict[Signal, Fence] = {}
         self._indices = {
@@ -89,14 +97,17 @@ class Network(ABC):
         }
         for name, layout in self.layouts.items():
             if layout.is_formula:
-                self.formulas[name] = Formula(self.pipeline.nodes[name], self.layouts, self.space)
+                self.formulas[name] = self._formula(name, memory)
             elif layout.signals:
                 self._fit(name, memory, Priors(bool(layout.noisy), gamma))
+        samples = max(samples, _CURVE_SAMPLES) if self.curves else samples
         noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
+        self._curve_noise = {name: normal_samples(samples, COMPONENTS, rng).numpy() for name in self.curves}
 
     def batch(self, designs: Array, *, as_run: bool = False) -> Batch:
         """Designs (count, parameters), shaped to broadcast against sampled values. See `Encoding` for `as_run`."""
+        designs = designs if as_run else self.space.at_last_level(designs)
         features = self.features(designs, as_run=as_run)
         return Batch(torch.from_numpy(designs)[:, None, None], torch.from_numpy(features)[:, None, None])
 
@@ -113,7 +124,8 @@ class Network(ABC):
         for name in self.layouts if nodes is None else nodes:
             layout = self.layouts[name]
             if layout.is_formula:
-                values.update(zip(layout.values, self._apply(name, batch, values).unbind(-1), strict=True))
+                applied = self._apply(name, batch, values, is_sampled=draw is not _mean)
+                values.update(zip(layout.values, applied.unbind(-1), strict=True))
             elif layout.signals:
                 inputs = self.inputs(name, batch, values)
                 values.update({signal: draw(signal, self.processes[signal], inputs) for signal in layout.signals})
@@ -155,7 +167,8 @@ class Network(ABC):
             means, deviations = values[signal], torch.zeros_like(values[signal])
         else:
             means, deviations = self.processes[signal].predict(self.inputs(goal.node, batch, values))
-        return Belief(self._way(goal) * means[..., 0].numpy(), deviations[..., 0].numpy())
+        is_skewed = goal.node in self.formulas and bool(self.curves)
+        return Belief(self._way(goal) * means[..., 0].numpy(), deviations[..., 0].numpy(), is_skewed)
 
     def feasibility(self, designs: Array) -> tuple[Array, Array]:
         """The chance of meeting every bound, and by how much they are expected to be missed."""
@@ -176,7 +189,7 @@ class Network(ABC):
             if np.isnan(seen).any():
                 for upstream in self.layouts[signal.node].upstream:
                     fill(upstream)
-                guesses = self.propagate(batch, lambda _, process, inputs: process.mean(inputs), [signal.node], values)
+                guesses = self.propagate(batch, _mean, [signal.node], values)
                 actual = torch.where(actual.isnan(), guesses[signal], actual)
             values[signal] = actual
 
@@ -186,9 +199,27 @@ class Network(ABC):
 
     def misfit(self, name: str) -> float:
         """How badly the first processes that see a node's parameters predict their own runs."""
+        if self.feeds_curve(name):
+            return 0.0
         nearest = next((node for node in (name, *self.pipeline.descendants[name]) if self.layouts[node].signals), name)
         signals = self.processes.keys() & self.layouts[nearest].signals
         return max([self.processes[signal].misfit for signal in signals], default=1.0)
+
+    def is_learned(self, name: str) -> bool:
+        return self.layouts[name].is_modelled or name in self.curves
+
+    def feeds_curve(self, name: str) -> bool:
+        """Whether a node is a formula of curves, or comes before one."""
+        return any(self.layouts[node].curves for node in (name, *self.pipeline.descendants[name]))
+
+    def correlation(self, name: str, wanted: Tensor, observed: Tensor) -> Array:
+        """How a node's run at each of the `observed` inputs (n, d) correlates with its outcome at the one `wanted`."""
+        if name in self.curves:
+            return self.curves[name].correlation(wanted.numpy(), observed.numpy())
+        processes = [self.processes[signal] for signal in self.layouts[name].signals]
+        return np.asarray(
+            np.mean([process.correlation_with(wanted[None])(observed)[:, 0].abs() for process in processes], 0)
+        )
 
     def on_scale(self, results: Sequence[Result]) -> Array:
         """The results' objectives (count, objectives) as `belief_of` has them. Under noise they are the model's."""
@@ -215,10 +246,65 @@ class Network(ABC):
         values = (self._signs.get(signal) or 1) * values
         return self.processes[signal].warp(self.fences[signal](values)) if signal in self.processes else values
 
-    def _apply(self, name: str, batch: Batch, values: Values) -> Tensor:
+    def _apply(self, name: str, batch: Batch, values: Values, *, is_sampled: bool) -> Tensor:
         formula = self.formulas[name]
+        if isinstance(formula, CurveFormula):
+            parts = [
+                self._on_curves(formula, *pair, values, is_sampled=is_sampled)
+                for pair in enumerate(self._by_item(name, batch))
+            ]
+            return self._mended(name, torch.stack(parts).mean(0))
         inputs = _join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream])
         return self._mended(name, formula(inputs))
+
+    def _by_item(self, name: str, batch: Batch) -> list[Batch]:
+        """The mean of a formula over an Each is not the formula of the mean curve."""
+        if self.pipeline.runs_per_result(name) == 1:
+            return [batch]
+        designs = batch.designs[:, 0, 0].numpy()
+        return [
+            self.batch(np.where(self.space.is_item, item, designs), as_run=True) for item in range(self.space.items)
+        ]
+
+    def _on_curves(self, formula: CurveFormula, turn: int, batch: Batch, values: Values, *, is_sampled: bool) -> Tensor:
+        parts = [_join(batch.designs[..., formula.columns], [values[signal] for signal in formula.upstream]).numpy()]
+        for parent, process in formula.curves.items():
+            inputs = self.inputs(parent, batch, values).numpy()
+            means, deviations = (
+                part.reshape(*inputs.shape[:-1], -1) for part in process.predict(inputs.reshape(-1, inputs.shape[-1]))
+            )
+            noise = np.roll(self._curve_noise[parent], turn, 0)[:, None, : means.shape[-1]] if is_sampled else 0
+            parts.append(means + deviations * noise)
+        shape = np.broadcast_shapes(*[part.shape[:-1] for part in parts])
+        rows, *weights = (
+            np.broadcast_to(part, (*shape, part.shape[-1])).reshape(math.prod(shape), part.shape[-1]) for part in parts
+        )
+        with torch.inference_mode(False), torch.no_grad():
+            found = formula.on_curves(rows, dict(zip(formula.curves, weights, strict=True)))
+        return torch.from_numpy(found).view(*shape, found.shape[-1])
+
+    def _formula(self, name: str, memory: Mapping[str, Any]) -> Formula:
+        layout, store = self.layouts[name], self.observations.curves
+        arguments = (
+            self.pipeline.nodes[name],
+            self.layouts,
+            self.space,
+            {parent: store.constant(parent) for parent in layout.constants},
+        )
+        for parent in layout.curves:
+            if parent not in self.curves and not isinstance(curves := store.of(parent), str):
+                inputs, features = self._inputs_of_runs(parent, curves.runs), len(self._indices[parent])
+                process = CurveProcess(
+                    inputs, curves, features, memory.get(parent), is_noisy=bool(self.layouts[parent].noisy)
+                )
+                self.curves[parent], self.memory[parent] = process, process.memory
+                if curves.strays:
+                    process.expect(self._inputs_of_runs(parent, curves.strays))
+        return (
+            CurveFormula(*arguments, {parent: self.curves[parent] for parent in layout.curves})
+            if layout.curves
+            else Formula(*arguments)
+        )
 
     def _mended(self, name: str, values: Tensor) -> Tensor:
         """A formula's values, with a stand-in where it failed."""
@@ -228,15 +314,12 @@ class Network(ABC):
     def _fit(self, name: str, memory: Mapping[str, Any], priors: Priors) -> None:
         layout, runs = self.layouts[name], self.observations.successes(name)
 
-        def seen(signal: Signal) -> Array:
-            return np.array([run.signals.get(signal, np.nan) for run in runs])
-
-        inputs, features = self._known_inputs(name, self.observations.designs(runs), seen), len(self._indices[name])
+        inputs, features = self._inputs_of_runs(name, runs), len(self._indices[name])
         structures = self.features.structures(name, layout, is_single=priors.gamma is not None)
         merit = self._standing(runs)
         for signal in layout.signals:
             sign = self._signs.get(signal, 0)
-            present, is_warped = ~np.isnan(targets := seen(signal) * (sign or 1)), self._is_warped and sign != 0
+            present, is_warped = ~np.isnan(targets := _seen(runs, signal) * (sign or 1)), self._is_warped and sign != 0
             own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors)
             related = self.lessons.related(own)
             fence = (objective_fence if sign else signal_fence)(pooled(related, own.inputs, own.targets)[1])
@@ -249,6 +332,9 @@ class Network(ABC):
                 self.memory[key] = rivals[-1].memory
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]
+
+    def _inputs_of_runs(self, name: str, runs: list[Observation]) -> Array:
+        return self._known_inputs(name, self.observations.designs(runs), partial(_seen, runs))
 
     def _known_inputs(self, name: str, designs: Array, known: Callable[[Signal], Array]) -> Array:
         return self.inputs(name, *self.likely_values(name, designs, known))[:, 0, 0].numpy()
@@ -268,6 +354,14 @@ def normal_samples(count: int, size: int, rng: np.random.Generator) -> Tensor:
     half = ndtri(np.clip(qmc.Sobol(max(size, 1), rng=rng).random(count // 2), 1e-6, 1 - 1e-6))[:, :size]
     samples = np.concatenate([half, -half])
     return torch.from_numpy(samples / samples.std(0))
+
+
+def _seen(runs: list[Observation], signal: Signal) -> Array:
+    return np.array([run.signals.get(signal, np.nan) for run in runs])
+
+
+def _mean(signal: Signal, process: Process, inputs: Tensor) -> Tensor:
+    return process.mean(inputs)
 
 
 def _join(coordinates: Tensor, signals: Sequence[Tensor]) -> Tensor:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.model.curves import CurveStore
 from flowbo.model.hints import Hints
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.readings import Numbers
@@ -67,10 +68,22 @@ def goal_signal(goal: Goal) -> Signal:
     return Signal(goal.node, goal.key, goal.key is not None)
 
 
+def _no_output(record: Record) -> object:
+    raise LookupError(record.id)
+
+
 class Observations:
     """Follows a history as it grows, and converts each run once."""
 
-    def __init__(self, snapshot: Snapshot, history: History, sources: Callable[[], Sequence[Source]] = list) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        history: History,
+        sources: Callable[[], Sequence[Source]] = list,
+        load: Callable[[Record], object] = _no_output,
+    ) -> None:
+        """`sources` gives the hints, and `load` a run's output."""
+        self.curves = CurveStore(self, load)
         self.snapshot, self.history, self.hints = snapshot, history, Hints(snapshot, sources)
         self.space, self.pipeline = snapshot.space, snapshot.pipeline
         self._by_id: dict[int, Observation] = {}
@@ -90,9 +103,9 @@ class Observations:
         return [run for end in self.pipeline.ends for run in self.of(end)] if node == WHOLE else self._by_node[node]
 
     def settings(self, node: str, latest: int = 0) -> list[Observation]:
-        """A node's runs, or its `latest`, with only the last of each training, and one item of each setting."""
+        """A node's runs, or its `latest`, with only the last of each training, and one run of each setting."""
         runs = self.of(node)[-latest:]
-        if self.pipeline.each is not None:
+        if self.pipeline.each or self.pipeline.level:
             return list(dict(zip(self.space.setting_hashes(node, self.designs(runs)), runs, strict=True)).values())
         return list({run.record.call.training: run for run in runs}.values()) if node in self.pipeline.steps else runs
 
@@ -202,7 +215,7 @@ class Observations:
         for column in node.tuned.values():
             number = design[space.index[column]]
             is_in_range = np.isnan(number) or space.axes[space.index[column]].snap(number) == number
-            inside &= bool(is_in_range or column == self.pipeline.each)
+            inside &= bool(is_in_range or not space.is_setting[space.index[column]])
         inside = inside and node.allows(space.arguments(node, design))
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
         return Observation(

@@ -67,6 +67,13 @@ class StepEncoding(Encoding):
         return [first._replace(log_weight=first.log_weight - 1), *terms[1:], *added]
 
 
+class LevelEncoding(StepEncoding):
+    """Each step from one level to the next has a coordinate, so that a model learns which levels are alike."""
+
+    def __call__(self, values: Array, *, as_run: bool) -> Array:
+        return np.asarray(_LEG * (values[:, None] - np.arange(self.axis.high)).clip(0, 1))
+
+
 class ItemEncoding(Encoding):
     """A run has the index of its item, and users want the mean over all of them."""
 
@@ -95,4 +102,9 @@ class _SameItem:
 
 
 # In the order in which they add their terms.
-ENCODINGS: dict[Role, type[Encoding]] = {"setting": Encoding, "step": StepEncoding, "item": ItemEncoding}
+ENCODINGS: dict[Role, type[Encoding]] = {
+    "setting": Encoding,
+    "step": StepEncoding,
+    "level": LevelEncoding,
+    "item": ItemEncoding,
+}

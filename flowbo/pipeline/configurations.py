@@ -29,13 +29,16 @@ def to_point(
 ) -> dict[Column, float]:
     """Check a configuration and drop its inactive parameters. Raises UsageError with every problem.
 
-    A stepped node is at its last step, unless `steps` has another for it. An Each is at its first item.
+    A stepped node is at its last step, unless `steps` has another for it. An Each is at its first item, and a
+    Fidelity at its last level unless another is given.
     """
     given, problems = _flatten(space, configuration)
     point = _step_point(space, {} if steps is None else steps)
     if (each := space.pipeline.each) is not None:
         given.pop(each, None)
         point[each] = 0.0
+    if (level := space.pipeline.level) is not None and level not in given:
+        point[level] = space.axes[space.index[level]].high
     for column, value in given.items():
         number = to_number(space.axes[space.index[column]], value)
         if number is not None:

@@ -12,7 +12,7 @@ import networkx as nx
 
 from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Choice, Each, Int, Range, as_range
+from flowbo.pipeline.parameters import Choice, Each, Fidelity, Int, Range, as_range
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.steps import MAX_STEPS
 
@@ -130,7 +130,7 @@ def _conditions(
     conditions = {}
     for name, wanted in when.items():
         values = ranges.get(node.tuned[name]) if name in node.tuned else None
-        if not isinstance(values, Choice | Int) or isinstance(values, Each):
+        if not isinstance(values, Choice | Int) or isinstance(values, Each | Fidelity):
             problems.append(f"{column} depends on {name!r}, which must be a Choice or an Int of the same node.")
             continue
         entries = _entries(values, wanted)

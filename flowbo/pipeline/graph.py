@@ -13,14 +13,14 @@ from flowbo.errors import PipelineError
 from flowbo.pipeline.bindings import Binding, Feed, Inputs
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Each, Range
+from flowbo.pipeline.parameters import Each, Fidelity, Range
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, as_real
 from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
 # A column is part of the setting, which users want chosen, or says which part of that setting a run measures.
-Role: TypeAlias = Literal["setting", "step", "item"]
+Role: TypeAlias = Literal["setting", "step", "level", "item"]
 
 
 class Column(NamedTuple):
@@ -54,7 +54,8 @@ class Parameter:
 
     @property
     def role(self) -> Role:
-        return "step" if isinstance(self.range, Steps) else "item" if isinstance(self.range, Each) else "setting"
+        roles: dict[type, Role] = {Steps: "step", Fidelity: "level", Each: "item"}
+        return roles.get(type(self.range), "setting")
 
 
 @dataclass(frozen=True)
@@ -170,11 +171,16 @@ class Pipeline:
         return next((column for column, item in self.parameters.items() if isinstance(item.range, Each)), None)
 
     @cached_property
+    def level(self) -> Column | None:
+        return next((column for column, item in self.parameters.items() if item.role == "level"), None)
+
+    @cached_property
     def gates(self) -> dict[str, list[Goal]]:
-        """By node, the bounds that one run can be seen to break. Others apply to a mean over items or draws."""
+        """By node, the bounds that one run can be seen to break. Others apply to a mean, or to the last level."""
         gates: dict[str, list[Goal]] = {}
         for goal in self.goals:
-            if goal.is_bounded and self.is_exact(goal.node) and goal.node != self.objective:
+            is_settled = self.is_exact(goal.node) and self.level not in self.columns(goal.node)
+            if goal.is_bounded and is_settled and goal.node != self.objective:
                 gates.setdefault(goal.node, []).append(goal)
         return gates
 

@@ -32,6 +32,7 @@ class ParameterOutline:
     is_each: bool = False
     input: str | None = None
     key: str | None = None
+    is_level: bool = False
 
     def position(self, token: Token) -> float | None:
         """Where a number lies in the range, from 0 to 1."""
@@ -94,6 +95,12 @@ class Outline:
         """The node that declares the pipeline's Each, and its name."""
         parameters = (pair for node in self.nodes.values() for pair in node.tuned.items())
         return next(((parameter.owner, name) for name, parameter in parameters if parameter.is_each), None)
+
+    @cached_property
+    def level(self) -> tuple[str, str] | None:
+        """The node that declares the pipeline's Fidelity, and its name."""
+        parameters = (pair for node in self.nodes.values() for pair in node.tuned.items())
+        return next(((parameter.owner, name) for name, parameter in parameters if parameter.is_level), None)
 
     @cached_property
     def items(self) -> list[str]:

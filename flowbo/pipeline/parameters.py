@@ -10,6 +10,7 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+_MOST_LEVELS = 8
 MAX_OPTIONS = 1000
 MAX_EXACT_INTEGER = 2**53
 
@@ -102,6 +103,22 @@ class Each(Choice):
             return [f"needs some items, such as Each(range(5)), not {self.options!r}"]
         is_long = len(self.options) > MAX_OPTIONS
         return [f"has more than {MAX_OPTIONS:,} items, which is the limit. Put them in batches"] if is_long else []
+
+
+@dataclass(frozen=True, init=False)
+class Fidelity(Choice):
+    """Versions of a stage from the roughest to the real one, such as shares of the data or sizes of a mesh.
+
+    The search chooses the level of each run. Only the last can be the best or settle a bound.
+    """
+
+    def __init__(self, levels: Iterable[Any]) -> None:
+        is_ordered = isinstance(levels, Iterable) and not isinstance(levels, str | bytes | set | frozenset)
+        super().__init__(islice(levels, _MOST_LEVELS + 1) if is_ordered else ())
+
+    def problems(self) -> list[str]:
+        is_fit = 2 <= len(self.options) <= _MOST_LEVELS
+        return [] if is_fit else [f"needs a list of 2 to {_MOST_LEVELS} levels, such as Fidelity([0.1, 1.0])"]
 
 
 Range: TypeAlias = Float | Int | Choice

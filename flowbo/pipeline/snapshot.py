@@ -188,7 +188,8 @@ class Snapshot:
             tokens = self._options[column] = [self._option(option, node) for option in values.options]
             if len(set(map(identity, tokens))) < len(tokens):
                 self._problems.append(f"{column} lists the same option twice. Remove the duplicate.")
-        return replace(outline, options=self._options[column], is_each=column == self.pipeline.each)
+        role = parameter.role
+        return replace(outline, options=self._options[column], is_each=role == "item", is_level=role == "level")
 
     def _option(self, option: object, node: Node) -> Token:
         if isinstance(option, Path) and option.exists():

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from flowbo.errors import PipelineError
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
-from flowbo.pipeline.parameters import Choice, Float, Int, Range, decimals, step_count
+from flowbo.pipeline.parameters import Choice, Fidelity, Float, Int, Range, decimals, step_count
 from flowbo.pipeline.rules import MOST_TRIES, Rule, bound_rules, where_rules
 from flowbo.pipeline.steps import Steps
 
@@ -100,6 +100,27 @@ class StepAxis(Axis):
         return self._goals
 
 
+class LevelAxis(Axis):
+    """A run may have any level, but only the last is drawn."""
+
+    def __init__(self, levels: Range) -> None:
+        super().__init__(levels)
+        self.count = 1
+
+    def snap(self, values: Array) -> Array:
+        return np.where(np.isnan(values), values, self.high)
+
+
+def _axis(values: Range) -> Axis:
+    return (
+        StepAxis(values)
+        if isinstance(values, Steps)
+        else LevelAxis(values)
+        if isinstance(values, Fidelity)
+        else Axis(values)
+    )
+
+
 class Space:
     """Draws, moves and checks designs of shape (count, parameters)."""
 
@@ -108,17 +129,21 @@ class Space:
         self.columns = list(pipeline.parameters)
         self.index = {column: index for index, column in enumerate(self.columns)}
         ranges = [parameter.range for parameter in pipeline.parameters.values()]
-        self.axes = [StepAxis(values) if isinstance(values, Steps) else Axis(values) for values in ranges]
+        self.axes = list(map(_axis, ranges))
         self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
         self.is_item = np.array([column == pipeline.each for column in self.columns], bool)
+        self._is_level = np.array([column == pipeline.level for column in self.columns], bool)
+        self._last_level = sum(axis.high for axis in compress(self.axes, self._is_level))
         self.roles = [parameter.role for parameter in pipeline.parameters.values()]
         self.is_setting = np.array([role == "setting" for role in self.roles], bool)
         # By node, and for the whole, the columns that its output depends on.
         self.masks = {name: self.mask(pipeline.columns(name)) for name in pipeline.lineage}
         # Which parameters have enough values in order to have a middle and ends.
         self.is_fine = np.array([not axis.is_choice and axis.count > _COARSE for axis in self.axes], bool)
-        self.tuned_stages = sorted({column.node for column in self.columns if column != pipeline.each})
+        self.tuned_stages = sorted(
+            {column.node for column in self.columns if column not in (pipeline.each, pipeline.level)}
+        )
         self.items = int(self.axes[self.index[pipeline.each]].count) if pipeline.each else 1
         depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
         self._conditions = [
@@ -157,7 +182,18 @@ class Space:
         return list(row_hashes(designs, (self.masks[name] & self.is_setting)[None])[:, 0].tolist())
 
     def setting(self, point: Point) -> dict[Column, float]:
-        return {column: number for column, number in point.items() if self.is_setting[self.index[column]]}
+        """What a configuration shows of a point: its setting and its level."""
+        is_shown = self.is_setting | self._is_level
+        return {column: number for column, number in point.items() if is_shown[self.index[column]]}
+
+    def is_rough(self, designs: Array) -> Array:
+        return np.asarray((designs[..., self._is_level] < self._last_level).any(-1))
+
+    def at_last_level(self, designs: Array) -> Array:
+        return np.where(self._is_level, self._last_level, designs) if self._last_level else designs
+
+    def in_full(self, designs: Array) -> Array:
+        return self.at_last_level(self.at_last_steps(designs))
 
     def at_last_steps(self, designs: Array) -> Array:
         """A copy in which every stepped node is at its last step."""

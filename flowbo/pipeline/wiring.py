@@ -55,7 +55,7 @@ def build_pipeline(
     nodes = {name: configs.nodes[name] for name in nodes}
     problems += [problem for node in nodes.values() for problem in reference_problems(node)]
     parameters = read_parameters(nodes, resolver.ranges, problems)
-    refuse(problems + _each_problems(nodes, parameters))
+    refuse(problems + _each_problems(nodes, parameters) or _level_problems(nodes, parameters))
 
     configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
     for message in (*resolver.doubts, *configs.doubts):
@@ -161,6 +161,34 @@ def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..
         if times > 1:
             problems.append(f"Duplicate name: {times} nodes are called {name!r}. Use @node(name=...).")
     return {declaration.name: (function, declaration) for function, declaration in found}
+
+
+def _level_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Parameter]) -> list[str]:
+    columns = [column for column, parameter in parameters.items() if parameter.role == "level"]
+    if len(columns) > 1:
+        names = " and ".join(map(str, columns))
+        return [
+            f"A pipeline has one Fidelity, and this has {names}. Declare it once, and let other nodes take it by name."
+        ]
+    graph, takers = _graph(nodes), [node for node in nodes.values() if set(columns) & set(node.tuned.values())]
+    varying = {name for node in takers for name in (node.name, *nx.descendants(graph, node.name))}
+
+    def has_level(node: Node, arguments: Iterable[str]) -> bool:
+        return any(node.tuned.get(name) in columns or (name in node.parents and name in varying) for name in arguments)
+
+    problems = [
+        f"{node.name}() has a where that takes a Fidelity, whose level the search chooses. Leave it out of the where."
+        for node in takers
+        if has_level(node, node.where_arguments)
+    ]
+    if columns and not any(
+        nodes[name].is_measured or has_level(nodes[name], nodes[name].cost_arguments) for name in varying
+    ):
+        problems.append(
+            f"No cost depends on the Fidelity {columns[0]}, so its rough levels would save nothing. Give a cost like "
+            f"cost=lambda {columns[0].name}: ..., or cost=None to have it measured."
+        )
+    return problems
 
 
 def _each_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Parameter]) -> list[str]:

@@ -8,6 +8,7 @@ from statistics import median
 
 from flowbo.report.data import ReportData
 from flowbo.report.earlier import comparisons
+from flowbo.report.levels import level_findings
 from flowbo.report.text import joined, printable, short
 from flowbo.storage.records import Record, Result
 from flowbo.storage.results import front
@@ -22,7 +23,7 @@ _PROGRESS, _STANDSTILL = 0.05, 0.01
 def advice(data: ReportData) -> list[str]:
     idle = _idle(data)
     findings = [*_ends_of_ranges(data, idle), *_idle_parameters(data, idle), *_unsteady_stages(data)]
-    return [*comparisons(data), *findings, *_more_budget(data)]
+    return [*comparisons(data), *level_findings(data), *findings, *_more_budget(data)]
 
 
 def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[str]:

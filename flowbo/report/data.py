@@ -86,7 +86,10 @@ class ReportData:
     def parameters(self) -> dict[tuple[str, str], ParameterOutline]:
         """Each parameter that is chosen, by the node that declares it and its name."""
         pairs = (pair for node in self.outline.nodes.values() for pair in node.tuned.items())
-        return {(parameter.owner, name): parameter for name, parameter in pairs if not parameter.is_each}
+        return {(item.owner, name): item for name, item in pairs if not (item.is_each or item.is_level)}
+
+    def parameter(self, owner: str, name: str) -> ParameterOutline:
+        return self.outline.nodes[owner].tuned[name]
 
     @property
     def is_timed(self) -> bool:

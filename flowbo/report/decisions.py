@@ -62,6 +62,7 @@ class Decision:
     continued: Mapping[str, int] = field(default_factory=dict)
     params: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     _is_timed: bool = field(default=False, repr=False)
+    _is_rough: bool = field(default=False, repr=False)
     _hints: Mapping[str, float | None] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
@@ -74,8 +75,13 @@ class Decision:
             words += "It is among the best third of the initial design so far."
         elif self.gain is not None and self.steps:
             words += f"Finishing it has an expected gain of {self.gain:.2g}, the most for the cost that is left."
+        elif self.gain is not None and self._is_rough:
+            words += (
+                f"At the last level it has an expected gain of {self.gain:.2g}, and this one tells most for its cost."
+            )
         elif self.gain is None:
-            words += f"{_REASONS.get(self.kind, f'The strategy {self.kind} chose it')}."
+            words += _REASONS.get(self.kind, f"The strategy {self.kind} chose it")
+            words += ", at a rough level." if self._is_rough else "."
         else:
             words += f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
         if other := self.alternative:
@@ -131,7 +137,7 @@ def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
                 Decision(
                     plan.id, reason.kind, _target(data, reason.target), tuple(reason.stages), cached, reason.gain,
                     reason.cost, other, tuple(runs), plan.seconds, steps, continued, params, data.is_timed,
-                    reason.hints,
+                    any(history.is_rough(history.by_id[run]) for run in runs), reason.hints,
                 )
             )  # fmt: skip
     return found

@@ -115,6 +115,7 @@ def why_no_best(data: ReportData, stop_reason: str | None = None) -> str:
     )
     if not missing:
         lack = "on every item" if data.outline.each else "as a whole, with every stage at a step that counts"
+        lack = f"at the last level{' on every item' * bool(data.outline.each)}" if data.outline.level else lack
         return f"There is no best configuration yet, because none has been measured {lack}. {remedy}"
     if failures:
         return (
@@ -155,7 +156,11 @@ def _nearest_miss(data: ReportData) -> str | None:
     tried = [(result.values, result.records) for result in data.scores()]
     for run in (run for node in {goal.node for goal in bounds} for run in history.by_node[node]):
         lineage = history.lineage(run)
-        if history.item(run) is None and not any(data.outline.nodes[name].noisy for name in lineage):
+        if (
+            history.item(run) is None
+            and not history.is_rough(run)
+            and not any(data.outline.nodes[name].noisy for name in lineage)
+        ):
             read = {goal.name: goal.read(lineage[goal.node].reading) for goal in bounds if goal.node in lineage}
             tried.append(({name: value for name, value in read.items() if value is not None}, (run,)))
 

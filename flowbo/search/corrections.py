@@ -58,7 +58,7 @@ def measuring(candidates: Candidates) -> Array | float:
     A cheap objective can be measured at any later time, so this counts by its share of a whole run's cost.
     """
     situation = candidates.model.situation
-    if situation.pipeline.has_trade_off:
+    if situation.pipeline.has_trade_off or candidates.model.network.curves:
         return _improvement(candidates, 1)
     for way in (way for way in situation.ways if way.measuring):
         return (way.measuring or 0) * _improvement(candidates, 1)
@@ -148,7 +148,7 @@ def needs_check(model: FittedModel) -> bool:
 _ADDED = (measuring, doubt)
 _WEIGHTS = (novelty, ties, spacing, patience)
 # These change the model itself, so `FittedModel.network` applies them.
-_OF_THE_MODEL = ("warp", "dead_ends", "hints")
+_OF_THE_MODEL = ("warp", "dead_ends", "hints", "curves")
 CORRECTIONS = (*_OF_THE_MODEL, "checks", *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])
 
 

@@ -42,10 +42,9 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
 
 
 def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
-    situation, goal = model.situation, model.situation.pipeline.goals[0]
+    situation, is_hinted = model.situation, model.is_hinted
     if plans := first_plans(situation):
         return Answer(plans, situation.memory)
-    is_hinted = bool(model.hints.tables(goal.node, goal.name))
     start = Start(situation, is_tree=strategy.settings.reuses_outputs, is_hinted=is_hinted)
     if (plan := start.plan()) is not None:
         return Answer([plan], situation.memory)

@@ -48,7 +48,7 @@ def _progress(situation: Situation, given: Array) -> tuple[bool, bool, bool]:
 
     def agree(designs: Array, name: str) -> Array:
         mask = is_given & space.masks[name]
-        return np.asarray((designs[:, mask] == given[mask]).all(1))
+        return np.asarray((designs[:, mask] == given[mask]).all(1) & ~space.is_rough(designs))
 
     def has_run(name: str) -> bool:
         return bool(agree(observations.designs(observations.of(name)), name).any())

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.hints import Hints
+from flowbo.model.layout import lay_out
 from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
@@ -55,9 +56,9 @@ class FittedModel:
         is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
         self.network = network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
             self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped,
-            hints=self.hints,
+            hints=self.hints, has_curves="curves" in settings.corrections,
         )  # fmt: skip
-        for name in (name for name, layout in network.layouts.items() if layout.is_modelled):
+        for name in filter(network.is_learned, situation.pipeline.nodes):
             self._expect_unfinished(name)
         return network
 
@@ -67,6 +68,15 @@ class FittedModel:
         return (
             self.observations.hints if "hints" in self.settings.corrections else Hints(self.observations.snapshot, list)
         )
+
+    @cached_property
+    def is_hinted(self) -> bool:
+        """Whether hints tell the model about an objective or what comes before it. A formula needs none."""
+        if not self.hints.placed or not self.situation.has_result:
+            return False
+        layouts, pipeline = lay_out(self.observations, self.hints, has_curves=False), self.situation.pipeline
+        learned = [name for name in pipeline.lineage[pipeline.goals[0].node] if not pipeline.nodes[name].declared.known]
+        return any(self.hints.tables(name, signal.name) for name in learned[-1:] for signal in layouts[name].signals)
 
     @property
     def agreements(self) -> dict[str, float | None]:
@@ -87,7 +97,7 @@ class FittedModel:
     @property
     def breadth(self) -> int:
         """About how many designs a search looks at. Fewer where each must be sampled through several processes."""
-        return _BREADTH if len(self.network.processes) < 2 else _SAMPLED_BREADTH
+        return _BREADTH if len(self.network.processes) < 2 and not self.network.curves else _SAMPLED_BREADTH
 
     @property
     def is_fitted(self) -> bool:
@@ -243,9 +253,11 @@ class FittedModel:
         failed = [run for run in runs if run.placed and not run.record.is_imported][-MAX_POINTS:]
         given = [plan.free if plan.target == name else {} for plan, missing in situation.pending if name in missing]
         if given := given + [{}] * len(failed):
-            designs = self.space.at_last_steps(np.concatenate([situation.planned(name), observations.designs(failed)]))
+            designs = self.space.in_full(np.concatenate([situation.planned(name), observations.designs(failed)]))
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
             inputs = self.node_inputs(name, designs, situation.inventory.quote(name, designs), free)[0]
             for signal in self.network.layouts[name].signals:
                 self.network.processes[signal].expect(inputs)
+            if name in self.network.curves:
+                self.network.curves[name].expect(inputs.numpy())

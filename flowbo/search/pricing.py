@@ -158,7 +158,7 @@ class Inventory:
             chosen = (distances + 1e-6 * rng.random(distances.shape)).argmin(1)
             designs[rows] = np.where(mask, pool[chosen], designs[rows])
             is_held[rows] |= mask
-        return self._space.complete(designs, rng)
+        return self._space.complete(self._space.at_last_level(designs), rng)
 
     def _expanded(self, name: str, entries: list[Entry]) -> list[Entry]:
         for way in self._ways:

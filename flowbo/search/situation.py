@@ -134,9 +134,12 @@ class Situation:
         return _MEASURED_MARGIN if any(node.is_measured for node in self.pipeline.nodes.values()) else 1.0
 
     @cached_property
+    def typical_designs(self) -> Array:
+        return self.space.complete(np.full((16, self.space.size), np.nan), np.random.default_rng(0))
+
+    @cached_property
     def typical_costs(self) -> dict[str, float]:
-        designs = self.space.complete(np.full((16, self.space.size), np.nan), np.random.default_rng(0))
-        costs = {name: self.costs.costs(name, designs) for name in self.pipeline.nodes}
+        costs = {name: self.costs.costs(name, self.typical_designs) for name in self.pipeline.nodes}
         return {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
 
     @property

@@ -45,8 +45,10 @@ def check_suits(choice: StrategyChoice, pipeline: Pipeline) -> None:
         return
     for name in pipeline.steps if choice != "random" else ():
         raise UsageError(f"{name}() has steps, which the strategy {choice!r} cannot use. Use the default.")
-    if pipeline.each or pipeline.has_trade_off:
-        feature = "an Each" if pipeline.each else "several objectives or constraints"
+    if pipeline.each or pipeline.level or pipeline.has_trade_off:
+        feature = (
+            "an Each" if pipeline.each else "a Fidelity" if pipeline.level else "several objectives or constraints"
+        )
         raise UsageError(f"The strategy {choice!r} cannot use {feature}. Use the default.")
 
 

@@ -11,6 +11,7 @@ from scipy.stats import rankdata
 
 from flowbo import Run
 from flowbo.sklearn.outcomes import TIMES, Outcome
+from flowbo.sklearn.shares import SHARE
 from flowbo.sklearn.spaces import Dimension
 from flowbo.sklearn.stages import FOLD, Stages
 
@@ -32,7 +33,7 @@ def candidates_of(runs: Iterable[Run], dimensions: list[Dimension], stages: Stag
     """The candidates in today's space that were scored on a fold or failed, oldest first."""
     found: dict[object, Candidate] = {}
     for run in (run for run in runs if run.node == stages.last or run.status != "ok"):
-        if (configuration := stages.completed(run.params)) is None:
+        if share_of(run) < 1 or (configuration := stages.completed(run.params)) is None:
             continue
         chosen = {label: value for values in configuration.values() for label, value in values.items()}
         # A run holds the very option that was declared, which may be neither hashable nor comparable.
@@ -45,6 +46,11 @@ def candidates_of(runs: Iterable[Run], dimensions: list[Dimension], stages: Stag
         if run.status != "ok":
             candidate.failed_runs[fold] = run
     return list(found.values())
+
+
+def share_of(run: Run) -> float:
+    """The share of its fold's training rows that a run had."""
+    return float(next((values[SHARE] for values in run.params.values() if SHARE in values), 1))
 
 
 def likely_means(candidates: list[Candidate], key: str, folds: int, error_score: float) -> list[float]:

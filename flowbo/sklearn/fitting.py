@@ -6,9 +6,12 @@ import math
 import time
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from flowbo import FlowboError, Run, StageError, Study
-from flowbo.sklearn.candidates import Candidate, candidates_of, likely_means
+from flowbo.sklearn.candidates import Candidate, candidates_of, likely_means, share_of
 from flowbo.sklearn.outcomes import Outcome, is_reported
 from flowbo.sklearn.scoring import Scoring
 from flowbo.sklearn.spaces import Dimension
@@ -17,7 +20,10 @@ from flowbo.sklearn.stages import Stages
 
 @dataclass
 class Tuning:
-    """A fit is a fold of a candidate in today's space, whether it was scored or failed."""
+    """A fit is a fold of a candidate in today's space, whether it was scored or failed.
+
+    One on a share of the rows counts as that share of a fit.
+    """
 
     study: Study
     dimensions: list[Dimension]
@@ -36,6 +42,8 @@ class Tuning:
         self._count_fits()
         self._workers = max(int(min(workers, self._spare_fits)), 1)
         self._search(is_shown)
+        if not self.candidates and (configuration := self._roughly_best()):
+            self._finish(Candidate(configuration, {}))
         while not self._is_over and (leader := self._leader()) is not None:
             self._finish(leader)
         return self.candidates
@@ -62,7 +70,10 @@ class Tuning:
         return self.stops_at_failure and any(outcome.failures for outcome in outcomes)
 
     def _count_fits(self) -> None:
-        self._fits = sum(len(item.outcomes) for item in candidates_of(self.study.runs, self.dimensions, self.stages))
+        runs = self.study.runs
+        shares = [share_of(run) for run in runs if run.node == self.stages.last or run.status != "ok"]
+        whole = sum(len(item.outcomes) for item in candidates_of(runs, self.dimensions, self.stages))
+        self._fits = whole + sum(share for share in shares if share < 1)
 
     def _is_outdated(self, run: Run) -> bool:
         """Whether a stored failure would be a score today: by another `error_score`, or as only one scorer failed."""
@@ -76,15 +87,17 @@ class Tuning:
     def _search(self, is_shown: bool) -> None:
         def count(study: Study, run: Run) -> None:
             is_last = run.node == self.stages.last
-            self._fits += is_last or run.status != "ok"
+            self._fits += (is_last or run.status != "ok") * share_of(run)
             is_late = is_last and time.monotonic() >= self.deadline
-            has_failed = (is_last or run.status != "ok") and Outcome.of(run).failures
+            has_failed = (is_last or run.status != "ok") and share_of(run) == 1 and Outcome.of(run).failures
             if is_late or self._spare_fits < self._workers or (self.stops_at_failure and has_failed):
                 study.stop()
 
         while self._spare_fits >= self._workers and not self._is_over:
             before, left = self._fits, self.deadline - time.monotonic()
-            if left <= 0 and any(len(item.outcomes) > len(item.failed_runs) for item in self.candidates):
+            if left <= 0 and (
+                self._roughly_best() or any(len(item.outcomes) > len(item.failed_runs) for item in self.candidates)
+            ):
                 return
             timeout = left if 0 < left < math.inf else None
             try:
@@ -98,6 +111,14 @@ class Tuning:
             else:
                 if self.study.stop_reason != "timeout":
                     return
+
+    def _roughly_best(self) -> dict[str, dict[str, Any]] | None:
+        """The best configuration on the largest share of the rows, short of all."""
+        runs = [run for run in self.study.runs if run.node == self.stages.last and share_of(run) < 1]
+        runs.sort(
+            key=lambda run: (share_of(run), np.nan_to_num(Outcome.of(run).value(self.scoring.key, np.nan), nan=-np.inf))
+        )
+        return next(filter(None, (self.stages.completed(run.params) for run in runs[::-1])), None)
 
     def _leader(self) -> Candidate | None:
         """The most promising candidate that lacks folds, if there is no whole one or it can still be afforded."""

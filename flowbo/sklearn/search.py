@@ -17,6 +17,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state, get_tags, indexable
+from sklearn.utils._param_validation import StrOptions
 
 from flowbo import Study, UsageError, Versioned
 from flowbo.sklearn.candidates import Candidate, cv_results
@@ -41,6 +42,7 @@ class FlowSearchCV(BaseSearchCV):
         n_iter: It makes at most this many fits of the last step for each fold.
         budget: Seconds to search for, or a timedelta, in place of `n_iter`. One candidate is always completed.
         path: A folder for the study, so that `fit` carries on where it stopped.
+        resource: With "n_samples", candidates are also tried on shares of the training rows, for a share of a fit.
         learn_from: Results that guide the search, as for a `Study`: the `path` or the `cv_results_` of another one.
         cache: A folder through which several searches share their fits.
         verbose: Above 0, the study shows its progress.
@@ -57,6 +59,7 @@ class FlowSearchCV(BaseSearchCV):
         "random_state": ["random_state"],
         "pre_dispatch": [Integral, str, None],
         "path": [str, os.PathLike, None],
+        "resource": [StrOptions({"n_samples"}), None],
         "learn_from": "no_validation",
         "cache": "no_validation",
     }
@@ -77,6 +80,7 @@ class FlowSearchCV(BaseSearchCV):
         return_train_score: bool = False,
         pre_dispatch: Any = None,
         path: str | os.PathLike[str] | None = None,
+        resource: str | None = None,
         learn_from: object = None,
         cache: Any = None,
         verbose: int = 0,
@@ -85,7 +89,12 @@ class FlowSearchCV(BaseSearchCV):
             estimator, scoring=scoring, n_jobs=n_jobs, refit=refit, cv=cv, verbose=verbose, pre_dispatch=pre_dispatch,
             error_score=error_score, return_train_score=return_train_score,
         )  # fmt: skip
-        self.param_distributions, self.n_iter, self.budget = param_distributions, n_iter, budget
+        self.param_distributions, self.n_iter, self.budget, self.resource = (
+            param_distributions,
+            n_iter,
+            budget,
+            resource,
+        )
         self.random_state, self.path, self.learn_from, self.cache = random_state, path, learn_from, cache
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> FlowSearchCV:
@@ -99,8 +108,9 @@ class FlowSearchCV(BaseSearchCV):
         X, y = indexable(X, y)
         metadata = Metadata.of(self, X, params)
         data = Data(X, y, self._splits(X, y, metadata.split))
-        conduct, folds = Conduct(metadata, scoring.key, error_score), len(data.splits)
-        stages = build_stages(self.estimator, dimensions, spaces, data, scoring, conduct)
+        conduct = Conduct(metadata, scoring.key, error_score, is_classifier=is_classifier(self.estimator))
+        folds, has_shares = len(data.splits), self.resource is not None
+        stages = build_stages(self.estimator, dimensions, spaces, data, scoring, conduct, has_shares=has_shares)
         study, workers = self._study(dimensions, stages, scoring.key), joblib.effective_n_jobs(self.n_jobs)
         most_fits = self.n_iter * folds if self.budget is None else math.inf
         deadline = began + seconds - study.spent / workers

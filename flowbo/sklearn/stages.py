@@ -15,10 +15,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import _num_samples
 
-from flowbo import Choice, Each, Float, Int, UsageError, node
+from flowbo import Choice, Each, Fidelity, Float, Int, UsageError, node
 from flowbo.sklearn.metadata import Metadata, for_rows
 from flowbo.sklearn.outcomes import FIT, Outcome
 from flowbo.sklearn.scoring import Data, Rows, Scoring, score_whole
+from flowbo.sklearn.shares import SHARE, levels_for, with_share
 from flowbo.sklearn.spaces import SPACE, Dimension, holds
 
 FOLD = "fold_"
@@ -78,6 +79,7 @@ class Conduct:
     key: str
     error_score: float
     config: Mapping[str, Any] = field(default_factory=sklearn.get_config)
+    is_classifier: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Stages:
         configuration: dict[str, dict[str, Any]] = {}
         space = 0
         for name, ranges in self.ranges.items():
-            given = {label: value for label, value in params.get(name, {}).items() if label != FOLD}
+            given = {label: value for label, value in params.get(name, {}).items() if label not in (FOLD, SHARE)}
             space = given.get(SPACE, space)
             active = {label: item for label, item in ranges.items() if not item.when or space in item.when[SPACE]}
             if name not in params:
@@ -109,7 +111,14 @@ class Stages:
 
 
 def build_stages(
-    estimator: Any, dimensions: list[Dimension], spaces: int, data: Data, scoring: Scoring, conduct: Conduct
+    estimator: Any,
+    dimensions: list[Dimension],
+    spaces: int,
+    data: Data,
+    scoring: Scoring,
+    conduct: Conduct,
+    *,
+    has_shares: bool = False,
 ) -> Stages:
     fit_params = conduct.metadata.consumed
     is_staged = _is_staged(estimator, dimensions, fit_params)
@@ -129,6 +138,9 @@ def build_stages(
         sources = {"step_": f"#steps.{index}", "before_": list(parts)[index - 1]} if index else {"step_": "#steps.0"}
         is_last = index == len(parts) - 1
         params = ranges if index else ranges | {FOLD: Each(range(len(data.splits)))}
+        params = params | {SHARE: Fidelity(levels_for(data))} if has_shares and not index else params
+        # The last stage splits the rows again if it scores the whole Pipeline.
+        shared += [SHARE] * bool(has_shares and index and is_last and scoring.needs_pipeline)
         sources |= {"data_": "#data"} if not index or (is_last and scoring.needs_pipeline) else {}
         sources |= {"scoring_": "#scoring"} if is_last else {}
         if is_last and conduct.metadata.score and not config["enable_metadata_routing"]:
@@ -164,6 +176,10 @@ def _stage(
     def stage(step_: Step, **arguments: Any) -> Any:
         space, chosen = arguments.pop(SPACE, None), {label: arguments.pop(label) for label in spaces}
         active = {label: value for label, value in chosen.items() if space in (spaces[label] or [space])}
+        if SHARE in arguments:
+            fold = arguments[FOLD] if FOLD in arguments else getattr(arguments["before_"], "index", 0)
+            share, is_stratified = arguments.pop(SHARE), conduct.is_classifier
+            arguments["data_"] = with_share(arguments["data_"], fold, share, is_stratified=is_stratified)
         with sklearn.config_context(**conduct.config):
             return work(conduct, step_, step_.settings(active), **arguments)
 

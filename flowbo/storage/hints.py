@@ -26,6 +26,7 @@ class Hint:
         upstream: What its ancestors gave.
         steps: The step of each stepped stage that had not come to its end.
         seconds: How long it took, or would have taken for all of its steps.
+        is_rough: It was made at another level of a Fidelity than the last.
     """
 
     node: str
@@ -35,6 +36,7 @@ class Hint:
     steps: Mapping[str, int] = field(default_factory=dict)
     is_ok: bool = True
     seconds: float | None = None
+    is_rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,9 +123,8 @@ def _run(history: History, record: Record) -> Hint:
     share = (call.step - call.done) / node.steps if call.step and node.steps else 1
     is_timed = share and record.status == "ok" and not record.is_imported
     seconds = (record.cost if record.source == "told" else record.seconds) / share if is_timed else None
-    return Hint(
-        record.node, history.tokens(record), numbers, upstream, _steps(history, record), record.status == "ok", seconds
-    )
+    tokens, steps, is_ok = history.tokens(record), _steps(history, record), record.status == "ok"
+    return Hint(record.node, tokens, numbers, upstream, steps, is_ok, seconds, history.is_rough(record))
 
 
 def _result(history: History, result: Result) -> Hint:

@@ -212,12 +212,20 @@ class History:
     def is_usable(self, record: Record) -> bool:
         """Whether a success can be the best or feed a child. A step can if it was kept, unless only the last counts."""
         node, step = self.outline.nodes[record.node], record.call.step
-        if self.is_over_other_items(record):
+        if self.is_over_other_items(record) or self.is_rough(record):
             return False
         if step is None or node.steps is None:
             return True
         is_last = record.is_end or (record.is_imported and step == node.steps)
         return is_last or (not node.final_only and (record.content is not None or record.is_imported))
+
+    def is_rough(self, record: Record) -> bool:
+        """Whether a run was made at another level of the Fidelity than the last."""
+        if self.outline.level is None:
+            return False
+        owner, name = self.outline.level
+        given, levels = self.tokens(record).get(owner, {}), self.outline.nodes[owner].tuned[name].options or []
+        return name in given and identity(given[name]) != identity(levels[-1])
 
     def is_over_other_items(self, record: Record) -> bool:
         """Whether it is an imported mean from before the items of the Each were changed."""

@@ -31,7 +31,8 @@ class Items(Way):
 
     def note(self, name: str, designs: Array, states: Array) -> None:
         history, had = self.observations.history, self._had.setdefault(name, {})
-        rows = designs[np.isin(states, (CACHED, PENDING, *[EVICTED] * (name in self.pipeline.ends)))]
+        is_had = np.isin(states, (CACHED, PENDING, *[EVICTED] * (name in self.pipeline.ends)))
+        rows = designs[is_had & ~self.space.is_rough(designs)]
         items = np.nan_to_num((rows * self.space.masks[name])[:, self.space.is_item][:, 0]).astype(int).tolist()
         for setting, item in zip(self.space.setting_hashes(name, rows), items, strict=True):
             had.setdefault(setting, set()).add(item)
@@ -106,7 +107,7 @@ class Items(Way):
 
     def _open(self, designs: Array) -> Array:
         """Those of the designs, completed, whose settings can still get every item."""
-        designs = self.space.complete(self.space.at_last_steps(designs), np.random.default_rng(0))
+        designs = self.space.complete(self.space.in_full(designs), np.random.default_rng(0))
         return np.asarray(designs[~np.any([self.status(name, designs, designs)[1] for name in self._had], 0)])
 
     def _next_of(self, design: Array) -> Array:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from flowbo.model.observations import Observation
-from flowbo.pipeline.space import Array, distinct
+from flowbo.pipeline.space import Array
 from flowbo.search.maximise import best_first
-from flowbo.search.partial.way import START_SHARE, Way
+from flowbo.search.partial.ladder import Climbing, Ladder
 from flowbo.search.plans import Plan
 from flowbo.search.stock import BARRED, PENDING, UNTRIED, Entry
 from flowbo.storage.records import Reason
@@ -21,13 +19,15 @@ from flowbo.storage.records import Reason
 if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
 
-_THINNING = 3
-# How far down the ranking of first rungs the laggard is. The very last has often diverged, which says nothing.
-_LAGGARD = 0.75
 _CHECKED = 32
 
 
-class Steps(Way):
+class Steps(Climbing):
+    @cached_property
+    def ladders(self) -> list[Ladder]:
+        steps, costs = self.pipeline.steps, self.situation.typical_costs
+        return [Ladder(name, self.space.step_index[name], steps[name].rungs, costs[name]) for name in self._early]
+
     @property
     def is_piecemeal(self) -> bool:  # type: ignore[override]
         return any(self.pipeline.nodes[name].declared.final_only for name in self._early[-1:])
@@ -60,15 +60,6 @@ class Steps(Way):
         """With a third of the trainings taken on at each rung, every rung costs about as much as the first."""
         return self._first_share(name) * len(self.pipeline.steps[name].rungs) if name in self._early else 1.0
 
-    def first_look(self, design: Array) -> Array:
-        for name in self._early:
-            design = self._at(name, design, self.pipeline.steps[name].rungs[0])
-        return design
-
-    def follow_up(self, quotas: Mapping[str, int], allowance: float) -> Plan | None:
-        plan = self.situation.first_accepted(self._promotions(quotas), "start", allowance)
-        return plan or self.situation.first_accepted(self._laggards(quotas), "start", allowance)
-
     def continuations(self, model: FittedModel, target: str) -> list[Array]:
         """Each paused training at its last step, or under a trade-off at any rung, with the best later parameters."""
         parts = [np.empty((0, self.space.size))]
@@ -79,7 +70,7 @@ class Steps(Way):
             parts.append(np.where(self.space.masks[name], paused, model.maximiser[0]))
         return [model.usable(np.concatenate(parts))]
 
-    def shortened(self, plan: Plan) -> Plan:
+    def shortened(self, plan: Plan, model: FittedModel) -> Plan:
         """Stop each stepped stage at its next rung, if something can be learned there."""
         design, target, inventory = self.space.design(plan.point), plan.target, self.situation.inventory
         for name in self.pipeline.lineage[plan.target] if not plan.redraw else ():
@@ -93,10 +84,6 @@ class Steps(Way):
         free = plan.free if target == plan.target else {}
         shorter = replace(plan, point=self.space.point(design), reason=replace(plan.reason, target=target), free=free)
         return shorter if self.situation.accepts(shorter) else plan
-
-    def reserve(self, model: FittedModel) -> float:
-        """Every plan that is begun can be finished, and the paused ones are the cheapest to measure."""
-        return 0.0 if self.observations.measured() else self.whole_run_reserve(model)
 
     def last_plans(self, model: FittedModel, runnable: Array) -> list[Plan]:
         """Take the most promising training as far as the budget goes, if a step on the way can be the best."""
@@ -121,28 +108,6 @@ class Steps(Way):
             later = [costs[node] * self._first_share(node) for node in pipeline.descendants[name]]
             names += [name] * (name in pipeline.ends or (steps.is_early_useful and sum(later) <= costs[name] / 3))
         return names
-
-    def _promotions(self, quotas: Mapping[str, int]) -> Iterator[Array]:
-        """The best third of the start's trainings at each rung, taken to the next, until one has reached the last."""
-        for name in self._early:
-            index, rungs = self.space.step_index[name], self.pipeline.steps[name].rungs
-            designs, mask, count = self.situation.ranked[0], self.space.masks[name], quotas[name]
-            for rung, higher in pairwise(rungs) if rungs[-1] not in designs[:, index] else ():
-                count, further = max(count // _THINNING, 1), np.concatenate([designs, self.situation.planned()])
-                if len(distinct(further[further[:, index] == higher], mask)) < count:
-                    leaders = distinct(designs[designs[:, index] == rung], mask)[:count]
-                    yield from self.space.complete(self._at(name, leaders, higher), self.situation.rng)
-
-    def _laggards(self, quotas: Mapping[str, int]) -> Iterator[Array]:
-        """A training of the start that began badly, taken to its end. Nothing else shows if early steps mislead."""
-        situation, count = self.situation, quotas[self.pipeline.objective]
-        for name in self._early:
-            (designs, ids), rungs = situation.ranked, self.pipeline.steps[name].rungs
-            is_first = designs[:, self.space.step_index[name]] == rungs[0]
-            is_cheap = situation.typical_costs[name] <= START_SHARE * min(situation.budget, situation.seconds_left)
-            if is_cheap and is_first.sum() >= count:
-                laggard = designs[is_first & (ids <= np.sort(ids[is_first])[count - 1])][int(_LAGGARD * (count - 1))]
-                yield from self.space.complete(self._at(name, laggard[None], rungs[-1]), situation.rng)
 
     def _next_rung(self, name: str, design: Array) -> int:
         """Under measured costs, it lies far enough on for the steps to cost more than stopping there."""

@@ -63,7 +63,7 @@ class Way:
         """Batches of designs that go on with settings which the target's lineage has begun."""
         return []
 
-    def shortened(self, plan: Plan) -> Plan:
+    def shortened(self, plan: Plan, model: FittedModel) -> Plan:
         """As much of a chosen plan as should run before the next decision."""
         return plan
 

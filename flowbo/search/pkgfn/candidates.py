@@ -16,6 +16,8 @@ from flowbo.search.pkgfn.shortlist import Shortlist
 
 _DOWNSTREAM_RUNS, _MOST_THINNING = 100, 5
 _EFFORT = Effort(leaders=4, children=10, rounds=2, shrink=0.3, reach=0.12)
+# A fit to a curve is decided by steps of a few thousandths of a range.
+_CURVE_EFFORT = Effort(leaders=3, children=24, rounds=5, shrink=0.35, reach=0.12)
 # Candidates that score less than this share of another node's best are not worth refining.
 _HOPELESS = 0.1
 
@@ -73,7 +75,8 @@ def _with_free_values(scorer: Scorer, designs: Array) -> Array:
 def _shortlist(scorer: Scorer, rows: Array, rival: float) -> Shortlist:
     scored = scorer(rows)
     if scored[:, 0].max() >= _HOPELESS * rival:
-        rows, scored = maximise(scorer, rows, lambda parents, reach: _move(scorer, parents, reach), _EFFORT, scored)
+        effort = _CURVE_EFFORT if scorer.model.network.curves else _EFFORT
+        rows, scored = maximise(scorer, rows, lambda parents, reach: _move(scorer, parents, reach), effort, scored)
     return Shortlist(scorer, rows, scored)
 
 

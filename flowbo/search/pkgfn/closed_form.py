@@ -11,7 +11,6 @@ from flowbo.search.pkgfn.candidates import find_offers
 from flowbo.search.pkgfn.shortlist import Shortlist
 from flowbo.search.plans import Offer, Plan, best_offer
 from flowbo.search.settings import Settings
-from flowbo.search.situation import Situation
 
 _TURN_SHARE = 0.25
 # Beside a cheap plan, a node that scored under this share of it is left out, for so many decisions at most.
@@ -36,18 +35,18 @@ class ClosedForm:
                 model.searched[name] = model.situation.step, max([offer.score for offer in own], default=0)
         if (plan := best_offer(offers)) is None:
             return []
-        plan = _shortened(model.situation, plan)
-        return _with_more(model.situation, plan, [item for item in shortlists if item.offers], allowance)
+        return _with_more(model, _shortened(model, plan), [item for item in shortlists if item.offers], allowance)
 
 
-def _shortened(situation: Situation, plan: Plan) -> Plan:
-    for way in situation.ways:
-        plan = way.shortened(plan)
+def _shortened(model: FittedModel, plan: Plan) -> Plan:
+    for way in model.situation.ways:
+        plan = way.shortened(plan, model)
     return plan
 
 
-def _with_more(situation: Situation, first: Plan, shortlists: list[Shortlist], allowance: float) -> list[Plan]:
+def _with_more(model: FittedModel, first: Plan, shortlists: list[Shortlist], allowance: float) -> list[Plan]:
     """Further plans from the same fit, for idle workers or for stages that are quicker than a decision."""
+    situation = model.situation
     plans, cost = [first], situation.price(first)
     if situation.wants_more(1, cost):
         max(shortlists, key=lambda item: item.offers[0].score).take()
@@ -56,7 +55,7 @@ def _with_more(situation: Situation, first: Plan, shortlists: list[Shortlist], a
         if shortlist.best_score(allowance - cost) <= 0:
             break
         if (plan := best_offer([shortlist.take(allowance - cost)])) and situation.accepts(plan):
-            plans.append(_shortened(situation, plan))
+            plans.append(_shortened(model, plan))
             cost += situation.price(plans[-1])
     return plans
 
@@ -75,6 +74,8 @@ def _targets(model: FittedModel) -> tuple[list[str], list[str]]:
     """
     objective, searched = model.situation.pipeline.objective, model.searched
     early = [name for name, layout in model.network.layouts.items() if layout.is_modelled and name != objective]
+    # Looking ahead through a formula of curves would call it millions of times, and it follows each curve at once.
+    early = [name for name in early if not model.network.feeds_curve(name)]
     leader = sorted(early, key=lambda name: -searched.get(name, (0, math.inf))[1])[:1]
     waiting = sorted((name for name in early if name not in leader), key=lambda name: searched.get(name, (0,))[0])
     turn = math.ceil(_TURN_SHARE * len(waiting))
