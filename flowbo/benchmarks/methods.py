@@ -19,6 +19,7 @@ from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.searches import SEARCHES, run_in_time, run_on_folds
+from flowbo.benchmarks.simulations import SIMULATION_PEERS, run_simulation_peer, suits_simulation
 from flowbo.benchmarks.timed import run_timed
 from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
@@ -49,14 +50,22 @@ _SLEEPING = {"pkgfn-measured": 0.5, "pkgfn-4-workers": 1.0}
 SHARES = {"pkgfn-half": 1 / 2, "pkgfn-third": 1 / 3, "pkgfn-quarter": 1 / 4, "pkgfn-tenth": 1 / 10}
 # This one is told of neither an earlier version nor the user's defaults.
 COLD = "pkgfn-cold"
-RIVALS = tuple(dict.fromkeys((*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])))
+RIVALS = tuple(
+    dict.fromkeys(
+        (*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SIMULATION_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])
+    )
+)
 METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, *STRATEGIES, *_SLEEPING, *RIVALS)))
 _CHECKPOINTS = 4
+# In these groups one run is no result, so the study is asked for its best after each.
+_FOLLOWED = ("folds", "fronts", "levels")
 
 
 def suits(method: str, problem: Problem, instance: Instance) -> bool:
     if problem.group == "searches":
         return method in ("pkgfn", *SEARCHES["searches"])
+    if method in SIMULATION_PEERS:
+        return suits_simulation(method, instance)
     if method == COLD:
         return problem.group == "changes"
     if method not in RIVALS:
@@ -77,6 +86,8 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> A
         return (run_in_time if problem.group == "searches" else run_on_folds)(problem, instance.search, method, seed)
     if problem.group == "fronts" and method in RIVALS:
         return run_front_peer(problem, instance, method, seed)
+    if method in SIMULATION_PEERS:
+        return run_simulation_peer(problem, instance, method, seed)
     if method in PEERS:
         return run_peer(problem, instance, method, seed, data)
     if method in SCHEDULES:
@@ -100,7 +111,9 @@ def _run_study(problem: Problem, instance: Instance, method: str, seed: int, fol
 
     def note_front(study: Study, _: Run) -> None:
         if front := [result.values for result in study._session.front()]:
-            curve.append((study.spent, hypervolume(instance, front) if instance.box else study.best.value))
+            curve.append(
+                (study.spent, hypervolume(instance, front) if instance.box else instance.score(study.best.value))
+            )
 
     if problem.has_paper_protocol:
         space = instance.space
@@ -114,7 +127,7 @@ def _run_study(problem: Problem, instance: Instance, method: str, seed: int, fol
         given + problem.budget * scale * SHARES.get(method, 1),
         confirm=not problem.has_paper_protocol,
         workers=workers,
-        callbacks=[note_front] if problem.group in ("folds", "fronts") else [],
+        callbacks=[note_front] if problem.group in _FOLLOWED else [],
         progress=False,
     )
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
@@ -123,7 +136,7 @@ def _run_study(problem: Problem, instance: Instance, method: str, seed: int, fol
     spent = np.cumsum([run.cost / scale for run in runs])
     if problem.has_paper_protocol:
         curve = _recommendations(study, problem, instance, start, spent)
-    elif problem.group not in ("folds", "fronts"):
+    elif problem.group not in _FOLLOWED:
         curve = _best_so_far(instance, runs, spent, scale)
     counts = Counter(run.node for run in runs)
     seconds = [decision.seconds for decision in study.decisions if decision.kind not in ("start", "evaluate")]

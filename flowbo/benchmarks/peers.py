@@ -165,7 +165,9 @@ def suggest(trial: Any, instance: Instance, *, on_grid: bool) -> dict[str, dict[
         ):
             continue
         values = parameter.range
-        if isinstance(values, Choice) and _is_ascending(values.options):
+        if parameter.role == "level":
+            number: Any = axis.high
+        elif isinstance(values, Choice) and _is_ascending(values.options):
             number = trial.suggest_int(name, 0, len(values.options) - 1)
         elif isinstance(values, Choice):
             number = trial.suggest_categorical(name, range(len(values.options)))

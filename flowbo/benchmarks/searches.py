@@ -65,7 +65,7 @@ def _flow(search: Search, seed: int, seconds: float) -> Iterator[Any]:
 
     # The last fit may end after the budget, where it would not count.
     flow = FlowSearchCV(search.estimator, search.distributions, budget=0.97 * seconds, **_settings(search, seed))
-    yield float(flow.fit(search.rows, search.labels).best_score_)
+    yield float(flow.set_params(resource=search.resource).fit(search.rows, search.labels).best_score_)
 
 
 def _randomized(search: Search, seed: int, _: float) -> Iterator[Any]:

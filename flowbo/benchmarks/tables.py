@@ -22,6 +22,8 @@ _TITLES = {
     "steps": "Steps",
     "cuts": "Cut surrogates",
     "changes": "Tuning again",
+    "calibration": "Calibration",
+    "levels": "Levels",
     "timed": "In the same elapsed time",
     "folds": "Cross-validation",
     "searches": "Cross-validation in a minute",
@@ -56,7 +58,8 @@ def markdown(gathered: Gathered) -> str:
         sections[f"{_TITLES[group]}: against the strongest peer"] = _leads(part, is_averaged=group == "one-stage")
         sections[f"{_TITLES[group]}: flowbo in detail"] = _details(part)
     sections["Tuning again: against a cold start and the old leaders"] = _after_changes(gathered)
-    sections["What metrics and steps gain"] = _twins(gathered)
+    sections["Calibration: the misfit as a multiple of the least"] = _misfits(by_group(gathered).get("calibration", {}))
+    sections["What metrics, steps and levels gain"] = _twins(gathered)
     return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items() if table) + "\n"
 
 
@@ -131,6 +134,18 @@ def _after_changes(gathered: Gathered) -> str:
                     "Lead over the peer": str(lead(ours, peer, share * budget)) if ours.keys() & peer.keys() else "",
                 }
             )
+    return _table(rows)
+
+
+def _misfits(gathered: Gathered) -> str:
+    rows = []
+    for name, found in gathered.items():
+        for method, results in found.items():
+            halfway, final = (
+                [-result.score_at(share * PROBLEMS[name].budget) for result in results.values()] for share in (0.5, 1)
+            )
+            figures = {"Median at half": np.median(halfway), "Median": np.median(final), "Worst": max(final)}
+            rows.append({"Problem": name, "Method": method} | {key: f"{value:.3g}" for key, value in figures.items()})
     return _table(rows)
 
 

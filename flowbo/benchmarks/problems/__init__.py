@@ -1,9 +1,11 @@
 """Every benchmark problem by name. All are maximised."""
 
 from flowbo.benchmarks.problems import (
+    calibration,
     changes,
     cuts,
     learners,
+    levels,
     network,
     paper,
     pipelines,
@@ -11,13 +13,10 @@ from flowbo.benchmarks.problems import (
     scikit,
     tasks,
     trade_offs,
-)
+)  # fmt: skip
 from flowbo.benchmarks.problems.problem import Data, Instance, Problem, Unavailable
 
-PROBLEMS = {
-    problem.name: problem
-    for module in (tasks, cuts, changes, published, learners, network, scikit, trade_offs, pipelines, paper)
-    for problem in module.PROBLEMS
-}
+_MODULES = tasks, cuts, changes, calibration, levels, published, learners, network, scikit, trade_offs, pipelines, paper
+PROBLEMS = {problem.name: problem for module in _MODULES for problem in module.PROBLEMS}
 
 __all__ = ["PROBLEMS", "Data", "Instance", "Problem", "Unavailable"]

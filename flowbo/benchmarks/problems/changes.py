@@ -28,7 +28,12 @@ def _changed(costs: Costs, seed: int, data: Data) -> Instance:
 
 def _misleading(costs: Costs, seed: int, data: Data) -> Instance:
     """The earlier version had the same parameters shuffled, and half of them reversed."""
-    task, rng = task_of((XGBOOST, LCBENCH)[seed % 2], seed // 2, data), np.random.default_rng([seed, 12])
+    task = task_of((XGBOOST, LCBENCH)[seed % 2], seed // 2, data)
+    return replace(cut(task, costs, seed, "2"), earlier=cut(shuffled(task, seed), costs, seed))
+
+
+def shuffled(task: Task, seed: int) -> Task:
+    rng = np.random.default_rng([seed, 12])
     axes = {name: Axis(values) for name, values in task.ranges.items()}
     sources, is_reversed = rng.permutation(list(axes)), rng.permutation(len(axes)) % 2
 
@@ -36,7 +41,7 @@ def _misleading(costs: Costs, seed: int, data: Data) -> Instance:
         units = [axes[name].to_unit(np.array(float(settings[name]))) for name in sources]
         return task.merit(dict(zip(axes, map(Axis.from_unit, axes.values(), abs(is_reversed - units)), strict=True)))
 
-    return replace(cut(task, costs, seed, "2"), earlier=cut(task._replace(merit=merit), costs, seed))
+    return task._replace(merit=merit)
 
 
 def _new_parameters(costs: Costs, seed: int, data: Data) -> Instance:

@@ -16,7 +16,19 @@ from flowbo.pipeline.wiring import build_pipeline
 
 Costs: TypeAlias = tuple[float, ...]
 Group: TypeAlias = Literal[
-    "one-stage", "steps", "cuts", "changes", "timed", "folds", "searches", "fronts", "outside", "pipelines", "paper"
+    "one-stage",
+    "steps",
+    "cuts",
+    "changes",
+    "calibration",
+    "levels",
+    "timed",
+    "folds",
+    "searches",
+    "fronts",
+    "outside",
+    "pipelines",
+    "paper",
 ]
 
 
@@ -47,6 +59,7 @@ class Search:
     labels: Any
     scoring: str
     cv: Any
+    resource: str | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +70,7 @@ class Instance:
     its value after each step, if it has steps. `aim` has the study's direction, objective and constraints.
     With a trade-off, `box` has each objective's worst and best value, within which the hypervolume is taken.
     `earlier` is a version that has been tuned already, and `with_defaults` has the nodes with the user's defaults.
+    A calibration has `residuals`, as a function on the unit cube.
     """
 
     nodes: list[Callable[..., Any]]
@@ -68,6 +82,7 @@ class Instance:
     aim: Mapping[str, Any] = field(default_factory=lambda: {"direction": "maximize"})
     box: Sequence[tuple[float, float]] = ()
     search: Search | None = None
+    residuals: Callable[[Array], Array] | None = None
     earlier: Instance | None = None
     with_defaults: list[Callable[..., Any]] | None = None
 

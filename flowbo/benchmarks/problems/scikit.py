@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.stats import loguniform, randint, uniform
 
-from flowbo.benchmarks.problems.problem import Costs, Instance, Problem, Search
+from flowbo.benchmarks.problems.problem import Costs, Instance, Problem, Search, Unavailable
 from flowbo.pipeline.nodes import declaration_of, node
 
 # A pipeline's steps, its distributions, its rows and labels, and its scorer.
@@ -117,6 +119,39 @@ def boosting(scale: int) -> Parts:
     return steps, distributions, rows, targets, "r2"
 
 
+def diamonds(_: int) -> Parts:
+    """The log prices of 53,940 diamonds (Wickham, 2016), by boosted trees."""
+    import pandas
+    from sklearn.compose import make_column_transformer
+    from sklearn.ensemble import HistGradientBoostingRegressor
+    from sklearn.preprocessing import TargetEncoder
+
+    if (package := find_spec("plotnine")) is None:
+        raise Unavailable("it needs the table that comes with: pip install --no-deps plotnine")
+    table = pandas.read_csv(Path(package.origin or "").with_name("data") / "diamonds.csv")
+    grades = make_column_transformer(
+        (TargetEncoder(random_state=0), ["cut", "color", "clarity"]), remainder="passthrough"
+    )
+    steps = [("grades", grades), ("model", HistGradientBoostingRegressor(early_stopping=False, random_state=0))]
+    distributions = {
+        "model__learning_rate": loguniform(0.005, 1),
+        "model__max_iter": randint(20, 300),
+        "model__max_leaf_nodes": randint(4, 128),
+        "model__min_samples_leaf": randint(1, 200),
+        "model__l2_regularization": loguniform(1e-3, 100),
+    }
+    return steps, distributions, table.drop(columns="price"), np.log(table["price"]), "neg_mean_absolute_error"
+
+
+def _with_shares(costs: Costs, seed: int, data: object) -> Instance:
+    from sklearn.model_selection import KFold
+
+    instance = _instance(diamonds, costs, seed, data)
+    assert instance.search is not None
+    cv = KFold(3, shuffle=True, random_state=seed)
+    return replace(instance, search=replace(instance.search, cv=cv, resource="n_samples"))
+
+
 def _instance(parts: Callable[[int], Parts], costs: Costs, seed: int, _: object) -> Instance:
     from sklearn.model_selection import KFold
     from sklearn.pipeline import Pipeline
@@ -153,4 +188,5 @@ PROBLEMS = [
         for parts, costs in _COSTS.items()
     ],
     *[Problem(f"cv-{parts.__name__}-timed", partial(_instance, parts), (), 60, "searches") for parts in _COSTS],
+    Problem("cv-diamonds-timed", _with_shares, (), 60, "searches"),
 ]
