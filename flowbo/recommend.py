@@ -77,7 +77,7 @@ def best_guess(model: FittedModel) -> tuple[Recommendation, float]:
         return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
-    means, deviations = network.belief_of(goal, design[None])
+    means, deviations, _ = network.belief_of(goal, design[None])
     variance = means.var() + (deviations**2).mean()
     configuration = to_configuration(model.space, model.space.point(design))
     mean, chance = goal.sign * float(means.mean()), float(network.feasibility(design[None])[0][0])

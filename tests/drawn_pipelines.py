@@ -5,7 +5,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from flowbo import Config, Each, Float, Output, Study, checkpoint, node, resume
+import numpy as np
+
+from flowbo import Config, Each, Fidelity, Float, Output, Study, checkpoint, node, resume
 
 NOISE = 1e-4
 
@@ -35,6 +37,8 @@ class Drawn:
     cache_limit: int | None
     has_hints: bool
     has_cache: bool
+    has_levels: bool
+    has_curve: bool
     high: float = 1.0
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
@@ -66,6 +70,8 @@ class Drawn:
             cache_limit=rng.choice([None, None, None, 2500]),
             has_hints=some(0.3),
             has_cache=some(0.4),
+            has_levels=some(0.25),
+            has_curve=some(0.5),
         )
 
     @property
@@ -89,7 +95,7 @@ class Drawn:
     def formula(self, name, parent, given, step=None):
         """A node's number, from its parent's and its own parameters. None if it fails."""
         if name == "prep":
-            own = given["a"] + 0.1 * given.get("fold", 0)
+            own = given["a"] + 0.1 * given.get("fold", 0) + 3 * (1 - given.get("rows", 1))
         elif name == "train":
             if self.fails and given["b"] > 0.8:
                 return None
@@ -139,6 +145,7 @@ class Drawn:
             raise ConnectionError("lost")
         number += NOISE * self.rng.uniform(-1, 1) * (self.noisy and name == "train")
         value = {"number": number, "weights": bytes(1000)} if self.objects and name in self.inner else number
+        value = np.full(20, number) if name == "score" and self.has_total and self.has_curve else value
         return Output(value, {"size": given["a"]} if name == "prep" else {}, [step] if step and self.objects else None)
 
     @property
@@ -161,7 +168,7 @@ class Drawn:
             return self.output("score", train, {"c": c})
 
         def total(score):
-            return self.formula("total", score, {})
+            return self.formula("total", number_in(score), {})
 
         def speed(prep, d):
             return self.output("speed", prep, {"d": d})
@@ -170,8 +177,12 @@ class Drawn:
         kinds = {"kind": ["flat", "deep"], "depth": Float(0, 1, when={"kind": "deep"})} if self.is_conditional else {}
         steps = {"steps": self.steps, "final_only": self.final_only} if self.steps else {}
         folds = {"fold": Each(range(self.items))} if self.items else {}
+        folds |= {"rows": Fidelity([0.25, 1])} if self.has_levels else {}
         declared = {
-            prep: {"cost": 4, "params": folds | ({} if self.has_config else a)},
+            prep: {
+                "cost": (lambda rows: 4 * rows) if self.has_levels else 4,
+                "params": folds | ({} if self.has_config else a),
+            },
             train: {"cost": 3, "params": {"b": (0, 1), **kinds}, "noisy": self.noisy, "retries": self.retries, **steps},
             score: {"cost": 1, "params": {"c": (0, 1)}},
             total: {"known": True},
@@ -196,4 +207,4 @@ class Drawn:
 
 
 def number_in(output):
-    return output["number"] if isinstance(output, dict) else output
+    return output["number"] if isinstance(output, dict) else float(np.mean(output))

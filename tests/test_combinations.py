@@ -171,6 +171,7 @@ class User:
             step = best.steps.get("train")
             assert best.values == {name: self.near(drawn.mean(name, best.params, step)) for name in drawn.objectives}
             assert drawn.is_within_bounds(best.params)
+            assert best.params["prep"].get("rows", 1) == 1
         paid = [run for run in runs if run.cost and run.status == "ok"]
         for run in (run for run in paid if isinstance(run.value, float)):
             steps = [run.step] if run.step else range(1, (drawn.steps or 1) + 1)

@@ -71,6 +71,14 @@ class CurveStore:
                 self._latest[name] = count, f"{name}() returns {problem}"
         return self._latest[name][1]
 
+    @property
+    def is_used(self) -> bool:
+        """Whether some known node has a parent with curves."""
+        observations, nodes = self._observations, self._observations.pipeline.nodes.values()
+        parents = {parent for node in nodes if node.declared.known for parent in node.parents}
+        whole = (name for name in parents if not all(run.shape for run in observations.successes(name)[-1:]))
+        return any(not isinstance(self.of(name), str) for name in whole)
+
     def warn(self, node: str, problem: str) -> None:
         if problem and node not in self._warned:
             self._warned.add(node)

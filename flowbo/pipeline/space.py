@@ -133,8 +133,8 @@ class Space:
         self.step_index = {column.node: index for column, index in self.index.items() if column.is_step}
         self.size = len(self.columns)
         self.is_item = np.array([column == pipeline.each for column in self.columns], bool)
-        self._is_level = np.array([column == pipeline.level for column in self.columns], bool)
-        self._last_level = sum(axis.high for axis in compress(self.axes, self._is_level))
+        self.is_level = np.array([column == pipeline.level for column in self.columns], bool)
+        self._last_level = sum(axis.high for axis in compress(self.axes, self.is_level))
         self.roles = [parameter.role for parameter in pipeline.parameters.values()]
         self.is_setting = np.array([role == "setting" for role in self.roles], bool)
         # By node, and for the whole, the columns that its output depends on.
@@ -183,14 +183,14 @@ class Space:
 
     def setting(self, point: Point) -> dict[Column, float]:
         """What a configuration shows of a point: its setting and its level."""
-        is_shown = self.is_setting | self._is_level
+        is_shown = self.is_setting | self.is_level
         return {column: number for column, number in point.items() if is_shown[self.index[column]]}
 
     def is_rough(self, designs: Array) -> Array:
-        return np.asarray((designs[..., self._is_level] < self._last_level).any(-1))
+        return np.asarray((designs[..., self.is_level] < self._last_level).any(-1))
 
     def at_last_level(self, designs: Array) -> Array:
-        return np.where(self._is_level, self._last_level, designs) if self._last_level else designs
+        return np.where(self.is_level, self._last_level, designs) if self._last_level else designs
 
     def in_full(self, designs: Array) -> Array:
         return self.at_last_level(self.at_last_steps(designs))

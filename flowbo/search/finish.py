@@ -84,4 +84,6 @@ def _quote(model: FittedModel, designs: Array) -> Quote:
 def _is_runnable(model: FittedModel, designs: Array, quote: Quote) -> Array:
     situation = model.situation
     prices = np.maximum(situation.inventory.price(quote, designs), situation.remaining(designs))
-    return np.asarray(quote.is_open & situation.affordable(prices, situation.left))
+    return np.asarray(
+        quote.is_open & situation.affordable(prices, situation.left) & (prices >= situation.least_useful_price)
+    )

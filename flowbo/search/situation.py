@@ -23,7 +23,7 @@ from flowbo.storage.records import Reason, Record
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
-_FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB = 15, 5
+_FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB, _FREE_RUNS_PER_CURVE = 15, 5, 2
 _EARLY_RUNS_PER_PARAMETER = 64
 # A measured cost is only an estimate.
 _MEASURED_MARGIN = 1.1
@@ -186,7 +186,12 @@ class Situation:
     @cached_property
     def least_price(self) -> float:
         """What a strategy's own choice must cost, so that `ask` comes to a job soon."""
-        return self.least_cost if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB) else 0.0
+        return self.least_cost if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB) else self.least_useful_price
+
+    @cached_property
+    def least_useful_price(self) -> float:
+        """A formula of curves is tuned in the model, so more free runs of it would gain nothing."""
+        return self.least_cost if self._has_run_free(_FREE_RUNS_PER_CURVE) and self.observations.curves.is_used else 0.0
 
     def _has_run_free(self, count: int) -> bool:
         recent = self.observations.history.records[-count:]

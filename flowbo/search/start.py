@@ -177,7 +177,7 @@ class Start:
         objective, observations = self._pipeline.objective, self._observations
         progress = (self._scored + 1) / self._quotas[objective]
         tried = np.concatenate([observations.designs(observations.of(objective)), self._situation.planned()])
-        is_held = np.zeros(self._space.size, bool)
+        is_held = self._space.is_level.copy()
         for name in reversed(self._pipeline.lineage[objective][:-1]):
             pool, mask = self._inventory.pool(name), self._space.masks[name]
             pool = pool[np.isclose(pool, design, rtol=0, atol=0, equal_nan=True)[:, mask & is_held].all(1)]

@@ -272,3 +272,29 @@ def test_it_learns_from_another_search_and_shares_a_cache(tmp_path):
     assert third.best_score_ == pytest.approx(
         cross_validate(third.best_estimator_, X, Y[::-1], cv=2)["test_score"].mean()
     )
+
+
+@pytest.mark.parametrize("case", ["plain", "bare", "weights and groups", "a scorer of the whole", "kernel"])
+def test_with_shares_of_the_rows_only_whole_fits_are_reported(case):
+    estimator, space, rows, settings, params = CASES[case]
+    search = FlowSearchCV(estimator, space, **{"n_iter": 3, "cv": 3, **settings}, resource="n_samples").fit(
+        rows, Y, **params
+    )
+    fits = [run for run in search.study_.runs if run.node == search.study_.runs[-1].node]
+    shares = [next(values["share_"] for values in run.params.values() if "share_" in values) for run in fits]
+    assert (min(shares), sum(shares) <= 9, {run.status for run in fits}) == (0.25, True, {"ok"})
+    given = {name: value for name, value in params.items() if name != "groups"}
+    options = {"cv": settings.get("cv", 3), "scoring": settings.get("scoring"), "groups": params.get("groups")}
+    true = cross_validate(search.best_estimator_, rows, Y, params=given, **options)
+    assert search.best_score_ == pytest.approx(true["test_score"].mean())
+
+
+def test_a_share_of_the_rows_is_stratified_and_from_the_folds_training_rows(tmp_path):
+    labels, splits = (np.arange(120) % 10 == 0).astype(int), [(np.arange(80), np.arange(80, 120))]
+    pipeline = make_pipeline(Spy(str(tmp_path / "log")), LogisticRegression())
+    search = FlowSearchCV(pipeline, {"logisticregression__C": (2, 3, 4)}, cv=splits, refit=False, resource="n_samples")
+    search.fit(np.column_stack([np.arange(120), X]), labels)
+    rough, whole = sorted(
+        (list(map(int, line.split())) for line in (tmp_path / "log").read_text().splitlines()), key=len
+    )
+    assert (len(rough), labels[rough].sum(), set(rough) < set(whole), whole) == (20, 2, True, list(range(80)))

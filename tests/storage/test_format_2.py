@@ -158,3 +158,11 @@ def test_a_stored_study_is_a_source_of_hints(name, tmp_path):
     study = study_of([node(1, {key: values}, name="new")(lambda **given: 0.0)], learn_from=saved.path)
     assert study.optimize(1).params == {"new": {key: value}}
     assert (study.decisions[0].kind, (saved.path / "journal.sqlite").read_bytes()) == ("hint", before)
+
+
+def test_stored_curves_are_modelled_and_not_run_again(tmp_path):
+    build = runpy.run_path(str(RELEASED / "curves.py"), run_name="released")["build"]
+    study = build(shutil.copytree(RELEASED / "format-2-curves", tmp_path / "study"))
+    runs, before = study.runs, study.best.value
+    assert study.optimize(11).value < before / 20
+    assert (study.runs[:16], len({repr(run.params) for run in study.runs})) == (runs, 11)

@@ -70,6 +70,11 @@ def _new_last_stage(costs: Costs, seed: int, data: Data) -> Instance:
 def _poor_defaults(costs: Costs, seed: int, data: Data) -> Instance:
     """Nothing was tuned before, and the user's defaults are the worst of ten random settings."""
     task, rng = task_of((XGBOOST, LCBENCH)[seed % 2], seed // 2, data), np.random.default_rng([seed, 14])
+    # One parameter is called lambda, which no signature can have.
+    ranges, merit = {f"{name}_": values for name, values in task.ranges.items()}, task.merit
+    task = Task(
+        ranges, lambda given: merit({name.removesuffix("_"): item for name, item in given.items()}), task.sample
+    )
     tried = {name: Axis(values).from_unit(rng.random(10)) for name, values in task.ranges.items()}
     worst = task.merit(tried).argmin()
     defaults = {name: Axis(task.ranges[name]).native(values[worst]) for name, values in tried.items()}
