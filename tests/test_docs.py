@@ -20,6 +20,7 @@ def code_of(page):
         ("docs/tutorial.md", "runs/tutorial"),
         ("docs/pipelines.md", "runs/bench"),
         ("docs/tuning-again.md", "runs/again"),
+        ("docs/simulations.md", "runs/beam"),
         ("docs/steps.md", "runs/descent"),
         ("docs/caching.md", "runs/mesh"),
         ("docs/optuna.md", "runs/moved"),

@@ -10,7 +10,14 @@ EXAMPLES = ROOT / "examples"
 
 
 @pytest.mark.parametrize(
-    ("name", "budget", "objective"), [("epidemic", 160, "misfit"), ("lab", 70, "assay"), ("boosting", 600, "boost")]
+    ("name", "budget", "objective"),
+    [
+        ("epidemic", 160, "misfit"),
+        ("lab", 70, "assay"),
+        ("boosting", 600, "boost"),
+        ("calibrate", 6, "misfit"),
+        ("bracket", 4, "bracket"),
+    ],
 )
 def test_an_example_prints_the_best_of_its_study(name, budget, objective, project):
     project.run(EXAMPLES / f"{name}.py", budget)
