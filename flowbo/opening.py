@@ -7,8 +7,10 @@ import threading
 from collections.abc import Iterator
 
 from flowbo.edits.adoption import adopt_outline, is_adopted
+from flowbo.edits.doubts import warn_of_doubts
 from flowbo.errors import StorageError
 from flowbo.imports.learning import read_sources
+from flowbo.pipeline.programs import programs_of
 from flowbo.pipeline.space import Space
 from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
@@ -53,9 +55,9 @@ def open_session(
             # If another process is tuning, or the disk is full, a study whose keys are today's can still be read.
             if session.journal.format() == 1:
                 raise
-    if session.cache is not None:
+    if session.cache is not None or programs_of(space.pipeline):
         with contextlib.suppress(StorageError), locked(session):
-            pass  # Taking the lease is enough for the exchange with the cache.
+            pass  # Taking the lease is enough for the exchange with the cache, and for the warnings about programs.
     return session
 
 
@@ -80,6 +82,7 @@ def locked(session: Session) -> Iterator[Session]:
         session.fingerprint(session.snapshot.space)
         session.warn_of_unseen()
         adopt_outline(session)
+        warn_of_doubts(session)
         session.store.open(session.history.receipts.values())
         session.writer, is_clean = threading.get_ident(), False
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import warnings
 from typing import Any, TypeAlias
 
 from flowbo.fingerprints.digests import digest
@@ -18,6 +19,18 @@ def syntax_digest(definition: Definition) -> str:
     if isinstance(definition, ast.Lambda):
         return digest("FunctionDef", _form([ast.Return(definition.body)]))
     return digest(type(definition).__name__, _form(definition.body))
+
+
+def module_digest(source: bytes) -> str | None:
+    """Of a whole script, or None if it is no Python. A script's annotations and docstring may decide its options."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source)
+    except (SyntaxError, ValueError, RecursionError):
+        return None
+    annotations = [getattr(node, "annotation", None) for node in ast.walk(tree)]
+    usage = ast.get_docstring(tree) if b"__doc__" in source else None
+    return digest(_form(tree.body), _form(list(filter(None, annotations))), usage or "")
 
 
 def statement_digests(definition: Definition) -> list[tuple[int, str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from flowbo.errors import PipelineError
 from flowbo.fingerprints.traversal import Versioned, unversioned
@@ -15,6 +15,7 @@ from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Range
 from flowbo.pipeline.problems import suggestion
+from flowbo.pipeline.programs import Program
 
 
 class Resolver:
@@ -59,6 +60,9 @@ class Resolver:
         ]
         feeds = {name: feed for name, source in sources.items() if (feed := self._feed(own, name, source))}
         defaults: dict[str, object] = {}
+        if isinstance(function, Program):
+            self._share(own, function.shares, tuned)
+            defaults |= function.defaults
         for name, argument in named.items():
             has_default = argument.default is not argument.empty
             made = self._made.get(name)
@@ -97,6 +101,13 @@ class Resolver:
                 arguments = [key for node in nodes.values() for key in inspect.signature(node.function).parameters]
                 near = suggestion(name, [key for key in arguments if key != name])
                 self._problems.append(f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}")
+
+    def _share(self, own: str, names: Iterable[str], tuned: dict[str, Column]) -> None:
+        for name in names:
+            if len(self._owners[name]) == 1:
+                tuned[name] = Column(self._owners[name][0], name)
+            else:
+                self._refuse_argument(own, name)
 
     def _is_parent(self, own: str, feed: Feed) -> bool:
         is_own_input = feed.source == own and own in self._inputs

@@ -41,6 +41,13 @@ class Output(Generic[Value]):
                 )
 
 
+class ReadOutput(Output[Value]):
+    """One that flowbo made from a file or from its own records, which may have more metrics than a user's."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
 class Expected(NamedTuple):
     """What a study reads from a node. If it `is_number`, no stage consumes the output, which is a goal."""
 

@@ -21,6 +21,7 @@ from flowbo.pipeline.masks import Masks, newly_followed
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, ParameterOutline
 from flowbo.pipeline.parameters import Choice, Float
 from flowbo.pipeline.problems import refuse
+from flowbo.pipeline.programs import Program, python_code
 from flowbo.pipeline.space import MEAN_ITEM, Space
 from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, readable, to_token
 
@@ -31,9 +32,7 @@ class Snapshot:
     def __init__(self, space: Space, memory: Memory | None = None) -> None:
         self.space = space
         self.pipeline: Pipeline = space.pipeline
-        self.fingerprinter = Fingerprinter(
-            {name: node.function for name, node in self.pipeline.nodes.items()}, memory or Memory()
-        )
+        self.fingerprinter = Fingerprinter(python_code(self.pipeline), memory or Memory())
         self.unseen: dict[str, tuple[str, ...]] = {}
         self._problems: list[str] = []
         self._options: dict[Column, list[Token]] = {}
@@ -137,6 +136,9 @@ class Snapshot:
         }
         if code.unseen:
             self.unseen[node.name] = code.unseen
+        if isinstance(node.function, Program):
+            for label, part in node.function.fingerprint().items():
+                code = _with_part(code, label, digest(label, part))
         if node.binding.feeds:
             code = _with_part(code, "its inputs=", digest(str(node.binding)))
         for key in newly_followed(self.pipeline, node):
@@ -180,6 +182,8 @@ class Snapshot:
     def _parameter(self, column: Column, node: Node) -> ParameterOutline:
         parameter = self.pipeline.parameters[column]
         values, (source, key) = parameter.range, parameter.place or (None, None)
+        if isinstance(owner := self.pipeline.nodes.get(column.node, node).function, Program):
+            key = owner.overrides.get(column.name)
         outline = ParameterOutline(column.node, input=source, key=key)
         if not isinstance(values, Choice):
             step = None if values.step is None else float(values.step)

@@ -174,8 +174,11 @@ class Space:
         return list(compress(self.columns, self.is_setting if name is None else self.masks[name] & self.is_setting))
 
     def own_settings(self, name: str) -> Array:
-        """Marks the columns of a setting that a node itself takes."""
-        return self.mask(self.pipeline.nodes[name].columns) & self.is_setting
+        """Marks the columns of a setting that a node itself takes, and that none of its parents has settled."""
+        settled = np.any(
+            [np.zeros(self.size, bool), *[self.masks[parent] for parent in self.pipeline.parents(name)]], 0
+        )
+        return np.asarray(self.masks[name] & ~settled & self.is_setting)
 
     def setting_hashes(self, name: str, designs: Array) -> list[int]:
         """For each design, a number that is equal where a node's setting is."""

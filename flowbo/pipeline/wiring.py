@@ -135,13 +135,18 @@ def _final_only(node: Node) -> Node:
     return replace(node, declared=replace(node.declared, final_only=True)) if node.declared.steps else node
 
 
-def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..., object], Declaration]]:
+def listed_nodes(functions: Any) -> list[Callable[..., Any]]:
+    """Those of a module or an iterable, up to one more than is allowed."""
     if isinstance(functions, ModuleType):
         functions = {id(item): item for item in vars(functions).values() if declaration_of(item)}.values()
     elif not isinstance(functions, Iterable) or isinstance(functions, str):
         raise PipelineError(f"nodes must be a list of @node functions or a module, not {functions!r}.")
+    return list(islice(functions, MAX_NODES + 1))
+
+
+def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..., object], Declaration]]:
     found = []
-    for function in islice(functions, MAX_NODES + 1):
+    for function in listed_nodes(functions):
         if (declaration := declaration_of(function)) is None:
             problems.append(f"{getattr(function, '__name__', function)!r} is no node. Put @node above it.")
         elif not isinstance(declaration.name, str) or declaration.name in ("", WHOLE):

@@ -52,6 +52,10 @@ def worker_index() -> int:
     return int(os.environ.get(WORKER_INDEX, 0))
 
 
+class Outdated(Exception):
+    """A stage cannot run as it was fingerprinted. That stops the study, and is no failure of the setting."""
+
+
 class Hooks(NamedTuple):
     """They bracket the time spent in the user's function."""
 
@@ -101,6 +105,8 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         del arguments, watch
 
         outcome = store_result(stage, task, result, files) if failure is None else failed_outcome(task, failure)
+        if isinstance(failure, Outdated):
+            outcome = Outcome(task.name, "released", misuse=str(failure))
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
             files.keep_changes()

@@ -40,14 +40,14 @@ def watching_files(payload: Path, earlier: FileUse | None = None) -> Iterator[Fi
     _install()
     watch = _Watch(payload)
     for name in earlier.writable if earlier else ():
-        with _unwatched(), contextlib.suppress(OSError):
+        with unwatched(), contextlib.suppress(OSError):
             watch.note_opening(name, os.O_RDWR)
     _active.append(watch)
     try:
         yield watch.use
     finally:
         _active.remove(watch)
-        with _unwatched():
+        with unwatched():
             watch.finish()
 
 
@@ -151,15 +151,15 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
         own = [watch for watch in _active if watch.thread == thread][-1:]
         # What a thread that a stage starts opens counts for whichever stages are running.
         others = list(_active) if threading.current_thread() is not threading.main_thread() else []
-        with _unwatched():
+        with unwatched():
             for watch in own or others:
                 with contextlib.suppress(Exception):  # An error here would be raised in the stage's own call.
                     watch.note(event, arguments)
 
 
 @contextlib.contextmanager
-def _unwatched() -> Iterator[None]:
-    """The files that a watch opens itself are not the stage's."""
+def unwatched() -> Iterator[None]:
+    """The files that flowbo opens itself are not the stage's."""
     _busy.add(threading.get_ident())
     try:
         yield

@@ -16,6 +16,7 @@ from flowbo.errors import StorageError
 from flowbo.storage.journal_file import JournalCopy, undo_file, writers_name
 from flowbo.storage.lease import Lease, busy
 
+VIEWS = "views"
 _JOURNAL = "journal.sqlite"
 _OLD_LOCK = "write.lock"
 _HARMLESS = (_JOURNAL, _OLD_LOCK, ".DS_Store", ".gitkeep", ".gitignore", "lost+found")
@@ -29,6 +30,7 @@ class Folder:
         self.files = path / "files"
         self.failed = path / "failed"
         self.copies = path / "copies"
+        self.views = path / VIEWS
         self.attempt = path / "attempt"
         self.signals = path / "attempt.signals"
         self.journal_copy = JournalCopy(self.journal)

@@ -9,7 +9,7 @@ from itertools import islice
 
 from flowbo.storage.file_names import is_library_file
 
-_SOURCES = (
+SOURCES = (
     ".py", ".pyx", ".sh", ".bash", ".mk", "makefile", ".r", ".jl", ".m", ".lua", ".pl", ".rb", ".js", ".ts", ".java",
     ".scala", ".go", ".rs", ".c", ".cc", ".cpp", ".h", ".hpp", ".cu", ".f", ".f90", ".tcl", ".awk", ".sql", ".inc",
     ".lib", ".cir", ".sp", ".inp", ".geo", ".mo", ".stan",
@@ -21,7 +21,7 @@ _MOST_ENTRIES, _MOST_SOURCES = 20_000, 2000
 def sources_in(folders: Iterable[str]) -> list[str]:
     """Absolute paths, the shallowest first, outside hidden folders, environments and studies."""
     entries = islice(_files(list(dict.fromkeys(map(os.path.abspath, folders)))), _MOST_ENTRIES)
-    return list(dict.fromkeys(islice((path for path in entries if path.lower().endswith(_SOURCES)), _MOST_SOURCES)))
+    return list(dict.fromkeys(islice((path for path in entries if path.lower().endswith(SOURCES)), _MOST_SOURCES)))
 
 
 def _files(waiting: list[str]) -> Iterator[str]:

@@ -22,7 +22,7 @@ def prune(journal: Journal, store: OutputStore) -> int:
         if (record := records.pop(waiting.pop(), None)) is not None:
             kept.add(record.key)
             waiting += record.call.parents.values()
-    freed = store.clear(store.folder.copies) + store.clear(store.folder.failed)
+    freed = sum(map(store.clear, (store.folder.copies, store.folder.views, store.folder.failed)))
     return freed + _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
 
 

@@ -47,20 +47,21 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[st
     return route.records
 
 
-def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: Point) -> dict[str, float]:
-    """Run a configuration on every item, and return its objectives."""
+def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: Point) -> Result:
+    """Run a configuration on every item. The result has its objectives."""
     pipeline = session.snapshot.pipeline
     values: dict[Goal, dict[str, float]] = {goal: {} for goal in pipeline.goals if goal.sign}
-    redraw = pipeline.noisy
+    redraw, ends = pipeline.noisy, list[Record]()
     for item in session.snapshot.space.on_every_item(point):
         records = run_plan(queue, dispatcher, Plan(item, Reason("evaluate", pipeline.objective), redraw=redraw))
+        ends += [records[name] for name in pipeline.ends]
         # A stage that all items share is drawn once.
         redraw = frozenset(name for name in redraw if pipeline.each in pipeline.columns(name))
         for goal, found in values.items():
             if (value := goal.read(records[goal.node].reading)) is None:
                 raise StageError(missing_result(session, goal, records[goal.node].reading))
             found[records[goal.node].key] = value
-    return {goal.name: fmean(found.values()) for goal, found in values.items()}
+    return Result(tuple(ends), {goal.name: fmean(found.values()) for goal, found in values.items()})
 
 
 def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, name: str, best: Result) -> list[Record]:

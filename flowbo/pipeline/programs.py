@@ -1,0 +1,41 @@
+"""What a pipeline asks of a stage that is a program, since neither its signature nor its Python code says it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+
+from flowbo.pipeline.graph import Pipeline
+
+
+class Program(ABC):
+    """The function of such a node.
+
+    Attributes:
+        shares: The parameters of other nodes that it takes too.
+        defaults: The values that its parameters have in the user's own files.
+        overrides: For each parameter that is a key of a config, the name by which a command line sets that.
+    """
+
+    shares: Collection[str]
+    defaults: Mapping[str, object]
+    overrides: Mapping[str, str]
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """By label, the digests of all that decides its outputs. Its runs are then held to them."""
+
+    @abstractmethod
+    def doubts(self) -> dict[str, str]:
+        """By label, the digests of what it may use unseen. A change of one gets a warning."""
+
+
+def programs_of(pipeline: Pipeline) -> dict[str, Program]:
+    return {name: item for name, node in pipeline.nodes.items() if isinstance(item := node.function, Program)}
+
+
+def python_code(pipeline: Pipeline) -> dict[str, Callable[..., object]]:
+    """By node, the function whose code and strings count. What runs a program is flowbo's, so none of it does."""
+    programs = programs_of(pipeline)
+    functions = {name: node.function for name, node in pipeline.nodes.items() if name not in programs}
+    return functions | dict.fromkeys(programs, lambda: None)
