@@ -1,0 +1,142 @@
+"""Reads and writes configs and metrics: YAML 1.2, JSON and TOML. What is not set stays as the user wrote it."""
+
+from __future__ import annotations
+
+import copy
+import io
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping, MutableMapping
+from functools import lru_cache
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+SUFFIXES = (".yaml", ".yml", ".json", ".toml")
+_LARGEST, _MOST_LEAVES = 1 << 24, 100_000
+
+
+class Unreadable(ValueError):
+    """The message names the file and what is wrong with it."""
+
+
+def read_document(file: Path) -> Any:
+    """Its content, which the caller must not change."""
+    try:
+        if file.stat().st_size > _LARGEST:
+            raise ValueError(f"it has over {_LARGEST >> 20} MB, which is the limit")
+        return _parsed(file.read_bytes(), file.suffix.lower())
+    except Exception as error:  # Each parser has errors of its own.
+        raise Unreadable(f"{file.name} cannot be read: {' '.join(str(error).split())}") from None
+
+
+def write_document(source: Path, target: Path, values: Mapping[str, object]) -> None:
+    """A copy of `source` in which these dotted keys are set."""
+    document, suffix = copy.deepcopy(read_document(source)), source.suffix.lower()
+    for key, value in values.items():
+        holder, (*way, last) = document, [index for _, index in _places(document, key)]
+        for index in way:
+            if getattr(getattr(holder[index], "anchor", None), "value", None):  # Its aliases keep the old values.
+                holder[index] = copy.deepcopy(holder[index])
+                holder[index].yaml_set_anchor(None)
+            holder = holder[index]
+        holder[last] = _for_yaml(_plain(value)) if suffix in (".yaml", ".yml") else _plain(value)
+    if suffix == ".json":
+        text = json.dumps(document, indent=2, ensure_ascii=False)
+    elif suffix == ".toml":
+        text = document.as_string()
+    else:
+        _yaml().dump(document, stream := io.StringIO())
+        text = stream.getvalue()
+    target.write_text(text, encoding="utf-8")
+
+
+def value_at(document: Any, key: str) -> Any:
+    """Raises KeyError. The empty key is the whole document."""
+    return _plain(document if not key else (place := _places(document, key)[-1])[0][place[1]])
+
+
+def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value that is no mapping, under its dotted key."""
+    waiting, count = [(prefix, value)], 0
+    while waiting:
+        key, item = waiting.pop()
+        if (count := count + 1) > _MOST_LEAVES:
+            raise Unreadable(f"A config or metrics file has over {_MOST_LEAVES:,} keys, which is the limit")
+        if isinstance(item, Mapping) and item:
+            waiting += [(f"{key}.{name}" if key else str(name), item[name]) for name in reversed(list(item))]
+        else:
+            yield key, _plain(item)
+
+
+def numbers_in(file: Path) -> dict[str, float]:
+    return {key: float(item) for key, item in leaves(read_document(file)) if key and type(item) in (int, float)}
+
+
+@lru_cache(maxsize=32)
+def _parsed(data: bytes, suffix: str) -> Any:
+    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    if suffix == ".toml":
+        import tomlkit
+
+        return tomlkit.parse(text)
+    # A metrics file may have any name, and JSON with NaN or tabs is no YAML.
+    if suffix == ".json" or (suffix not in SUFFIXES and text.lstrip().startswith("{")):
+        return json.loads(text)
+    return _yaml().load(text) or {}
+
+
+def _yaml() -> Any:
+    from ruamel.yaml import YAML
+
+    yaml = YAML()
+    yaml.preserve_quotes, yaml.width = True, 1 << 20
+    return yaml
+
+
+def _places(document: Any, key: str) -> list[tuple[Any, Any]]:
+    """The containers on the way to a dotted key, each with what it is indexed by. A key may itself hold dots."""
+    if isinstance(document, MutableMapping):
+        names: dict[str, Any] = {str(name): name for name in document}
+    else:
+        names = {str(index): index for index in range(len(document))} if isinstance(document, list) else {}
+    if key in names:
+        return [(document, names[key])]
+    for name in sorted((name for name in names if key.startswith(f"{name}.")), key=len):
+        try:
+            return [(document, names[name]), *_places(document[names[name]], key[len(name) + 1 :])]
+        except KeyError:
+            continue
+    raise KeyError(key)
+
+
+def _plain(value: Any) -> Any:
+    """Without the classes in which a parser keeps the layout."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, bool) or type(value).__name__ in ("ScalarBoolean", "Bool"):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, int) else float(value)
+    return None if value is None else os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def _for_yaml(value: Any) -> Any:
+    """So that a reader of YAML 1.1, as PyYAML is, gets the same type: it takes `no` for false and `1e-05` for text."""
+    from ruamel.yaml.scalarstring import DoubleQuotedScalarString
+
+    if isinstance(value, list | dict):
+        return (
+            list(map(_for_yaml, value))
+            if isinstance(value, list)
+            else {key: _for_yaml(item) for key, item in value.items()}
+        )
+    if isinstance(value, float) and math.isfinite(value) and "e" in repr(value):
+        from ruamel.yaml.comments import TaggedScalar
+
+        mantissa, _, exponent = repr(value).partition("e")
+        return TaggedScalar(f"{mantissa}{'.0' * ('.' not in mantissa)}e{exponent}", tag="tag:yaml.org,2002:float")
+    return DoubleQuotedScalarString(value) if isinstance(value, str) else value

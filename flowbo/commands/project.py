@@ -1,0 +1,110 @@
+"""The files of a project that its commands get to see, and their digests."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from flowbo.commands.declaration import Command, lies_in
+from flowbo.fingerprints.digests import checksum
+from flowbo.fingerprints.syntax import module_digest
+from flowbo.storage.nearby_sources import SOURCES
+from flowbo.storage.programs import files_of
+
+# Of the files that no command names, larger ones are left out, and so are those beyond this many.
+LARGEST_UNNAMED, _MOST_UNNAMED = 1 << 24, 20_000
+_TOOLS = (".git", ".hg", ".svn", ".dvc", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".tox")
+_STORES, _ENVIRONMENTS = ("journal.sqlite", "cache.db"), ("pyvenv.cfg", "conda-meta")
+# A file can change twice within one tick of its timestamps, so the digest of a newer one is not kept.
+_SETTLED_NANOSECONDS = 50_000_000
+
+
+class Listing(NamedTuple):
+    """Paths are relative to the root. Installed `environments` are linked and not copied."""
+
+    files: dict[str, os.stat_result]
+    folders: set[str]
+    environments: list[str]
+    left_out: list[str]
+
+    def under(self, paths: Iterable[str]) -> list[str]:
+        wanted = set(paths)
+        folders = tuple("" if path == "." else f"{path}/" for path in wanted if path in self.folders or path == ".")
+        return [name for name in self.files if name in wanted or name.startswith(folders)]
+
+
+class Project:
+    """`outs` are what its commands write, `configs` the files whose keys they name, and `named` all that they read."""
+
+    def __init__(self, root: Path, commands: list[Command]) -> None:
+        own = [item for item in commands if item.root == root]
+        self.root = root
+        self.outs = {out for item in own for out in (*item.written, *item.optional)}
+        self.configs = {key.file for item in own for key in (*item.named, *item.keys.values())}
+        self.configs |= {item.config for item in own if item.config}
+        self.named = {path for item in own for path in (*item.deps, *item.templates)} | self.configs
+        self.named_keys = [key for item in own for key in item.named]
+        self.commands = own
+
+    def configs_of(self, command: Command) -> set[str]:
+        """The files of which only the named keys count for a command. One that it lists in deps alone counts whole."""
+        own = {command.config, *[key.file for key in (*command.named, *command.keys.values())]}
+        return self.configs - (set(command.deps) - own)
+
+    def found_by(self, command: Command) -> set[str]:
+        """The files that a command's line names, and those that its scripts and templates import or name."""
+        words = [*command.line.texts(lambda _: ""), *[str(self.root / file) for file in command.templates]]
+        words += [str(self.root / dep) for dep in command.deps if dep.lower().endswith(SOURCES)]
+        search_path = os.pathsep.join([os.environ.get("PYTHONPATH", ""), str(self.root)])
+        names = (
+            os.path.relpath(path, self.root) for path in files_of(words, str(self.root / command.folder), search_path)
+        )
+        known = [os.pardir, *self.outs, *command.deps]
+        return {name for name in names if not any(lies_in(name, path) for path in known)}
+
+    def listing(self) -> Listing:
+        """Links are followed, so that a run cannot write through one."""
+        found = Listing({}, set(), [], [])
+        waiting, spare = [("", "." in self.named, [os.path.realpath(self.root)])], _MOST_UNNAMED
+        for folder, is_named, above in waiting:
+            try:
+                entries = sorted(os.scandir(f"{self.root}/{folder}"), key=lambda entry: entry.name)
+            except OSError:
+                continue
+            marks = [entry.name for entry in entries if entry.name in (*_STORES, *_ENVIRONMENTS)]
+            if folder and marks and (not is_named or marks[0] == _STORES[0]):
+                found.folders.remove(folder[:-1])
+                found.environments.extend([folder[:-1]] * (marks[0] in _ENVIRONMENTS))
+                continue
+            for entry in entries:
+                name = folder + entry.name
+                is_wanted = is_named or name in self.named
+                if name in self.outs or entry.name in _TOOLS:
+                    continue
+                if entry.is_file():
+                    status, spare = entry.stat(), spare - (not is_wanted)
+                    if is_wanted or (spare >= 0 and status.st_size <= LARGEST_UNNAMED):
+                        found.files[name] = status
+                    else:
+                        found.left_out.append(name)
+                elif entry.is_dir() and (spare >= 0 or is_wanted or any(lies_in(path, name) for path in self.named)):
+                    real = os.path.realpath(entry.path) if entry.is_symlink() else f"{above[-1]}/{entry.name}"
+                    if not any(lies_in(other, real) for other in above):
+                        found.folders.add(name)
+                        waiting.append((f"{name}/", is_wanted, [*above, real]))
+        return found
+
+    def content(self, name: str, status: os.stat_result) -> str:
+        """A Python file counts by its syntax."""
+        stamp = status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+        is_settled = time.time_ns() - max(stamp[:2]) > _SETTLED_NANOSECONDS
+        return (_content if is_settled else _content.__wrapped__)(f"{self.root}/{name}", stamp)
+
+
+@lru_cache(maxsize=1 << 18)
+def _content(path: str, stamp: tuple[int, ...]) -> str:
+    return (path.endswith(".py") and module_digest(Path(path).read_bytes())) or checksum(Path(path))
