@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from flowbo.errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
 
 if TYPE_CHECKING:
+    from flowbo.commands.declaration import command
     from flowbo.fingerprints.traversal import Versioned
     from flowbo.pipeline.configs import Config
     from flowbo.pipeline.nodes import node
@@ -43,6 +44,7 @@ _HOMES = {
     "Study": "study",
     "Versioned": "fingerprints.traversal",
     "checkpoint": "runners.checkpoints",
+    "command": "commands.declaration",
     "load": "views",
     "node": "pipeline.nodes",
     "resume": "runners.checkpoints",
@@ -54,7 +56,7 @@ __all__ = [
     "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
     "Int", "Job",
     "Output", "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
-    "UsageError", "Versioned", "checkpoint", "load", "node", "resume", "run_folder", "worker_index",
+    "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume", "run_folder", "worker_index",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

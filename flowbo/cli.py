@@ -17,6 +17,7 @@ from flowbo.errors import FlowboError, UsageError
 from flowbo.report import summary, tables
 from flowbo.report.advice import advice
 from flowbo.report.data import require
+from flowbo.report.overrides import overrides
 from flowbo.report.text import STOP_REASONS, aligned, assignments, cost_text, counted, last_line, printable, short
 from flowbo.storage.journal import Journal
 from flowbo.storage.running import running_stages
@@ -57,7 +58,9 @@ def _parser() -> argparse.ArgumentParser:
         added[name] = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         added[name].add_argument("path", help="the study's folder")
         added[name].set_defaults(command=command)
-    added["best"].add_argument("--json", action="store_true", help="print JSON")
+    forms = added["best"].add_mutually_exclusive_group()
+    forms.add_argument("--json", action="store_true", help="print JSON")
+    forms.add_argument("--overrides", action="store_true", help="print key=value lines for Hydra or dvc exp run -S")
     added["runs"].add_argument("--csv", action="store_true", help="print CSV, with every column at full precision")
     added["runs"].add_argument("--log", type=int, metavar="RUN", help="print what one run printed in its worker")
     added["report"].add_argument("file", nargs="?", help="where to write it (default: report.html)")
@@ -94,7 +97,9 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
     """Show the best configuration, or the front."""
     best, data = study.best, study._report_data()
     has_front = len(data.outline.objectives) > 1
-    if options.json:
+    if options.overrides:
+        print(*overrides(data, data.front()[0]), sep="\n")
+    elif options.json:
         front = {"pareto": list(map(_described, study.pareto))} if has_front else {}
         print(json.dumps(_described(best) | front, indent=2))
     elif has_front:

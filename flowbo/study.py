@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import logging
 import os
 import tempfile
@@ -15,6 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+from flowbo.commands.linking import linked
 from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError
 from flowbo.imports.recording import add_results
@@ -24,7 +26,7 @@ from flowbo.opening import locked, open_session, settle_noisy_best
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
-from flowbo.pipeline.wiring import build_pipeline
+from flowbo.pipeline.wiring import build_pipeline, listed_nodes
 from flowbo.recommend import Recommendation, recommend
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
@@ -47,6 +49,7 @@ from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.single_plan import compute_unused, evaluate, restore
 from flowbo.tuning.stored_plans import enqueue
 from flowbo.views import Best, StudyView
+from flowbo.winner import Outputs, tuned_config, updated_inputs
 
 if TYPE_CHECKING:
     import diskcache
@@ -99,7 +102,10 @@ class Study(StudyView):
             raise UsageError(f"inputs must be a dict of values by argument name, not a {type(inputs).__name__}.")
         limit = None if cache_limit is None else int(min(amount("cache_limit", cache_limit), 2**63))
         chosen = checked_strategy(strategy)
-        self._space: Space = Space(build_pipeline(nodes, dict(inputs or {}), objective, direction, constraints))
+        self._nodes: list[Callable[..., Any]] = listed_nodes(nodes)
+        self._inputs: dict[str, Any] = dict(inputs or {})
+        self._aim: dict[str, Any] = {"objective": objective, "direction": direction, "constraints": constraints}
+        self._space: Space = Space(build_pipeline(linked(self._nodes), self._inputs, **self._aim))
         self._space.check_constraints()
         check_suits(chosen, self._space.pipeline)
         if path is None:
@@ -191,9 +197,7 @@ class Study(StudyView):
         Args:
             steps: The step to run a node to, such as `{"train": 17}`. By default it is the last.
         """
-        point = to_point(self._space, params, steps)
-        with self._running() as (queue, dispatcher):
-            values = evaluate(self._session, queue, dispatcher, point)
+        values = dict(self._evaluated(params, steps).values)
         return values if len(values) > 1 else next(iter(values.values()))
 
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
@@ -288,6 +292,22 @@ class Study(StudyView):
                     yield queue, dispatcher
             finally:
                 self._is_running, self._loop = False, None
+
+    def _evaluated(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None) -> Result:
+        point = to_point(self._space, params, steps)
+        with self._running() as (queue, dispatcher):
+            return evaluate(self._session, queue, dispatcher, point)
+
+    def _run_afresh(self, best: Best, inputs: Mapping[str, Any] | None) -> dict[str, Any]:
+        """In a study of its own, whose folder lasts until the program ends, since outputs may be paths in it."""
+        path = tempfile.mkdtemp(prefix="flowbo-")
+        atexit.register(remove_temporary, path, os.getpid())
+        study = Study(self._nodes, path=path, inputs=updated_inputs(self._inputs, inputs), **self._aim)
+        result = study._evaluated(best.params, best.steps)
+        return Outputs(list(self._space.pipeline.nodes), lambda name: study._load(result, name, "whole"))
+
+    def _config(self, best: Best, name: str) -> Any:
+        return tuned_config(self._space.pipeline, name, best.params)
 
     def _check_node(self, node: str) -> None:
         nodes = self._space.pipeline.nodes

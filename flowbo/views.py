@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowbo.errors import FlowboError, StorageError, UsageError
 from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
+from flowbo.pipeline.returns import ReadOutput
 from flowbo.pipeline.tokens import Token, readable
 from flowbo.report import summary
 from flowbo.report.data import ReportData, require
@@ -25,6 +26,9 @@ from flowbo.storage.versions import Version, earlier_versions, stored_versions
 if TYPE_CHECKING:
     import pandas
     import plotly.graph_objects
+
+
+Part: TypeAlias = Literal["value", "artifact", "folder", "whole"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Best:
     params: dict[str, dict[str, Any]]
     value: float
     stop_reason: str | None = field(compare=False)
-    _load: Callable[[str, bool], Any] = field(repr=False, compare=False)
+    _origin: tuple[StudyView, Result] = field(repr=False, compare=False)
     steps: dict[str, int] = field(default_factory=dict)
     values: dict[str, float] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
@@ -53,11 +57,29 @@ class Best:
 
         For a stage that runs on each item of an `Each`, this and `artifact` give a list.
         """
-        return self._load(name, False)
+        return self._load(name, "value")
 
     def artifact(self, name: str) -> Any:
         """Load the object that a stage kept beside its value, with `Output(value, artifact=...)` or `checkpoint`."""
-        return self._load(name, True)
+        return self._load(name, "artifact")
+
+    def folder(self, name: str) -> Any:
+        """The path of a stage's `run_folder()`, or of the folder that holds a command's outs. Copy what you change."""
+        return self._load(name, "folder")
+
+    def config(self, name: str) -> Any:
+        """A copy of the study's input of this name, with its tuned keys set."""
+        return self._origin[0]._config(self, name)
+
+    def run(self, inputs: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Run this configuration afresh, on the study's inputs updated with these. Nothing is recorded.
+
+        It stops at `steps`, and returns an `Output` by node, or a list of them for a stage that runs on each item.
+        """
+        return self._origin[0]._run_afresh(self, inputs)
+
+    def _load(self, name: str, part: Part) -> Any:
+        return self._origin[0]._load(self._origin[1], name, part)
 
     def _repr_html_(self) -> str:
         return summary.best_html(self.values | self.metrics, self.params)
@@ -161,32 +183,59 @@ class StudyView:
         """The outputs of a node that no goal needs, and whether it runs on each item."""
         raise NotImplementedError
 
+    def _config(self, best: Best, name: str) -> Any:
+        raise UsageError("best.config needs the study's inputs. Build the Study, or use `flowbo best --overrides`.")
+
+    def _run_afresh(self, best: Best, inputs: Mapping[str, Any] | None) -> dict[str, Any]:
+        raise UsageError("best.run needs the study's code. Build the Study, and take its best.")
+
+    def _load(self, result: Result, name: str, part: Part) -> Any:
+        """A part of what a node gave for a result. It is a list for one that runs on each item."""
+        history, has_artifact = self._report_data().history, part in ("artifact", "whole")
+        for owner, node in history.outline.nodes.items():
+            if name in node.outputs and part == "value":
+                whole, take = self._load(result, owner, part), Feed(owner, name, tuple(node.outputs)).take
+                return (
+                    take(whole) if history.item(history.members(result)[owner][0]) is None else list(map(take, whole))
+                )
+        if (records := history.members(result).get(name)) is None:
+            loaded, is_itemwise = self._unused_outputs(name, result, with_artifact=has_artifact)
+            records = self._report_data().history.extras_on(result, name)
+        elif any(record.is_imported for record in records):
+            raise FlowboError(
+                "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
+            )
+        else:
+            loaded = [self._output(record, with_artifact=has_artifact) for record in records]
+            is_itemwise = history.item(records[0]) is not None
+        if part == "folder":
+            loaded = list(map(self._folder, records))
+        elif part == "whole":
+            loaded = [
+                ReadOutput(value, dict(run.metrics), kept) for (value, kept), run in zip(loaded, records, strict=True)
+            ]
+        elif part == "artifact":
+            loaded = [artifact for _, artifact in loaded]
+            if all(artifact is None for artifact in loaded):
+                raise UsageError(f"{name}() kept no artifact. Give it one: Output(value, artifact=model).")
+        return loaded if is_itemwise else loaded[0]
+
+    def _folder(self, record: Record) -> Path:
+        """If its output was lost, it is that of the run which made it again."""
+        data = self._report_data()
+        receipts = Journal(data.folder).receipts()
+        receipt = receipts.get(record.key) or receipts.get((data.history.head(record.call.key) or record).key)
+        if receipt is None or receipt.folder is None:
+            raise UsageError(
+                f"{record.node}() kept no folder. Write its files to flowbo.run_folder(), and return a path in it."
+            )
+        return data.folder.files / receipt.name
+
     def _best_of(self, data: ReportData, result: BestRecord, stop_reason: str | None) -> Best:
         history = data.history
-
-        def load(name: str, is_artifact: bool) -> Any:
-            for owner, node in data.outline.nodes.items():
-                if name in node.outputs and not is_artifact:
-                    whole, take = load(owner, False), Feed(owner, name, tuple(node.outputs)).take
-                    is_list = history.item(history.members(result)[owner][0]) is not None
-                    return list(map(take, whole)) if is_list else take(whole)
-            if (records := history.members(result).get(name)) is None:
-                loaded, is_itemwise = self._unused_outputs(name, result, with_artifact=is_artifact)
-            elif any(record.is_imported for record in records):
-                raise FlowboError(
-                    "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
-                )
-            else:
-                loaded = [self._output(record, with_artifact=is_artifact) for record in records]
-                is_itemwise = history.item(records[0]) is not None
-            loaded = [pair[1] for pair in loaded] if is_artifact else loaded
-            if is_artifact and all(artifact is None for artifact in loaded):
-                raise UsageError(f"{name}() kept no artifact. Give it one: Output(value, artifact=model).")
-            return loaded if is_itemwise else loaded[0]
-
         values = {goal.name: result.values[goal.name] for goal in data.outline.objectives}
         params, steps = data.configuration(result.tokens), history.steps(*result.records)
-        return Best(params, result.value, stop_reason, load, steps, values, data.metrics(result))
+        return Best(params, result.value, stop_reason, (self, result), steps, values, data.metrics(result))
 
 
 class SavedStudy(StudyView):
