@@ -3,12 +3,12 @@ BIN := .venv/bin
 
 OTHER_PYTHONS := 3.13 3.14
 
-.PHONY: demo test quick lint browser pythons floors bench
+.PHONY: demo test quick lint browser ngspice pythons floors bench
 
 demo: .venv/installed-all
 	$(BIN)/python examples/digits.py
 
-test: lint browser pythons .venv/mobster
+test: lint browser ngspice pythons .venv/mobster
 	$(BIN)/pytest -n 2
 
 quick: lint
@@ -53,6 +53,10 @@ browser: .venv/installed-dev
 	elif [ "$$(id -u)" = 0 ] && command -v apt-get > /dev/null; then \
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium; \
 	else $(BIN)/playwright install chromium; fi
+
+# The solver that one example drives. Its test says so if it is missing.
+ngspice:
+	@command -v ngspice || { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq ngspice; } || true
 
 # Small environments in which the tests resume a study. A test whose interpreter cannot be had says so.
 pythons: .venv/installed-dev

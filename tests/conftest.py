@@ -3,6 +3,7 @@ import signal
 
 # The suite runs on several processes at once, and more threads would only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.update(DVC_NO_ANALYTICS="1", HF_HUB_DISABLE_TELEMETRY="1")
 
 import numpy as np
 import pytest

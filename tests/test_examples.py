@@ -27,6 +27,15 @@ def test_an_example_prints_the_best_of_its_study(name, budget, objective, projec
     assert f"Best configuration: {study.best.params}" in project.output
 
 
+def test_the_circuit_example_drives_ngspice_close_to_the_wanted_response(project):
+    if not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
+    project.run(EXAMPLES / "amplifier" / "tune.py")
+    study = flowbo.load(project.folder / "runs" / "amplifier")
+    assert {run.status for run in study.runs} == {"ok"}
+    assert study.best.value < 1  # The middle of the ranges is 6 dB off.
+
+
 def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
     folder = project.folder / "runs" / "finetune"
     project.run(EXAMPLES / "finetune.py", 0.001, code=1)
