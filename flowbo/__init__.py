@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from flowbo.pipeline.returns import Output
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
-    from flowbo.runners.checkpoints import Paused, checkpoint, resume
+    from flowbo.runners.checkpoints import Paused, checkpoint, resume, total_steps
     from flowbo.runners.execution import run_folder, worker_index
     from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
@@ -48,6 +48,7 @@ _HOMES = {
     "load": "views",
     "node": "pipeline.nodes",
     "resume": "runners.checkpoints",
+    "total_steps": "runners.checkpoints",
     "run_folder": "runners.execution",
     "worker_index": "runners.execution",
 }
@@ -56,7 +57,8 @@ __all__ = [
     "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
     "Int", "Job",
     "Output", "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
-    "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume", "run_folder", "worker_index",
+    "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume", "run_folder", "total_steps",
+    "worker_index",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

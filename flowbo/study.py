@@ -303,7 +303,10 @@ class Study(StudyView):
         path = tempfile.mkdtemp(prefix="flowbo-")
         atexit.register(remove_temporary, path, os.getpid())
         study = Study(self._nodes, path=path, inputs=updated_inputs(self._inputs, inputs), **self._aim)
-        result = study._evaluated(best.params, best.steps)
+        # On the same inputs, a stage that ended by itself does so again, and may then return a final output.
+        runs = () if inputs else self._session.history.members(best._origin[1]).values()
+        ended = {records[0].node for records in runs if any(record.is_end for record in records)}
+        result = study._evaluated(best.params, {name: step for name, step in best.steps.items() if name not in ended})
         return Outputs(list(self._space.pipeline.nodes), lambda name: study._load(result, name, "whole"))
 
     def _config(self, best: Best, name: str) -> Any:

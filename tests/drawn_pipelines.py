@@ -7,7 +7,7 @@ from statistics import fmean
 
 import numpy as np
 
-from flowbo import Config, Each, Fidelity, Float, Output, Study, checkpoint, node, resume
+from flowbo import Config, Each, Fidelity, Float, Output, Study, checkpoint, command, node, resume
 
 NOISE = 1e-4
 
@@ -39,6 +39,8 @@ class Drawn:
     has_cache: bool
     has_levels: bool
     has_curve: bool
+    has_command: bool
+    saves_on_demand: bool
     high: float = 1.0
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
@@ -72,6 +74,8 @@ class Drawn:
             has_cache=some(0.4),
             has_levels=some(0.25),
             has_curve=some(0.5),
+            has_command=some(0.3),
+            saves_on_demand=some(0.5),
         )
 
     @property
@@ -161,11 +165,14 @@ class Drawn:
                 return self.output("train", prep, given)
             for step in range(resume()[0] + 1, self.end(given["b"]) + 1):
                 output = self.output("train", prep, given, step)
-                checkpoint(output.value, artifact=output.artifact)
+                if self.saves_on_demand and output.artifact:
+                    checkpoint(output.value, save=output.artifact.copy, final=step == self.end(given["b"]))
+                else:
+                    checkpoint(output.value, artifact=output.artifact)
             return None
 
-        def score(train, c):
-            return self.output("score", train, {"c": c})
+        def score(train, c, relay=None):
+            return self.output("score", train, {"c": float((relay / "out").read_text()) if relay else c})
 
         def total(score):
             return self.formula("total", number_in(score), {})
@@ -193,6 +200,9 @@ class Drawn:
             for function, settings in declared.items()
             if (name := function.__name__) in self.names
         ]
+        if self.has_command and self.has_score:
+            (path / "root").mkdir(exist_ok=True)
+            nodes.append(command("echo {c} > out", name="relay", cost=0.5, outs="out", root=path / "root"))
         return Study(
             nodes,
             direction=dict.fromkeys(self.objectives, "maximize"),

@@ -8,6 +8,7 @@ import random
 import re
 import warnings
 from contextlib import suppress
+from statistics import fmean
 
 import pytest
 from drawn_pipelines import NOISE, Drawn, number_in
@@ -162,6 +163,18 @@ class User:
                 assert sum(numbers) / len(numbers) == self.near(wanted)
             assert self.study.spent == spent
 
+    def use(self):
+        """A member of the front is run afresh."""
+        runs = self.study.runs
+        for best in self.study.pareto[-1:]:
+            with suppress(ConnectionError):
+                outputs = best.run()
+                for name in self.drawn.objectives:
+                    given = outputs[name] if self.drawn.items else [outputs[name]]
+                    assert fmean(output.value for output in given) == self.near(best.values[name])
+            assert not self.drawn.has_config or best.config("cfg")["a"] == best.params["prep"]["a"]
+        assert self.study.runs == runs
+
     def check(self):
         study, drawn = self.study, self.drawn
         runs, front, saved = study.runs, study.pareto, flowbo.load(self.study.path)
@@ -211,7 +224,7 @@ def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
     actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
     actions += [user.prune, user.add_results, user.ask, user.widen, user.read, user.reopen]
     actions += [user.share] * 3 * user.drawn.has_cache
-    for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read]:
+    for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read, user.use]:
         print(action.__name__)
         action()
         user.check()

@@ -56,7 +56,10 @@ class _Reporter:
     def resume(self) -> tuple[int, None]:
         return 0, None
 
-    def checkpoint(self, output: Output[Any]) -> None:
+    def total(self) -> int:
+        raise NotImplementedError("No timed problem asks for its number of steps.")
+
+    def checkpoint(self, output: Output[Any], save: object, is_final: bool) -> None:
         self.last, self._step = output.value, self._step + 1
         if self._trial is None:
             raise Paused

@@ -17,7 +17,8 @@ from flowbo.errors import PipelineError
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.programs import Program
 from flowbo.pipeline.returns import Output, ReadOutput
-from flowbo.runners.execution import WORKER_INDEX, Outdated, run_folder
+from flowbo.runners.checkpoints import Misuse
+from flowbo.runners.execution import WORKER_INDEX, run_folder
 from flowbo.runners.file_watch import unwatched
 from flowbo.storage.folder import VIEWS
 from flowbo.storage.nearby_sources import SOURCES
@@ -126,13 +127,13 @@ class CommandStage(Program):
     def _check_unchanged(self, listing: Listing) -> None:
         name, root = self._command.name, self._project.root
         if not root.is_dir():
-            raise Outdated(f"The command {name!r} needs {root}, which this worker lacks. Put it on a shared disk.")
+            raise Misuse(f"The command {name!r} needs {root}, which this worker lacks. Put it on a shared disk.")
         try:
             parts = self._digests(listing)
         except (Unreadable, KeyError):
             parts = {}
         if changed := [label for label in {**self._parts, **parts} if parts.get(label) != self._parts.get(label)]:
-            raise Outdated(
+            raise Misuse(
                 f"{changed[-1]}, which the command {name!r} reads, was edited while the study ran. Every run is kept. "
                 "Start the study again, and it takes up the edit."
             )

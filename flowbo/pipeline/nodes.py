@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial, update_wrapper
 from types import CodeType, FunctionType, MethodType
 from typing import Any, TypeAlias, TypeVar, overload
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from flowbo.errors import PipelineError
 
@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Cost: TypeAlias = float | Callable[..., float] | None
 
 _ATTRIBUTE = "__flowbo_node__"
-_codes: WeakSet[CodeType] = WeakSet()
+_steps_by_code: WeakKeyDictionary[CodeType, int | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _decorator(
             retries,
         )  # fmt: skip
         setattr(function, _ATTRIBUTE, declaration)
-        _codes.update(_codes_of(function))
+        _steps_by_code.update(dict.fromkeys(_codes_of(function), steps))
         return function
 
     return decorate
@@ -131,7 +131,12 @@ def declaration_of(function: object) -> Declaration | None:
 
 
 def is_node_code(code: CodeType) -> bool:
-    return code in _codes
+    return code in _steps_by_code
+
+
+def declared_steps(code: CodeType) -> int | None:
+    """The steps of the node that was last declared with this code."""
+    return _steps_by_code.get(code)
 
 
 def _codes_of(function: Any) -> list[CodeType]:

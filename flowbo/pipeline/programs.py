@@ -31,7 +31,8 @@ class Program(ABC):
 
 
 def programs_of(pipeline: Pipeline) -> dict[str, Program]:
-    return {name: item for name, node in pipeline.nodes.items() if isinstance(item := node.function, Program)}
+    functions: dict[str, object] = {name: node.function for name, node in pipeline.nodes.items()}
+    return {name: function for name, function in functions.items() if isinstance(function, Program)}
 
 
 def python_code(pipeline: Pipeline) -> dict[str, Callable[..., object]]:

@@ -1,15 +1,17 @@
-"""What a stepped stage calls: `checkpoint` and `resume`."""
+"""What a stepped stage calls: `checkpoint`, `resume` and `total_steps`."""
 
 from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator, Mapping
+import traceback
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 from flowbo.errors import UsageError
+from flowbo.pipeline.nodes import declared_steps
 from flowbo.pipeline.returns import Output
 
 
@@ -17,39 +19,60 @@ class Paused(BaseException):
     """Raised by `checkpoint` to end a run. Let it through: `finally` is the place to clean up."""
 
 
-class NoSteps(UsageError):
-    """A node without steps called `checkpoint`."""
+class Misuse(UsageError):
+    """A stage cannot run as it is, at any setting. That stops the study, and is no failure of the setting."""
 
 
 class Steps(Protocol):
-    def checkpoint(self, output: Output[Any]) -> None: ...
+    def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None: ...
 
     def resume(self) -> tuple[int, Output[Any] | None]: ...
+
+    def total(self) -> int: ...
 
 
 _current: ContextVar[Steps | None] = ContextVar("flowbo_steps", default=None)
 _active: list[Steps] = []
 
 
-def checkpoint(value: Any, metrics: Mapping[str, float] | None = None, *, artifact: Any = None) -> None:
+def checkpoint(
+    value: Any,
+    metrics: Mapping[str, float] | None = None,
+    *,
+    artifact: Any = None,
+    save: Callable[[], Any] | None = None,
+    final: bool = False,
+) -> None:
     """End a step. The arguments are what the stage would give if it ended now. Outside a study it does nothing.
 
     Args:
         value: The stage's output at this step.
         metrics: Numbers that hint at its quality, as in `Output`.
         artifact: All that the stage needs to go on from here, which `resume` gives back.
+        save: A function that returns the artifact, or a whole `Output`. It is called only if this step is kept: at
+            once, or when the stage returns with no further step.
+        final: The stage takes no further step, as after early stopping. So it is saved now, and is not paused.
 
     Raises:
         Paused: If the study wants no more steps for now. The last step never raises it.
     """
+    if save is not None and (artifact is not None or not callable(save)):
+        raise Misuse("checkpoint takes an artifact, or as save= a function that returns one. Give one of the two.")
     if (steps := _steps()) is not None:
-        steps.checkpoint(Output(value, {} if metrics is None else metrics, artifact))
+        steps.checkpoint(Output(value, {} if metrics is None else metrics, artifact), save, final)
 
 
 def resume() -> tuple[int, Output[Any] | None]:
     """The number of steps that are done, and what the last of them gave to `checkpoint`. At first, `(0, None)`."""
     steps = _steps()
     return (0, None) if steps is None else steps.resume()
+
+
+def total_steps() -> int | None:
+    """The `steps` of the node that is running, or that you have called directly. Outside a node it is None."""
+    if (steps := _steps()) is not None:
+        return steps.total()
+    return next(filter(None, (declared_steps(frame.f_code) for frame, _ in traceback.walk_stack(None))), None)
 
 
 @contextmanager
@@ -67,8 +90,11 @@ class WithoutSteps:
     def __init__(self, node: str) -> None:
         self._node = node
 
-    def checkpoint(self, output: Output[Any]) -> None:
-        raise NoSteps(f"{self._node}() calls checkpoint, but has no steps. Say how many: @node(steps=...).")
+    def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None:
+        self.total()
+
+    def total(self) -> int:
+        raise Misuse(f"{self._node}() calls checkpoint, but has no steps. Say how many: @node(steps=...).")
 
     def resume(self) -> tuple[int, None]:
         return 0, None

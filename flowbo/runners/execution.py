@@ -16,7 +16,7 @@ from flowbo.errors import UsageError
 from flowbo.fingerprints.states import states_of
 from flowbo.interrupts import terminations
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.checkpoints import NoSteps, Steps, WithoutSteps, is_stage_running, taking_steps
+from flowbo.runners.checkpoints import Misuse, Steps, WithoutSteps, is_stage_running, taking_steps
 from flowbo.runners.copies import own_setting
 from flowbo.runners.direct_calls import direct_call_folder
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
@@ -47,13 +47,18 @@ def run_folder() -> Path:
     return folder
 
 
+@contextmanager
+def own_run_folder(folder: Path) -> Iterator[None]:
+    reset = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(reset)
+
+
 def worker_index() -> int:
     """Inside a stage, the number of its local worker from 0. It is 0 where there are no workers."""
     return int(os.environ.get(WORKER_INDEX, 0))
-
-
-class Outdated(Exception):
-    """A stage cannot run as it was fingerprinted. That stops the study, and is no failure of the setting."""
 
 
 class Hooks(NamedTuple):
@@ -105,7 +110,7 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         del arguments, watch
 
         outcome = store_result(stage, task, result, files) if failure is None else failed_outcome(task, failure)
-        if isinstance(failure, Outdated):
+        if isinstance(failure, Misuse):
             outcome = Outcome(task.name, "released", misuse=str(failure))
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
@@ -116,7 +121,6 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         handling_seconds=time.perf_counter() - began - seconds,
         files=use,
         states=states,
-        misuse=str(failure) if isinstance(failure, NoSteps) else outcome.misuse,
     )
 
 
@@ -146,8 +150,8 @@ def call_stage(
     stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: Steps
 ) -> tuple[object, BaseException | None]:
     """The stage's result or its error."""
-    reset, signalled = _folder.set(files.folder), terminations()
-    with _own_working_folder() as home, taking_steps(steps):
+    signalled = terminations()
+    with own_run_folder(files.folder), _own_working_folder() as home, taking_steps(steps):
         files.started = time.time()
         try:
             return stage.function(**stage.binding.arguments(arguments)), None
@@ -156,7 +160,6 @@ def call_stage(
                 raise
             return None, error
         finally:
-            _folder.reset(reset)
             if (end := working_folder()) not in (home, None):
                 files.working_folder = Path(end or "")
 

@@ -10,7 +10,7 @@ import os
 import shutil
 import signal
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from contextvars import copy_context
 from dataclasses import replace
@@ -22,13 +22,14 @@ from greenlet import getcurrent, greenlet
 from flowbo.interrupts import HandlerSwap
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Output, artifact_of, read_result
-from flowbo.runners.checkpoints import Paused
+from flowbo.runners.checkpoints import Misuse, Paused
 from flowbo.runners.execution import (
     Hooks,
     StateWatch,
     Unloadable,
     call_stage,
     load_arguments,
+    own_run_folder,
     store_result,
     watching_task_files,
 )
@@ -58,6 +59,7 @@ class SteppedRun:
         self._greenlet.gr_context = copy_context()
         self._step = 0
         self._last: Output[Any] | None = None
+        self._save: Callable[[], Any] | None = None
         self._checkpoint: tuple[int, Output[Any]] | None = None
         self.can_resume = self._is_paused = False
         self._ending: Outcome | None = None
@@ -92,7 +94,10 @@ class SteppedRun:
                 self._step, self._checkpoint = self._done, None
         return self._step, self._last
 
-    def checkpoint(self, output: Output[Any]) -> None:
+    def total(self) -> int:
+        return self.stage.steps or 0
+
+    def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None:
         name = self.stage.name
         if self._is_paused:
             self.misuse = self.misuse or _swallowed(name)
@@ -107,14 +112,17 @@ class SteppedRun:
             failure = Outcome(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
             self._end_with(self._finished(failure, time.perf_counter() - self._since))
             return
-        self._step, self._last = self._step + 1, output
+        self._step, self._last, self._save = self._step + 1, output, save
         self._curve.append(reading)
-        self._is_plain = self._is_plain and self._gives_only_numbers(output, reading)
+        self._is_plain = self._is_plain and save is None and self._gives_only_numbers(output, reading)
         is_own_thread = getcurrent() is self._greenlet
-        if self._step == self._order.last < self._total and is_own_thread:
+        if is_final and self._step < self._total:
+            self._total = self._step
+            self._whole_last()
+        elif self._step == self._order.last < self._total and is_own_thread:
             self._hand_over()
         elif self._step == self._order.last < self._total:
-            self._end_with(self._stored(output, time.perf_counter() - self._since))
+            self._end_with(self._stored(None, time.perf_counter() - self._since))
         elif is_own_thread and self._is_worth_writing(reading):
             began = time.perf_counter()
             self._hand_over()
@@ -145,7 +153,7 @@ class SteppedRun:
                 result, failure = None, None
             except (KeyboardInterrupt, SystemExit):
                 if self._is_running and self._is_plain and self._step > self._done:
-                    self.salvaged = self._stored(self._last, time.perf_counter() - self._since)
+                    self.salvaged = self._stored(None, time.perf_counter() - self._since)
                 raise
             else:
                 # A library may turn Paused into an error of its own, or end only the thread that it was raised in.
@@ -160,6 +168,8 @@ class SteppedRun:
         if self._is_paused and not self._is_running:
             return Outcome(task.name, "ok")  # Its last task has ended already, so nobody reads this.
         seconds = self._leave()
+        if isinstance(failure, Misuse):
+            return Outcome(task.name, "released", misuse=str(failure))
         if failure is not None and not self._is_paused:
             return self._finished(failed_outcome(task, failure), seconds)
         if self._last is None and result is None:
@@ -170,9 +180,7 @@ class SteppedRun:
             return self._stored(result, seconds, is_end=True)
         if result is None and self._step == self._done:
             return self._finished(Outcome(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
-        if result is not None and artifact_of(result) is None:
-            result = replace(result if isinstance(result, Output) else Output(result), artifact=self._last.artifact)
-        return self._stored(self._last if result is None else result, seconds, is_end=not self._is_paused)
+        return self._stored(result, seconds, is_end=not self._is_paused)
 
     def _load_checkpoint(self) -> None:
         order, folder = self._order, self._files.folder
@@ -214,7 +222,7 @@ class SteppedRun:
         seconds, began = self._leave(), time.perf_counter()
         if is_terminated:
             signal.raise_signal(signal.SIGTERM)  # It is held back until this step has been recorded.
-        outcome = self._stored(self._last, seconds)
+        outcome = self._stored(None, seconds)
         self.writing_seconds = time.perf_counter() - began
         self._written_seconds += self.writing_seconds
         if outcome.status != "ok":
@@ -249,7 +257,22 @@ class SteppedRun:
         self._hooks.on_return()
         return seconds
 
+    def _whole_last(self) -> Output[Any] | None:
+        """The last step, with the artifact that was left to be saved on demand."""
+        if self._save is not None and self._last is not None:
+            with own_run_folder(self._files.folder):
+                saved = self._save()
+            self._last, self._save = saved if isinstance(saved, Output) else replace(self._last, artifact=saved), None
+        return self._last
+
     def _stored(self, result: object, seconds: float, *, is_end: bool = False) -> Outcome:
+        """`result` is what the stage returned, or None for its last step."""
+        try:
+            if artifact_of(result) is None and (last := self._whole_last()) is not None:
+                given = result if isinstance(result, Output) else last if result is None else Output(result)
+                result = replace(given, artifact=last.artifact)
+        except Exception as error:
+            return self._finished(failed_outcome(self._task, error), seconds)
         files, folder = self._files, working_folder()
         files.saved.clear()
         if folder not in (self._home, None):
