@@ -1,6 +1,6 @@
-"""Tune LightGBM through its callback. It cannot resume, so poor settings are stopped early and good ones run on.
+"""Tune LightGBM round by round. Poor settings are left paused, and promising ones are taken further.
 
-pip install lightgbm
+pip install "flowbo[lightgbm,sklearn]"
 python examples/boosting.py [budget, in rounds]
 """
 
@@ -9,7 +9,8 @@ import sys
 import lightgbm
 from sklearn.datasets import load_breast_cancer
 
-from flowbo import Float, Int, Study, checkpoint, node
+from flowbo import Float, Int, Study, node
+from flowbo.integrations.lightgbm import StepCallback
 
 ROUNDS, TRAINING = 200, 350
 RANGES = {"learning_rate": Float(0.01, 1, log=True), "num_leaves": Int(2, 32, log=True), "feature_fraction": (0.1, 1)}
@@ -17,15 +18,15 @@ RANGES = {"learning_rate": Float(0.01, 1, log=True), "num_leaves": Int(2, 32, lo
 
 @node(cost=ROUNDS, steps=ROUNDS, params=RANGES)
 def boost(features, labels, **settings):
-    def after_round(state):
-        checkpoint(state.evaluation_result_list[0][2], artifact=state.model)
-
+    callback = StepCallback("valid-binary_logloss")
     lightgbm.train(
         {"objective": "binary", "verbosity": -1, "num_threads": 1, **settings},
         lightgbm.Dataset(features[:TRAINING], labels[:TRAINING]),
-        ROUNDS,
+        callback.steps_left,
         valid_sets=[lightgbm.Dataset(features[TRAINING:], labels[TRAINING:])],
-        callbacks=[after_round],
+        valid_names=["valid"],
+        callbacks=[callback],
+        init_model=callback.resume_from,
     )
 
 

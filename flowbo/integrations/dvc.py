@@ -16,8 +16,12 @@ from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_documen
 from flowbo.commands.lines import Line, Name
 from flowbo.commands.project import Project
 from flowbo.errors import PipelineError
-from flowbo.integrations.extras import imported
+from flowbo.integrations.extras import needing
 from flowbo.pipeline.problems import refuse, suggestion
+
+with needing("dvc"):
+    from dvc.dvcfile import load_file
+    from dvc.repo import Repo
 
 __all__ = ["nodes"]
 
@@ -98,7 +102,7 @@ def _key(name: str, folder: Path, root: Path) -> Key:
 
 def _resolved(root: Path, file: Path, values: Mapping[Key, str]) -> tuple[dict[str, _Stage], list[str]]:
     """The stages, and the metrics at the top level. DVC reads a copy of the settings, with these values in them."""
-    dvc, listing = imported("dvc.repo", "dvc"), Project(root, []).listing()
+    listing = Project(root, []).listing()
     with TemporaryDirectory() as scratch:
         copy, own = Path(scratch).resolve() / "project", os.path.relpath(file, root)
         for name in sorted({"", *listing.folders}):
@@ -116,11 +120,11 @@ def _resolved(root: Path, file: Path, values: Mapping[Key, str]) -> tuple[dict[s
                 root / name, copy / name, {key.key: value for key, value in values.items() if key.file == name}
             )
         try:
-            with dvc.Repo(
+            with Repo(
                 str(copy), uninitialized=True, config={"core": {"no_scm": True, "site_cache_dir": scratch}}
             ) as repo:
                 stages = {stage.name: _stage(stage, copy) for stage in repo.stage.load_all(str(target))}
-                loose = imported("dvc.dvcfile", "dvc").load_file(repo, str(target)).metrics
+                loose = load_file(repo, str(target)).metrics
         except Exception as error:
             cause = "A tuned key decides its stages or paths, which is not supported: " if values else ""
             reasons = " ".join(str(part) for part in (error, error.__cause__) if part).replace(str(copy), str(root))

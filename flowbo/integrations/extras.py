@@ -1,17 +1,15 @@
-"""Imports the library of an extra."""
+"""Names the extra that a missing library comes with."""
 
 from __future__ import annotations
 
-from importlib import import_module
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
-def imported(module: str, extra: str) -> Any:
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
     try:
-        return import_module(module)
+        yield
     except ModuleNotFoundError as error:
-        if error.name != module.partition(".")[0]:
-            raise
-        raise ModuleNotFoundError(
-            f"This needs {error.name}. Install the extra flowbo[{extra}].", name=error.name
-        ) from None
+        message = f"flowbo.integrations.{extra} needs {error.name}. Install the extra flowbo[{extra}]."
+        raise ModuleNotFoundError(message, name=error.name) from None
