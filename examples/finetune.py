@@ -1,5 +1,6 @@
-"""Pretrain, fine-tune and calibrate a small torch model, with costs measured in seconds.
+"""Pretrain a small torch model, fine-tune it with a transformers Trainer and calibrate it. Costs are seconds.
 
+pip install "flowbo[transformers,sklearn]"
 python examples/finetune.py [seconds]
 """
 
@@ -10,18 +11,24 @@ import torch
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
+from transformers import PrinterCallback, Trainer, TrainingArguments
 
-from flowbo import Float, Int, Output, Study, node
+from flowbo import Float, Int, Study, node, run_folder
+from flowbo.integrations.transformers import StepCallback
 
 UNLABELLED, LABELLED, VALIDATION, TEST = slice(1200), slice(100), slice(1200, 1450), slice(1450, None)
 
 
-def train(model, loss_of, rate, steps, decay=0.0):
-    optimizer = torch.optim.AdamW(model.parameters(), rate, weight_decay=decay)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        loss_of().backward()
-        optimizer.step()
+EPOCHS = 9
+
+
+class Classifier(nn.Module):
+    def __init__(self, encoder, width, dropout):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Dropout(dropout), encoder, nn.Linear(width, 10))
+
+    def forward(self, images, labels):
+        return {"loss": cross_entropy(self.layers(images), labels)}
 
 
 @node(params={"width": [32, 64, 128], "noise": (0, 0.8), "steps": Int(50, 800, log=True)})
@@ -29,20 +36,28 @@ def pretrain(images, width, noise, steps):
     torch.manual_seed(0)
     encoder = nn.Sequential(nn.Linear(64, width), nn.GELU(), nn.Linear(width, width), nn.GELU())
     denoiser = nn.Sequential(encoder, nn.Linear(width, 64))
-    clean = images[UNLABELLED]
-    train(denoiser, lambda: mse_loss(denoiser(clean + noise * torch.randn_like(clean)), clean), 3e-3, steps)
+    clean, optimizer = images[UNLABELLED], torch.optim.Adam(denoiser.parameters(), 3e-3)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        mse_loss(denoiser(clean + noise * torch.randn_like(clean)), clean).backward()
+        optimizer.step()
     return encoder
 
 
-@node(params={"rate": Float(1e-4, 3e-2, log=True), "dropout": (0, 0.7)})
-def finetune(pretrain, images, labels, rate, dropout):
+# With final_only, the next stage gets what this one returns. Its earlier epochs only guide the search.
+@node(steps=EPOCHS, final_only=True, params={"rate": Float(1e-3, 5e-2, log=True), "dropout": (0, 0.7)})
+def finetune(pretrain, images, labels, width, rate, dropout):
     torch.manual_seed(0)
     # This changes the encoder in place, which is safe: every run gets its own copy.
-    model = nn.Sequential(nn.Dropout(dropout), pretrain, nn.LazyLinear(10))
-    model(images[:1])
-    train(model, lambda: cross_entropy(model(images[LABELLED]), labels[LABELLED]), rate, 200, decay=0.01)
-    accuracy = (model.eval()(images[VALIDATION]).argmax(1) == labels[VALIDATION]).double().mean()
-    return Output(model, metrics={"val_accuracy": accuracy})
+    model, callback = Classifier(pretrain, width, dropout), StepCallback("eval_loss")
+    rows = [{"images": image, "labels": label} for image, label in zip(images, labels, strict=True)]
+    sizes = {"num_train_epochs": EPOCHS, "per_device_train_batch_size": 20, "per_device_eval_batch_size": 250}
+    quiet = {"save_strategy": "no", "report_to": [], "disable_tqdm": True, "use_cpu": True}
+    arguments = TrainingArguments(run_folder(), learning_rate=rate, eval_strategy="epoch", **sizes, **quiet)
+    trainer = Trainer(model, arguments, None, rows[LABELLED], rows[VALIDATION], callbacks=[callback])
+    trainer.remove_callback(PrinterCallback)
+    trainer.train(resume_from_checkpoint=callback.resume_from)
+    return model.layers.eval()
 
 
 @node(params={"temperature": Float(0.3, 10, log=True)})

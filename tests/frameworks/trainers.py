@@ -1,0 +1,86 @@
+"""Small trainings in Lightning and transformers, with all that a resumed one could get wrong.
+
+They shuffle, drop out, and have momentum and a schedule. Each returns its trainer.
+"""
+
+import random
+
+import lightning
+import numpy as np
+import torch
+import transformers
+from torch import nn
+from torch.utils.data import DataLoader
+
+from flowbo.integrations import lightning as for_lightning
+from flowbo.integrations import transformers as for_transformers
+
+X = torch.randn(64, 4, generator=torch.Generator().manual_seed(0))
+Y = X[:, :1].sin() + X[:, 1:2] + X.roll(1, 0)[:, :1]
+ROWS = [{"x": x, "labels": y} for x, y in zip(X, Y, strict=True)]
+SEEN, UNSEEN = ROWS[:32], ROWS[32:]
+
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Dropout(0.2), nn.Linear(32, 1))
+
+    def forward(self, x, labels):
+        noise = 0.1 * (random.random() + np.random.random()) if self.training else 0
+        return {"loss": nn.functional.mse_loss(self.layers(x + noise), labels)}
+
+    def score(self):
+        return self.eval()(X[32:], Y[32:])["loss"].item()
+
+
+def module_of(package):
+    class Module(Net, package.LightningModule):
+        def training_step(self, batch):
+            return self(**batch)["loss"]
+
+        def validation_step(self, batch):
+            self.log("val_loss", self(**batch)["loss"], batch_size=len(batch["x"]))
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.AdamW(self.parameters(), self.rate)
+            plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.7, patience=0)
+            schedule = {"scheduler": plateau, "monitor": "val_loss", "strict": False}
+            return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    return Module
+
+
+def with_lightning(rate, monitor="val_loss", callbacks=(), package=lightning, loader=None, **settings):
+    package.seed_everything(0, verbose=False)
+    model, callback = module_of(package)(), for_lightning.StepCallback(monitor)
+    model.rate = rate
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    settings = {"max_epochs": 6, "enable_checkpointing": bool(callbacks), **quiet, **settings}
+    trainer = package.Trainer(callbacks=[callback, *callbacks], **settings)
+    loaders = DataLoader(SEEN, 8, shuffle=True, **(loader() if loader else {})), DataLoader(UNSEEN, 32)
+    trainer.fit(model, *loaders, ckpt_path=callback.resume_from)
+    return trainer
+
+
+def with_transformers(rate, monitor="eval_loss", callbacks=(), **settings):
+    transformers.set_seed(0)
+    callback = for_transformers.StepCallback(monitor)
+    usual = {"num_train_epochs": 6, "eval_strategy": "epoch", "save_strategy": "no", "per_device_train_batch_size": 8}
+    quiet = {"report_to": [], "disable_tqdm": True, "use_cpu": True, "logging_strategy": "no"}
+    arguments = transformers.TrainingArguments("trainer", learning_rate=rate, **usual | quiet | settings)
+    trainer = transformers.Trainer(
+        Net(), arguments, train_dataset=SEEN, eval_dataset=UNSEEN, callbacks=[callback, *callbacks]
+    )
+    trainer.train(resume_from_checkpoint=callback.resume_from)
+    return trainer
+
+
+def score_of(checkpoint):
+    from safetensors.torch import load_file
+
+    is_folder, model = checkpoint.is_dir(), Net()
+    model.load_state_dict(
+        load_file(checkpoint / "model.safetensors") if is_folder else torch.load(checkpoint)["state_dict"]
+    )
+    return model.score()
