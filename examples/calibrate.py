@@ -30,18 +30,19 @@ def simulate(absorption, clearance, exchange, volume):
         flow = exchange * (blood - tissue)
         return -absorption * gut, absorption * gut - clearance * blood - flow, flow
 
-    return pd.Series(solve_ivp(change, (0, 24), (DOSE, 0, 0), t_eval=HOURS, rtol=1e-8).y[1] / volume, HOURS)
+    return solve_ivp(change, (0, 24), (DOSE, 0, 0), t_eval=HOURS, rtol=1e-8).y[1] / volume
 
 
 @node(known=True, params={"delay": (0, 1)})
-def misfit(simulate, observed, delay):
+def misfit(simulate, hours, observed, delay):
     """The delay before the tablet dissolves is tuned for nothing, on curves that are already cached."""
-    predicted = np.interp(observed["hour"].to_numpy() - delay, simulate.index.to_numpy(), simulate.to_numpy())
-    return np.abs(predicted - observed["concentration"].to_numpy()).mean()
+    return np.abs(np.interp(hours - delay, HOURS, simulate) - observed).mean()
 
 
 if __name__ == "__main__":
-    study = Study([simulate, misfit], direction="minimize", path="runs/calibrate", inputs={"observed": OBSERVED})
+    # The search calls the formula thousands of times for a decision, and arrays are much quicker than a table.
+    inputs = {"hours": OBSERVED["hour"].to_numpy(), "observed": OBSERVED["concentration"].to_numpy()}
+    study = Study([simulate, misfit], direction="minimize", path="runs/calibrate", inputs=inputs)
     best = study.optimize(budget=float(sys.argv[1]) if sys.argv[1:] else 20)
     print(f"Best configuration: {best.params}")
     print(f"It is off by {best.value:.2f} mg per litre on average.")

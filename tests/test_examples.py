@@ -48,6 +48,23 @@ def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
     assert f"Best configuration: {study.best.params}" in project.output
 
 
+def test_the_hydra_example_resumes_is_repeated_by_its_overrides_and_sees_an_edit(project):
+    shutil.copytree(EXAMPLES / "hydra_project", project.folder, dirs_exist_ok=True)
+    project.run("tune.py", "+budget=30")
+    study = flowbo.load(project.folder / "runs" / "hydra")
+    runs, value = study.runs, study.best.value
+    assert {run.status for run in runs} == {"ok"} and min(run.step for run in runs) < 9
+    project.run("-m", "flowbo", "best", study.path, "--overrides")
+    assert project.run("train.py", *project.output.splitlines()) == value
+
+    project.run("tune.py", "+budget=30", "trainer.accelerator=auto")
+    assert study.runs[: len(runs)] == runs and not study.earlier
+    project.edit("digits_model.py", "nn.ReLU()", "nn.Tanh()")
+    project.run("tune.py", "+budget=9")
+    assert "digits_model.Classifier" in project.output + project.log
+    assert study.best.value != study.earlier[0].best.value
+
+
 def test_the_pytorch_example_pauses_its_trainings_and_keeps_the_model(project):
     folder = project.folder / "runs" / "torch_loop"
     project.run(EXAMPLES / "torch_loop.py", 0.001, code=1)

@@ -1,0 +1,2 @@
+_target_: digits_data.Digits
+batch_size: 128
