@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
+from flowbo.model.curve_scale import CurveScale, best_scale
 from flowbo.model.curves import Curves
 from flowbo.model.scaling import Scaling
 from flowbo.pipeline.space import Array
@@ -25,6 +26,7 @@ _LOG_NOISE, _LOG_NOISE_DEVIATION = -5.0, 3.0
 # The components have about as much say over the kernel as this many independent functions would.
 _SAY = 3
 _ITERATIONS = 15
+_TRIAL_LENGTHSCALES = (0.5, 1, 2)
 
 
 class CurveProcess:
@@ -35,7 +37,11 @@ class CurveProcess:
     ) -> None:
         self.as_output, self.size, self._is_noisy = curves.decode, curves.values.shape[1], is_noisy
         self._scaling = Scaling.of(inputs, np.ones(1), features)
-        self._inputs, (self._weights, sizes) = self._scaled(inputs), self._reduce(curves)
+        self._inputs = points = self._scaled(inputs)
+        trials = [_kernel(points, points, length) + _JITTER * np.eye(len(points)) for length in _TRIAL_LENGTHSCALES]
+        # Under noise the mean is what counts, and another scale would bias it.
+        self._scale = CurveScale() if is_noisy else best_scale(curves, trials)
+        self._weights, sizes = self._reduce(curves)
         start = np.append(np.zeros(inputs.shape[1]), [_LOG_NOISE] * is_noisy)
         start = np.array(memory["logs"]) if memory and len(memory["logs"]) == len(start) else start
         arguments = self._inputs, self._weights, sizes / (sizes.sum() or 1) * min(_SAY, len(sizes))
@@ -54,7 +60,9 @@ class CurveProcess:
 
     def decode(self, weights: Array) -> Array:
         """Weights (n, components) to curves (n, numbers)."""
-        return np.asarray(weights @ self._basis + self._base)
+        values = weights @ self._basis
+        values += self._base
+        return self._scale.stretched(values)
 
     def expect(self, inputs: Array) -> None:
         """Take inputs (n, d) as seen, as if each had given its posterior mean."""
@@ -75,8 +83,8 @@ class CurveProcess:
 
     def _reduce(self, curves: Curves) -> tuple[Array, Array]:
         """Each curve's weights (runs, components), and the sizes of the components."""
-        best = curves.values[curves.anchor]
-        gaps = np.nan_to_num(curves.values - best, copy=False, posinf=0, neginf=0)
+        best = self._scale.squeezed(curves.values[curves.anchor])
+        gaps = np.nan_to_num(self._scale.squeezed(curves.values) - best, copy=False, posinf=0, neginf=0)
         mean = gaps.mean(0)
         gaps -= mean
         squares, weights = np.linalg.eigh(gaps @ gaps.T)
@@ -106,7 +114,7 @@ def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple
     Each component has its own variance, which is profiled out.
     """
     count, size = inputs.shape
-    noise, squares = np.exp(logs[size:]).sum(), 5 * np.square((inputs[:, None] - inputs) / np.exp(logs[:size]))
+    noise, squares = np.exp(logs[size:]).sum(), 7 * np.square((inputs[:, None] - inputs) / np.exp(logs[:size]))
     spectrum, axes = np.linalg.eigh(_kernel(inputs, inputs, np.exp(logs[:size])))
     spectrum = np.maximum(spectrum, 0) + noise + _JITTER
     inverse = (axes / spectrum) @ axes.T
@@ -116,14 +124,16 @@ def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple
     loss = says @ (count * np.log(variances) + np.log(spectrum).sum()) / 2 + offsets @ offsets / 2
     sensitivity = (says.sum() * inverse - (solved * says / variances) @ solved.T) / 2
     distance = np.sqrt(squares.sum(-1))
-    slopes = np.einsum("ij,ijk->k", sensitivity * (1 + distance) * np.exp(-distance) / 3, squares) + offsets[:size]
+    steepness = (3 + 3 * distance + distance**2) * np.exp(-distance) / 15
+    slopes = np.einsum("ij,ijk->k", sensitivity * steepness, squares) + offsets[:size]
     return float(loss), np.append(slopes, noise * np.trace(sensitivity) + offsets[size:] / _LOG_NOISE_DEVIATION)
 
 
-def _kernel(first: Array, second: Array, lengthscales: Array) -> Array:
-    """A Matérn 5/2 term, a linear trend and a constant."""
-    distance = 5**0.5 * cdist(first / lengthscales, second / lengthscales)
-    return np.asarray((1 + distance + distance**2 / 3) * np.exp(-distance) + (first - 0.5) @ (second - 0.5).T + 1)
+def _kernel(first: Array, second: Array, lengthscales: Array | float) -> Array:
+    """A Matérn 7/2 term, a linear trend and a constant."""
+    distance = 7**0.5 * cdist(first / lengthscales, second / lengthscales)
+    matern = (1 + distance + 0.4 * distance**2 + distance**3 / 15) * np.exp(-distance)
+    return np.asarray(matern + (first - 0.5) @ (second - 0.5).T + 1)
 
 
 def _prior_variance(points: Array) -> Array:

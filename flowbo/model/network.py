@@ -39,6 +39,8 @@ Draw: TypeAlias = Callable[[Signal, Process, Tensor], Tensor]
 # Metrics are used only while they explain the runs better than parameters alone, by this much log probability.
 _METRICS_MARGIN = 1.0
 _CURVE_SAMPLES = 16
+# One variance serves a whole range, and overstates the doubt near a good fit. So most samples lie closer in.
+_CURVE_WIDTHS = 0.3, 1.2
 
 
 class Batch(NamedTuple):
@@ -103,7 +105,8 @@ class Network(ABC):
         samples = max(samples, _CURVE_SAMPLES) if self.curves else samples
         noise = normal_samples(samples, len(self.processes), rng)
         self.noise = {signal: noise[:, index, None] for index, signal in enumerate(self.processes)}
-        self._curve_noise = {name: normal_samples(samples, COMPONENTS, rng).numpy() for name in self.curves}
+        widths = np.geomspace(*_CURVE_WIDTHS, samples)[:, None]
+        self._curve_noise = {name: widths * normal_samples(samples, COMPONENTS, rng).numpy() for name in self.curves}
 
     def batch(self, designs: Array, *, as_run: bool = False) -> Batch:
         """Designs (count, parameters), shaped to broadcast against sampled values. See `Encoding` for `as_run`."""
@@ -154,6 +157,12 @@ class Network(ABC):
     def expected(self, designs: Array) -> Array:
         """The posterior mean of the merit."""
         return self.merit(self.batch(designs))[1].mean((1, 2)).numpy()
+
+    @torch.inference_mode()
+    def at_means(self, designs: Array) -> Array:
+        """The signed first objective if every stage gave its posterior mean. That calls a formula only once."""
+        goal = self.pipeline.goals[0]
+        return self._way(goal) * self.propagate(self.batch(designs), _mean)[self.goals[goal]].mean((1, 2)).numpy()
 
     @abstractmethod
     def belief(self, designs: Array) -> Belief | Prospect:

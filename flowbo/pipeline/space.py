@@ -296,6 +296,11 @@ class Space:
             values[:, index] = np.where(stays, np.where(rng.random(shape[0]) < 0.3, other, before), values[:, index])
         return self.complete(np.where(moved, values, designs), rng)
 
+    def shifted(self, designs: Array, shifts: Array, rng: np.random.Generator) -> Array:
+        """Designs moved on the unit cube, in the parameters that are numbers."""
+        is_number = self.is_setting & ~np.array([axis.is_choice for axis in self.axes], bool)
+        return self.complete(np.where(is_number, self._values(self.to_unit(designs) + shifts), designs), rng)
+
     def grid(self, limit: int) -> Array | None:
         """Every allowed design, or None if there may be more than `limit`."""
         if math.prod(min(axis.count, limit + 1) for axis in self.axes) > limit:

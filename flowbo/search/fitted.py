@@ -18,7 +18,7 @@ from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.maximise import Effort, anywhere, best_first, maximise
+from flowbo.search.maximise import Effort, along_valleys, anywhere, best_first, maximise
 from flowbo.search.plateaus import Plateaus
 from flowbo.search.pricing import Quote
 from flowbo.search.settings import Settings
@@ -30,6 +30,8 @@ _RECENT = 32
 _CARRIED = 24
 _HINTED_SEEDS = 4
 _TELLING_RUNS = 4
+# The settings that fit a curve about equally well lie along a narrow valley.
+_VALLEY_EFFORT = Effort(leaders=10, children=3, rounds=30)
 
 
 class FittedModel:
@@ -157,6 +159,9 @@ class FittedModel:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
         effort = Effort(2, self.breadth // 5, 3, shrink=0.2, reach=0.12)
         designs, scores = maximise(partial(self._safely, self.network.expected), self._seeds(), self.move, effort)
+        if self.network.curves and not self.situation.pipeline.has_trade_off:
+            leaders, move = designs[best_first(scores)[:12]], along_valleys(self.space, self.rng)
+            designs, scores = maximise(partial(self._safely, self.network.at_means), leaders, move, _VALLEY_EFFORT)
         best = designs[scores.argmax()]
         return best, float(self.network.expected(best[None])[0])
 

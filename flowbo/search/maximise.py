@@ -44,6 +44,18 @@ def best_first(scores: Array) -> Array:
     return np.argsort(-scores, kind="stable")
 
 
+def along_valleys(space: Space, rng: np.random.Generator) -> Move:
+    """Moves designs by the differences between them, as differential evolution does. Those follow a narrow valley."""
+
+    def move(designs: Array, _: object) -> Array:
+        units = space.to_unit(designs)
+        shifts = sum(rng.normal(size=(len(units), 1)) * (rng.permutation(units) - units) for _ in range(2))
+        moved = space.shifted(designs, np.nan_to_num(shifts), rng)
+        return moved[space.allowed(moved)]
+
+    return move
+
+
 def anywhere(space: Space, rng: np.random.Generator) -> Move:
     """Moves designs in any of their parameters."""
 

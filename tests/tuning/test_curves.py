@@ -8,7 +8,8 @@ from support import counts, history
 
 import flowbo
 from flowbo import Each, Fidelity, Study, node
-from flowbo.model.curve_process import curve_loss
+from flowbo.model.curve_process import CurveProcess, curve_loss
+from flowbo.model.curves import Curves
 from flowbo.model.encoder import encode
 
 TIMES = np.linspace(0, 3, 60)
@@ -80,6 +81,17 @@ def test_the_gradient_of_the_fit_is_that_of_its_loss(is_noisy):
     steps = 1e-5 * np.eye(len(logs))
     slopes = [(curve_loss(logs + step, *data)[0] - curve_loss(logs - step, *data)[0]) / 2e-5 for step in steps]
     np.testing.assert_allclose(curve_loss(logs, *data)[1], slopes, rtol=1e-4)
+
+
+@pytest.mark.parametrize("is_growth", [False, True])
+def test_growth_is_modelled_as_a_logarithm_and_comes_back_as_it_was(is_growth):
+    inputs = np.random.default_rng(0).random((12, 2))
+    lines = 8 * inputs[:, :1] * np.linspace(0, 1, 30) + inputs[:, 1:]
+    values = np.exp(lines) if is_growth else lines - 4
+    process = CurveProcess(inputs[1:], Curves([], values[1:], 0, np.asarray, []), 2, None, is_noisy=False)
+    predicted = process.decode(process.predict(inputs)[0])
+    np.testing.assert_allclose(predicted[1:], values[1:], rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(predicted[0], values[0], rtol=0.1 * is_growth, atol=0.05)
 
 
 def test_several_simulators_a_loaded_table_and_a_parameter_of_the_loss():
