@@ -6,8 +6,10 @@
 import os
 import random
 import re
+import tempfile
 import warnings
 from contextlib import suppress
+from pathlib import Path
 from statistics import fmean
 
 import pytest
@@ -128,7 +130,12 @@ class User:
 
     def tell(self, job):
         assert job.steps is None or job.steps[0] < job.steps[1]
-        parent, step = next(iter(job.inputs.values()), 0.0), job.steps and job.steps[1]
+        if job.node == "relay":
+            (folder := Path(tempfile.mkdtemp(dir=self.path)) / "out").write_text(str(job.params["score"]["c"]))
+            self.study.tell(job, folder.parent)
+            return
+        parents = [output for name, output in job.inputs.items() if name != "relay"]
+        parent, step = next(iter(parents), 0.0), job.steps and job.steps[1]
         try:
             self.study.tell(job, self.drawn.output(job.node, parent, job.params.get(job.node, {}), step))
         except (ValueError, ConnectionError) as error:

@@ -77,8 +77,10 @@ class _Links:
         }
         names = [name for name in self._names[command.name] if name not in command.params]
         shares = {name for name in (*keys, *names) if name in self._params} - command.params.keys()
-        parents = {item: self._commands[item].written for item in _makers_of(command, others)}
-        stage = CommandStage(command, self._projects[command.root], keys | own, parents, sorted(shares))
+        # Real scripts also read what earlier commands made, without saying so.
+        parents = {item.name: item.written for item in others if item.name in ancestors}
+        later = [item for item in others if item.name in nx.descendants(self._graph, command.name)]
+        stage = CommandStage(command, self._projects[command.root], keys | own, parents, sorted(shares), later)
         sources = {name: name for name in (*parents, *names) if name not in shares}
         return node(params=command.params, name=command.name, inputs=sources, **{"version": "", **command.settings})(
             stage

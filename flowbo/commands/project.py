@@ -64,7 +64,7 @@ class Project:
             os.path.relpath(path, self.root) for path in files_of(words, str(self.root / command.folder), search_path)
         )
         known = [os.pardir, *self.outs, *command.deps]
-        return {name for name in names if not any(lies_in(name, path) for path in known)}
+        return {name for name in names if not name.endswith(".log") and not any(lies_in(name, path) for path in known)}
 
     def listing(self) -> Listing:
         """Links are followed, so that a run cannot write through one."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,13 +14,14 @@ from flowbo.commands.declaration import Command, Key, lies_in
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, numbers_in, read_document, value_at, write_document
 from flowbo.commands.lines import filled
 from flowbo.commands.project import LARGEST_UNNAMED, Listing, Project
-from flowbo.errors import PipelineError
+from flowbo.errors import FlowboWarning, PipelineError
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.programs import Program
 from flowbo.pipeline.returns import Output, ReadOutput
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import WORKER_INDEX, run_folder
 from flowbo.runners.file_watch import unwatched
+from flowbo.storage.file_names import stamp_of
 from flowbo.storage.folder import VIEWS
 from flowbo.storage.nearby_sources import SOURCES
 
@@ -31,11 +33,18 @@ class CommandFailed(RuntimeError):
 
 
 class CommandStage(Program):
-    """`keys` has the key that each parameter sets, and `parents` the outs of each command that it takes some of."""
+    """`keys` has the key that each parameter sets, and `parents` the outs of the commands before it."""
 
     def __init__(
-        self, command: Command, project: Project, keys: dict[str, Key], parents: dict[str, list[str]], shares: list[str]
+        self,
+        command: Command,
+        project: Project,
+        keys: dict[str, Key],
+        parents: dict[str, list[str]],
+        shares: list[str],
+        later: list[Command],
     ) -> None:
+        self._later, self._read_later = later, dict[str, str]()
         self._command, self._project, self._keys, self._parents = command, project, keys, parents
         self.shares, self.overrides = shares, {name: name for name in keys}
         self.defaults = {name: value_at(read_document(project.root / key.file), key.key) for name, key in keys.items()}
@@ -49,6 +58,9 @@ class CommandStage(Program):
                 {*self._command.deps, *self._command.templates, *found} - self._project.configs_of(self._command)
             )
             self._project.named.update(found)
+            self._read_later = {
+                file: item.name for item in self._later for file in (*item.deps, *self._project.found_by(item))
+            }
             try:
                 self._parts = self._digests(self._project.listing())
             except (Unreadable, KeyError) as error:
@@ -87,7 +99,9 @@ class CommandStage(Program):
             texts = {name: command.text(value) for name, value in arguments.items()}
             self._prepare(view, arguments, texts)
             words, variables = command.line.arguments(texts)
+            stamps = {file: stamp_of(str(view / file)) for file in self._read_later}
             status = run_guarded(words, view / command.folder, self._environment(view) | variables, kept / _LOG, lock)
+            self._warn_of_lost_writes(view, stamps, listing)
             problem = f"ended with the status {status}" if status else self._lack(view)
             _keep([*command.written, *command.optional], view, kept)
             try:
@@ -164,6 +178,15 @@ class CommandStage(Program):
         variables |= {name: value.replace("\0", str(view)) for name, value in self._command.variables.items()}
         own = {"PWD": str(view / self._command.folder), "GIT_CEILING_DIRECTORIES": str(view.parent)}
         return variables | own | {"PYTHONDONTWRITEBYTECODE": "1"}
+
+    def _warn_of_lost_writes(self, view: Path, stamps: Mapping[str, object], listing: Listing) -> None:
+        for file in (file for file in stamps if file in listing.files and stamp_of(str(view / file)) != stamps[file]):
+            warnings.warn(
+                f"The command {self._command.name!r} writes {file}, which is not in its outs. So "
+                f"{self._read_later[file]!r} gets the project's own copy. List it in outs.",
+                FlowboWarning,
+                stacklevel=1,
+            )
 
     def _lack(self, view: Path) -> str | None:
         paths = (*self._command.outs, *self._command.metrics)

@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from flowbo.integrations.extras import needing
 from flowbo.integrations.generators import generator_states, set_generator_states
 from flowbo.integrations.stepping import Stepper, callers_variables, wrap_method
@@ -23,6 +25,7 @@ with needing("lightning"):
 
 __all__ = ["StepCallback"]
 
+_FILE = "step.ckpt"
 _REMEDY = "Change steps=, or the trainer's max_epochs, val_check_interval or check_val_every_n_epoch."
 
 
@@ -39,25 +42,22 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
     def state_key(self) -> str:
         """A trainer asks for it when it is built. That is the only moment before it launches other processes."""
         trainers = tuple(package.Trainer for package in _PACKAGES)
-        if trainer := next(
-            (found["self"] for found in callers_variables() if isinstance(found.get("self"), trainers)), None
-        ):
-            self.setup(trainer, None, "fit")
+        for trainer in (item for found in callers_variables() if isinstance(item := found.get("self"), trainers)):
+            self._check_one_process(trainer)
         return "flowbo"
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if self._is_active and (trainer.num_devices * trainer.num_nodes > 1 or trainer.strategy.launcher):
-            raise Misuse(
-                "A Trainer that launches other processes cannot be paused by a study, since they know nothing of it. "
-                "Give it devices=1 and the default strategy, and run settings side by side with workers= and gpus=."
-            )
+        self._check_one_process(trainer)
+        if self._is_active and stage == "fit":
+            self._undo = ExitStack()
+            self._undo.callback(wrap_method(trainer.strategy, "load_checkpoint", _load))
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if not self._is_active:
             return
         self._check_resumed(self._restored is not None, "ckpt_path")
         self._check_count(_validations(trainer), "validations", _REMEDY)
-        self._trainer, self._undo, self._is_validated = trainer, ExitStack(), False
+        self._trainer, self._is_validated = trainer, False
         self._reported, self._is_mid_epoch = trainer.fit_loop.total_batch_idx, False
         # No hook comes after an epoch's metrics, early stopping and plateau schedule have all been dealt with.
         loop = trainer.fit_loop
@@ -95,6 +95,13 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._restored = state_dict
 
+    def _check_one_process(self, trainer: Any) -> None:
+        if self._is_active and (trainer.num_devices * trainer.num_nodes > 1 or trainer.strategy.launcher):
+            raise Misuse(
+                "A Trainer that launches other processes cannot be paused by a study, since they know nothing of it. "
+                "Give it devices=1 and the default strategy, and run settings side by side with workers= and gpus=."
+            )
+
     def _begin_epoch(self, begin: Callable[[Any], None], batches: Any) -> None:
         """A resumed trainer shuffled its data before the generators were restored, so that is done again."""
         now, loaders = generator_states(self._loaders()), self._loaders()
@@ -130,11 +137,18 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
     def _saved(self) -> Path:
         if self._trainer is None:
             raise RuntimeError("The trainer was stopped between two validations, so its last one cannot be saved.")
-        self._trainer.save_checkpoint(file := run_folder() / "step.ckpt", weights_only=False)
+        self._trainer.save_checkpoint(file := run_folder() / _FILE, weights_only=False)
         return file
 
     def _loaders(self) -> list[Any]:
         return list(self._trainer.fit_loop._combined_loader.flattened)
+
+
+def _load(load: Callable[..., Any], file: Any, *arguments: Any, **options: Any) -> Any:
+    """Torch refuses a checkpoint whose hyperparameters hold objects, unless it is told that the file is trusted."""
+    if Path(file) == run_folder() / _FILE:
+        return torch.load(file, map_location="cpu", weights_only=False)
+    return load(file, *arguments, **options)
 
 
 def _validations(trainer: Any) -> int | None:

@@ -155,6 +155,15 @@ def test_a_script_harms_neither_the_project_nor_its_parents_outs(project, comman
     assert contents(project.folder) == before
 
 
+def test_an_earlier_commands_out_is_there_unasked_and_a_write_that_is_lost_warns(project, command):
+    project.write("table", "0")
+    first = command("echo {n} > a; echo {n} > table", name="first", params={"n": [5]}, outs="a")
+    second = command("touch b", name="second", deps="a", outs="b")
+    third = command('echo "v: $(cat a)$(cat table)" > m.yaml', name="third", deps="b", metrics="m.yaml")
+    with pytest.warns(flowbo.FlowboWarning, match="'first' writes table.*'third' gets the project's own copy"):
+        assert study_of([first, second, third], objective="third.v").evaluate({"first": {"n": 5}}) == 50
+
+
 def test_a_dep_and_a_parents_out_are_copied_once_for_many_runs(project, command):
     project.write("big", "data")
     first = command("cp big made", name="first", deps="big", outs="made")

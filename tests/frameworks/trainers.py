@@ -4,6 +4,7 @@ They shuffle, drop out, and have momentum and a schedule. Each returns its train
 """
 
 import random
+from fractions import Fraction
 
 import lightning
 import numpy as np
@@ -36,6 +37,9 @@ class Net(nn.Module):
 
 def module_of(package):
     class Module(Net, package.LightningModule):
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["object"] = Fraction(1, 3)  # As save_hyperparameters does with a network that it was given.
+
         def training_step(self, batch):
             return self(**batch)["loss"]
 
@@ -81,6 +85,8 @@ def score_of(checkpoint):
 
     is_folder, model = checkpoint.is_dir(), Net()
     model.load_state_dict(
-        load_file(checkpoint / "model.safetensors") if is_folder else torch.load(checkpoint)["state_dict"]
+        load_file(checkpoint / "model.safetensors")
+        if is_folder
+        else torch.load(checkpoint, weights_only=False)["state_dict"]
     )
     return model.score()
