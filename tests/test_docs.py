@@ -22,6 +22,8 @@ def code_of(page):
         ("docs/tuning-again.md", "runs/again"),
         ("docs/simulations.md", "runs/beam"),
         ("docs/steps.md", "runs/descent"),
+        ("docs/commands.md", "runs/scripts"),
+        ("docs/frameworks.md", "runs/trees"),
         ("docs/caching.md", "runs/mesh"),
         ("docs/optuna.md", "runs/moved"),
         ("docs/cross-validation.md", "runs/folds"),

@@ -19,6 +19,8 @@ _SPEED = {
         speed.history,
         speed.growth,
         speed.hints,
+        speed.curves,
+        speed.commands,
         speed.bookkeeping,
         speed.storage,
         speed.status,
@@ -71,7 +73,7 @@ def main() -> int:
         print(scaling.speed_up(options.workers, options.budget, 0, on_dask=options.dask))
         return 0
     needed = (
-        ["optuna"] * ("decisions" in options.speed)
+        ["optuna"] * bool({"decisions", "curves"} & set(options.speed))
         if options.speed
         else ["matplotlib", "sklearn", *{"optuna" for method in options.methods if "optuna" in method}]
     )

@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 
 from flowbo.benchmarks.methods import run_method
+from flowbo.commands.declaration import command
 from flowbo.fingerprints.digests import checksum
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
@@ -145,6 +146,35 @@ def status(_: int) -> list[str]:
             for command in (["-m", "flowbo", "status", folder], ["-c", "pass"])
         )
     return [f"flowbo status on 10,000 runs: {ours:.2f} s, where Python alone starts in {bare:.2f} s."]
+
+
+def commands(seeds: int) -> list[str]:
+    """The time for a run of a command in a project of 1,000 files, against starting the same program directly."""
+    line, runs = "echo 'score: {x}' > metrics.yaml", 20 * seeds
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        for number in range(1000):
+            (file := Path(folder, f"part-{number % 20}", f"{number}.txt")).parent.mkdir(exist_ok=True)
+            file.write_text("text" * 250)
+        stage = command(line, name="echo", cost=1, params={"x": (0, 1)}, deps=".", metrics="metrics.yaml", root=folder)
+        study = Study([stage], direction="maximize", objective="echo.score", strategy="random")
+        first = _timed(study.optimize, max_runs=2, progress=False)
+        ours = _timed(study.optimize, max_runs=runs, progress=False) / runs
+        bare = np.mean([_timed(subprocess.run, line, shell=True, cwd=folder) for _ in range(runs)])
+    return [f"A command: {1e3 * ours:.0f} ms a run, against {1e3 * bare:.1f} ms directly. The first two: {first:.2f} s"]
+
+
+def curves(seeds: int) -> list[str]:
+    """A decision with a curve of 100 numbers against a GPSampler trial, and the memory with 100,000 numbers."""
+    run_method("toy", "optuna-gp-5", 0)  # This pays for imports.
+    lines = []
+    for name in ("spill", "seir"):
+        ours = np.mean([run_method(name, "pkgfn", seed).median_decision_seconds or 0 for seed in range(seeds)])
+        trials = [run_method(name, "optuna-gp", seed) for seed in range(seeds)]
+        theirs = sum(item.wall_seconds for item in trials) / sum(item.steps - _RANDOM_TRIALS for item in trials)
+        lines.append(f"{name}: {ours:.3f} s a decision, {theirs:.3f} s a GPSampler trial, ratio {ours / theirs:.1f}")
+    large = run_method("plume-large", "pkgfn", 0)
+    seconds, misfit = large.median_decision_seconds, -large.curve[-1][1]
+    return [*lines, f"plume-large: {seconds:.1f} s a decision, misfit {misfit:.3g}, peak {_peak_bytes() / 1e9:.2f} GB"]
 
 
 def _decision_seconds(study: Study, runs: int, rng: np.random.Generator) -> float:
