@@ -8,6 +8,7 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import suppress
 from functools import lru_cache
 from numbers import Real
 from pathlib import Path
@@ -71,7 +72,12 @@ def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def numbers_in(file: Path) -> dict[str, float]:
-    return {key: float(item) for key, item in leaves(read_document(file)) if key and type(item) in (int, float)}
+    """Those written as text count too, since `json.dump` refuses NumPy's numbers and people then convert them."""
+    numbers: dict[str, float] = {}
+    for key, item in leaves(read_document(file)):
+        with suppress(ValueError, OverflowError):
+            numbers |= {key: float(item)} if key and type(item) in (int, float, str) else {}
+    return numbers
 
 
 @lru_cache(maxsize=32)

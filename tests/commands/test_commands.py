@@ -268,6 +268,21 @@ def test_a_failure_shows_the_line_the_cause_the_output_and_the_folder(command, l
     assert line.replace("{n}", "7") in run.error and "boom 7\n" in run.error and str(log.parent) in run.error
 
 
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("m.json", '\ufeff{\r\n\t"a": {"b": 1e-3}, "loss": NaN, "ok": true}'.encode()),
+        ("m.json", '{"a": {"b": "0.001", "é": "best"}}'.encode("utf-16")),
+        ("scores", b'{"a.b": 0.001}'),
+        ("m.yml", b"---\r\na:\r\n  b: 1e-3  # Why.\r\n"),
+    ],
+)
+def test_metrics_are_read_as_people_save_them(project, command, name, data):
+    (project.folder / "saved").write_bytes(data)
+    stage = command(f"cp saved {name}", name="fit", metrics=name)
+    assert study_of([stage], objective="fit.a.b").evaluate({}) == 0.001
+
+
 def test_a_metric_that_is_never_written_is_named_with_those_that_are(command):
     stage = command("""echo '{"test": {"auc": {n}}}' > m.json""", name="fit", params={"n": [1]}, metrics="m.json")
     with pytest.raises(StageError, match=r"test\.auc"):
