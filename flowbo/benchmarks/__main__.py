@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from flowbo.benchmarks import scaling, speed, tables
-from flowbo.benchmarks.harness import run_all
+from flowbo.benchmarks.harness import ignore_edits, run_all
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS, Data
 
@@ -83,6 +83,7 @@ def main() -> int:
         # Later releases lack MOBSTER, and this one asks for an old NumPy that it can do without.
         parser.error("mobster needs: pip install --no-deps syne-tune==0.14.2 autograd dill sortedcontainers")
     if options.speed:
+        ignore_edits()
         for name in options.speed:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)
         return 0

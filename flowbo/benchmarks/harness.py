@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
@@ -25,7 +26,7 @@ def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs:
     waiting = [trial for trial in trials if not result_file(folder, *trial).exists()]
     console.print(f"{len(trials) - len(waiting)} of {len(trials)} results are already in {folder}.")
     failures = 0
-    pool = ProcessPoolExecutor(jobs, env=_ONE_THREAD)
+    pool = ProcessPoolExecutor(jobs, env=_ONE_THREAD, initializer=ignore_edits)
     try:
         futures = {pool.submit(run_method, *trial, data): trial for trial in waiting}
         with Progress(console=console, disable=not console.is_terminal) as progress:
@@ -42,6 +43,11 @@ def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs:
     finally:
         pool.shutdown(kill_workers=True)
     return failures
+
+
+def ignore_edits() -> None:
+    """Some problems edit their pipelines on purpose."""
+    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
 
 
 def _possible(name: str, methods: Sequence[str], data: Data, console: Console) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -105,7 +104,6 @@ def _run_study(problem: Problem, instance: Instance, method: str, seed: int, fol
     nodes = sleeping_nodes(instance, unit, is_measured=is_measured) if unit else instance.nodes
     scale = unit if is_measured else 1.0
     strategy = STRATEGIES.get(method, "pkgfn")
-    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
     study = Study(nodes, path=folder, inputs=instance.inputs, strategy=strategy, seed=seed, **instance.aim)
     curve: list[tuple[float, float]] = [(0.0, 0.0)] * bool(instance.box)
 

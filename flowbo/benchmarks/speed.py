@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import logging
 import os
 import subprocess
 import sys
@@ -98,7 +97,6 @@ def hints(_: int) -> list[str]:
 
     rows = [dict(zip(names, point, strict=True)) for point in rng.random((10_000, len(names))).tolist()]
     results = [row | {"train": bowl(**row)} for row in rows]
-    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder:
         for version in range(50):
             study_of(version, path=folder).add_results(results[30 * version : 30 * version + 30])

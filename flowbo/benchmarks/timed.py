@@ -50,14 +50,14 @@ class _Reporter:
     """Gives an Optuna trial the metric of each step, and ends the stage when the pruner says so."""
 
     def __init__(self, trial: Any) -> None:
-        self._trial, self._step = trial, 0
+        self._trial, self._step, self.steps = trial, 0, 0
         self.last: Any = None
 
     def resume(self) -> tuple[int, None]:
         return 0, None
 
     def total(self) -> int:
-        raise NotImplementedError("No timed problem asks for its number of steps.")
+        return self.steps
 
     def checkpoint(self, output: Output[Any], save: object, is_final: bool) -> None:
         self.last, self._step = output.value, self._step + 1
@@ -105,6 +105,7 @@ def _call(instance: Instance, configuration: dict[str, dict[str, Any]], reporter
     """The objective from the plain functions, or NaN if the trial was pruned."""
     outputs: dict[str, Any] = {}
     for name, node in instance.pipeline.nodes.items():
+        reporter.steps = node.declared.steps or 0
         try:
             with taking_steps(reporter):
                 output = node.function(**configuration[name], **{parent: outputs[parent] for parent in node.parents})
