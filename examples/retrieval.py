@@ -1,6 +1,6 @@
 """Tune a retrieval pipeline for quality and latency: chunk, embed, retrieve, rerank. Costs are measured.
 
-pip install huggingface-hub onnxruntime "tokenizers>=1"
+pip install huggingface-hub onnxruntime "tokenizers<1"
 python examples/retrieval.py [seconds]
 
 The first run downloads a 23 MB embedding model. The corpus is the language reference that comes with Python.
@@ -52,8 +52,8 @@ def load(model):
 
     weights, vocabulary = model
     tokenizer = Tokenizer.from_file(str(vocabulary))
-    tokenizer.padding = None
-    return tokenizer.compile(), InferenceSession(weights)
+    tokenizer.no_padding()
+    return tokenizer, InferenceSession(weights)
 
 
 def token_vectors(model, text):
