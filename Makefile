@@ -3,13 +3,15 @@ BIN := .venv/bin
 
 OTHER_PYTHONS := 3.13 3.14
 
-.PHONY: demo test quick lint browser ngspice pythons floors bench
+.PHONY: demo test test-all quick lint browser ngspice pythons floors bench
 
 demo: .venv/installed-all
 	$(BIN)/python examples/digits.py
 
-test: lint browser ngspice pythons .venv/mobster
-	$(BIN)/pytest -n 2
+# The tests start hundreds of processes, and each would compile the package where Python may not write bytecode.
+test test-all: lint browser ngspice pythons .venv/mobster
+	$(BIN)/python -m compileall -q flowbo
+	$(BIN)/pytest -n 2 $(if $(filter test,$@),-m "not long")
 
 quick: lint
 	$(BIN)/pytest -n 2 tests/pipeline tests/fingerprints tests/storage tests/tuning/test_keep.py -m "not slow"
@@ -36,10 +38,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# pip finds the small build of torch where there is one. uv installs the other 200 packages in a fraction of pip's time.
 .venv/installed-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile uv torch==2.13.0
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]" torch==2.13.0
+	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|testing|transformers/models|databricks)/' .venv/lib
 	touch $@
 
 # A peer in the benchmark. It asks for an old NumPy that it can do without.
@@ -66,6 +70,7 @@ pythons: .venv/installed-dev
 		rm -rf $$home; \
 		{ python$$version -m venv $$home || micromamba create -qy -p $$PWD/$$home -c conda-forge python=$$version pip; } \
 			> /dev/null 2>&1 \
-		&& $$home/bin/python -m pip install --quiet attrs cloudpickle diskcache greenlet networkx numpy psutil rich threadpoolctl xxhash \
+		&& $(BIN)/uv pip install --quiet --python $$home/bin/python --compile-bytecode \
+			attrs cloudpickle diskcache greenlet networkx numpy psutil rich threadpoolctl xxhash \
 		&& touch $$home/ready || echo "Python $$version could not be had, so resuming under it is not tested."; \
 	done

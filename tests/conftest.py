@@ -1,5 +1,7 @@
+import gc
 import os
 import signal
+from pathlib import Path
 
 # The suite runs on several processes at once, and more threads would only fight for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +18,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    starts = tuple(f"tests/{line}" for line in Path(__file__).with_name("long.txt").read_text().splitlines() if line)
+    for item in items:
+        if item.nodeid.startswith(starts):
+            item.add_marker("long")
+
+
+def pytest_collection_finish():
+    """The libraries that the tests import would otherwise be searched for garbage again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

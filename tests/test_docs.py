@@ -33,7 +33,7 @@ def code_of(page):
 )
 def test_the_code_of_a_page_runs_and_leaves_a_result(page, folder, project):
     project.write("main.py", code_of(page))
-    project.run()
+    project.run(OMP_NUM_THREADS="1")
     study = flowbo.load(project.folder / folder)
     assert study.best.params
     assert {run.status for run in study.runs} == {"ok"}
@@ -41,7 +41,7 @@ def test_the_code_of_a_page_runs_and_leaves_a_result(page, folder, project):
 
 def test_the_code_of_the_research_page_runs(project):
     project.write("main.py", code_of("docs/botorch.md"), "print(float(value))")
-    assert project.run() >= 0
+    assert project.run(OMP_NUM_THREADS="1") >= 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
