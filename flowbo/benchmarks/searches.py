@@ -63,8 +63,8 @@ def run_in_time(problem: Problem, search: Search, method: str, seed: int) -> Att
 def _flow(search: Search, seed: int, seconds: float) -> Iterator[Any]:
     from flowbo.sklearn import FlowSearchCV
 
-    # The last fit may end after the budget, where it would not count.
-    flow = FlowSearchCV(search.estimator, search.distributions, budget=0.97 * seconds, **_settings(search, seed))
+    # The last fits may end after the budget, and a search that is late gets no score.
+    flow = FlowSearchCV(search.estimator, search.distributions, budget=0.9 * seconds, **_settings(search, seed))
     yield float(flow.set_params(resource=search.resource).fit(search.rows, search.labels).best_score_)
 
 
