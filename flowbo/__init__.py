@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from flowbo.search.settings import PKGFN
     from flowbo.storage.records import Run
     from flowbo.study import Study
-    from flowbo.tuning.jobs import Job
+    from flowbo.storage.jobs import Job
     from flowbo.views import Best, SavedStudy, load
 
 # Each name is imported on first use, so that the command line and workers start quickly.
@@ -34,7 +34,7 @@ _HOMES = {
     "Fidelity": "pipeline.parameters",
     "Float": "pipeline.parameters",
     "Int": "pipeline.parameters",
-    "Job": "tuning.jobs",
+    "Job": "storage.jobs",
     "Output": "pipeline.returns",
     "PKGFN": "search.settings",
     "Paused": "runners.checkpoints",

@@ -37,7 +37,9 @@ from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
 from flowbo.storage.folder import Folder, remove_temporary
 from flowbo.storage.outputs import LostOutput
-from flowbo.storage.pruning import discard, prune
+from flowbo.storage.pruning import discard, prune, records_of_run
+from flowbo.storage.jobs import Job
+from flowbo.tuning.telling import NOT_GIVEN, Told, tell
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.tuning import jobs
 from flowbo.tuning.checks import check_goals
@@ -126,6 +128,7 @@ class Study(StudyView):
         max_runs: int | None = None,
         timeout: float | timedelta | None = None,
         target: float | Mapping[str, float] | None = None,
+        patience: float | timedelta | None = None,
         confirm: bool = True,
         workers: int = 1,
         executor: distributed.Client | None = None,
@@ -140,15 +143,16 @@ class Study(StudyView):
             max_runs: The most stage runs in this call.
             timeout: Seconds after which this call starts no more stages.
             target: Stop once the objective is at least this good. For several objectives, give a dict by name.
-            confirm: Keep back enough of the budget to measure the recommendation, or with an `Each` to finish a
-                leading setting. It has no effect with steps alone.
+            patience: Stop once this much has been spent with no better result, earlier calls included.
+            confirm: Keep back enough of the budget to measure the recommendation, to measure a noisy best again, or
+                with an `Each` to finish a leading setting. It has no effect with steps alone.
             workers: How many local processes run stages. With an `executor`, how many stages to keep submitted.
             executor: A Dask `Client` to run stages on.
             gpus: Entries for `CUDA_VISIBLE_DEVICES`, which the local workers take in turn.
             callbacks: Each is called with the study and the run after every run, and may call `stop`.
             progress: False hides the progress display.
         """
-        limits = Limits.checked(budget, max_runs, timeout, target, self._session.snapshot.outline.objectives)
+        limits = Limits.checked(budget, max_runs, timeout, target, patience, self._session.snapshot.outline.objectives)
         placement = Placement.checked(workers, executor, gpus)
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
@@ -219,7 +223,7 @@ class Study(StudyView):
         with locked(self._session) as session:
             return add_results(session, results)
 
-    def ask(self, budget: float | timedelta | None = None) -> jobs.Job | None:
+    def ask(self, budget: float | timedelta | None = None) -> Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
         total = amount("budget", budget)
         with self._running(_ELSEWHERE, total, confirm=True) as (queue, dispatcher):
@@ -228,25 +232,37 @@ class Study(StudyView):
 
     def tell(
         self,
-        job: jobs.Job | int,
-        value: Any = jobs.NOT_GIVEN,
+        job: Job | int,
+        value: Any = NOT_GIVEN,
         curve: Mapping[int, Any] | None = None,
         *,
         cost: float | timedelta | None = None,
         error: str | None = None,
+        params: Mapping[str, Mapping[str, Any]] | None = None,
+        replace: bool = False,
     ) -> None:
-        """Record a job's value, or with `error` its failure. `cost` replaces the declared or elapsed cost.
+        """Record a job's value, or with `error` its failure.
 
-        For a job with steps, `value` is that of its last step, and `curve` has a number for any step before.
+        Args:
+            curve: For a job with steps, a number for any step before its last. `value` is that of the last.
+            cost: What to charge in place of the declared or elapsed cost.
+            params: Those of the job's own parameters that were not used as asked, as a configuration.
+            replace: Correct what was told for this job before. The runs that were made from that are set aside.
         """
         self._check_idle()
         with locked(self._session) as session:
-            jobs.tell(session, job, value, cost, error, curve)
+            tell(session, job, Told(value, curve, cost, error, params, replace))
             with self._running(_ELSEWHERE) as (queue, dispatcher):
                 jobs.run_known(session, queue, dispatcher)
 
+    def cancel(self, job: Job | int) -> None:
+        """Take back a job that was never run. Nothing is charged or learned, and its setting may be offered again."""
+        self._check_idle()
+        with locked(self._session) as session:
+            jobs.cancel(session, PlanQueue(session), job)
+
     @property
-    def pending(self) -> list[jobs.Job]:
+    def pending(self) -> list[Job]:
         """The jobs that were handed out and not yet told, oldest first."""
         return jobs.pending(self._session.current())
 
@@ -260,14 +276,24 @@ class Study(StudyView):
         with locked(self._session) as session:
             return keep(session, node, change)
 
-    def discard(self, node: str) -> int:
-        """Forget a node's runs and all that were made from them, for good. Returns how many there were."""
-        self._check_node(node)
+    def discard(self, node: str | Run | int) -> int:
+        """Forget some runs and all that were made from them, for good. Returns how many there were.
+
+        Args:
+            node: A node's name, for all of its runs. Or one `Run`, or its id.
+        """
         self._check_idle()
         with locked(self._session) as session:
+            history = session.history
+            if isinstance(node, str):
+                self._check_node(node)
+                # Runs that an edit set aside go too, or undoing the edit would bring back what the user distrusts.
+                name, ids = node, {id for id, record in history.by_id.items() if record.node == node}
+            else:
+                name, ids = (run := self._record_of(node)).node, records_of_run(history, run)
             if sharing := sharing_of(session):
-                sharing.withdraw(node)
-            count = discard(session.journal, session.store, session.history, node)
+                sharing.withdraw(name)
+            count = discard(session.journal, session.store, history, ids)
             session.reload()
         return count
 
@@ -316,6 +342,15 @@ class Study(StudyView):
         nodes = self._space.pipeline.nodes
         if node not in nodes:
             raise UsageError(f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}")
+
+    def _record_of(self, run: object) -> Record:
+        id = run.id if isinstance(run, Run) else run
+        if isinstance(id, bool) or not isinstance(id, Integral):
+            raise UsageError(f"discard takes a node's name, one of study.runs, or its id, not {run!r:.80}.")
+        for record in self._session.history.runs:
+            if record.id == id and (not isinstance(run, Run) or (run.node, run.cost) == (record.node, record.cost)):
+                return record
+        raise UsageError(f"This study has no such run {id}. See study.runs.")
 
     def _check_idle(self) -> None:
         if self._is_running:

@@ -12,7 +12,8 @@ from flowbo.errors import FlowboError, StorageError, UsageError
 from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.returns import ReadOutput
-from flowbo.pipeline.tokens import Token, readable
+from flowbo.pipeline.tokens import shown_value
+from flowbo.storage.jobs import Job, job_of
 from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
@@ -37,8 +38,8 @@ class Best:
 
     Attributes:
         value: The objective there, or the first of several. It is the mean over items and noisy measurements.
-        stop_reason: Why the last `optimize` stopped: "budget", "exhausted", "target", "timeout", "max_runs"
-            or "stopped".
+        stop_reason: Why the last `optimize` stopped: "budget", "exhausted", "target", "patience", "timeout",
+            "max_runs" or "stopped".
         steps: The step of each stepped node in it.
         values: Every objective by result name.
         metrics: Every metric of its stages, and every number in a last node's dict, by result name.
@@ -247,6 +248,13 @@ class SavedStudy(StudyView):
         self._latest: tuple[object, ReportData] | None = None
         self._report_data()
 
+    @property
+    def pending(self) -> list[Job]:
+        """The jobs that were handed out and not yet told, oldest first. They lack their inputs and checkpoints."""
+        with self._journal.reading():
+            history, rows = self._report_data().history, self._journal.jobs()
+        return [job_of(row, history, shown_value) for row in rows if history.is_current(row.call)]
+
     def _report_data(self) -> ReportData:
         journal = self._journal
         with journal.reading():
@@ -257,7 +265,7 @@ class SavedStudy(StudyView):
                     raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")
                 history = History(Outline.from_json(outline), journal.records(), {})
                 front, results = noted_front(journal.fact("best"), history), Results(history)
-                data = ReportData(journal.folder, history, results, lambda: front, _shown)
+                data = ReportData(journal.folder, history, results, lambda: front, shown_value)
                 self._latest = revision, data
         return self._latest[1]
 
@@ -289,14 +297,10 @@ class _EarlierStudy(SavedStudy):
     def __init__(self, study: StudyView, version: Version, history: History) -> None:
         # A temporary study's folder lasts as long as it does.
         self._study, self._journal, front = study, Journal(Folder(study.path)), version.front(history)
-        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, _shown, version)
+        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, shown_value, version)
 
     def _report_data(self) -> ReportData:
         return self._data
-
-
-def _shown(owner: str, name: str, token: Token) -> object:
-    return readable(token)
 
 
 def load(path: str | os.PathLike[str]) -> SavedStudy:

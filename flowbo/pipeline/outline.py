@@ -10,7 +10,7 @@ from typing import Any
 
 from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.goals import SIGNS, Goal
-from flowbo.pipeline.tokens import Token, identity
+from flowbo.pipeline.tokens import Token, ValueOf, identity
 
 # The one part of the code of a node that has a `version`.
 VERSION_PART = "its version"
@@ -113,6 +113,12 @@ class Outline:
     @cached_property
     def items_digest(self) -> str:
         return digest(*sorted(self.items))
+
+    def configuration(self, tokens: Mapping[str, Mapping[str, Token]], value_of: ValueOf) -> dict[str, dict[str, Any]]:
+        return {
+            owner: {name: value_of(owner, name, token) for name, token in values.items()}
+            for owner, values in tokens.items()
+        }
 
     def code_digest(self) -> str:
         """Changes with any edit that sets runs aside."""

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 Token: TypeAlias = Any
+# Turns a node, a parameter's name and a token into the value to show.
+ValueOf: TypeAlias = Callable[[str, str, Token], object]
 
 # The item of an imported result that is already the mean over an Each.
 EVERY_ITEM: Token = {"digest": "every item", "label": "every item"}
@@ -43,6 +46,11 @@ def readable(token: Token) -> object:
     if type(token) is not dict:
         return token
     return ast.literal_eval(token["literal"]) if "literal" in token else token["label"]
+
+
+def shown_value(owner: str, name: str, token: Token) -> object:
+    """The `ValueOf` of a reader that lacks the user's code."""
+    return readable(token)
 
 
 def _is_literal(value: object) -> bool:

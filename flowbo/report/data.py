@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from flowbo.errors import FlowboError
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
-from flowbo.pipeline.tokens import Token
+from flowbo.pipeline.tokens import Token, ValueOf
 from flowbo.report.text import cost_text
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
@@ -50,15 +50,14 @@ class StageTotals:
 class ReportData:
     """A read-only view for displays, which a live and a loaded study both give. It stores nothing of its own.
 
-    `value_of` turns a node, a parameter's name and a token into the value to show. The view is of today's pipeline,
-    unless it has an earlier `version`.
+    The view is of today's pipeline, unless it has an earlier `version`.
     """
 
     folder: Folder
     history: History
     results: Results
     front: Callable[[], list[BestRecord]]
-    value_of: Callable[[str, str, Token], object]
+    value_of: ValueOf
     version: Version | None = None
 
     @property
@@ -125,10 +124,7 @@ class ReportData:
         return cost_text(amount, self.is_timed)
 
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
-        return {
-            owner: {name: self.value_of(owner, name, token) for name, token in values.items()}
-            for owner, values in tokens.items()
-        }
+        return self.outline.configuration(tokens, self.value_of)
 
     def run(self, record: Record) -> Run:
         return self.history.public_run(record, self.value_of)

@@ -18,6 +18,7 @@ _REMEDIES: dict[str | None, str] = {
     "budget": "Raise the budget.",
     "max_runs": "Raise max_runs.",
     "timeout": "Raise the timeout.",
+    "patience": "Raise the patience.",
     "exhausted": "Widen the ranges, or tell the jobs that are pending.",
 }
 

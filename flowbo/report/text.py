@@ -13,6 +13,7 @@ STOP_REASONS = {
     "budget": "the budget is spent",
     "exhausted": "the space is exhausted: every configuration has been tried",
     "target": "the target is reached",
+    "patience": "its patience was spent with no better result",
     "timeout": "the time is up",
     "max_runs": "max_runs is reached",
     "stopped": "stop() was called",

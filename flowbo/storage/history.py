@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import takewhile
 
 from flowbo.pipeline.outline import Outline
-from flowbo.pipeline.tokens import Token, identity
+from flowbo.pipeline.tokens import Token, ValueOf, identity
 from flowbo.storage.imported import Replacements
 from flowbo.storage.records import LONGEST_LOG, Call, Curve, FrozenDict, Receipt, Record, Result, Run
 from flowbo.storage.trainings import Training, series
@@ -287,12 +287,9 @@ class History:
                 tokens.setdefault(parameter.owner, {})[name] = call.arguments[name]
         return tokens
 
-    def public_run(self, record: Record, value_of: Callable[[str, str, Token], object]) -> Run:
-        """`value_of` turns a node, a parameter's name and a token into the value to show."""
-        params = FrozenDict(
-            (owner, FrozenDict((name, value_of(owner, name, token)) for name, token in values.items()))
-            for owner, values in self.tokens(record).items()
-        )
+    def public_run(self, record: Record, value_of: ValueOf) -> Run:
+        configuration = self.outline.configuration(self.tokens(record), value_of)
+        params = FrozenDict((owner, FrozenDict(values)) for owner, values in configuration.items())
         numbers = record.entries if record.entries and record.node in self.outline.ends else record.numbers
         value = FrozenDict(numbers) if isinstance(numbers, dict) else numbers
         free = FrozenDict((name, record.call.arguments[name]) for name in record.call.free)

@@ -12,6 +12,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from flowbo.errors import StorageError
@@ -55,13 +56,17 @@ class RequestRow(NamedTuple):
     state: PlanState | None
 
 
+class JobState(IntEnum):
+    OPEN, TOLD, CANCELLED = 0, 1, 2
+
+
 class JobRow(NamedTuple):
     id: int
     plan: int
     call: Call
     cost: float
     asked: float
-    told: bool
+    state: int = JobState.OPEN
 
 
 class Journal:
@@ -159,6 +164,14 @@ class Journal:
             record.content,
         )  # fmt: skip
 
+    def replace_record(self, record: Record) -> int:
+        """Store a record in the place of the one with its id, which is kept as discarded. Returns that one's new id."""
+        with self.writing():
+            moved = self.next_record_id()
+            self._write("UPDATE runs SET id = ?, discarded = 1 WHERE id = ?", moved, record.id)
+            self.add_record(record)
+        return moved
+
     def add_to_records(self, name: str, values: Mapping[int, object]) -> None:
         """Give stored records, by id, an optional field that they lack."""
         rows = [(f"$.{name}", value, id) for id, value in values.items()]
@@ -250,16 +263,20 @@ class Journal:
     def remove_request(self, request: int) -> None:
         self._write("DELETE FROM requests WHERE id = ?", request)
 
-    def jobs(self, *, told: bool = False) -> list[JobRow]:
-        rows = self._rows("SELECT * FROM jobs WHERE told = ? ORDER BY id", told)
-        return [JobRow(id, plan, Call(**json.loads(call)), *rest) for id, plan, call, *rest in rows]
+    def jobs(self) -> list[JobRow]:
+        """Those that are open."""
+        return list(map(_job_row, self._rows("SELECT * FROM jobs WHERE told = 0 ORDER BY id")))
+
+    def job(self, id: int) -> JobRow | None:
+        return next(map(_job_row, self._rows("SELECT * FROM jobs WHERE id = ?", id) if abs(id) < 2**63 else ()), None)
 
     def add_job(self, plan: int, call: Call, cost: float, asked: float) -> JobRow:
         id = self._write("INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, 0)", plan, json.dumps(asdict(call)), cost, asked)
-        return JobRow(id, plan, call, cost, asked, False)
+        return JobRow(id, plan, call, cost, asked)
 
-    def close_job(self, job: int) -> None:
-        self._write("UPDATE jobs SET told = 1 WHERE id = ?", job)
+    def save_job(self, job: JobRow) -> None:
+        values = job.id, job.plan, json.dumps(asdict(job.call)), job.cost, job.asked, int(job.state)
+        self._write("INSERT OR REPLACE INTO jobs VALUES (?, ?, ?, ?, ?, ?)", *values)
 
     def replace_job_call(self, job: int, call: Call) -> None:
         self._write("UPDATE jobs SET call = ? WHERE id = ?", json.dumps(asdict(call)), job)
@@ -331,6 +348,11 @@ def result_fields(record: Record) -> dict[str, object]:
 def parse_result(result: Mapping[str, Any]) -> dict[str, Any]:
     fields = {name: result[name] for name in ("metrics", "error", "started", *_OPTIONAL) if name in result}
     return fields | {"numbers": _numbers(result["numbers"]), "progress": _progress(result.get("progress"))}
+
+
+def _job_row(row: Any) -> JobRow:
+    id, plan, call, *rest = row
+    return JobRow(id, plan, Call(**json.loads(call)), *rest)
 
 
 def _parse_all(texts: Iterable[str]) -> list[Any]:

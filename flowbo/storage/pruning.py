@@ -26,21 +26,44 @@ def prune(journal: Journal, store: OutputStore) -> int:
     return freed + _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
 
 
-def discard(journal: Journal, store: OutputStore, history: History, node: str) -> int:
-    """Runs that an edit set aside go too, or undoing the edit would bring back what the user distrusts."""
-    doomed: set[int] = set()
-    for record in history.by_id.values():
-        if record.node == node or doomed.intersection(record.call.parents.values()):
-            doomed.add(record.id)
+def discard(journal: Journal, store: OutputStore, history: History, ids: set[int]) -> int:
+    """Forget some records and all that were made from them. Returns how many runs that were."""
+    doomed = with_descendants(history, ids)
     with journal.writing():
-        journal.discard_records(doomed)
+        forget(journal, history, doomed)
         # A shared cache would otherwise hand them back.
-        names = {node, *[history.by_id[id].node for id in doomed]}
+        names = {history.by_id[id].node for id in doomed if history.by_id[id].source == "stage"}
         journal.set_fact("discarded", (journal.fact("discarded") or {}) | dict.fromkeys(names, time.time()))
-        if doomed.intersection(_front_runs(journal)):
-            journal.set_fact("best", None)
-    _delete(journal, store, {history.by_id[id].key for id in doomed})
+    store.sweep(journal.receipts().values())
     return sum(record.id in doomed for record in history.runs)
+
+
+def records_of_run(history: History, run: Record) -> set[int]:
+    """Its own, those that gave the same output again, and the later steps of its training."""
+    ids = {record.id for record in history.attempts(run.call.key) if record.key == run.key and run.content}
+    is_noisy = history.outline.nodes[run.node].noisy if run.node in history.outline.nodes else False
+    for record in history.training(run.call).records:
+        goes_on = record.id > run.id and record.call.done and (not is_noisy or record.plan == run.plan)
+        ids |= {record.id} if goes_on or history.run_id(record) == run.id else set()
+    return {run.id, *ids}
+
+
+def with_descendants(history: History, ids: set[int]) -> set[int]:
+    found = set(ids)
+    for record in history.by_id.values():
+        if found.intersection(record.call.parents.values()):
+            found.add(record.id)
+    return found
+
+
+def forget(journal: Journal, history: History, ids: set[int]) -> None:
+    """Take records out of the study, with their outputs and all that was learned from them."""
+    journal.discard_records(ids)
+    kept = {record.key for record in history.by_id.values() if record.id not in ids and record.content}
+    for key in {history.by_id[id].key for id in ids} - kept:
+        journal.set_receipt(key, None)
+    for fact in ("memory", "outlook", *["best"] * bool(ids.intersection(_front_runs(journal)))):
+        journal.set_fact(fact, None)
 
 
 def _front_runs(journal: Journal) -> list[int]:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import takewhile
 from numbers import Integral
 
 import numpy as np
@@ -25,17 +26,33 @@ class Limits:
     max_runs: float
     deadline: float
     target: Mapping[Goal, float]
+    patience: float
 
     @classmethod
     def checked(
-        cls, budget: object, max_runs: object, timeout: object, target: object, objectives: list[Goal]
+        cls, budget: object, max_runs: object, timeout: object, target: object, patience: object, objectives: list[Goal]
     ) -> Limits:
         if max_runs is not None and (
             isinstance(max_runs, bool) or not isinstance(max_runs, Integral) or int(max_runs) < 0
         ):
             raise UsageError(f"max_runs must be a whole number of 0 or more, not {max_runs!r}.")
         deadline = time.monotonic() + amount("timeout", timeout)
-        return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, _levels(target, objectives))
+        if not (wait := amount("patience", patience)):
+            raise UsageError("patience is how much to spend with no better result, so it must be above 0.")
+        return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, _levels(target, objectives), wait)
+
+    def is_patience_spent(self, session: Session) -> bool:
+        """It counts from the newest member of the front, or while nothing is within the bounds from the first run."""
+        if math.isinf(self.patience):
+            return False
+        leaders, history = [*session.front(), *session.observations.front()], session.history
+        if not leaders and not any(goal.is_bounded for goal in history.outline.goals):
+            return False
+        # A noisy setting that is measured again is no new result.
+        is_repeated = session.snapshot.pipeline.noisy and not session.snapshot.pipeline.each
+        since = max((item.records[0 if is_repeated else -1].id for item in leaders), default=0)
+        later = takewhile(lambda record: record.id > since, reversed(history.records))
+        return total(record.cost for record in later) >= self.patience
 
     def is_met_by(self, result: Result) -> bool:
         return all(goal.sign * (result.values[goal.name] - level) >= 0 for goal, level in self.target.items())

@@ -74,6 +74,8 @@ class Loop:
             return "stopped"
         if limits.target and any(map(limits.is_met_by, self._session.front())):
             return "target"
+        if limits.is_patience_spent(self._session):
+            return "patience"
         if self._finished + len(self._dispatcher.running) >= limits.max_runs:
             return "max_runs"
         return "timeout" if time.monotonic() >= limits.deadline else None

@@ -151,6 +151,14 @@ class PlanQueue:
                     return onward
         return route
 
+    def waiting_for(self, call: Call, maker: int | None = None) -> list[Plan]:
+        """The open plans whose next stages include this one, and the plan with the id `maker`."""
+        return [
+            plan
+            for plan in self.plans
+            if plan.id == maker or any(own.training == call.training for own in self.route(plan).ready.values())
+        ]
+
     def outputs_in_use(self) -> set[str]:
         """The keys of the cached outputs that open plans are about to use."""
         routes = list(map(self.route, self.plans))

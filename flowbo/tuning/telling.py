@@ -1,0 +1,163 @@
+"""Checks and records what a user tells about a job."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from flowbo.errors import FlowboError, UsageError
+from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.returns import Expected, Output, artifact_of, outputs_problem, read_result
+from flowbo.runners.execution import unstorable_message
+from flowbo.session import Session
+from flowbo.storage.journal import JobRow, JobState
+from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
+from flowbo.tuning.amendments import as_used, correct, follow, told_run
+from flowbo.tuning.checks import missing_result
+from flowbo.tuning.jobs import find_job
+from flowbo.tuning.limits import amount
+from flowbo.tuning.plan_queue import PlanQueue
+from flowbo.tuning.steps import note_passed_steps
+
+logger = logging.getLogger(__name__)
+
+NOT_GIVEN: Any = object()
+
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d*,\d+\s*")
+
+
+@dataclass(frozen=True)
+class Told:
+    """The arguments of `Study.tell`, as given."""
+
+    value: object
+    curve: object
+    cost: object
+    error: object
+    params: object
+    replaces: bool
+
+
+def tell(session: Session, job: object, told: Told) -> None:
+    asked = find_job(session, job, "tell")
+    if asked.state == JobState.CANCELLED:
+        raise UsageError(f"Job {asked.id} was cancelled. If it was run after all, give its result to add_results.")
+    if asked.state == JobState.TOLD and not told.replaces:
+        raise UsageError(
+            f"Job {asked.id} was already told, and its first result stands. To correct that, add replace=True."
+        )
+    old = told_run(session, asked) if asked.state == JobState.TOLD else None
+    row, used = (asked, {}) if told.params is None else as_used(session, asked, told.params)
+    draft, receipt = _draft(session, row, told)
+    with session.transaction():
+        if old is not None:
+            session.journal.set_plan_state(asked.plan, "open")
+        if used:
+            row = row._replace(plan=follow(session, asked, used))
+        session.journal.save_job(row._replace(state=JobState.TOLD))
+        draft = replace(draft, plan=row.plan)
+        if old is not None:
+            correct(session, old, replace(draft, cost=old.cost) if told.cost is None else draft, receipt)
+        if draft.progress is not None:
+            ending = draft.reading if draft.status == "ok" else None
+            note_passed_steps(session, draft.call, draft.progress, row.plan, ending)
+        if old is None:
+            session.record(draft, receipt)
+        session.note_best()
+    if not session.history.is_current(row.call):
+        logger.warning(
+            "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.",
+            *(row.id, row.call.node),
+        )
+
+
+def _draft(session: Session, row: JobRow, told: Told) -> tuple[Record, Receipt | None]:
+    """The job's run, and its output in the store. Raises UsageError, and then nothing has changed."""
+    call, pipeline = row.call, session.snapshot.pipeline
+    # None is a value that a stage may return, but beside an error it stands for no value.
+    has_value = told.value is not NOT_GIVEN and (told.value is not None or told.error is None)
+    if has_value == (told.error is not None):
+        raise UsageError("tell needs the stage's value, or error='...' for a failure, but not both.")
+    seconds, node = max(time.time() - row.asked, 0), pipeline.nodes.get(call.node)
+    is_measured = node is not None and node.is_measured
+    charge = (seconds if is_measured else row.cost) if told.cost is None else amount("cost", told.cost)
+    if math.isinf(charge):
+        raise UsageError("cost must be a finite number of 0 or more.")
+
+    steps = _read_curve(call, told.curve, pipeline.expected(call.node))
+    reading, receipt = _stored(session, row, told.value) if has_value else (Reading(problem=str(told.error)), None)
+    progress, is_ok = None, reading.problem is None
+    if call.step is not None:
+        if is_ok:
+            steps = _with_last(steps, reading, call.step - call.done)
+        elif len(steps):
+            charge *= (len(steps) + 1) / (call.step - call.done) if told.cost is None and not is_measured else 1
+            call = call.between(call.done, call.done + len(steps) + 1)
+        end = None if call.node in pipeline.noisy else session.history.training(call).end
+        is_end = is_ok and call.step in (node and node.declared.steps, end and end.call.step)
+        progress = Progress(steps, receipt is None or not receipt.name, is_end=is_end)
+    draft = Record(call=call, source="told", cost=charge, seconds=seconds, progress=progress).with_reading(reading)
+    failure = replace(draft, status="failed", error=reading.problem, is_retried=not has_value)
+    return draft if is_ok else failure, receipt
+
+
+def _stored(session: Session, row: JobRow, value: object) -> tuple[Reading, Receipt | None]:
+    name, unchanged = row.call.node, "The job is still pending." if row.state == JobState.OPEN else "Nothing changed."
+    expected = session.snapshot.pipeline.expected(name)
+    output, reading = read_result(value, expected)
+    if isinstance(output, str) and _gives_numbers(session, name, output):
+        raise UsageError(f"{name}() gives numbers, and {output!r:.80} is text. Give a number such as 0.82. {unchanged}")
+    if reading.problem is None or output is None:
+        for goal in (goal for goal in expected.goals if goal.read(reading) is None):
+            raise UsageError(f"{missing_result(session, goal, reading)} {unchanged}")
+    if reading.problem is not None:
+        return reading, None
+    if misfit := outputs_problem(output, expected):
+        raise UsageError(f"{misfit} {unchanged}")
+    try:
+        return reading, session.store.put(output, session.classes(name), artifact_of(value))
+    except FlowboError:
+        raise
+    except Exception as problem:
+        raise UsageError(unstorable_message(name, value, problem)) from problem
+
+
+def _gives_numbers(session: Session, name: str, text: str) -> bool:
+    """By the node's runs so far, or before it has any, by the look of the text."""
+    runs = [run for run in session.history.by_node.get(name, ()) if run.status == "ok" and run.source != "placeholder"]
+    return all(run.numbers is not None for run in runs) if runs else bool(_DECIMAL_COMMA.fullmatch(text))
+
+
+def _read_curve(call: Call, curve: object, expected: Expected) -> Curve:
+    """The finite numbers that were told for the job's steps before its last."""
+    if curve is None:
+        return Curve()
+    if call.step is None:
+        raise UsageError(f"{call.node}() has no steps, so its job has no curve. Remove curve=.")
+    if not isinstance(curve, Mapping):
+        raise UsageError(f"curve must be a dict of a number by step, such as {{1: 0.7, 2: 0.8}}, not {curve!r:.80}.")
+    values = {}
+    for step, value in curve.items():
+        if isinstance(step, bool) or not isinstance(step, Integral) or not 1 <= int(step) <= call.step:
+            raise UsageError(f"This job has the steps {call.done + 1} to {call.step}, so its curve has no {step!r}.")
+        reading = read_result(value, expected)[1]
+        if reading.numbers is None and (value is None or reading.problem is None):
+            raise UsageError(f"Step {step} of the curve is {value!r:.80}. Give a real number, or an Output of one.")
+        if call.done < int(step) < call.step and reading.problem is None:
+            values[int(step)] = reading
+    told = Curve()
+    for step in range(call.done + 1, max(values, default=0) + 1):
+        told.append(values.get(step, Reading()))
+    return told
+
+
+def _with_last(curve: Curve, reading: Reading, count: int) -> Curve:
+    for last in (*[Reading()] * (count - 1 - len(curve)), reading):
+        curve.append(last)
+    return curve
