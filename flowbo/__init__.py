@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from flowbo.commands.declaration import command
     from flowbo.fingerprints.traversal import Versioned
     from flowbo.pipeline.configs import Config
+    from flowbo.pipeline.mixtures import Mixture
     from flowbo.pipeline.nodes import node
     from flowbo.pipeline.parameters import Choice, Each, Fidelity, Float, Int
     from flowbo.pipeline.returns import Output
+    from flowbo.predictions import Prediction
     from flowbo.recommend import Recommendation
     from flowbo.report.decisions import Decision
     from flowbo.runners.checkpoints import Paused, checkpoint, resume, total_steps
@@ -35,9 +37,11 @@ _HOMES = {
     "Float": "pipeline.parameters",
     "Int": "pipeline.parameters",
     "Job": "storage.jobs",
+    "Mixture": "pipeline.mixtures",
     "Output": "pipeline.returns",
     "PKGFN": "search.settings",
     "Paused": "runners.checkpoints",
+    "Prediction": "predictions",
     "Recommendation": "recommend",
     "Run": "storage.records",
     "SavedStudy": "views",
@@ -55,10 +59,9 @@ _HOMES = {
 
 __all__ = [
     "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
-    "Int", "Job",
-    "Output", "Paused", "PipelineError", "Recommendation", "Run", "SavedStudy", "StageError", "StorageError", "Study",
-    "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume", "run_folder", "total_steps",
-    "worker_index",
+    "Int", "Job", "Mixture", "Output", "Paused", "PipelineError", "Prediction", "Recommendation", "Run", "SavedStudy",
+    "StageError", "StorageError", "Study", "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume",
+    "run_folder", "total_steps", "worker_index",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -235,7 +235,7 @@ class StudyView:
     def _best_of(self, data: ReportData, result: BestRecord, stop_reason: str | None) -> Best:
         history = data.history
         values = {goal.name: result.values[goal.name] for goal in data.outline.objectives}
-        params, steps = data.configuration(result.tokens), history.steps(*result.records)
+        params, steps = data.outline.configuration(result.tokens, data.value_of), history.steps(*result.records)
         return Best(params, result.value, stop_reason, (self, result), steps, values, data.metrics(result))
 
 

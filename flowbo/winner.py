@@ -11,6 +11,7 @@ from flowbo.fingerprints.traversal import unversioned
 from flowbo.pipeline.branches import with_value
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.graph import Configuration, Pipeline
+from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.problems import suggestion
 
 
@@ -34,8 +35,11 @@ def tuned_config(pipeline: Pipeline, name: str, params: Configuration) -> Any:
     places = {column: item.place for column, item in pipeline.parameters.items() if item.place}
     # A key inside a tuned option is set after that option.
     for column, (root, key) in sorted(places.items(), key=lambda pair: pair[1][1].count(".")):
-        if root == name and column.name in params.get(column.node, ()):
-            config = with_value(config, key.split("."), params[column.node][column.name], name)
+        own, path = column.name, key.split(".")
+        if isinstance(share := pipeline.parameters[column].range, Share):
+            own, path = share.mixture, path[:-1]
+        if root == name and own in params.get(column.node, ()):
+            config = with_value(config, path, params[column.node][own], name)
     return config
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from flowbo.commands.lines import Line, parse_line
 from flowbo.errors import PipelineError, UsageError
+from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.nodes import node
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -103,11 +104,17 @@ def command(
         raise PipelineError(f"The command {name!r} has no range for {named[0]!r}. Give one, or the config that has it.")
     file = next(iter(relative(config or (), home)), None)
     return Command(
-        name, parse_line(line if isinstance(line, str) else map(str, line), given), home,
+        name, parse_line(line if isinstance(line, str) else map(str, line), [*given, *shares_of(given)]), home,
         {key: values for key, values in given.items() if values is not None}, settings,
         relative(deps, home), relative(outs, home), relative(metrics or (), home), file, relative(templates, home),
         [Key(file or "", key) for key in named],
     )  # fmt: skip
+
+
+def shares_of(params: Mapping[str, Any]) -> dict[str, str]:
+    """By a name such as "blend.water", the mixture that it is a part of."""
+    mixtures = {name: values for name, values in params.items() if isinstance(values, Mixture)}
+    return {f"{name}.{part}": name for name, mixture in mixtures.items() for part in mixture.parts}
 
 
 def relative(paths: Paths, root: Path) -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import networkx as nx
 
-from flowbo.commands.declaration import Command, Key, lies_in
+from flowbo.commands.declaration import Command, Key, lies_in, shares_of
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_document, value_at
 from flowbo.commands.lines import template_names
 from flowbo.commands.project import Project
@@ -39,7 +39,8 @@ class _Links:
         declared = {item.name: (function, item) for function in functions if (item := declaration_of(function))}
         self._params = {name for _, item in declared.values() for name in item.params}
         self._makers = {output: item.name for _, item in declared.values() for output in (*item.outputs, item.name)}
-        self._names = {item.name: _names_of(item) for item in commands}
+        wholes = {share: name for _, item in declared.values() for share, name in shares_of(item.params).items()}
+        self._names = {item.name: [wholes.get(name, name) for name in _names_of(item)] for item in commands}
         self._keys = {item.name: _tuned_keys(item) for item in commands}
         self._taken = {name: _arguments(function, item.inputs) for name, (function, item) in declared.items()}
         self._taken |= {item.name: [*self._names[item.name], *_makers_of(item, commands)] for item in commands}

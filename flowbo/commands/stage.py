@@ -96,7 +96,9 @@ class CommandStage(Program):
                 # The parent's folder is this run's own copy, which the next child gets if it is whole.
                 _move(outs, arguments[parent], view)
                 stack.callback(_move, outs, view, arguments[parent])
-            texts = {name: command.text(value) for name, value in arguments.items()}
+            dicts = {name: value for name, value in arguments.items() if isinstance(value, Mapping)}
+            shares = {f"{name}.{part}": share for name, value in dicts.items() for part, share in value.items()}
+            texts = {name: command.text(value) for name, value in (shares | arguments).items()}
             self._prepare(view, arguments, texts)
             words, variables = command.line.arguments(texts)
             stamps = {file: stamp_of(str(view / file)) for file in self._read_later}

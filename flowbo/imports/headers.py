@@ -35,6 +35,7 @@ class Headers:
         self._names = {header: tidy(str(header)) for header in headers}
         self.meanings: dict[Any, Column | Goal] = {}
         self.notes: list[str] = []
+        self._shares = [space.columns[index] for simplex in space.simplices for index in simplex.indices]
         folded = [name.casefold() for name in self._names.values()]
         self._is_optuna = any(name.startswith("params_") for name in folded)
         self.has_trials = self._is_optuna or {"number", "state"} <= set(folded)
@@ -92,6 +93,7 @@ class Headers:
             [column for column in columns if name == str(column)]
             or [column for column in columns if re.fullmatch(patterns[column], name)]
             or [column for column in columns if re.fullmatch(patterns[column], name, re.IGNORECASE)]
+            or [column for column in self._shares if column.name.rpartition(".")[2].casefold() == name.casefold()]
         )
 
     def _parameters_in_steps(self, name: str) -> list[Column]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ast
 import re
+from contextlib import suppress
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -23,7 +25,7 @@ from flowbo.pipeline.space import MEAN_ITEM, Space
 Cells: TypeAlias = Mapping[Column | Goal, object]
 
 MAX_ROWS = 100_000
-_LISTED = 20
+_LISTED, _LONGEST_MIXTURE = 20, 5000
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Unusable(Exception):
 
 def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
     """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
-    rows = table_rows(table, "add_results")
+    rows = table_rows(space, table, "add_results")
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
     results, skipped, problems = [], list(headers.notes), []
     for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):
@@ -68,9 +70,27 @@ def refuse_rows(consequence: str, problems: list[str]) -> None:
         raise UsageError(f"{consequence}. Correct or remove these rows, counted as in the table's index:{listed}{more}")
 
 
-def table_rows(table: object, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
+def table_rows(space: Space, table: object, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
     """Each row's label, and its cells by header. `taker` is the name of what was given the table."""
-    return [(label, _with_constraints_apart(row)) for label, row in _rows(table, taker)]
+    return [(label, _with_shares_apart(space, _with_constraints_apart(row))) for label, row in _rows(table, taker)]
+
+
+def _with_shares_apart(space: Space, row: Mapping[Any, object]) -> Mapping[Any, object]:
+    """A mixture may be one cell that holds a dict, or the text of one."""
+    names = tuple(simplex.name.partition(".")[2] for simplex in space.simplices)
+    if not names:
+        return row
+    apart: dict[Any, object] = {}
+    for header, cell in row.items():
+        name = tidy(str(header))
+        if name.endswith(names) and isinstance(cell, str) and len(cell) < _LONGEST_MIXTURE:
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+                cell = ast.literal_eval(tidy(cell))
+        if name.endswith(names) and isinstance(cell, Mapping):
+            apart |= {f"{name}.{part}": share for part, share in cell.items()}
+        else:
+            apart[header] = cell
+    return apart
 
 
 def _rows(table: Any, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
@@ -155,14 +175,17 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
         if is_blank(cells.get(column := pipeline.nodes[name].step_column)):
             numbers[column] = steps.high
     design = space.deactivate(np.array([[-1 if number is None else number for number in numbers.values()]], float))[0]
-    point = space.point(np.where(needed, design, np.nan))
-    for column in point:
+    design = np.where(needed, design, np.nan)
+    for column in space.point(design):
         if numbers[column] is None:
             cell, values = cells.get(column), pipeline.parameters[column].range
             shown = list(values.options) if isinstance(values, Choice) else values
             raise Unusable(
                 f"{column} is empty" if is_blank(cell) else f"{column}={cell!r} is not in {shown}{comma_hint(cell)}"
             )
+    for problem in filter(None, (simplex.problem(design) for simplex in space.simplices)):
+        raise Unusable(f"the {problem}")
+    point = space.point(space.balanced(design[None])[0])
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
             raise Unusable(f"it fails the where of {name}()")

@@ -10,7 +10,7 @@ from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
 from flowbo.pipeline.branches import Unset, branch, keys_of
 from flowbo.pipeline.configs import Config
-from flowbo.pipeline.declarations import declaration_problems, read_ranges
+from flowbo.pipeline.declarations import Declared, declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Range
@@ -29,7 +29,7 @@ class Resolver:
     ) -> None:
         self._inputs, self._problems = inputs, problems
         self.doubts: list[str] = []
-        self.ranges: dict[Column, Range] = {}
+        self.ranges: dict[Column, Declared] = {}
         self._owners: dict[str, list[str]] = {}
         self._made = {name: Feed(name) for name in declared}
         self._sound: set[str] = set()

@@ -40,6 +40,7 @@ class Binding:
         shared_keys: Its parameters that are keys of a `Config`.
         settings: By argument, the parameters to set in an input before the argument is taken from it, with their paths.
         opaque: The arguments that may depend on any part of their input.
+        mixtures: The parts of each of its parameters that is a `Mixture`.
     """
 
     feeds: Mapping[str, Feed] = field(default_factory=dict)
@@ -48,14 +49,24 @@ class Binding:
     shared_keys: tuple[str, ...] = ()
     settings: Mapping[str, tuple[tuple[str, KeyPath], ...]] = field(default_factory=dict)
     opaque: frozenset[str] = frozenset()
+    mixtures: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def keys(self) -> tuple[str, ...]:
         """The parameters that are no arguments."""
         return self.own_keys + self.shared_keys
 
+    def mixed(self, values: Mapping[str, object]) -> dict[str, object]:
+        """The values with one dict in the place of the shares of each mixture."""
+        mixed = dict(values)
+        for name, parts in self.mixtures.items():
+            if shares := {part: mixed.pop(key) for part in parts if (key := f"{name}.{part}") in mixed}:
+                mixed[name] = shares
+        return mixed
+
     def arguments(self, loaded: Mapping[str, object]) -> dict[str, object]:
         """From parents, inputs and parameters by their own names, to what the function is called with."""
+        loaded = self.mixed(loaded)
         arguments = {name: value for name, value in loaded.items() if name not in (*self.hidden, *self.keys)}
         for name, feed in {**{name: Feed(name) for name in self.settings}, **self.feeds}.items():
             value = loaded[feed.source]

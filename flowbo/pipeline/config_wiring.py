@@ -16,7 +16,8 @@ from flowbo.fingerprints.traversal import unversioned
 from flowbo.pipeline.bindings import Feed, Inputs
 from flowbo.pipeline.branches import KeyPath, Unset, branch, is_within, omegaconf_on, overlap, with_value
 from flowbo.pipeline.configs import Config
-from flowbo.pipeline.declarations import read_range
+from flowbo.pipeline.declarations import Declared, read_range
+from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.masks import follows
 from flowbo.pipeline.parameters import Choice, Range
@@ -39,7 +40,7 @@ class ConfigWiring:
     """`nodes` must be in running order. They become those that take the keys, and `ranges` gains the keys' own."""
 
     def __init__(
-        self, nodes: Mapping[str, Node], inputs: Inputs, ranges: dict[Column, Range], problems: list[str]
+        self, nodes: Mapping[str, Node], inputs: Inputs, ranges: dict[Column, Declared], problems: list[str]
     ) -> None:
         self._inputs, self._ranges, self._problems = inputs, ranges, problems
         self.doubts: list[str] = []
@@ -180,11 +181,10 @@ class ConfigWiring:
             return hints.get(place.path[-1])
         return None
 
-    def _derived(self, place: Place, values: Range, branches: set[Place]) -> set[Place]:
+    def _derived(self, place: Place, values: Declared, branches: set[Place]) -> set[Place]:
         """The branches that code works out from a key, as a property or a resolver may. They are found by trial."""
         whole, found = self._whole(place.root), set[Place]()
-        trials = values.options[:_MOST_TRIALS] if isinstance(values, Choice) else (values.low, values.high)
-        for trial in trials if branches else ():
+        for trial in _trials(values) if branches else ():
             with suppress(Exception):
                 changed = with_value(whole, place.path, trial, place.root)
                 found |= {other for other in branches - found if _differs(whole, changed, other.path)}
@@ -205,11 +205,10 @@ class ConfigWiring:
         """A node that takes a conditional key takes the keys that its condition names too."""
         columns = {(place.root, place.key): column for place, column in self._columns.items()}
         for place, column in self._columns.items():
-            if isinstance(when := self._ranges[column].when, Mapping):
+            if not isinstance(values := self._ranges[column], Mixture) and isinstance(when := values.when, Mapping):
                 named = {
                     columns[place.root, key].name if (place.root, key) in columns else key: when[key] for key in when
                 }
-                values = self._ranges[column]
                 self._ranges[column] = (
                     Choice(values.options, when=named) if isinstance(values, Choice) else replace(values, when=named)
                 )
@@ -248,6 +247,12 @@ class ConfigWiring:
         )
         inputs = tuple(dict.fromkeys(feeds[argument].source for argument in self._taken[node.name]))
         return replace(node, tuned=self._tuned[node.name], inputs=inputs, binding=binding)
+
+
+def _trials(values: Declared) -> Sequence[object]:
+    if isinstance(values, Mixture):
+        return values.examples()
+    return values.options[:_MOST_TRIALS] if isinstance(values, Choice) else (values.low, values.high)
 
 
 def _way(feed: Feed) -> KeyPath:

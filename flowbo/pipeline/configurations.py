@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 
 import numpy as np
@@ -21,7 +21,8 @@ def to_configuration(space: Space, point: Point) -> Configuration:
     configuration: Configuration = {}
     for column, number in space.point(space.design(space.setting(point))).items():
         configuration.setdefault(column.node, {})[column.name] = space.axes[space.index[column]].native(number)
-    return configuration
+    nodes = {**space.pipeline.nodes, **space.pipeline.unused}
+    return {name: nodes[name].binding.mixed(values) for name, values in configuration.items()}
 
 
 def to_point(
@@ -55,6 +56,8 @@ def to_point(
             problems.append(f"{column} is missing. Give it a value.")
         elif column not in active and not is_open:
             point.pop(column, None)
+    problems += [f"The {problem}." for item in space.simplices if (problem := item.problem(space.design(point)))]
+    point = space.point(space.balanced(space.design(point)[None])[0])
     if not problems and space.filled(space.design(point)) is None:
         names = [f"{name}()" for name, node in space.pipeline.nodes.items() if node.declared.where]
         problems.append(f"{configuration} fails the where of {' or '.join(names)}.")
@@ -98,6 +101,18 @@ def _activate(space: Space, point: dict[Column, float]) -> None:
                 waiting.append(controller)
 
 
+def _by_share(
+    values: Mapping[str, object], mixtures: Mapping[str, tuple[str, ...]], problems: list[str]
+) -> Iterator[tuple[str, object]]:
+    for name, value in values.items():
+        if name not in mixtures:
+            yield name, value
+        elif isinstance(value, Mapping):
+            yield from ((f"{name}.{part}", share) for part, share in value.items())
+        else:
+            problems.append(f"{name} needs a dict of the shares of {list(mixtures[name])}, not {value!r}.")
+
+
 def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object], list[str]]:
     if not isinstance(configuration, Mapping):
         raise UsageError(
@@ -111,7 +126,8 @@ def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object],
         elif not isinstance(values, Mapping):
             problems.append(f"{node!r} needs a dict of its parameters, not {values!r}.")
         else:
-            for name, value in values.items():
+            mixtures = (pipeline.nodes.get(node) or pipeline.unused[node]).binding.mixtures
+            for name, value in _by_share(values, mixtures, problems):
                 if Column(node, name) in space.index and name != STEP:
                     given[Column(node, name)] = value
                 elif node not in pipeline.unused:

@@ -6,17 +6,20 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import networkx as nx
 
 from flowbo.pipeline.graph import Column, Node, Parameter
+from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Choice, Each, Fidelity, Int, Range, as_range
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.steps import MAX_STEPS
 
 _MOST_CONDITION_VALUES = 10_000
+Declared: TypeAlias = Range | Mixture
 
 
 def declaration_problems(function: Callable[..., object], declared: Declaration) -> list[str]:
@@ -83,10 +86,10 @@ def reference_problems(node: Node) -> list[str]:
     return [f"{node.name}() {problem}." for problem in found]
 
 
-def read_ranges(function: Callable[..., object], declared: Declaration, problems: list[str]) -> dict[Column, Range]:
+def read_ranges(function: Callable[..., object], declared: Declaration, problems: list[str]) -> dict[Column, Declared]:
     """The ranges of the node's own parameters. What is wrong with them is added to `problems`."""
     arguments = inspect.signature(function).parameters
-    ranges: dict[Column, Range] = {}
+    ranges: dict[Column, Declared] = {}
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
         annotation = arguments[name].annotation if name in arguments else None
         if (values := read_range(f"{declared.name}.{name}", given, annotation, problems)) is not None:
@@ -94,14 +97,37 @@ def read_ranges(function: Callable[..., object], declared: Declaration, problems
     return ranges
 
 
-def read_range(label: str, given: object, annotation: object, problems: list[str]) -> Range | None:
-    values = as_range(given, annotation)
+def read_range(label: str, given: object, annotation: object, problems: list[str]) -> Declared | None:
+    values = given if isinstance(given, Mixture) else as_range(given, annotation)
     if values is None:
         found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
     else:
         found = values.problems()
     problems += [f"{label} {problem}." for problem in found]
     return None if found else values
+
+
+def split_mixtures(
+    nodes: Mapping[str, Node], declared: Mapping[Column, Declared]
+) -> tuple[dict[str, Node], dict[Column, Range]]:
+    """The nodes and the ranges with a parameter for each share, in the place of each mixture."""
+    ranges: dict[Column, Range] = {}
+    for column, values in declared.items():
+        parts = values.shares(column.name) if isinstance(values, Mixture) else {column.name: values}
+        ranges |= {Column(column.node, name): part for name, part in parts.items()}
+
+    def split(node: Node) -> Node:
+        tuned, defaults, mixtures = dict(node.tuned), dict(node.defaults), {}
+        for name, column in node.tuned.items():
+            if isinstance(mixture := declared.get(column), Mixture):
+                mixtures[name], default = mixture.parts, defaults.pop(name, None)
+                del tuned[name]
+                tuned |= {share: Column(column.node, share) for share in mixture.shares(name)}
+                if isinstance(default, Mapping):
+                    defaults |= {f"{name}.{part}": default.get(part, 0.0) for part in mixture.parts}
+        return replace(node, tuned=tuned, defaults=defaults, binding=replace(node.binding, mixtures=mixtures))
+
+    return {name: split(node) for name, node in nodes.items()}, ranges
 
 
 def read_parameters(

@@ -106,7 +106,7 @@ class Node:
         cost = self.declared.cost
         if not callable(cost):
             return float(cost or 0)
-        given = {name: arguments.get(name, self.defaults.get(name)) for name in self.cost_arguments}
+        given = self._given(self.cost_arguments, arguments)
         try:
             amount = as_real(cost(**given))
         except Exception as error:
@@ -119,7 +119,7 @@ class Node:
         """Whether `where` holds. It is waived if it cannot be judged for want of an inactive parameter."""
         if self.declared.where is None:
             return True
-        given = {name: arguments.get(name, self.defaults.get(name)) for name in self.where_arguments}
+        given = self._given(self.where_arguments, arguments)
         try:
             return bool(self.declared.where(**given))
         except Exception as error:
@@ -127,14 +127,17 @@ class Node:
                 return True
             raise PipelineError(f"The where of {self.name}() raised {error!r} at {given}. Mend it.") from error
 
+    def _given(self, names: tuple[str, ...], arguments: Mapping[str, object]) -> dict[str, object]:
+        return self.binding.mixed({name: arguments.get(name, self.defaults.get(name)) for name in names})
+
     def _arguments_of(self, function: object) -> tuple[str, ...]:
+        """What a cost or a where takes. A mixture is listed by its shares."""
         if not callable(function):
             return ()
-        offered = (*self.tuned, *self.parents, *self.defaults)
-        taken = inspect.signature(function).parameters
-        if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
-            return tuple(dict.fromkeys([*self.tuned, *[name for name in taken if name in offered]]))
-        return tuple(name for name in taken if name in offered)
+        offered, taken = (*self.tuned, *self.parents, *self.defaults), inspect.signature(function).parameters
+        shares = [f"{name}.{part}" for name in taken for part in self.binding.mixtures.get(name, ())]
+        is_open = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
+        return tuple(dict.fromkeys(name for name in (*[*self.tuned] * is_open, *taken, *shares) if name in offered))
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ class Masks:
         self._inputs, self._binding, self._source = pipeline.inputs, node.binding, source
         self._root, self._path = pipeline.inputs.locate(source)
         self._feeds = {name: feed for name, feed in node.feeds.items() if feed.source == source}
-        self._always = {key for key in node.binding.keys if not pipeline.parameters[node.tuned[key]].conditions}
+        conditional = {name for name, column in node.tuned.items() if pipeline.parameters[column].conditions}
+        self._always = set(node.binding.keys) - conditional
 
     @property
     def name(self) -> str:

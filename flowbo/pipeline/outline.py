@@ -21,6 +21,7 @@ class ParameterOutline:
     """`owner` is the node that declares it. A Choice has `options`, and a number has its range.
 
     If it tunes a key of a study's input, `input` names that input, and `key` is the dotted key from its root.
+    If it is a part of a `Mixture`, `share` is its place among the parts.
     """
 
     owner: str
@@ -33,6 +34,7 @@ class ParameterOutline:
     input: str | None = None
     key: str | None = None
     is_level: bool = False
+    share: int | None = None
 
     def position(self, token: Token) -> float | None:
         """Where a number lies in the range, from 0 to 1."""
@@ -115,10 +117,25 @@ class Outline:
         return digest(*sorted(self.items))
 
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]], value_of: ValueOf) -> dict[str, dict[str, Any]]:
-        return {
-            owner: {name: value_of(owner, name, token) for name, token in values.items()}
-            for owner, values in tokens.items()
-        }
+        """As users get it, with one dict for the shares of each mixture."""
+        configuration: dict[str, dict[str, Any]] = {}
+        for owner, values in tokens.items():
+            own, places = configuration.setdefault(owner, {}), self._shares.get(owner, {})
+            for name in sorted(values, key=lambda name: places.get(name, -1)):
+                if name in places:
+                    mixture, _, part = name.rpartition(".")
+                    own.setdefault(mixture, {})[part] = values[name]
+                else:
+                    own[name] = value_of(owner, name, values[name])
+        return configuration
+
+    @cached_property
+    def _shares(self) -> dict[str, dict[str, int]]:
+        found: dict[str, dict[str, int]] = {}
+        for name, parameter in (pair for node in self.nodes.values() for pair in node.tuned.items()):
+            if parameter.share is not None:
+                found.setdefault(parameter.owner, {})[name] = parameter.share
+        return found
 
     def code_digest(self) -> str:
         """Changes with any edit that sets runs aside."""

@@ -18,6 +18,7 @@ from flowbo.pipeline.branches import branch
 from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.masks import Masks, newly_followed
+from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, ParameterOutline
 from flowbo.pipeline.parameters import Choice, Float
 from flowbo.pipeline.problems import refuse
@@ -141,6 +142,8 @@ class Snapshot:
                 code = _with_part(code, label, digest(label, part))
         if node.binding.feeds:
             code = _with_part(code, "its inputs=", digest(str(node.binding)))
+        if node.binding.mixtures:
+            code = _with_part(code, "the parts of its mixtures", digest(ascii(sorted(node.binding.mixtures.items()))))
         for key in newly_followed(self.pipeline, node):
             label = f"the tuned {key!r} in interpolations, where earlier runs had the config's own value"
             code = _with_part(code, label, digest("interpolated", key))
@@ -183,8 +186,11 @@ class Snapshot:
         parameter = self.pipeline.parameters[column]
         values, (source, key) = parameter.range, parameter.place or (None, None)
         if isinstance(owner := self.pipeline.nodes.get(column.node, node).function, Program):
-            key = owner.overrides.get(column.name)
-        outline = ParameterOutline(column.node, input=source, key=key)
+            whole = values.mixture if isinstance(values, Share) else column.name
+            key = owner.overrides[whole] + column.name.removeprefix(whole) if whole in owner.overrides else None
+        outline = ParameterOutline(
+            column.node, input=source, key=key, share=values.place if isinstance(values, Share) else None
+        )
         if not isinstance(values, Choice):
             step = None if values.step is None else float(values.step)
             return replace(outline, low=float(values.low), high=float(values.high), log=bool(values.log), step=step)

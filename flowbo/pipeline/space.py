@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from flowbo.errors import PipelineError
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
+from flowbo.pipeline.mixtures import Share, Simplex
 from flowbo.pipeline.parameters import Choice, Fidelity, Float, Int, Range, decimals, step_count
 from flowbo.pipeline.rules import MOST_TRIES, Rule, bound_rules, where_rules
 from flowbo.pipeline.steps import Steps
@@ -111,6 +112,14 @@ class LevelAxis(Axis):
         return np.where(np.isnan(values), values, self.high)
 
 
+def _simplices(pipeline: Pipeline) -> list[Simplex]:
+    found: dict[str, list[tuple[int, float, float]]] = {}
+    for index, (column, parameter) in enumerate(pipeline.parameters.items()):
+        if isinstance(share := parameter.range, Share):
+            found.setdefault(f"{column.node}.{share.mixture}", []).append((index, share.low, share.high))
+    return [Simplex(name, *map(np.array, zip(*parts, strict=True))) for name, parts in found.items()]
+
+
 def _axis(values: Range) -> Axis:
     return (
         StepAxis(values)
@@ -151,6 +160,7 @@ class Space:
             for column in TopologicalSorter(depends).static_order()
             for controller, options in depends[column].items()
         ]
+        self.simplices = _simplices(pipeline)
         self.wheres = where_rules(self)
         self._stepped = [index for index, axis in enumerate(self.axes) if axis.step and axis.count > 1]
 
@@ -232,7 +242,13 @@ class Space:
         return units
 
     def from_unit(self, units: Array) -> Array:
-        return self.deactivate(self._values(units))
+        return self.deactivate(self.balanced(self._values(units)))
+
+    def balanced(self, designs: Array, movable: Array | bool = True) -> Array:
+        """Make the shares of each mixture sum to 1, in place. Those that are `movable` give way first."""
+        for simplex in self.simplices:
+            simplex.balance(designs, np.broadcast_to(movable, designs.shape))
+        return designs
 
     def deactivate(self, designs: Array) -> Array:
         """Set the parameters whose conditions fail to NaN, in place."""
@@ -245,14 +261,18 @@ class Space:
         missing = np.isnan(designs)
         if missing.any():
             designs = np.where(missing, self._values(rng.random(designs.shape)), designs)
-        return self.deactivate(designs.copy())
+        return self.deactivate(self.balanced(designs.copy(), missing))
 
     def confine(self, designs: Array) -> Array:
         """Move values from before a range was edited to the nearest that it holds now."""
         confined = np.empty_like(designs)
         for index, axis in enumerate(self.axes):
             confined[:, index] = axis.snap(designs[:, index])
-        return confined
+        for simplex in self.simplices:  # A part that is new takes what the others leave.
+            shares = confined[:, simplex.indices]
+            is_new = np.isnan(shares) & ~np.isnan(shares).all(1, keepdims=True)
+            confined[:, simplex.indices] = np.where(is_new, simplex.lows, shares)
+        return self.balanced(confined, np.isnan(designs))
 
     def allowed(self, designs: Array, rules: list[Rule] | None = None) -> Array:
         """Which designs pass the rules, by default all of them."""

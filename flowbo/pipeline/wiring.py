@@ -16,7 +16,8 @@ from flowbo.errors import FlowboWarning, PipelineError, UsageError
 from flowbo.pipeline.arguments import Resolver
 from flowbo.pipeline.bindings import Inputs
 from flowbo.pipeline.config_wiring import ConfigWiring
-from flowbo.pipeline.declarations import read_parameters, reference_problems
+from flowbo.pipeline.declarations import read_parameters, reference_problems, split_mixtures
+from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.nodes import Declaration, declaration_of
@@ -54,15 +55,20 @@ def build_pipeline(
     configs = ConfigWiring(ordered, given, resolver.ranges, problems)
     nodes = {name: configs.nodes[name] for name in nodes}
     problems += [problem for node in nodes.values() for problem in reference_problems(node)]
-    parameters = read_parameters(nodes, resolver.ranges, problems)
+    nodes, ranges = split_mixtures(nodes, resolver.ranges)
+    if len(ranges) > MAX_PARAMETERS:
+        problems.append(f"The pipeline has {len(ranges)} parameters and shares, and the limit is {MAX_PARAMETERS}.")
+    parameters = read_parameters(nodes, ranges, problems)
     refuse(problems + _each_problems(nodes, parameters) or _level_problems(nodes, parameters))
 
     configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
     for message in (*resolver.doubts, *configs.doubts):
         warnings.warn(message, FlowboWarning, stacklevel=3)
-    parameters |= {
-        column: replace(parameters[column], place=(place.root, place.key)) for column, place in configs.places.items()
-    }
+    for column, values in ranges.items():
+        name = values.mixture if isinstance(values, Share) else column.name
+        if place := configs.places.get(Column(column.node, name)):
+            key = place.key + column.name.removeprefix(name)
+            parameters[column] = replace(parameters[column], place=(place.root, key))
     return _pipeline(nodes, parameters, given, goals, goals[0].node)
 
 

@@ -34,6 +34,7 @@ def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[s
         token = best.tokens.get(owner, {}).get(name)
         position = parameter.position(token)
         has_middle = (parameter.high or 0) - (parameter.low or 0) > 1.5 * (parameter.step or 0)
+        has_middle &= parameter.share is None
         if position is not None and has_middle and min(position, 1 - position) <= _EDGE and (owner, name) not in idle:
             end = "low" if position < 0.5 else "high"
             setting = f"{printable(owner)}.{printable(name)}, {short(token)},"
@@ -59,6 +60,7 @@ def _idle(data: ReportData) -> list[tuple[str, str]]:
         options = parameters[owner, name].options
         if (
             share < _NEGLIGIBLE_SHARE
+            and parameters[owner, name].share is None
             and len(tried) >= min(len(options) if options else _FEWEST_VALUES, _FEWEST_VALUES) > 1
         ):
             idle.append((owner, name))

@@ -124,7 +124,11 @@ class ReportData:
         return cost_text(amount, self.is_timed)
 
     def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
-        return self.outline.configuration(tokens, self.value_of)
+        """For displays, in which each share of a mixture is a parameter."""
+        return {
+            owner: {name: self.value_of(owner, name, token) for name, token in values.items()}
+            for owner, values in tokens.items()
+        }
 
     def run(self, record: Record) -> Run:
         return self.history.public_run(record, self.value_of)

@@ -130,9 +130,9 @@ def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
                 other = {
                     **other,
                     "target": _target(data, other["target"]),
-                    "params": data.configuration(other.get("params", {})),
+                    "params": data.outline.configuration(other.get("params", {}), data.value_of),
                 }
-            params = data.configuration(_reaching(data, reason.target, plan.configuration))
+            params = data.outline.configuration(_reaching(data, reason.target, plan.configuration), data.value_of)
             found.append(
                 Decision(
                     plan.id, reason.kind, _target(data, reason.target), tuple(reason.stages), cached, reason.gain,

@@ -31,6 +31,8 @@ def short(value: object) -> str:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
     if isinstance(value, tuple):
         return f"({', '.join(map(short, value))})"
+    if isinstance(value, dict) and all(isinstance(share, float) for share in value.values()):
+        return f"{{{', '.join(f'{printable(part)}: {short(share)}' for part, share in value.items())}}}"
     return printable(getattr(value, "__name__", value))
 
 

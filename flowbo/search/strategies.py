@@ -45,10 +45,13 @@ def check_suits(choice: StrategyChoice, pipeline: Pipeline) -> None:
         return
     for name in pipeline.steps if choice != "random" else ():
         raise UsageError(f"{name}() has steps, which the strategy {choice!r} cannot use. Use the default.")
-    if pipeline.each or pipeline.level or pipeline.has_trade_off:
-        feature = (
-            "an Each" if pipeline.each else "a Fidelity" if pipeline.level else "several objectives or constraints"
-        )
+    features = {
+        "an Each": pipeline.each,
+        "a Fidelity": pipeline.level,
+        "several objectives or constraints": pipeline.has_trade_off,
+        "a Mixture": choice != "random" and any(node.binding.mixtures for node in pipeline.nodes.values()),
+    }
+    for feature in filter(features.get, features):
         raise UsageError(f"The strategy {choice!r} cannot use {feature}. Use the default.")
 
 

@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 from sklearn.base import clone
 
-from flowbo import Choice, Float, Int, UsageError
+from flowbo import Choice, Float, Int, Mixture, UsageError
 from flowbo.pipeline.parameters import optuna_range
 
 # scikit-learn keeps names that end in an underscore for what is learned, so no parameter has this one.
@@ -75,6 +75,8 @@ def _dimension(name: str, values: Any) -> Dimension:
     values = optuna_range(values) or values
     if isinstance(values, Float | Int | Choice):
         return Dimension(name, values)
+    if isinstance(values, Mixture):
+        raise UsageError(f"FlowSearchCV cannot tune {name!r} as a Mixture. Use a Study, or give a list of dicts.")
     if hasattr(values, "rvs"):
         return _distribution(name, values)
     is_sequence = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
