@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -24,13 +24,17 @@ if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
 
 _LIKELY_FEASIBLE = 0.9
+_DEVIATIONS_IN_INTERVAL = 3.29
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """The configuration that the model expects most of, with the objective's posterior mean and deviation.
+    """The configuration that the model expects most of.
 
-    `steps` has the step of each stepped node at which it expects that.
+    Attributes:
+        mean: The objective that it predicts there, as `Study.predict` does.
+        std: The standard deviation of a normal distribution whose 90% interval is as wide as that prediction's.
+        steps: The step of each stepped node at which it expects that.
     """
 
     params: Configuration
@@ -49,14 +53,20 @@ def consult(
         from flowbo.search.fitted import FittedModel
 
         situation = Situation(session.observations, session.costs, seed, session.journal.fact("memory") or {})
-        # The corrections serve the choice of runs. Without the warp, the model is in the objective's own unit.
+        # Most corrections serve only the choice of runs.
         settings = load_strategy(strategy).settings
         settings = replace(settings, samples=samples, corrections=settings.corrections & {*uses})
         yield FittedModel(situation, settings)
 
 
+def forecasting(session: Session) -> AbstractContextManager[FittedModel]:
+    """The model behind predictions, whatever the strategy. A mean over items needs the objective's own scale."""
+    uses = ("hints", "curves", *["warp"] * (session.snapshot.pipeline.each is None))
+    return consult(session, "pkgfn", session.seed, uses=uses)
+
+
 def recommend(session: Session) -> Recommendation:
-    with consult(session, session.strategy, session.seed, uses=("hints", "curves")) as model:
+    with consult(session, session.strategy, session.seed, uses=("hints", "curves", "warp")) as model:
         recommendation, chance = best_guess(model)
     if chance < 0.5:
         message = (
@@ -77,11 +87,10 @@ def best_guess(model: FittedModel) -> tuple[Recommendation, float]:
         return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
-    means, deviations, _ = network.belief_of(goal, design[None])
-    variance = means.var() + (deviations**2).mean()
+    low, median, high = model.forecast(goal).quantiles(design[None])[0].tolist()
     configuration = to_configuration(model.space, model.space.point(design))
-    mean, chance = goal.sign * float(means.mean()), float(network.feasibility(design[None])[0][0])
-    return Recommendation(configuration, mean, float(variance**0.5), _steps(model, design)), chance
+    chance = float(network.feasibility(design[None])[0][0])
+    return Recommendation(configuration, median, (high - low) / _DEVIATIONS_IN_INTERVAL, _steps(model, design)), chance
 
 
 def _steps(model: FittedModel, design: Array) -> dict[str, int]:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import logging
+from dataclasses import asdict
+from flowbo.storage.outlook import Outlook
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -122,6 +125,7 @@ class Session:
                 self.stock = Stock(self.observations)
                 self._described: dict[Result, BestRecord] = {}
                 self._noted: list[Result] | None = None
+                self.outlook: Outlook | None = None
                 self.favourite = (self.journal.fact("best") or {}).get("run")
                 self._revision = revision
 
@@ -273,6 +277,9 @@ class Session:
 
     def note_stop(self, reason: str | None, budget: float) -> None:
         self._note("stop", {"reason": reason, "budget": budget if np.isfinite(budget) else None})
+
+    def note_outlook(self, outlook: Outlook | None) -> None:
+        self._note("outlook", outlook and json.loads(json.dumps(asdict(outlook))))
 
     def _sources(self, history: History) -> list[Source]:
         return [] if self.copies is None else load_sources(self.journal, history, self.copies)

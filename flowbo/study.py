@@ -14,7 +14,7 @@ from datetime import timedelta
 from numbers import Integral
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from flowbo.commands.linking import linked
 from flowbo.edits.adoption import keep
@@ -27,7 +27,9 @@ from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, listed_nodes
-from flowbo.recommend import Recommendation, recommend
+from flowbo.predictions import Prediction, outlook, predict
+from flowbo.recommend import Recommendation, choose_noisy_best, recommend
+from flowbo.storage.outlook import Outlook
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
@@ -110,6 +112,7 @@ class Study(StudyView):
         self._space: Space = Space(build_pipeline(linked(self._nodes), self._inputs, **self._aim))
         self._space.check_constraints()
         check_suits(chosen, self._space.pipeline)
+        self._is_temporary: bool = path is None
         if path is None:
             path = tempfile.mkdtemp(prefix="flowbo-")
             weakref.finalize(self, remove_temporary, path, os.getpid())
@@ -173,6 +176,9 @@ class Study(StudyView):
                 reason = self._loop.run()
                 session.note_stop(reason, limits.budget)
                 self._loop = None
+                if not self._is_temporary:
+                    choose_noisy_best(session)
+                    session.note_outlook(outlook(session))
                 display.stopped(reason)
         if self._session.front():
             return self.best
@@ -192,6 +198,21 @@ class Study(StudyView):
         the nearest miss, with a warning.
         """
         return recommend(self._session.current())
+
+    @overload
+    def predict(self, params: Mapping[str, Mapping[str, Any]], result: str | None = None) -> Prediction: ...
+    @overload
+    def predict(self, params: Iterable[Mapping[str, Any]], result: str | None = None) -> list[Prediction]: ...
+    def predict(self, params: Any, result: str | None = None) -> Prediction | list[Prediction]:
+        """What a configuration would give, with a 90% interval. Nothing is run.
+
+        Args:
+            params: A whole configuration, or a list of them. One that was measured without noise gives its measurement.
+            result: The name of an objective or of a bounded result. By default it is the first objective.
+        """
+        is_list = isinstance(params, Iterable) and not isinstance(params, Mapping | str)
+        found = predict(self._session.current(), list(params) if is_list else [params], result)
+        return found if is_list else found[0]
 
     def evaluate(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None = None) -> Any:
         """Run one whole configuration now, reusing what is cached, and return the objective as a float.
@@ -364,7 +385,12 @@ class Study(StudyView):
                 settle_noisy_best(session)
             return session.best_records()
 
-        return ReportData(session.folder, session.history, session.observations.results, front, session.snapshot.value)
+        def latest() -> Outlook | None:
+            is_tuning = self._loop is not None
+            return Outlook.stored(session.journal.fact("outlook"), history.outline) if is_tuning else outlook(session)
+
+        history = session.history
+        return ReportData(session.folder, history, session.observations.results, front, session.snapshot.value, latest)
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         try:

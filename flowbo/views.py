@@ -20,6 +20,8 @@ from flowbo.report.decisions import Decision, decisions
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
+from flowbo.report.trust import standard_error
+from flowbo.storage.outlook import Outlook
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results, noted_front
 from flowbo.storage.versions import Version, earlier_versions, stored_versions
@@ -52,6 +54,11 @@ class Best:
     steps: dict[str, int] = field(default_factory=dict)
     values: dict[str, float] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def std(self) -> float:
+        """The standard error of `value` under noise or over an `Each`, and otherwise 0."""
+        return standard_error(self._origin[0]._report_data(), self._origin[1])
 
     def output(self, name: str) -> Any:
         """Load what a stage returned for this configuration. A node that the objective does not need is run now.
@@ -153,8 +160,8 @@ class StudyView:
     def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
         """A Plotly figure.
 
-        The kinds are "progress", "pareto", "curves", "parallel", "parameters", "importance", "pipeline", "reuse" and
-        "timeline".
+        The kinds are "progress", "pareto", "curves", "parallel", "parameters", "slices", "validation", "importance",
+        "pipeline", "reuse" and "timeline".
         """
         require("plotly")
         from flowbo.report.figures import draw
@@ -265,7 +272,8 @@ class SavedStudy(StudyView):
                     raise StorageError(f"The study in {journal.folder.path} has not started yet. Run its script first.")
                 history = History(Outline.from_json(outline), journal.records(), {})
                 front, results = noted_front(journal.fact("best"), history), Results(history)
-                data = ReportData(journal.folder, history, results, lambda: front, shown_value)
+                outlook = Outlook.stored(journal.fact("outlook"), history.outline)
+                data = ReportData(journal.folder, history, results, lambda: front, shown_value, lambda: outlook)
                 self._latest = revision, data
         return self._latest[1]
 
@@ -297,7 +305,7 @@ class _EarlierStudy(SavedStudy):
     def __init__(self, study: StudyView, version: Version, history: History) -> None:
         # A temporary study's folder lasts as long as it does.
         self._study, self._journal, front = study, Journal(Folder(study.path)), version.front(history)
-        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, shown_value, version)
+        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, shown_value, version=version)
 
     def _report_data(self) -> ReportData:
         return self._data

@@ -7,6 +7,7 @@ factorisation however long a curve is (Higdon et al., 2008).
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,14 @@ class CurveProcess:
         self._weights = np.concatenate([self._weights, self.predict(inputs)[0]])
         self._inputs = np.concatenate([self._inputs, self._scaled(inputs)])
         self._factorise()
+
+    def without(self, inputs: Array) -> CurveProcess:
+        """A copy that has not seen its runs at these inputs (n, d). It keeps the components and the kernel."""
+        is_kept, other = ~(np.abs(self._inputs[:, None] - self._scaled(inputs)) < 1e-9).all(-1).any(-1), copy(self)
+        if is_kept.any():
+            other._inputs, other._weights = self._inputs[is_kept], self._weights[is_kept]
+            other._factorise()
+        return other
 
     def correlation(self, wanted: Array, observed: Array) -> Array:
         """How the largest component at each of the `observed` inputs (n, d) correlates with that at `wanted`."""

@@ -38,7 +38,7 @@ class OneObjective(Network):
     def _measured(self, results: Sequence[Result]) -> Array:
         # The mean of warped runs is not the warp of their mean.
         runs = [self.observations.get(record) for result in results for record in result.records]
-        values = self._scaled(self.objective, np.array([run.signals[self.objective] for run in runs]))
+        values = self.scaled(self.objective, np.array([run.signals[self.objective] for run in runs]))
         sizes = np.array([len(result.records) for result in results])
         return np.asarray(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes)[:, None]
 
@@ -73,7 +73,7 @@ class TradeOff(Network):
 
     def _measured(self, results: Sequence[Result]) -> Array:
         columns = [(goal, np.array([result.values[goal.name] for result in results])) for goal in self._objectives]
-        return np.column_stack([self._way(goal) * self._scaled(self.goals[goal], part) for goal, part in columns])
+        return np.column_stack([self._way(goal) * self.scaled(self.goals[goal], part) for goal, part in columns])
 
     def _leading(self) -> list[Result]:
         return self.observations.front()
@@ -91,7 +91,7 @@ class TradeOff(Network):
         for goal, signal in self.goals.items():
             if goal.is_bounded:
                 ends = [
-                    (self._signs.get(signal) or 1) * open if end is None else self._scaled(signal, np.array([end]))[0]
+                    (self._signs.get(signal) or 1) * open if end is None else self.scaled(signal, np.array([end]))[0]
                     for end, open in ((goal.low, -np.inf), (goal.high, np.inf))
                 ]
                 bounds.append(Bound(signal, *sorted(map(float, ends))))
@@ -125,7 +125,7 @@ class TradeOff(Network):
             runs = self.observations.successes(signal.node) if pipeline.is_exact(signal.node) else []
             runs = [run for run in runs if run.inside and signal in run.signals]
             mask = self.space.masks[signal.node][None]
-            values = self._scaled(signal, np.array([run.signals[signal] for run in runs])).tolist()
+            values = self.scaled(signal, np.array([run.signals[signal] for run in runs])).tolist()
             hashes = row_hashes(self.observations.designs(runs), mask)[:, 0].tolist()
             found[signal] = mask, dict(zip(hashes, values, strict=True))
         return found

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import partial
+from copy import copy
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -251,9 +252,41 @@ class Network(ABC):
         """What to multiply an objective's signal by so that more is better."""
         return goal.sign * (self._signs.get(self.goals[goal]) or 1)
 
-    def _scaled(self, signal: Signal, values: Array) -> Array:
+    def scaled(self, signal: Signal, values: Array) -> Array:
+        """From the user's unit to the network's scale."""
         values = (self._signs.get(signal) or 1) * values
         return self.processes[signal].warp(self.fences[signal](values)) if signal in self.processes else values
+
+    def unscaled(self, signal: Signal, values: Array) -> Array:
+        if signal in self.processes:
+            values = self.fences[signal].inverse(self.processes[signal].warp.inverse(values))
+        return (self._signs.get(signal) or 1) * values
+
+    def without(self, design: Array) -> Network:
+        """As if no node had run at this design's setting. Nothing is fitted again."""
+        other = copy(self)
+        other.processes, other.curves, other.formulas = dict(self.processes), dict(self.curves), dict(self.formulas)
+        for name, (hashes, inputs) in self._runs_by_setting.items():
+            own = inputs[hashes == np.uint64(self.space.setting_hashes(name, design[None])[0])]
+            for signal in self.processes.keys() & self.layouts[name].signals:
+                other.processes[signal] = self.processes[signal].without(torch.from_numpy(own))
+            if name in self.curves:
+                other.curves[name] = self.curves[name].without(own)
+        for name, formula in self.formulas.items():
+            if isinstance(formula, CurveFormula):
+                other.formulas[name] = formula = copy(formula)
+                formula.curves = {parent: other.curves[parent] for parent in formula.curves}
+        return other
+
+    @cached_property
+    def _runs_by_setting(self) -> dict[str, tuple[Array, Array]]:
+        """For each node that is learned from several settings, the hash of each run's setting, and its inputs."""
+        found = {}
+        for name in filter(self.is_learned, self.pipeline.nodes):
+            runs = self.observations.successes(name)
+            if len(set(hashes := self.space.setting_hashes(name, self.observations.designs(runs)))) > 1:
+                found[name] = np.array(hashes, np.uint64), self._inputs_of_runs(name, runs)
+        return found
 
     def _apply(self, name: str, batch: Batch, values: Values, *, is_sampled: bool) -> Tensor:
         formula = self.formulas[name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict
 from typing import Any
 
@@ -77,6 +78,17 @@ class Process:
         self._targets = torch.cat([self._targets, targets])
         self._counts = torch.cat([self._counts, torch.ones_like(targets)])
         self._factorise()
+
+    def without(self, inputs: Tensor) -> Process:
+        """A copy that has not seen its runs at these inputs (n, d). It keeps the hyperparameters."""
+        is_kept = ~((self._inputs[:, None] - self.scale(inputs)).abs() < 1e-9).all(-1).any(-1)
+        is_kept[: self._sample.hints] = True
+        if is_kept.all() or not is_kept.any():
+            return self
+        other = copy(self)
+        other._inputs, other._targets, other._counts = self._inputs[is_kept], self._targets[is_kept], self._counts[is_kept]
+        other._factorise()
+        return other
 
     def mean(self, inputs: Tensor) -> Tensor:
         """Inputs (..., d) to means (...)."""

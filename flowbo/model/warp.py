@@ -11,6 +11,7 @@ from flowbo.pipeline.space import Array
 _FEWEST_VALUES = 5
 _HALVINGS = 12
 _LEAST_QUANTILE = 0.1
+_LARGEST_LOG = 100
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,12 @@ class Warp:
         if self.scale is None:
             return values
         return np.asarray(np.maximum(values, self.top) + self.scale * self.log_slopes(values))
+
+    def inverse(self, warped: Array) -> Array:
+        if self.scale is None:
+            return warped
+        logs = np.minimum(np.maximum(self.top - warped, 0) / self.scale, _LARGEST_LOG)
+        return np.asarray(np.maximum(warped, self.top) - self.scale * np.expm1(logs))
 
     def log_slopes(self, values: Array) -> Array:
         if self.scale is None:

@@ -20,6 +20,7 @@ from flowbo.report.text import cost_text
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
+from flowbo.storage.outlook import Outlook
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results
 from flowbo.storage.versions import Version
@@ -58,6 +59,7 @@ class ReportData:
     results: Results
     front: Callable[[], list[BestRecord]]
     value_of: ValueOf
+    outlook: Callable[[], Outlook | None] = lambda: None
     version: Version | None = None
 
     @property

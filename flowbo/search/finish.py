@@ -12,13 +12,25 @@ from flowbo.search.maximise import Effort, best_first, maximise
 from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Quote
+from flowbo.search.situation import Situation
 
 _GRID_LIMIT = 20_000
 _CHECKED = 32
+_REPEATED_SHARE, _MOST_REPEATS = 0.1, 3
 
 
 def reserve(model: FittedModel) -> float:
-    return [Way(model.situation), *model.situation.ways][-1].reserve(model)
+    situation = model.situation
+    usual = [Way(situation), *situation.ways][-1].reserve(model)
+    return max(usual, _repeats(situation) * situation.cost_margin * situation.whole_cost)
+
+
+def _repeats(situation: Situation) -> int:
+    """How many whole runs at the end measure a noisy best again. The items of an Each already average its noise."""
+    pipeline, total = situation.pipeline, situation.observations.history.spent + situation.room
+    if not (situation.confirm and pipeline.noisy and total < np.inf) or pipeline.each or pipeline.has_front:
+        return 0
+    return min(round(_REPEATED_SHARE * total / situation.whole_cost), _MOST_REPEATS) if situation.whole_cost else 0
 
 
 def last_resort(model: FittedModel) -> tuple[list[Plan], bool]:
@@ -41,6 +53,10 @@ def _last_plans(model: FittedModel, runnable: Array) -> list[Plan]:
 
     if not situation.has_result:
         return first(runnable[:_CHECKED], "start")
+    if _repeats(situation) and situation.room < reserve(model) + situation.whole_cost and model.incumbent:
+        leader = model.observations.design(model.incumbent[0])
+        if again := first([leader], "confirm"):
+            return again
     plans: list[Plan] = next(filter(None, (way.last_plans(model, runnable) for way in situation.ways[::-1])), [])
     if plans or not len(runnable):
         return plans

@@ -11,7 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
+from flowbo.model.forecast import Forecast
 from flowbo.model.hints import Hints
+from flowbo.pipeline.goals import Goal
 from flowbo.model.layout import lay_out
 from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
@@ -151,8 +153,20 @@ class FittedModel:
 
     @property
     def favourite(self) -> int | None:
-        """The id of the incumbent's run."""
-        return self.incumbent[0].record.id if self.incumbent else None
+        """The id of the best result's run. A single draw must be clearly better than a setting that was repeated."""
+        if self.incumbent is None:
+            return None
+        (best, top), results = self.incumbent, self.observations.feasible()
+        once = min(len(result.records) for result in results)
+        if len(best.records) == once and (repeated := [result for result in results if len(result.records) > once]):
+            belief = self.network.belief_of(self.situation.pipeline.goals[0], self.observations.design(best)[None])
+            values = self.network.on_scale(repeated)[:, 0]
+            if top - values.max() < math.sqrt(belief.means.var() + np.square(belief.deviations).mean()):
+                best = repeated[values.argmax()]
+        return best.record.id
+
+    def forecast(self, goal: Goal) -> Forecast:
+        return Forecast(self.network, goal)
 
     @cached_property
     def maximiser(self) -> tuple[Array, float]:

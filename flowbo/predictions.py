@@ -1,0 +1,135 @@
+"""Predictions for users: at the configurations that they ask about, and around the best one for the report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flowbo.errors import FlowboError, UsageError
+from flowbo.model.observations import goal_signal
+from flowbo.pipeline.configurations import to_point
+from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.problems import suggestion
+from flowbo.pipeline.space import Array, Space, row_hashes
+from flowbo.recommend import forecasting
+from flowbo.session import Session
+from flowbo.storage.outlook import Outlook, basis_of, version_of
+
+if TYPE_CHECKING:
+    from flowbo.model.forecast import Forecast
+
+_MOST_CONFIGURATIONS = 100_000
+FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the model expects of a result, in the result's own unit.
+
+    Attributes:
+        value: The median. Under noise, and over an `Each`, it is that of the mean.
+        low: The low end of an interval that holds the result nine times in ten.
+        high: The high end of that interval.
+    """
+
+    value: float
+    low: float
+    high: float
+
+
+def predict(session: Session, configurations: Sequence[object], result: object) -> list[Prediction]:
+    space, goal = session.snapshot.space, _goal(session, result)
+    if len(configurations) > _MOST_CONFIGURATIONS:
+        raise UsageError(f"predict takes at most {_MOST_CONFIGURATIONS:,} configurations at a time. Ask in batches.")
+    designs = np.reshape([space.design(to_point(space, item)) for item in configurations], (-1, space.size or 1))
+    designs = designs if space.size else np.empty((len(configurations), 0))
+    if space.is_rough(designs).any():
+        raise UsageError(f"predict is for the last level of {space.pipeline.level}. Leave that parameter out.")
+    quantiles = np.repeat(_measurements(session, goal, designs)[:, None], 3, 1)
+    if (is_open := np.isnan(quantiles[:, 0])).any():
+        with forecasting(session) as model:
+            if goal not in model.network.goals:
+                raise FlowboError(f"There is no model of {goal.name} yet, since it has not been measured.")
+            quantiles[is_open] = model.forecast(goal).quantiles(designs[is_open])
+    return [Prediction(value, low, high) for low, value, high in quantiles.tolist()]
+
+
+def outlook(session: Session) -> Outlook | None:
+    """That of the study as it is now, or None while it has too few results."""
+    history, front = session.history, session.front()
+    version, basis = version_of(history.outline), basis_of(history)
+    for known in (session.outlook, Outlook.stored(session.journal.fact("outlook"), history.outline)):
+        if known is not None and (known.version, known.basis) == (version, basis):
+            return known
+    measured, goal = session.observations.measured(), history.outline.goals[0]
+    if len(set(session.snapshot.space.setting_hashes(goal.node, session.observations.result_designs(measured)))) < (
+        FEWEST_RESULTS
+    ):
+        return None
+    best = front[0] if front else max(measured, key=lambda result: goal.sign * result.value)
+    with forecasting(session) as model:
+        forecast, design = model.forecast(goal), session.observations.design(best)
+        checks = [
+            (history.run_id(result.record), result.value, quantiles)
+            for result, quantiles in zip(forecast.checked, forecast.validation().tolist(), strict=True)
+        ]
+        noise = forecast.noise(design) if session.snapshot.pipeline.noisy else 0.0
+        session.outlook = Outlook(version, basis, _slices(session, forecast, design), checks, noise)
+    return session.outlook
+
+
+def _goal(session: Session, result: object) -> Goal:
+    goals = {goal.name: goal for goal in session.snapshot.pipeline.goals}
+    if result is None:
+        return next(iter(goals.values()))
+    if not isinstance(result, str) or result not in goals:
+        remedy = suggestion(str(result), goals) or f" Choose from {list(goals)}."
+        raise UsageError(f"{result!r} is neither an objective nor bounded, so it has no model.{remedy}")
+    return goals[result]
+
+
+def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
+    """What each design gave without noise, or NaN. A training that may end at any step is worth its best one."""
+    observations, space, pipeline = session.observations, session.snapshot.space, session.snapshot.pipeline
+    if pipeline.noisy.intersection(pipeline.lineage[goal.node]):
+        return np.full(len(designs), np.nan)
+    mask, known = (space.masks[goal.node] & ~space.is_item)[None], dict[int, float]()
+    if pipeline.is_exact(goal.node):
+        runs = [run for run in observations.successes(goal.node) if run.inside and run.is_usable]
+        values = [run.signals.get(goal_signal(goal), math.nan) for run in runs]
+        known |= zip(row_hashes(observations.designs(runs), mask)[:, 0].tolist(), values, strict=True)
+    else:
+        results = observations.measured()
+        hashes = row_hashes(observations.result_designs(results), mask)[:, 0].tolist()
+        known |= zip(hashes, [result.values[goal.name] for result in results], strict=True)
+    if goal.node == observations.peaked:  # The best may be a training that was not run to its end.
+        for result in session.front():
+            design = space.at_last_steps(observations.design(result)[None])
+            known.setdefault(int(row_hashes(design, mask)[0, 0]), result.value)
+    return np.array([known.get(key, math.nan) for key in row_hashes(designs, mask)[:, 0].tolist()])
+
+
+def _slices(session: Session, forecast: Forecast, best: Array) -> list[tuple[str, str, list[Any], list[list[float]]]]:
+    snapshot, space, slices = session.snapshot, session.snapshot.space, []
+    if name := session.observations.peaked:
+        best = np.where(space.mask([space.pipeline.nodes[name].step_column]), space.at_last_steps(best), best)
+    columns = space.setting_columns(space.pipeline.goals[0].node)
+    for column in [column for column in columns if not np.isnan(best[space.index[column]])][:_MOST_SLICES]:
+        if len(designs := _along(space, best, space.index[column])) > 1:
+            tokens = [snapshot.token(column, number) for number in designs[:, space.index[column]].tolist()]
+            slices.append((column.node, column.name, tokens, forecast.quantiles(designs).tolist()))
+    return slices
+
+
+def _along(space: Space, best: Array, index: int) -> Array:
+    """The best design at other values of one parameter. One that this brings into play is at its middle."""
+    values = np.union1d(space.axes[index].from_unit(np.linspace(0, 1, _SLICE_POINTS)), best[[index]])
+    middle = np.array([axis.from_unit(np.array(0.5)) for axis in space.axes])
+    designs = np.tile(np.where(np.isnan(best), middle, best), (len(values), 1))
+    designs[:, index] = values
+    designs = space.deactivate(space.balanced(designs, np.arange(space.size) != index))
+    return designs[space.allowed(designs, space.wheres)]
