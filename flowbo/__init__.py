@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from flowbo.runners.checkpoints import Paused, checkpoint, resume, total_steps
     from flowbo.runners.execution import run_folder, worker_index
     from flowbo.search.settings import PKGFN
+    from flowbo.storage.jobs import Job
     from flowbo.storage.records import Run
     from flowbo.study import Study
-    from flowbo.storage.jobs import Job
     from flowbo.views import Best, SavedStudy, load
 
 # Each name is imported on first use, so that the command line and workers start quickly.

@@ -18,7 +18,18 @@ from flowbo.report import summary, tables
 from flowbo.report.advice import advice
 from flowbo.report.data import require
 from flowbo.report.overrides import overrides
-from flowbo.report.text import STOP_REASONS, aligned, assignments, cost_text, counted, last_line, printable, short
+from flowbo.report.text import (
+    STOP_REASONS,
+    aligned,
+    as_shown,
+    assignments,
+    cost_text,
+    counted,
+    headline,
+    printable,
+    short,
+)
+from flowbo.report.trust import how_chosen
 from flowbo.storage.journal import Journal
 from flowbo.storage.running import running_stages
 from flowbo.views import Best, SavedStudy
@@ -78,12 +89,12 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
     for stage in running_stages(data.folder) or ():
         print(f"Running {summary.running_text(stage)}, for {cost_text(max(time.time() - stage.started, 0), True)}.")
     if leaders := summary.leaderboard(data, 5):
-        print(*leaders, "", sep="\n")
+        print(*leaders, *filter(None, [how_chosen(data)]), "", sep="\n")
     print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(data)]))
     print(f"\n{summary.savings(data)}")
     if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
-        print(f"The last failure is run {failure.id} of {printable(failure.node)}: {last_line(failure.error)}")
-    if jobs := [job for job in Journal(data.folder).jobs() if history.is_current(job.call)]:
+        print(f"The last failure is run {failure.id} of {printable(failure.node)}: {headline(failure.error)}")
+    if jobs := study.pending:
         print(f"Pending: {counted(len(jobs), 'job')}.")
     if history.set_aside:
         print(f"Set aside by edits: {counted(len(history.set_aside), 'run')}.")
@@ -106,7 +117,9 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
         print(aligned(summary.ranking(data, data.front())))
     else:
         metrics = [(printable(name), short(value)) for name, value in best.metrics.items()]
-        print(aligned([("value", short(best.value)), *metrics, *summary.parameter_rows(best.params, best.steps)]))
+        print(
+            aligned([("value", short(best.value, data.digits)), *metrics, *summary.result_rows(data, data.front()[0])])
+        )
 
 
 def _described(best: Best) -> dict[str, object]:
@@ -125,15 +138,15 @@ def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
     if options.log is not None:
         if (found := next((run for run in data.whole_runs if run.id == options.log), None)) is None:
             raise UsageError(f"There is no run {options.log}. List them with flowbo runs.")
-        print(*map(printable, found.log.splitlines()), sep="\n")
+        print(as_shown(found.log).removesuffix("\n"))
         return
     rows = [("run", "node", "status", "value", "cost", "seconds", "its own parameters [and metrics]")]
     for run in data.runs():
         own = assignments(run.params.get(run.node, {}))
         own += "" if run.step is None else f" (to step {run.step})"
-        value = short(run.value) if isinstance(run.value, float | tuple) else ""
+        value = short(run.value, data.digits) if isinstance(run.value, float | tuple) else ""
         numbers = {**(run.value if isinstance(run.value, Mapping) else {}), **run.metrics}
-        details = "  ".join(filter(None, [own, f"[{assignments(numbers)}]" if numbers else "", last_line(run.error)]))
+        details = "  ".join(filter(None, [own, f"[{assignments(numbers)}]" if numbers else "", headline(run.error)]))
         rows.append(
             (str(run.id), printable(run.node), run.status, value, data.cost(run.cost), f"{run.seconds:.2f}", details)
         )

@@ -5,14 +5,15 @@ from __future__ import annotations
 import json
 import threading
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from flowbo.errors import FlowboError, StorageError, UsageError
@@ -20,6 +21,7 @@ from flowbo.report import page, summary
 from flowbo.report.data import ReportData
 from flowbo.report.figures import KINDS
 from flowbo.storage.folder import Folder
+from flowbo.storage.outlook import version_of
 from flowbo.storage.running import running_stages
 from flowbo.views import SavedStudy
 
@@ -33,10 +35,27 @@ _POLICY = (
 )
 
 
-class _Drawn(NamedTuple):
-    data: ReportData
-    version: str
-    content: dict[str, Any]
+# What a page can ask for apart, so that the quick parts never wait for the slow ones.
+_GROUPS: dict[str, Callable[[ReportData], dict[str, Any]]] = {
+    "cards": lambda data: {"parts": {"cards": page.cards(data)}},
+    "findings": lambda data: {"parts": page.findings(data)},
+    "figures": lambda data: {"figures": page.figures(data)},
+}
+
+
+class _Reading:
+    """A study at one revision, and what has been drawn of it."""
+
+    def __init__(self, data: ReportData) -> None:
+        self.data, self.version, self.edition = data, uuid.uuid4().hex, version_of(data.outline)
+        self._locks, self._drawn = {group: threading.Lock() for group in _GROUPS}, dict[str, dict[str, Any]]()
+        data.whole_runs, data.scores()
+
+    def drawn(self, group: str) -> dict[str, Any]:
+        with self._locks[group]:
+            if group not in self._drawn:
+                self._drawn[group] = _GROUPS[group](self.data)
+        return self._drawn[group]
 
 
 class Dashboard(ThreadingHTTPServer):
@@ -47,7 +66,7 @@ class Dashboard(ThreadingHTTPServer):
             raise StorageError(f"There is no folder {path}. Give that of a study, or one that holds some.")
         self._path, self._lock = path, threading.Lock()
         self._studies: dict[Path, SavedStudy] = {}
-        self._drawn: dict[Path, _Drawn] = {}
+        self._readings: dict[Path, _Reading] = {}
         try:
             super().__init__((_ADDRESS, port), _Handler)
         except (OSError, OverflowError) as error:
@@ -58,25 +77,23 @@ class Dashboard(ThreadingHTTPServer):
         return f"http://{_ADDRESS}:{self.server_port}/"
 
     def page(self, name: str | None) -> str:
-        if (folder := self._folder(name)) is None:
-            return page.render("studies.html", name=self._path.name)
-        parts = dict.fromkeys(("heading", "findings", "details"), "")
-        return page.render("page.html", name=folder.name, parts=parts, kinds=KINDS, figures={}, plotly=None)
+        """It is the same for a study and for a folder of them, since an empty folder may become either."""
+        title, parts = (self._folder(name) or self._path).name, dict.fromkeys(page.PARTS, "")
+        return page.render("page.html", name=title, parts=parts, kinds=KINDS, figures={}, scripts=[], is_listed=name)
 
-    def state(self, name: str | None, seen: str | None) -> dict[str, Any]:
-        """What a page that has `seen` a version lacks."""
-        with self._lock:
-            if (folder := self._folder(name)) is None:
-                studies = [(name, *self._in_brief(folder)) for name, folder in self._folders().items()]
-                return {"version": "", "parts": {"findings": page.render("list.html", studies=studies)}, "figures": {}}
-            data = self._data(folder)
-            if folder not in self._drawn or self._drawn[folder].data is not data:
-                self._drawn[folder] = _Drawn(
-                    data, uuid.uuid4().hex, {"parts": page.parts(data), "figures": page.figures(data)}
-                )
-            drawn = self._drawn[folder]
-            content = {"parts": {}, "figures": {}} if seen == drawn.version else drawn.content
-            return content | {"version": drawn.version, "parts": {"heading": page.heading(data), **content["parts"]}}
+    def state(self, name: str | None, seen: str | None, only: str | None) -> dict[str, Any]:
+        """What a page that has `seen` a version lacks, of all groups or `only` one."""
+        groups = list(_GROUPS) if only is None else [only]
+        state: dict[str, Any] = {"version": "", "edition": "", "parts": {}, "figures": {}}
+        if (folder := self._folder(name)) is None:
+            return state | ({"parts": self._list()} if "cards" in groups else {})
+        reading = self._read(folder)
+        state |= {"version": reading.version, "edition": reading.edition}
+        state["parts"] |= {"heading": page.heading(reading.data)} if "cards" in groups else {}
+        for group in groups if seen != reading.version else ():
+            for kind, contents in reading.drawn(group).items():
+                state[kind] |= contents
+        return state
 
     def _folder(self, name: str | None) -> Path | None:
         """Raises KeyError. A name is only ever looked up, and never made into a path."""
@@ -90,16 +107,32 @@ class Dashboard(ThreadingHTTPServer):
         names = [folder.relative_to(self._path).as_posix().encode(errors="replace").decode() for folder in found]
         return dict(sorted(zip(names, found, strict=True)))
 
-    def _data(self, folder: Path) -> ReportData:
-        if folder not in self._studies:
-            self._studies[folder] = SavedStudy(folder)
-        return self._studies[folder]._report_data()
+    def _read(self, folder: Path) -> _Reading:
+        with self._lock:
+            try:
+                if folder not in self._studies:
+                    self._studies[folder] = SavedStudy(folder)
+                data = self._studies[folder]._report_data()
+                if folder not in self._readings or self._readings[folder].data is not data:
+                    self._readings[folder] = _Reading(data)
+            except (LookupError, TypeError, ValueError) as error:
+                raise StorageError(f"The journal of the study in {folder} is damaged ({error!r}).") from error
+            return self._readings[folder]
 
-    def _in_brief(self, folder: Path) -> tuple[str, bool]:
+    def _list(self) -> dict[str, str]:
+        studies = [(name, *self._in_brief(folder)) for name, folder in self._folders().items()]
+        table = page.render("list.html", studies=studies, aim=summary.aim)
+        return {"heading": Markup("<h1>{}</h1>").format(self._path.name), "cards": table}
+
+    def _in_brief(self, folder: Path) -> tuple[ReportData | None, str]:
+        """The study and its state, or else why it cannot be read."""
         try:
-            return summary.one_line(data := self._data(folder)), running_stages(data.folder) is not None
+            data = self._read(folder).data
+            if running_stages(data.folder) is not None:
+                return data, "tuning"
+            return data, "interrupted" if data.is_unfinished else "stopped" if data.stop_reason else "idle"
         except FlowboError as error:
-            return str(error), False
+            return None, str(error)
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -111,18 +144,19 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.FORBIDDEN, "text/plain", f"Open {self.server.address} instead.")
             return
         address = urlsplit(self.path)
-        name, seen = (parse_qs(address.query).get(key, [None])[0] for key in ("study", "seen"))
+        name, seen, only = (parse_qs(address.query).get(key, [None])[0] for key in ("study", "seen", "only"))
         routes = {
             "/": ("text/html", lambda: self.server.page(name)),
-            "/state": ("application/json", lambda: json.dumps(self.server.state(name, seen))),
+            "/state": ("application/json", lambda: json.dumps(self.server.state(name, seen, only))),
             "/plotly.js": ("text/javascript", get_plotlyjs),
-            "/live.js": ("text/javascript", (files("flowbo.report") / "templates" / "live.js").read_text),
+            "/draw.js": ("text/javascript", lambda: page.script("draw.js")),
+            "/live.js": ("text/javascript", lambda: page.script("live.js")),
         }
         try:
             kind, make = routes[address.path]
             self._send(HTTPStatus.OK, kind, make())
         except KeyError:
-            self._send(HTTPStatus.NOT_FOUND, "text/plain", "There is no such page.")
+            self._send(HTTPStatus.NOT_FOUND, "text/plain", "There is no such page or study.")
         except FlowboError as error:
             self._send(HTTPStatus.SERVICE_UNAVAILABLE, "text/plain", str(error))
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import json
 import logging
-from dataclasses import asdict
-from flowbo.storage.outlook import Outlook
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -35,6 +33,7 @@ from flowbo.storage.hints import Source
 from flowbo.storage.history import History
 from flowbo.storage.imported import items_of
 from flowbo.storage.journal import Journal
+from flowbo.storage.outlook import Outlook
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
 from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result

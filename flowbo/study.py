@@ -29,7 +29,6 @@ from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import build_pipeline, listed_nodes
 from flowbo.predictions import Prediction, outlook, predict
 from flowbo.recommend import Recommendation, choose_noisy_best, recommend
-from flowbo.storage.outlook import Outlook
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
@@ -38,10 +37,10 @@ from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
 from flowbo.storage.folder import Folder, remove_temporary
+from flowbo.storage.jobs import Job
+from flowbo.storage.outlook import Outlook
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune, records_of_run
-from flowbo.storage.jobs import Job
-from flowbo.tuning.telling import NOT_GIVEN, Told, tell
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.tuning import jobs
 from flowbo.tuning.checks import check_goals
@@ -52,6 +51,7 @@ from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.single_plan import compute_unused, evaluate, restore
 from flowbo.tuning.stored_plans import enqueue
+from flowbo.tuning.telling import NOT_GIVEN, Told, tell
 from flowbo.views import Best, StudyView
 from flowbo.winner import Outputs, tuned_config, updated_inputs
 

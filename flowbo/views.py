@@ -13,14 +13,14 @@ from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.returns import ReadOutput
 from flowbo.pipeline.tokens import shown_value
-from flowbo.storage.jobs import Job, job_of
 from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
+from flowbo.report.trust import standard_error
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
+from flowbo.storage.jobs import Job, job_of
 from flowbo.storage.journal import Journal
-from flowbo.report.trust import standard_error
 from flowbo.storage.outlook import Outlook
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results, noted_front
@@ -305,7 +305,9 @@ class _EarlierStudy(SavedStudy):
     def __init__(self, study: StudyView, version: Version, history: History) -> None:
         # A temporary study's folder lasts as long as it does.
         self._study, self._journal, front = study, Journal(Folder(study.path)), version.front(history)
-        self._data = ReportData(self._journal.folder, history, Results(history), lambda: front, shown_value, version=version)
+        self._data = ReportData(
+            self._journal.folder, history, Results(history), lambda: front, shown_value, version=version
+        )
 
     def _report_data(self) -> ReportData:
         return self._data

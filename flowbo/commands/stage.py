@@ -243,5 +243,8 @@ def _failure(line: str, problem: str, tail: str, listing: Listing) -> str:
         f" It was not given {name}, as for any file over {LARGEST_UNNAMED >> 20} MB that is not in deps."
         for name in absent
     )
-    output = f"Its output ends:\n{tail.rstrip()}\n" if tail.strip() else "It printed nothing.\n"
-    return f"{output}The command `{line}` {problem}.{note}"
+    lines = tail.strip().splitlines()
+    # The first line is what lists of failures show, and a program's last words are usually its error.
+    words = f"Its last words were: {lines[-1].strip()}" if lines else "It printed nothing."
+    output = "".join(f"\n  {text}" for text in lines)
+    return f"The command {problem}. {words}{note}\nIt was `{line}`.{' Its output ends:' * bool(lines)}{output}"

@@ -7,15 +7,15 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
+from flowbo.errors import FlowboWarning
 from flowbo.imports.results import ImportedRow
 from flowbo.pipeline.readings import Reading
+from flowbo.report.text import printable
 from flowbo.session import Session
 from flowbo.storage.calls import make_call
+from flowbo.storage.history import History
 from flowbo.storage.records import Record, Source
 from flowbo.storage.relabelling import imported_key
-from flowbo.storage.history import History
-from flowbo.errors import FlowboWarning
-from flowbo.report.text import printable
 
 _LISTED = 5
 

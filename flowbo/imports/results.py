@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from contextlib import suppress
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 

@@ -86,7 +86,11 @@ class Process:
         if is_kept.all() or not is_kept.any():
             return self
         other = copy(self)
-        other._inputs, other._targets, other._counts = self._inputs[is_kept], self._targets[is_kept], self._counts[is_kept]
+        other._inputs, other._targets, other._counts = (
+            self._inputs[is_kept],
+            self._targets[is_kept],
+            self._counts[is_kept],
+        )
         other._factorise()
         return other
 

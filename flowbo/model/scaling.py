@@ -28,7 +28,6 @@ class Fence:
         excess = values - inside
         return inside + self.room * (excess / (self.room + np.abs(excess)))
 
-
     def inverse(self, fenced: Array) -> Array:
         """The edge of the room stands for infinity, so past the farthest value this goes on in a straight line."""
         inside, reach = np.clip(fenced, self.low, self.high), max(self.reach, self.room)
@@ -46,7 +45,11 @@ def objective_fence(values: Array) -> Fence:
     # Later runs crowd around the best, so the early ones say what an ordinary spread is.
     ordinary = min(np.quantile(part, 0.4, method="higher") for part in (values, values[:_EARLY_RUNS]))
     spread = float(values.max() - ordinary)
-    return Fence(float(ordinary - 2 * spread), np.inf, spread).around(values) if spread > 0 and len(values) > 2 else Fence()
+    return (
+        Fence(float(ordinary - 2 * spread), np.inf, spread).around(values)
+        if spread > 0 and len(values) > 2
+        else Fence()
+    )
 
 
 def signal_fence(values: Array) -> Fence:

@@ -13,7 +13,6 @@ from flowbo.pipeline.configs import Config
 from flowbo.pipeline.declarations import Declared, declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Range
 from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.programs import Program
 

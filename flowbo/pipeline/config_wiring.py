@@ -17,10 +17,10 @@ from flowbo.pipeline.bindings import Feed, Inputs
 from flowbo.pipeline.branches import KeyPath, Unset, branch, is_within, omegaconf_on, overlap, with_value
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.declarations import Declared, read_range
-from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.masks import follows
-from flowbo.pipeline.parameters import Choice, Range
+from flowbo.pipeline.mixtures import Mixture
+from flowbo.pipeline.parameters import Choice
 
 _MOST_TRIALS = 8
 

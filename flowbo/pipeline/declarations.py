@@ -5,8 +5,8 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import networkx as nx

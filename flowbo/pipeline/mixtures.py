@@ -47,7 +47,9 @@ class Mixture:
             return [f"needs a dict as its bounds, such as {{{parts[0]!r}: (0.1, 0.5)}}"]
         for part, ends in bounds.items():
             if part not in parts:
-                return [f"has bounds for {part!r}, which is not one of its parts.{suggestion(part, parts)}".rstrip(".?")]
+                return [
+                    f"has bounds for {part!r}, which is not one of its parts.{suggestion(part, parts)}".rstrip(".?")
+                ]
             is_pair = isinstance(ends, tuple | list) and len(ends) == 2 and not Float(*ends).problems()
             if not is_pair or ends[0] < 0 or ends[1] > 1:
                 return [f"needs (low, high) from 0 to 1 as the bounds of {part!r}, not {ends!r}"]

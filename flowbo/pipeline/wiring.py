@@ -17,9 +17,9 @@ from flowbo.pipeline.arguments import Resolver
 from flowbo.pipeline.bindings import Inputs
 from flowbo.pipeline.config_wiring import ConfigWiring
 from flowbo.pipeline.declarations import read_parameters, reference_problems, split_mixtures
-from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
+from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.nodes import Declaration, declaration_of
 from flowbo.pipeline.parameters import Each
 from flowbo.pipeline.problems import refuse

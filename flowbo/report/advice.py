@@ -8,8 +8,10 @@ from statistics import median
 
 from flowbo.report.data import ReportData
 from flowbo.report.earlier import comparisons
+from flowbo.report.labels import parameter_name
 from flowbo.report.levels import level_findings
 from flowbo.report.text import joined, printable, short
+from flowbo.report.trust import model_findings
 from flowbo.storage.records import Record, Result
 from flowbo.storage.results import front
 
@@ -23,7 +25,7 @@ _PROGRESS, _STANDSTILL = 0.05, 0.01
 def advice(data: ReportData) -> list[str]:
     idle = _idle(data)
     findings = [*_ends_of_ranges(data, idle), *_idle_parameters(data, idle), *_unsteady_stages(data)]
-    return [*comparisons(data), *level_findings(data), *findings, *_more_budget(data)]
+    return [*comparisons(data), *level_findings(data), *findings, *_more_budget(data), *model_findings(data)]
 
 
 def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[str]:
@@ -37,12 +39,12 @@ def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[s
         has_middle &= parameter.share is None
         if position is not None and has_middle and min(position, 1 - position) <= _EDGE and (owner, name) not in idle:
             end = "low" if position < 0.5 else "high"
-            setting = f"{printable(owner)}.{printable(name)}, {short(token)},"
+            setting = f"{parameter_name(owner, name)}, {short(token)},"
             yield f"The best {setting} is at the {end} end of its range. Widen the range if you can."
 
 
 def _idle_parameters(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[str]:
-    if names := [printable(f"{owner}.{name}") for owner, name in idle]:
+    if names := [parameter_name(owner, name) for owner, name in idle]:
         verb, them = ("has", "it") if len(names) == 1 else ("have", "them")
         objective = printable(data.outline.goals[0].name)
         yield f"{joined(names)} {verb} made almost no difference to {objective}. Consider fixing {them}."

@@ -16,6 +16,7 @@ from flowbo.errors import FlowboError
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token, ValueOf
+from flowbo.report.labels import digits_within
 from flowbo.report.text import cost_text
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
-_MOST_FITTED = 250
+_MOST_FITTED, _RECENT = 250, 30
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,24 @@ class ReportData:
         return budget
 
     @property
+    def is_unfinished(self) -> bool:
+        """Whether the last `optimize` began and has not returned."""
+        return bool(stop := self._stop) and stop.get("reason") is None
+
+    @property
+    def last_run(self) -> float | None:
+        """When it ended."""
+        return self.history.records[-1].finished if self.history.records else None
+
+    @cached_property
+    def digits(self) -> int:
+        """How many significant digits tell the recent values of the objective apart."""
+        goal = self.outline.goals[0]
+        values = [goal.read(record.reading) for record in self.history.by_node[goal.node][-_RECENT:]]
+        numbers = [value for value in values if value is not None] or [0.0]
+        return digits_within(min(numbers), max(numbers))
+
+    @property
     def _stop(self) -> Mapping[str, Any]:
         return (self.version.stop if self.version else Journal(self.folder).fact("stop")) or {}
 
@@ -124,13 +143,6 @@ class ReportData:
 
     def cost(self, amount: float) -> str:
         return cost_text(amount, self.is_timed)
-
-    def configuration(self, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Any]]:
-        """For displays, in which each share of a mixture is a parameter."""
-        return {
-            owner: {name: self.value_of(owner, name, token) for name, token in values.items()}
-            for owner, values in tokens.items()
-        }
 
     def run(self, record: Record) -> Run:
         return self.history.public_run(record, self.value_of)

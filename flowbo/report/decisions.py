@@ -94,7 +94,7 @@ class Decision:
                 }
                 for node, values in other.get("params", {}).items()
             }
-            where = f" at {text}" if (text := summary.settings(changes)) else ""
+            where = f" at {text}" if (text := summary.listed(summary.parameter_rows(changes))) else ""
             words += f" The best alternative was {other['target']}{where}, with {terms}."
         return printable(words + agreements(self._hints))
 

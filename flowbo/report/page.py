@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
+from datetime import datetime
 from functools import cache
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +14,18 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from flowbo.errors import UsageError
-from flowbo.report import summary
+from flowbo.report import mishaps, summary
 from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
 from flowbo.report.decisions import decisions
-from flowbo.report.figures import KINDS, draw
-from flowbo.report.text import STOP_REASONS, cost_text, counted, last_line, printable, short
+from flowbo.report.figures import telling_figures
+from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short
+from flowbo.report.trust import how_chosen
 from flowbo.storage.records import Record
 from flowbo.storage.running import running_stages
 
-_MOST_FAILURE_KINDS = 30
+PARTS = ("heading", "cards", "findings", "details")
+_MOST_FAILURE_KINDS, _MOST_RUNS_OF_A_KIND = 30, 100
 _RECENT_DECISIONS, _RECENT_LOGS, _LEADERS = 25, 20, 10
 _SCRIPT_SAFE = str.maketrans({"<": "\\u003c", ">": "\\u003e", "&": "\\u0026"})
 
@@ -32,10 +36,11 @@ def write_report(data: ReportData, file: Path) -> Path:
     page = render(
         "page.html",
         name=data.folder.path.name,
-        parts={"heading": heading(data), **parts(data)},
+        parts={"heading": heading(data, written=time.time()), "cards": cards(data), **findings(data)},
         kinds=list(drawn := figures(data)),
         figures={kind: Markup(figure.translate(_SCRIPT_SAFE)) for kind, figure in drawn.items()},
-        plotly=Markup(get_plotlyjs()),
+        scripts=[Markup(get_plotlyjs()), Markup(script("draw.js"))],
+        is_listed=False,
     )
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -49,94 +54,94 @@ def render(template: str, **values: Any) -> Markup:
     return Markup(_environment().get_template(template).render(values))
 
 
-def heading(data: ReportData) -> Markup:
-    """The part that changes while no run ends."""
-    stages = running_stages(data.folder)
+def script(name: str) -> str:
+    return (files("flowbo.report") / "templates" / name).read_text(encoding="utf-8")
+
+
+def heading(data: ReportData, written: float | None = None) -> Markup:
+    """The part that changes while no run ends. A report has the time at which it was `written`."""
+    stages, now = running_stages(data.folder), time.time()
     return render(
         "heading.html",
         name=data.folder.path.name,
         aim=summary.aim(data.outline),
         stop=STOP_REASONS.get(data.stop_reason or ""),
         is_live=stages is not None,
+        is_unfinished=data.is_unfinished,
+        written=written,
+        last_run=data.last_run,
+        set_aside=len(data.history.set_aside),
         running=[
-            (summary.running_text(stage), cost_text(max(round(time.time() - stage.started), 0), True))
-            for stage in stages or ()
+            (summary.running_text(stage), cost_text(max(round(now - stage.started), 0), True)) for stage in stages or ()
         ],
     )
 
 
-def parts(data: ReportData) -> dict[str, Markup]:
-    """What stands above the figures, and what stands below."""
-    best, history, totals, failures = data.best(), data.history, data.totals.values(), _failures(data)
-    numbers = {**best.values, **data.metrics(best)} if best else {}
-    findings = render(
-        "findings.html",
+def cards(data: ReportData) -> Markup:
+    """The few numbers that are quick to work out."""
+    best, totals = data.best(), data.totals.values()
+    return render(
+        "cards.html",
         data=data,
         best=best,
-        no_best=None if best else summary.why_no_best(data),
-        parameters=summary.parameter_rows(data.configuration(best.tokens), history.steps(*best.records))
-        if best
-        else [],
-        numbers=[(printable(name), short(number)) for name, number in numbers.items()][1:],
-        has_front=len(data.outline.objectives) > 1,
-        ranking=summary.ranking(data, data.leaders(_LEADERS)),
-        advice=advice(data),
+        value=best and short(best.value, summary.leading_digits(data, data.leaders(_LEADERS))),
         failed=sum(stage.failures for stage in totals),
         reuses=sum(stage.reuses for stage in totals),
         saved=sum((stage.saved for stage in totals), 0.0),
+    )
+
+
+def findings(data: ReportData) -> dict[str, Markup]:
+    """What stands between the cards and the figures, and what stands below."""
+    best, history, kinds = data.best(), data.history, mishaps.failure_kinds(data)
+    numbers = {**best.values, **data.metrics(best)} if best else {}
+    above = render(
+        "findings.html",
+        best=best,
+        no_best=None if best else summary.why_no_best(data),
+        parameters=summary.result_rows(data, best) if best else [],
+        numbers=[(printable(name), short(number)) for name, number in numbers.items()][1:],
+        how_chosen=how_chosen(data),
+        has_front=len(data.outline.objectives) > 1,
+        ranking=summary.ranking(data, data.leaders(_LEADERS)),
+        advice=advice(data),
         stages=[summary.STAGE_HEADERS, *summary.stage_rows(data)],
-        failures=failures[:_MOST_FAILURE_KINDS],
-        more_failures=len(failures[_MOST_FAILURE_KINDS:]),
+        failures=[(runs, _listed(data, runs)) for runs in kinds[:_MOST_FAILURE_KINDS]],
+        more_failures=len(kinds[_MOST_FAILURE_KINDS:]),
+        bounds=[
+            (goal, summary.bound_text(goal), runs, _listed(data, runs))
+            for goal, runs in mishaps.broken_bounds(data).items()
+        ],
     )
     leading = [run for some in history.members(best).values() for run in some[:1]] if best else []
-    printed = {
-        run.id: run for run in (*[run for run in data.whole_runs if run.log][-_RECENT_LOGS:], *leading) if run.log
-    }
-    logs = [(run, summary.settings(data.configuration(history.tokens(run)))) for _, run in sorted(printed.items())]
-    return {
-        "findings": findings,
-        "details": render("details.html", logs=logs, decisions=decisions(data, _RECENT_DECISIONS)),
-    }
+    wanted = {history.run_id(run) for run in leading}
+    printed = [run for run in data.whole_runs if run.log]
+    logs = _listed(data, [run for run in printed[:-_RECENT_LOGS] if run.id in wanted] + printed[-_RECENT_LOGS:])
+    below = render("details.html", logs=logs, decisions=decisions(data, _RECENT_DECISIONS))
+    return {"findings": above, "details": below}
 
 
 def figures(data: ReportData) -> dict[str, str]:
     """As JSON, those that have something to show."""
-    has_results, has_runs = bool(data.scores()), bool(data.whole_runs)
-    is_shown = {
-        "pipeline": True,
-        "reuse": has_runs,
-        "timeline": has_runs,
-        "curves": bool(data.history.trainings),
-        "pareto": has_results and len(data.outline.goals) > 1,
-    }
-    return {kind: draw(data, kind).to_json() for kind in KINDS if is_shown.get(kind, has_results)}
+    return {kind: figure.to_json() for kind, figure in telling_figures(data)}
 
 
 @cache
 def _environment() -> Environment:
     loader = PackageLoader("flowbo.report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters.update(short=short, counted=counted)
+    environment.filters.update(short=short, counted=counted, headline=headline, as_shown=as_shown, moment=_moment)
     return environment
 
 
-def _failures(data: ReportData) -> list[dict[str, object]]:
-    """Failures that came from the same place, most frequent first, each with its latest traceback."""
-    groups: dict[tuple[str, ...], list[Record]] = {}
-    for record in data.history.records:
-        if record.status != "ok":
-            frames = [line for line in (record.error or "").splitlines() if line.startswith("  File")]
-            cause = last_line(record.error)
-            groups.setdefault((record.node, cause.partition(":")[0] if frames else cause, *frames), []).append(record)
+def _moment(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds).astimezone():%Y-%m-%d %H:%M:%S %Z}"
+
+
+def _listed(data: ReportData, runs: list[Record]) -> list[tuple[int, Record, str]]:
+    """The latest runs, each with the id that users know and its settings."""
+    history = data.history
     return [
-        {
-            "node": runs[-1].node,
-            "count": len(runs),
-            "cause": last_line(runs[-1].error),
-            "run": runs[-1].id,
-            "error": runs[-1].error,
-            "log": runs[-1].log,
-            "parameters": summary.parameter_rows(data.configuration(data.history.tokens(runs[-1]))),
-        }
-        for runs in sorted(groups.values(), key=len, reverse=True)
+        (history.run_id(run), run, summary.listed(summary.token_rows(data, history.tokens(run))))
+        for run in runs[-_MOST_RUNS_OF_A_KIND:]
     ]

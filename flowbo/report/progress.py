@@ -17,7 +17,7 @@ from rich.text import Text
 from flowbo.report import summary
 from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
-from flowbo.report.text import STOP_REASONS, assignments, last_line, printable, short
+from flowbo.report.text import STOP_REASONS, assignments, headline, printable, short
 from flowbo.storage.records import Record
 from flowbo.storage.running import RunningStage
 
@@ -90,7 +90,7 @@ class _Lines(Display):
         value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         numbers = {**(record.reading.named if record.node in data.outline.ends else {}), **record.metrics}
         value += f" ({assignments(dict(list(numbers.items())[:8]))})" if numbers else ""
-        result = value if record.status == "ok" else f"{record.status} ({last_line(record.error)})"
+        result = value if record.status == "ok" else f"{record.status} ({headline(record.error)})"
         stage = RunningStage.of(record.call)
         self._print(f"run {record.id} {summary.running_text(stage)}: {result}; {_standing(data, self._budget)}")
         front = data.front() if record.node in data.outline.ends else None
@@ -126,7 +126,7 @@ class _Panel(Display):
     def finished(self, record: Record) -> None:
         self._running = [stage for stage in self._running if stage.started != record.started]
         if record.status != "ok":
-            self._footer = [f"Last failure, in {printable(record.node)}: {last_line(record.error)}"]
+            self._footer = [f"Last failure, in {printable(record.node)}: {headline(record.error)}"]
         # Counting gets a tenth of the time at most.
         if time.monotonic() >= self._next_count or record.seconds > _RECOUNT_SECONDS:
             self._recount()

@@ -9,7 +9,7 @@ from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData
-from flowbo.report.text import assignments, counted, joined, last_line, printable, short
+from flowbo.report.text import assignments, counted, headline, joined, printable, short
 from flowbo.storage.records import Result
 from flowbo.storage.running import RunningStage
 
@@ -33,7 +33,7 @@ def one_line(data: ReportData) -> str:
 
 def aim(outline: Outline) -> str:
     objectives = joined(f"{goal.direction} {printable(goal.name)}" for goal in outline.objectives)
-    bounds = joined(f"{printable(goal.name)} {_bound(goal)}" for goal in outline.goals if goal.is_bounded)
+    bounds = joined(f"{printable(goal.name)} {bound_text(goal)}" for goal in outline.goals if goal.is_bounded)
     return f"{objectives} with {bounds}" if bounds else objectives
 
 
@@ -41,7 +41,7 @@ def standing(data: ReportData) -> str | None:
     """The best value, or the size and the ends of the front."""
     front, objectives = data.front(), data.outline.objectives
     if len(objectives) == 1 or not front:
-        return f"best {short(front[0].value)}" if front else None
+        return f"best {short(front[0].value, data.digits)}" if front else None
     ends = [max((member.values[goal.name] for member in front), key=float(goal.sign).__mul__) for goal in objectives]
     bests = joined(f"{printable(goal.name)} {short(end)}" for goal, end in zip(objectives, ends, strict=True))
     return f"{len(front):,} on the front, best {bests}"
@@ -91,7 +91,8 @@ def leaderboard(data: ReportData, count: int) -> list[str]:
     """Of a larger front, an even spread from end to end."""
     leaders = data.leaders(count)
     shown = sorted({round(place * (len(leaders) - 1) / max(count - 1, 1)) for place in range(count)}) if leaders else []
-    return [f"{place + 1}. {described(data, leaders[place])}" for place in shown]
+    digits = leading_digits(data, [leaders[place] for place in shown])
+    return [f"{place + 1}. {described(data, leaders[place], digits)}" for place in shown]
 
 
 def running_text(stage: RunningStage) -> str:
@@ -121,14 +122,10 @@ def why_no_best(data: ReportData, stop_reason: str | None = None) -> str:
     if failures:
         return (
             f"There is no best configuration: {missing} has never succeeded. {counted(len(failures), 'run')} "
-            f"failed, the last in {printable(failures[-1].node)} with: {last_line(failures[-1].error)}"
+            f"failed, the last in {printable(failures[-1].node)} with: {headline(failures[-1].error)}"
         )
     edited = f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
     return f"There is no best configuration yet, because {missing} has not been measured.{edited} {remedy}"
-
-
-def settings(configuration: Mapping[str, Mapping[str, object]]) -> str:
-    return ", ".join(f"{name}={value}" for name, value in parameter_rows(configuration))
 
 
 def best_html(numbers: Mapping[str, float], configuration: Mapping[str, Mapping[str, object]]) -> str:
@@ -140,12 +137,14 @@ def best_html(numbers: Mapping[str, float], configuration: Mapping[str, Mapping[
 def study_html(data: ReportData) -> str:
     best = data.best()
     parts = [f"<p><b>Study</b> {escape(one_line(data))}</p>", _table(STAGE_HEADERS, stage_rows(data))]
-    return "".join(
-        [*parts, best_html({**best.values, **data.metrics(best)}, data.configuration(best.tokens)) if best else ""]
-    )
+    if best is not None:
+        parts.append(
+            best_html({**best.values, **data.metrics(best)}, data.outline.configuration(best.tokens, data.value_of))
+        )
+    return "".join(parts)
 
 
-def _bound(goal: Goal) -> str:
+def bound_text(goal: Goal) -> str:
     if goal.low is None or goal.high is None:
         return f"at most {short(goal.high)}" if goal.low is None else f"at least {short(goal.low)}"
     return f"from {short(goal.low)} to {short(goal.high)}"
@@ -178,10 +177,10 @@ def _nearest_miss(data: ReportData) -> str | None:
         return None
     values, records = min(misses, key=lambda pair: sum(broken(pair[0]).values()))
     faults = joined(
-        f"{printable(goal.name)} = {short(values[goal.name])} where it must be {_bound(goal)}"
+        f"{printable(goal.name)} = {short(values[goal.name])} where it must be {bound_text(goal)}"
         for goal in broken(values)
     )
-    where = settings(data.configuration(history.configuration(*records)))
+    where = listed(token_rows(data, history.configuration(*records)))
     return f"The nearest miss is run {history.run_id(records[-1])}, with {faults}{f', at {where}' if where else ''}."
 
 

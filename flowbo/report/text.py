@@ -4,9 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import reduce
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
+_ESCAPES = re.compile(r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(?:\x07|\x1b\\))")
+# The frames of a traceback are indented, and the error comes right after them.
+_RAISED = re.compile(
+    r"(?:\A|(?:another exception occurred|the following exception):\n\n)[ +]*(?:Exception Group )?"
+    r"Traceback \(most recent call last\):\n(?:(?: (?! \| \S).*|\.\.\..*)\n)*[ |]*"
+)
+
+DIGITS = 4
 _UNITS = ((3600, "h"), (60, "min"), (1, "s"))
 
 STOP_REASONS = {
@@ -25,10 +34,23 @@ def printable(text: object) -> str:
     return _CONTROLS.sub(lambda match: ascii(match.group())[1:-1], str(text))
 
 
-def short(value: object) -> str:
-    """A value for a person to read."""
+def as_shown(printed: str) -> str:
+    """What a terminal would be left showing: no colour codes, and only the last drawing of a progress bar."""
+    lines = [line.rstrip("\r").rpartition("\r")[2] for line in _ESCAPES.sub("", printed).split("\n")]
+    return "\n".join(printable(_without_backspaces(line).expandtabs()) for line in lines)
+
+
+def _without_backspaces(line: str) -> str:
+    first, *pieces = line.split("\b")
+    return reduce(lambda kept, piece: kept[:-1] + piece, pieces, first)
+
+
+def short(value: object, digits: int = DIGITS) -> str:
+    """A value for a person to read. A number has about so many significant digits."""
+    if isinstance(value, float) and 1e4 <= abs(value) < 1e10:
+        return f"{value:,.{max(digits - len(f'{abs(value):.0f}'), 0)}f}"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
+        return f"{value:.{digits}g}"
     if isinstance(value, tuple):
         return f"({', '.join(map(short, value))})"
     if isinstance(value, dict) and all(isinstance(share, float) for share in value.values()):
@@ -57,15 +79,13 @@ def joined(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def last_line(error: str | None) -> str:
-    """The line of a traceback that says what went wrong."""
-    lines = (error or "").strip().splitlines()
-    stated = [
-        line
-        for line in lines[1:]
-        if line and not line[0].isspace() and not line.startswith(("Traceback", "During", "The above"))
-    ]
-    return printable((stated or lines or [""])[-1])[:200]
+def headline(error: str | None) -> str:
+    """An error's type and the first line of its message. Of chained errors it is the last."""
+    text = (error or "").strip("\n")
+    start = max((match.end() for match in _RAISED.finditer(text)), default=0)
+    first, *others = [line.strip() for line in as_shown(text[start:]).split("\n") if line.strip()] or [""]
+    first = f"{first} {others[0]}" if first.endswith(":") and others else first
+    return (re.sub(r"^(?:[\w<>]+\.)+(?=\w+(:|$))", "", first) if start else first)[:200]
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Collection[int] = (0,)) -> str:

@@ -35,9 +35,13 @@ def how_chosen(data: ReportData) -> str | None:
     if len(data.outline.objectives) > 1:
         sentences.append(f"It is the member of the front with the best {printable(goals[0].name)}.")
     elif _is_noisy(data):
-        sentences.append("Under noise the model picks the best, from all the runs near it, so a lucky draw may beat it.")
+        sentences.append(
+            "Under noise the model picks the best, from all the runs near it, so a lucky draw may beat it."
+        )
     if len(by_item) > 1:
-        sentences.append(f"Its value is the mean over {len(by_item):,} items, and only a setting with all of them counts.")
+        sentences.append(
+            f"Its value is the mean over {len(by_item):,} items, and only a setting with all of them counts."
+        )
     elif _is_noisy(data):
         count = len(by_item[0])
         sentences.append(f"Its value is the mean of {count:,} measurements." if count > 1 else "It was measured once.")
@@ -53,8 +57,9 @@ def how_chosen(data: ReportData) -> str | None:
 def model_findings(data: ReportData) -> Iterator[str]:
     if (outlook := data.outlook()) is None or len(outlook.checks) < _FEWEST_CHECKS:
         return
-    values, (lows, medians, highs) = np.array([item[1] for item in outlook.checks]), np.transpose(
-        [item[2] for item in outlook.checks]
+    values, (lows, medians, highs) = (
+        np.array([item[1] for item in outlook.checks]),
+        np.transpose([item[2] for item in outlook.checks]),
     )
     is_ordered = values[:, None] > values
     if not is_ordered.any():

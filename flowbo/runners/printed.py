@@ -52,7 +52,7 @@ class Relay:
                 while chunk := file.read(1 << 20):
                     self._positions[name] += len(chunk)
                     text = self._decoders[name].decode(chunk)
-                    self.log = (self.log + text)[-LONGEST_LOG:]
+                    self.log = _without_redraws(self.log + text)[-LONGEST_LOG:]
                     print(text, end="", file=getattr(sys, name), flush=True)
 
     def close(self) -> None:
@@ -60,6 +60,11 @@ class Relay:
         for path in self._files.values():
             with suppress(OSError):
                 path.unlink()
+
+
+def _without_redraws(text: str) -> str:
+    """A progress bar would otherwise push all else out of the log."""
+    return "\n".join(line[line.rstrip("\r").rfind("\r") + 1 :] for line in text.split("\n"))
 
 
 def _file(task: Task, stream: str) -> Path:

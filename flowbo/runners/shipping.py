@@ -5,10 +5,12 @@ from __future__ import annotations
 import pickle
 import sys
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import CodeType
+from typing import Any
 
 import cloudpickle
 
@@ -31,6 +33,19 @@ class Shipment:
     @property
     def places(self) -> list[OutputPlace]:
         return [self.code, *self.inputs.values()]
+
+
+class _CodePickler(ValuePickler):
+    """cloudpickle drops the name of a function's file, without which a traceback cannot say where it failed."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return _code_from, (*self.dispatch_table[CodeType](value), value.co_filename)
+        return super().reducer_override(value)
+
+
+def _code_from(make: Callable[..., CodeType], fields: tuple[object, ...], file: str) -> CodeType:
+    return make(*fields).replace(co_filename=file)
 
 
 def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -> dict[str, Shipment]:
@@ -90,7 +105,7 @@ def _pack_code(stage: Stage, own_modules: list[str], file: Path) -> None:
     for modules, packed in ((own_modules, stage), (own_modules, unwatched), ([], unwatched)):
         try:
             with _by_value(modules), file.open("wb") as stream:
-                ValuePickler(stream, protocol=5).dump(packed)
+                _CodePickler(stream, protocol=5).dump(packed)
             return
         except (TypeError, pickle.PicklingError, RecursionError):
             if not modules:

@@ -3,33 +3,22 @@
 from __future__ import annotations
 
 import logging
-import math
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from numbers import Integral
+from dataclasses import replace
 from typing import Any
 
-from flowbo.errors import FlowboError, UsageError
-from flowbo.pipeline.graph import Configuration
-from flowbo.pipeline.readings import Reading
-from flowbo.pipeline.returns import Expected, Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.execution import unstorable_message
+from flowbo.errors import UsageError
+from flowbo.pipeline.returns import Output
+from flowbo.pipeline.tokens import shown_value
 from flowbo.session import Session
 from flowbo.storage.jobs import Job, job_of
-from flowbo.pipeline.tokens import shown_value
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.records import Call, Curve, Progress, Record
-from flowbo.tuning.checks import missing_result
 from flowbo.tuning.dispatch import Dispatcher
-from flowbo.tuning.limits import amount
 from flowbo.tuning.plan_queue import PlanQueue, Ready
-from flowbo.tuning.steps import note_passed_steps
 
 logger = logging.getLogger(__name__)
-
-
 
 
 def ask(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Job | None:
@@ -149,5 +138,3 @@ def _inputs(session: Session, call: Call) -> tuple[dict[str, Any], dict[str, str
         except LostOutput as problem:
             losses[name] = str(problem)
     return inputs, losses
-
-

@@ -13,7 +13,7 @@ from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.readings import Reading
-from flowbo.pipeline.returns import Expected, Output, artifact_of, outputs_problem, read_result
+from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow, JobState
@@ -22,7 +22,6 @@ from flowbo.tuning.amendments import as_used, correct, follow, told_run
 from flowbo.tuning.checks import missing_result
 from flowbo.tuning.jobs import find_job
 from flowbo.tuning.limits import amount
-from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.steps import note_passed_steps
 
 logger = logging.getLogger(__name__)

@@ -2,14 +2,46 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
 from flowbo.report.data import ReportData, thinned
-from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled, value_range
+from flowbo.report.figures.look import (
+    BEST,
+    FAILED,
+    MUTED,
+    empty,
+    label,
+    own_settings,
+    stage_colours,
+    styled,
+    value_range,
+)
+from flowbo.report.text import headline, short
+from flowbo.storage.records import Record
 from flowbo.storage.trainings import Training, series
 
 _MOST_POINTS, _MOST_CURVES = 100, 200
+# What happened at a step, with its symbol and size. Of several things, the first is drawn.
+_MARKS = {
+    "the best": ("star", 16),
+    "failed after this step": ("x", 8),
+    "paused here, and continued later": ("triangle-right", 11),
+    "paused here": ("square", 7),
+    "ended here": ("diamond", 7),
+    "kept": ("circle", 5),
+}
+_KEY = "★ the best   ■ paused   ▶ paused, then continued   ● kept step   ◆ ended   ✖ failed"
+
+
+class _Point(NamedTuple):
+    step: int | None = None
+    value: float | None = None
+    text: str = ""
+    symbol: str = "circle"
+    size: int = 0
 
 
 def curves(data: ReportData) -> Figure:
@@ -23,33 +55,33 @@ def curves(data: ReportData) -> Figure:
     shown |= {goal.node: goal.key} if goal.key and goal.node in panels else {}
     if not shown:
         return empty(title, "No stage with steps has given a number or a metric yet.")
-    winners = {record.call.training for runs in history.members(best).values() for record in runs} if best else set()
+    members = [record for runs in history.members(best).values() for record in runs] if best else []
+    winners = {record.call.training: record.call.step for record in members}
     figure, colours = make_subplots(len(shown), 1, vertical_spacing=0.25 / len(shown)), stage_colours(data)
     for row, (name, metric) in enumerate(shown.items(), 1):
         styles = {"paused": (MUTED, 1), "finished": (colours[name], 1.5), "failed": (FAILED, 1), "best": (BEST, 3)}
-        lines: dict[str, list[tuple[int | None, float | None, str, int]]] = {kind: [] for kind in styles}
+        lines: dict[str, list[_Point]] = {kind: [] for kind in styles}
         best_ones = [training for training in panels[name] if training.records[0].call.training in winners]
         others = [training for training in panels[name] if training.records[0].call.training not in winners]
         for training in (*thinned(others, _MOST_CURVES), *best_ones):
-            last, points = training.records[-1], _points(training, metric)
+            last = training.records[-1]
             kind = "failed" if last.status != "ok" else "finished" if training.end else "paused"
-            text = hover(last)
-            line = [(step, value, text, 5 * (step == points[-1][0])) for step, value in points]
-            lines["best" if last.call.training in winners else kind] += [*line, (None, None, "", 0)]
+            points = _points(data, training, metric, winners.get(last.call.training))
+            lines["best" if last.call.training in winners else kind] += [*points, _Point()]
         for kind, (colour, width) in styles.items():
             if lines[kind]:
-                steps, values, texts, sizes = zip(*lines[kind], strict=True)
+                steps, values, texts, symbols, sizes = zip(*lines[kind], strict=True)
                 trace = Scatter(
                     x=steps, y=values, mode="lines+markers", line={"color": colour, "width": width},
-                    marker={"size": sizes, "line_width": 0}, hovertext=texts, hoverinfo="text+x+y", name=kind,
-                    legendgroup=kind, showlegend=row == 1,
+                    marker={"size": sizes, "symbol": symbols, "line_width": 0, "opacity": 1}, hovertext=texts,
+                    hoverinfo="text", name=kind, legendgroup=kind, showlegend=row == 1,
                 )  # fmt: skip
                 figure.add_trace(trace, row=row, col=1)
-        numbers = [value for line in lines.values() for _, value, *_ in line if value is not None]
-        view = value_range(numbers, goal.sign) if (name, metric) == (goal.node, goal.key or "") else None
-        figure.update_xaxes(title="step", row=row, col=1)
+        numbers = [point.value for line in lines.values() for point in line if point.value is not None]
+        view = value_range(numbers, goal.sign) if numbers and (name, metric) == (goal.node, goal.key or "") else None
+        figure.update_xaxes(title="step" + f"<br><sub>{_KEY}</sub>" * (row == len(shown)), row=row, col=1)
         figure.update_yaxes(title=label(f"{name}.{metric}" if metric else name), range=view, row=row, col=1)
-    return styled(figure, title, 80 + 320 * len(shown))
+    return styled(figure, title, 120 + 320 * len(shown))
 
 
 def _quantity(trainings: list[Training]) -> str | None:
@@ -60,9 +92,34 @@ def _quantity(trainings: list[Training]) -> str | None:
     return min((name for curve in curves for name in curve.metrics), default=None)
 
 
-def _points(training: Training, metric: str) -> list[tuple[int, float]]:
-    values: dict[int, float] = {}
+def _points(data: ReportData, training: Training, metric: str, best_step: int | None) -> list[_Point]:
+    """An even spread of its steps, and each at which something happened."""
+    found: dict[int, tuple[float, int]] = {}
     for record in training.records:
-        values |= series(record, metric or None)
-    points = sorted(values.items())
-    return points[:-1][:: 1 + len(points) // _MOST_POINTS] + points[-1:]
+        run = data.history.run_id(record)
+        found |= {step: (value, run) for step, value in series(record, metric or None)}
+    steps, events = sorted(found), _events(data, training.records)
+    if best_step is not None:
+        events.setdefault(best_step, set()).add("the best")
+    last, points = training.records[-1], []
+    if steps and last.status != "ok":
+        events.setdefault(steps[-1], set()).add("failed after this step")
+    for step in sorted({*steps[:: 1 + len(steps) // _MOST_POINTS], *steps[-1:], *events.keys() & found.keys()}):
+        (value, run), marks = found[step], [mark for mark in _MARKS if mark in events.get(step, ())]
+        lines = [f"<b>run {run}, step {step}: {short(value, data.digits)}</b>", *own_settings(data, last), *marks]
+        lines += [label(headline(last.error), 80)] * ("failed after this step" in marks)
+        points.append(_Point(step, value, "<br>".join(lines), *(_MARKS[marks[0]] if marks else ())))
+    return points
+
+
+def _events(data: ReportData, records: list[Record]) -> dict[int, set[str]]:
+    events: dict[int, set[str]] = {}
+    starts = {data.history.whole_run(record).call.done for record in records if record.source != "step"}
+    for record in (record for record in records if record.status == "ok" and record.call.step):
+        marks = events.setdefault(step := record.call.step or 0, set())
+        marks.update(["kept"] if data.history.is_usable(record) else [])
+        if record.is_end:
+            marks.add("ended here")
+        elif data.history.run_id(record) == record.id:
+            marks.add("paused here, and continued later" if step in starts else "paused here")
+    return events

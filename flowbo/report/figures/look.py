@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -10,11 +11,12 @@ from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData, thinned
-from flowbo.report.summary import parameter_rows
-from flowbo.report.text import last_line, short
+from flowbo.report.summary import result_rows
+from flowbo.report.text import headline, short
 from flowbo.storage.records import Record, Result
 
 ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"
+STAR = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}
 MOST_POINTS = 500
 _STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
 
@@ -44,29 +46,34 @@ def hover(record: Record) -> str:
     lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
     lines += [] if record.call.step is None else [f"step {record.call.step}"]
     if record.status != "ok":
-        lines.append(label(last_line(record.error), 80))
+        lines.append(label(headline(record.error), 80))
     elif isinstance(record.numbers, float):
-        lines.append(f"value {short(record.numbers)}")
+        lines.append(f"value {short(record.numbers, data.digits)}")
     lines += [f"{label(name)} = {short(metric)}" for name, metric in record.metrics.items()]
     return "<br>".join(lines)
 
 
 def result_hover(data: ReportData, result: Result) -> str:
     numbers = {**result.values, **data.metrics(result)}
-    rows = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
-    lines = [f"{label(name)} = {label(value)}" for name, value in (*list(numbers.items())[:10], *rows[:24])]
+    rows = [(name, short(value, data.digits)) for name, value in numbers.items()][:10] + result_rows(data, result)[:24]
+    lines = [f"{label(name)} = {label(value)}" for name, value in rows]
     return "<br>".join([f"<b>run {data.history.run_id(result.record)}</b>", *lines])
 
 
-def styled(figure: Figure, title: str, height: int = 380, **layout: Any) -> Figure:
+def styled(
+    figure: Figure, title: str, height: int = 380, names: Names | None = None, least_width: int = 560, **layout: Any
+) -> Figure:
+    """In a window that is narrower than `least_width` pixels, the page lets the figure scroll."""
     figure.update_layout(
         template="plotly_white",
-        title={"text": title, "x": 0, "xref": "paper", "font": {"size": 16}},
+        title={"text": title, "x": 0.012, "y": 1 - 24 / height, "font": {"size": 16}},
+        meta={"names": list((names or {}).items()), "least_width": least_width},
+        modebar_remove=["sendChartToCloud", "sendDataToCloud"],
         height=height,
         margin={"l": 60, "r": 20, "t": 70, "b": 50},
         uirevision=title,
         font={"family": "system-ui, sans-serif"},
-        legend={"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+        legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
     )
     return figure.update_layout(**layout)
 
@@ -76,6 +83,10 @@ def empty(title: str, reason: str) -> Figure:
     return figure.add_annotation(
         text=reason, showarrow=False, xref="paper", yref="paper", x=0.5, y=0.5, font_color="#64748b"
     )
+
+
+def axis_type(values: Sequence[float]) -> str:
+    return "log" if 0 < 100 * min(values) < max(values) else "linear"
 
 
 def value_range(values: list[float], sign: int) -> list[float] | None:

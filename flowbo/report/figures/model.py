@@ -33,7 +33,7 @@ def slices(data: ReportData) -> Figure:
         if best and own:
             panels.add(index, Scatter(x=positions[-1:], y=[best.value], mode="markers", marker=STAR, name="best"))
     medians = [median for *_, quantiles in outlook.slices for _, median, _ in quantiles]
-    return panels.finished(title, medians, is_bounded=False)
+    return panels.finished(title, type=axis_type(medians))
 
 
 def validation(data: ReportData) -> Figure:

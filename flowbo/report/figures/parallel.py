@@ -9,8 +9,11 @@ from plotly.graph_objects import Figure, Parcoords
 
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.tokens import Token, identity, readable
-from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, clipped, empty, label, shown_results, styled
+from flowbo.report.data import ReportData, thinned
+from flowbo.report.figures.look import ACCENT, MOST_POINTS, Names, axis_type, empty, shown_results, styled
+from flowbo.report.labels import digits_within, parameter_name
+from flowbo.report.mishaps import failures
+from flowbo.report.text import short
 
 _MOST_PARAMETERS, _MOST_NUMBERS, _MOST_TICKS = 14, 5, 12
 _UNUSED = -0.12
@@ -26,42 +29,45 @@ def parallel(data: ReportData) -> Figure:
         shares = data.importance.parameters if data.importance else {}
         leading = sorted(names, key=lambda name: -shares.get(name, 0))[:_MOST_PARAMETERS]
         names, title = [name for name in names if name in leading], f"{title} ({len(leading)} of its parameters)"
-    configurations = [data.tokens(result) for result in results]
-    axes = [
-        {"label": label(f"{owner}.{name}", 24)}
-        | _parameter_axis(
-            data.parameters[owner, name], [tokens.get(owner, {}).get(name, ...) for tokens in configurations]
-        )
-        for owner, name in names
-    ]
+    failed, whole = thinned(failures(data), MOST_POINTS), Names()
+    configurations = [*map(data.history.tokens, failed), *map(data.tokens, results)]
+    columns = {name: [tokens.get(name[0], {}).get(name[1], ...) for tokens in configurations] for name in names}
+    axes = [_parameter_axis(data.parameters[name], columns[name], whole) for name in names]
     numbers = [{**result.values, **data.metrics(result)} for result in results]
-    shared = [name for name in numbers[-1] if all(name in some for some in numbers)][:_MOST_NUMBERS]
-    axes += [_number_axis(label(name, 24), [some[name] for some in numbers]) for name in reversed(shared)]
-    line = {
-        "color": list(range(len(results))),
-        "colorscale": [[0, "#e2e8f0"], [0.7, "#93c5fd"], [0.95, ACCENT], [1, "#172554"]],
-    }
-    figure = Figure(
-        Parcoords(dimensions=axes, line=line, labelangle=-20 * (len(axes) > 7), rangefont_color="rgba(0,0,0,0)")
+    shared = [name for name in numbers[-1] if all(name in some for some in numbers)][:_MOST_NUMBERS][::-1]
+    axes += [_number_axis([some[name] for some in numbers], len(failed), sign) for name in shared]
+    titles = whole.labels([*[parameter_name(*name) for name in names], *shared], 22)
+    # The lowest fifth of the scale is for failures alone.
+    shades = [0.0] * len(failed) + [0.2 + 0.8 * (place + 1) / len(results) for place in range(len(results))]
+    scale = [[0, "#fca5a5"], [0.1, "#fca5a5"], [0.2, "#e2e8f0"], [0.76, "#93c5fd"], [0.96, ACCENT], [1, "#172554"]]
+    trace = Parcoords(
+        dimensions=[axis | {"label": text} for axis, text in zip(axes, titles, strict=True)],
+        line={"color": shades, "colorscale": scale, "cmin": 0, "cmax": 1},
+        labelangle=-20 * (len(axes) > 7),
+        rangefont_color="rgba(0,0,0,0)",
     )
-    return styled(figure, title, 440).update_layout(margin={"l": 70, "r": 70, "t": 120, "b": 30}, title_y=0.95)
+    title += ", and failures in red" * bool(failed)
+    width = max(len(axes) * (70 if len(axes) > 7 else 135), 600)
+    return styled(Figure(trace), title, 440, whole, width, margin={"l": 100, "r": 70, "t": 120, "b": 30})
 
 
-def _parameter_axis(parameter: ParameterOutline, tokens: list[Token]) -> dict[str, Any]:
+def _parameter_axis(parameter: ParameterOutline, tokens: list[Token], whole: Names) -> dict[str, Any]:
     """A token is an ellipsis where the parameter did not apply. Plotly shows these ticks as plain text."""
     if parameter.options is not None:
         options = {identity(token): token for token in (*parameter.options, *tokens) if token is not ...}
         places = {key: index / max(len(options) - 1, 1) for index, key in enumerate(options)}
         positions = [None if token is ... else places[identity(token)] for token in tokens]
         every = -(-len(options) // _MOST_TICKS)
-        ticks = {places[key]: clipped(readable(token), 14) for key, token in list(options.items())[::every]}
+        texts = whole.plain(list(map(readable, options.values()))[::every], 18)
+        ticks = dict(zip(list(places.values())[::every], texts, strict=True))
     else:
         positions, low, high = list(map(parameter.position, tokens)), parameter.low or 0, parameter.high or 0
+        digits = digits_within(low, high)
         marks = [
             low * (high / low) ** (part / 4) if parameter.log else low + (high - low) * part / 4 for part in range(5)
         ]
-        marks = [round(mark) if parameter.step == 1 else float(f"{mark:.3g}") for mark in marks]
-        ticks = {parameter.position(mark) or 0: label(mark) for mark in marks}
+        marks = [round(mark) if parameter.step == 1 else float(f"{mark:.{digits - 1}g}") for mark in marks]
+        ticks = {parameter.position(mark) or 0: short(mark, digits) for mark in marks}
     ticks |= {_UNUSED: "unused"} if None in positions else {}
     values = [_UNUSED if position is None else position for position in positions]
     return {
@@ -72,9 +78,16 @@ def _parameter_axis(parameter: ParameterOutline, tokens: list[Token]) -> dict[st
     }
 
 
-def _number_axis(name: str, values: list[float]) -> dict[str, Any]:
-    if not 0 < 100 * min(values) < max(values):
-        return {"label": name, "values": values, "tickformat": ".3~g"}
-    logs = list(map(math.log10, values))
-    decades = list(range(math.ceil(min(logs)), math.floor(max(logs)) + 1))
-    return {"label": name, "values": logs, "tickvals": decades, "ticktext": [f"{10.0**power:g}" for power in decades]}
+def _number_axis(values: list[float], failed: int, sign: int) -> dict[str, Any]:
+    """The runs that `failed` come first, and stand beyond the end at which the objective is worst."""
+    low, high = min(values), max(values)
+    if axis_type(values) == "log":
+        values = list(map(math.log10, values))
+        ticks = {float(power): f"{10.0**power:g}" for power in range(math.ceil(min(values)), int(max(values) // 1) + 1)}
+    else:
+        marks = [low + (high - low) * part / 4 for part in range(5)]
+        ticks = {mark: short(mark, digits_within(low, high) - 1) for mark in marks}
+    gap = -_UNUSED * (max(values) - min(values)) or 1.0
+    beyond = min(values) - gap if sign > 0 else max(values) + gap
+    ticks |= {beyond: "failed"} if failed else {}
+    return {"values": [beyond] * failed + values, "tickvals": list(ticks), "ticktext": list(ticks.values())}

@@ -9,7 +9,17 @@ from plotly.subplots import make_subplots
 
 from flowbo.pipeline.goals import Goal
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import ACCENT, FAILED, MUTED, empty, label, result_hover, shown_results, styled
+from flowbo.report.figures.look import (
+    ACCENT,
+    FAILED,
+    MUTED,
+    axis_type,
+    empty,
+    label,
+    result_hover,
+    shown_results,
+    styled,
+)
 from flowbo.storage.records import Result
 
 _PANELS_IN_A_ROW = 3
@@ -52,10 +62,10 @@ def pareto(data: ReportData) -> Figure:
             for end in (end for end in (goal.low, goal.high) if end is not None):
                 add_line(end, line={"color": FAILED, "dash": "dot", "width": 1}, **place)
         figure.update_xaxes(_axis(along, scores), **place).update_yaxes(_axis(up, scores), **place)
-    return styled(figure, title, 100 + 340 * down, showlegend=True)
+    return styled(figure, title, 100 + 340 * down, least_width=300 * across, showlegend=True)
 
 
 def _axis(goal: Goal, scores: list[Result]) -> dict[str, object]:
     values = [result.values[goal.name] for result in scores]
     way = f" ({goal.direction})" if goal.sign else ""
-    return {"title": label(goal.name) + way, "type": "log" if 0 < 100 * min(values) < max(values) else "linear"}
+    return {"title": label(goal.name) + way, "type": axis_type(values)}

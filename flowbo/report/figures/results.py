@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
+
 from plotly.graph_objects import Bar, Figure, Scatter
 from plotly.subplots import make_subplots
 
@@ -13,6 +14,8 @@ from flowbo.report.figures.look import (
     BEST,
     FAILED,
     MUTED,
+    STAR,
+    Names,
     empty,
     label,
     result_hover,
@@ -22,10 +25,17 @@ from flowbo.report.figures.look import (
     value_range,
 )
 from flowbo.report.importance import FEWEST_RESULTS
+from flowbo.report.labels import parameter_name
 from flowbo.storage.records import Result
 
 _NO_RESULT = "The objective has not been measured yet."
-_PANELS_IN_A_ROW = 3
+_MARKERS: dict[str, dict[str, Any]] = {
+    "": {"size": 6, "opacity": 0.45},
+    "outside the bounds": {"color": FAILED, "size": 6, "symbol": "circle-open"},
+    "failed": {"color": FAILED, "size": 7, "symbol": "x"},
+    "broke a bound early": {"color": FAILED, "size": 7, "symbol": "triangle-up-open"},
+    "best": STAR,
+}
 _MOST_PANELS = 48
 _MOST_BARS = 25
 
@@ -63,6 +73,7 @@ def progress(data: ReportData) -> Figure:
     return styled(
         figure,
         title,
+        least_width=0,
         xaxis={"title": "spent, s" if data.is_timed else "spent", "rangemode": "tozero"},
         yaxis={"title": label(data.outline.goals[0].name), "range": value_range(values, data.outline.sign)},
     )
@@ -137,19 +148,21 @@ def importances(data: ReportData) -> Figure:
     if shares is None:
         return empty(title, f"This needs at least {FEWEST_RESULTS} results that differ.")
     colours = stage_colours(data)
-    figure = make_subplots(1, 2, horizontal_spacing=0.22, subplot_titles=["by stage", "by parameter"])
     by_stage = [(owner, owner, share) for owner, share in shares.stages.items()]
-    by_parameter = [(owner, f"{owner}.{name}", share) for (owner, name), share in shares.parameters.items()]
-    for column, bars in enumerate((by_stage, by_parameter), 1):
+    by_parameter = [(name[0], parameter_name(*name), share) for name, share in shares.parameters.items()]
+    panels = {"by stage": by_stage} if 1 < len(by_stage) < len(by_parameter) else {}
+    panels |= {"by parameter": by_parameter}
+    figure, whole = make_subplots(1, len(panels), horizontal_spacing=0.26, subplot_titles=list(panels)), Names()
+    for column, bars in enumerate(panels.values(), 1):
         bars = sorted(bars, key=lambda bar: bar[2])[-_MOST_BARS:]
-        names = [label(name, 28) for _, name, _ in bars]
+        names = whole.labels([name for _, name, _ in bars], 28)
         trace = Bar(
             x=[share for *_, share in bars],
             y=list(range(len(bars))),
             orientation="h",
             width=0.6,
             marker_color=[colours.get(owner, ACCENT) for owner, *_ in bars],
-            hovertext=names,
+            hovertext=[label(name) for _, name, _ in bars],
             hoverinfo="text+x",
             texttemplate="%{x:.0%}",
             textposition="auto",
@@ -162,4 +175,6 @@ def importances(data: ReportData) -> Figure:
         figure.update_xaxes(tickformat=".0%").update_annotations(font_size=13),
         title,
         170 + 26 * min(len(by_parameter), _MOST_BARS),
+        whole,
+        least_width=420 * len(panels),
     )

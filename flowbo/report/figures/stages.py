@@ -8,7 +8,7 @@ from datetime import datetime
 from plotly.graph_objects import Figure, Scatter
 
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import BEST, FAILED, MUTED, empty, hover, label, stage_colours, styled
+from flowbo.report.figures.look import BEST, FAILED, MUTED, Names, empty, hover, label, stage_colours, styled
 from flowbo.report.text import counted
 from flowbo.storage.records import Record
 
@@ -50,10 +50,10 @@ def pipeline(data: ReportData) -> Figure:
                 startstandoff=30,
             )
     texts = []
-    for name, stage in totals.items():
+    for name, stage in zip(Names().labels(list(totals), 24), totals.values(), strict=True):
         failed = f", {stage.failures:,} failed" if stage.failures else ""
         texts.append(
-            f"<b>{label(name, 24)}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}"
+            f"<b>{name}</b><br>{counted(stage.runs, 'run')}{failed}, {counted(stage.reuses, 'reuse')}"
             f"<br>spent {data.cost(stage.spent)} ({stage.spent / whole:.0%})"
         )
     xs, ys = zip(*places.values(), strict=True)
@@ -79,6 +79,7 @@ def pipeline(data: ReportData) -> Figure:
         figure,
         "Where the money went",
         height,
+        least_width=190 * (max(widths.values()) + 1 if is_tall else len(widths)),
         xaxis={"visible": False, "range": [min(xs) - 0.5, max(xs) + 0.5 + 0.3 * is_tall]},
         yaxis={"visible": False, "range": [min(ys) - 0.6, max(ys) + 0.3]},
     )
@@ -92,7 +93,7 @@ def reuse(data: ReportData) -> Figure:
     if not (records := [record for record in history.records if record.id in shown and record.source != "placeholder"]):
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
-    positions = _tree_positions(records, rows)
+    positions, axis = _tree_positions(records, rows), _stage_axis(rows, names := Names())
     winners = {record.id for runs in history.members(best).values() for record in runs} if best else set()
 
     def links(children: list[Record], **style: object) -> Scatter:
@@ -120,7 +121,7 @@ def reuse(data: ReportData) -> Figure:
                 y=[rows[run.node] for run in group],
                 mode="markers",
                 marker=marker,
-                hovertext=list(map(hover, group)),
+                hovertext=[hover(data, run) for run in group],
                 hoverinfo="text",
                 name=name,
                 showlegend=colour == FAILED,
@@ -130,8 +131,9 @@ def reuse(data: ReportData) -> Figure:
         figure,
         title,
         140 + min(80 * len(rows), 40 * len(rows) + 200),
+        names,
         xaxis_visible=False,
-        yaxis=_stage_axis(rows),
+        yaxis=axis,
         showlegend=True,
     )
 
@@ -159,13 +161,14 @@ def timeline(data: ReportData) -> Figure:
                 mode="lines+markers",
                 line={"color": colour, "width": 7},
                 marker={"symbol": "line-ns", "size": 9, "line": {"color": colour, "width": 1}},
-                hovertext=[text for run in group for text in (hover(run),) * 2 + ("",)],
+                hovertext=[text for run in group for text in (hover(data, run),) * 2 + ("",)],
                 hoverinfo="text",
                 name=name,
                 showlegend=colour == FAILED,
             )
         )
-    return styled(figure, title, 150 + 50 * len(rows), yaxis=_stage_axis(rows))
+    axis = _stage_axis(rows, names := Names())
+    return styled(figure, title, 150 + 50 * len(rows), names, yaxis=axis)
 
 
 def _latest(data: ReportData) -> list[Record]:
@@ -185,10 +188,10 @@ def _groups(data: ReportData, runs: list[Record]) -> list[tuple[list[Record], st
     return [group for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed")) if group[0]]
 
 
-def _stage_axis(rows: dict[str, int]) -> dict[str, object]:
+def _stage_axis(rows: dict[str, int], names: Names) -> dict[str, object]:
     return {
         "tickvals": list(rows.values()),
-        "ticktext": [label(name, 24) for name in rows],
+        "ticktext": names.labels(list(rows), 24),
         "range": [len(rows) - 0.5, -0.5],
         "zeroline": False,
     }

@@ -1,0 +1,36 @@
+"""The runs that came to nothing: failures, and outputs that broke a bound before anything was made from them."""
+
+from __future__ import annotations
+
+import re
+
+from flowbo.pipeline.goals import Goal
+from flowbo.report.data import ReportData
+from flowbo.report.text import headline
+from flowbo.storage.records import Record
+
+_NUMBER = re.compile(r"0x[0-9a-f]+|\b[0-9a-f]{16,}\b|[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+
+
+def failures(data: ReportData) -> list[Record]:
+    return [run for run in data.whole_runs if run.status != "ok"]
+
+
+def failure_kinds(data: ReportData) -> list[list[Record]]:
+    """The failures of a node whose messages differ only in their numbers, the most frequent kind first."""
+    kinds: dict[tuple[str, str], list[Record]] = {}
+    for run in failures(data):
+        kinds.setdefault((run.node, _NUMBER.sub("#", headline(run.error))), []).append(run)
+    return sorted(kinds.values(), key=len, reverse=True)
+
+
+def broken_bounds(data: ReportData) -> dict[Goal, list[Record]]:
+    """By bound, the runs that broke it. Under noise, over items and at a rough level, one run cannot."""
+    history, found = data.history, dict[Goal, list[Record]]()
+    for goal in (goal for goal in data.outline.goals if goal.is_bounded):
+        for run in history.by_node[goal.node]:
+            if (value := goal.read(run.reading)) is not None and goal.excess(value) and history.is_usable(run):
+                is_noisy = any(data.outline.nodes[name].noisy for name in history.lineage(run))
+                if history.item(run) is None and not is_noisy:
+                    found.setdefault(goal, []).append(run)
+    return found
