@@ -25,7 +25,7 @@ def is_optuna_study(source: object) -> bool:
 
 def table_source(snapshot: Snapshot, name: str, table: object, goals: tuple[Goal, ...] | None = None) -> Source:
     """`goals` are today's with the table's own directions. Raises UsageError if any row is wrong."""
-    rows, pipeline = table_rows(snapshot.space, table, "learn_from"), snapshot.pipeline
+    rows, pipeline = table_rows(table, "learn_from", snapshot.space), snapshot.pipeline
     headers = Headers(snapshot.space, list(dict.fromkeys(header for _, row in rows for header in row)), is_strict=False)
     goals, hints, problems = goals or pipeline.goals, list[Hint](), list[str]()
     for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):

@@ -42,7 +42,7 @@ class Unusable(Exception):
 
 def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
     """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
-    rows = table_rows(space, table, "add_results")
+    rows = table_rows(table, "add_results", space)
     headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
     results, skipped, problems = [], list(headers.notes), []
     for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):
@@ -70,14 +70,14 @@ def refuse_rows(consequence: str, problems: list[str]) -> None:
         raise UsageError(f"{consequence}. Correct or remove these rows, counted as in the table's index:{listed}{more}")
 
 
-def table_rows(space: Space, table: object, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
+def table_rows(table: object, taker: str, space: Space | None = None) -> list[tuple[object, Mapping[Any, object]]]:
     """Each row's label, and its cells by header. `taker` is the name of what was given the table."""
-    return [(label, _with_shares_apart(space, _with_constraints_apart(row))) for label, row in _rows(table, taker)]
+    names = tuple(simplex.name.partition(".")[2] for simplex in space.simplices) if space else ()
+    return [(label, _with_shares_apart(_with_constraints_apart(row), names)) for label, row in _rows(table, taker)]
 
 
-def _with_shares_apart(space: Space, row: Mapping[Any, object]) -> Mapping[Any, object]:
+def _with_shares_apart(row: Mapping[Any, object], names: tuple[str, ...]) -> Mapping[Any, object]:
     """A mixture may be one cell that holds a dict, or the text of one."""
-    names = tuple(simplex.name.partition(".")[2] for simplex in space.simplices)
     if not names:
         return row
     apart: dict[Any, object] = {}

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
-from os.path import commonprefix
+from itertools import pairwise, takewhile
+from operator import eq
 
 from flowbo.report.text import DIGITS, printable, short
 
@@ -21,12 +21,16 @@ def parameter_name(owner: str, name: str) -> str:
 def shortened(texts: Sequence[str], most: int) -> list[str]:
     """Texts of about `most` characters. Each keeps the part in which it differs from the one most like it."""
     ordered = sorted(set(texts))
-    shared = [0, *[len(commonprefix(pair)) for pair in pairwise(ordered)], 0]
+    shared = [0, *[_shared_length(*pair) for pair in pairwise(ordered)], 0]
     found: dict[str, str] = {}
     for place, text in enumerate(ordered):
         label = _around(text, max(shared[place : place + 2]), most)
         found[text] = label if label not in found.values() else f"{label} ({place + 1})"
     return [found[text] for text in texts]
+
+
+def _shared_length(first: str, second: str) -> int:
+    return sum(1 for _ in takewhile(bool, map(eq, first, second)))
 
 
 def _around(text: str, differs_at: int, most: int) -> str:

@@ -9,6 +9,9 @@ from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData
+from flowbo.pipeline.tokens import Token
+from flowbo.report.labels import digits_apart, digits_within, parameter_name
+from flowbo.report.text import DIGITS
 from flowbo.report.text import assignments, counted, headline, joined, printable, short
 from flowbo.storage.records import Result
 from flowbo.storage.running import RunningStage
@@ -60,31 +63,54 @@ def stage_rows(data: ReportData) -> list[tuple[str, ...]]:
     ]
 
 
-def parameter_rows(
-    configuration: Mapping[str, Mapping[str, object]], steps: Mapping[str, int] | None = None
-) -> list[tuple[str, str]]:
-    rows = [(f"{node}.{name}", value) for node, values in configuration.items() for name, value in values.items()]
-    rows += [(f"step of {node}", step) for node, step in (steps or {}).items()]
-    return [(printable(name), short(value)) for name, value in rows]
+def parameter_rows(configuration: Mapping[str, Mapping[str, object]]) -> list[tuple[str, str]]:
+    return [
+        (parameter_name(node, name), short(value))
+        for node, values in configuration.items()
+        for name, value in values.items()
+    ]
+
+
+def token_rows(data: ReportData, tokens: Mapping[str, Mapping[str, Token]]) -> list[tuple[str, str]]:
+    """Each parameter's name and value, with as many digits as its range needs."""
+    rows, parameters = [], data.parameters
+    for owner, values in tokens.items():
+        for name, token in values.items():
+            parameter = parameters.get((owner, name))
+            digits = digits_within(parameter.low or 0, parameter.high or 0) if parameter else DIGITS
+            rows.append((parameter_name(owner, name), short(data.value_of(owner, name, token), digits)))
+    return rows
+
+
+def result_rows(data: ReportData, result: Result) -> list[tuple[str, str]]:
+    steps = data.history.steps(*result.records)
+    return token_rows(data, data.tokens(result)) + [(f"step of {printable(node)}", str(steps[node])) for node in steps]
+
+
+def listed(rows: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in rows)
+
+
+def leading_digits(data: ReportData, results: Sequence[Result]) -> int:
+    return max(data.digits, digits_apart(result.value for result in results))
 
 
 def ranking(data: ReportData, results: Sequence[Result]) -> list[tuple[str, ...]]:
     """A header, and for each result its run, its objectives and metrics, and its settings."""
-    rows = []
+    rows, digits = [], {data.outline.goals[0].name: leading_digits(data, results)}
     for result in results:
-        numbers = {printable(name): short(value) for name, value in {**result.values, **data.metrics(result)}.items()}
-        settings = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
-        rows.append({"run": str(data.history.run_id(result.record))} | numbers | dict(settings))
+        numbers = {**result.values, **data.metrics(result)}
+        texts = {printable(name): short(value, digits.get(name, DIGITS)) for name, value in numbers.items()}
+        rows.append({"run": str(data.history.run_id(result.record))} | texts | dict(result_rows(data, result)))
     header = tuple(dict.fromkeys(name for row in rows for name in row))
     return [header, *[tuple(row.get(name, "") for name in header) for row in rows]]
 
 
-def described(data: ReportData, result: Result) -> str:
+def described(data: ReportData, result: Result, digits: int | None = None) -> str:
     """A result in one line: its value, its other numbers and its settings."""
     numbers = dict(list({**result.values, **data.metrics(result)}.items())[1:_MOST_NUMBERS])
-    rows = parameter_rows(data.configuration(data.tokens(result)), data.history.steps(*result.records))
-    where = ", ".join(f"{name}={value}" for name, value in rows)
-    return short(result.value) + (f" ({assignments(numbers)})" if numbers else "") + (f" at {where}" if where else "")
+    value, where = short(result.value, digits or data.digits), listed(result_rows(data, result))
+    return value + (f" ({assignments(numbers)})" if numbers else "") + (f" at {where}" if where else "")
 
 
 def leaderboard(data: ReportData, count: int) -> list[str]:

@@ -7,6 +7,7 @@ import time
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
+from flowbo.storage.records import Record
 from flowbo.storage.results import noted_runs
 
 

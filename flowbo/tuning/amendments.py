@@ -94,7 +94,7 @@ def told_run(session: Session, row: JobRow) -> Record:
 
 def correct(session: Session, old: Record, draft: Record, receipt: Receipt | None) -> None:
     """Put a run in the place of a wrong one, which stays in the journal as discarded. Call it in a transaction."""
-    history, journal, content = session.history, session.journal, receipt and receipt.content
+    history, journal, content = session.history, session.journal, receipt.content if receipt else None
     is_same = (draft.call.key, draft.reading, content) == (old.call.key, old.reading, old.content)
     repeat = old.repeat if is_same else history.repeat_number(draft.call.key, content, is_noisy=True)
     last_step = history.outline.nodes[old.node].steps if draft.is_end else None

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from collections.abc import Sequence
 from html import escape
+from flowbo.report.labels import digits_within, shortened
+from flowbo.report.text import DIGITS
 from typing import Any
 
 import numpy as np
@@ -21,14 +24,23 @@ MOST_POINTS = 500
 _STAGE_COLOURS = ("#2563eb", "#0d9488", "#7c3aed", "#db2777", "#65a30d", "#0891b2", "#a16207", "#475569")
 
 
-def clipped(value: object, most: int) -> str:
-    text = short(value)
-    return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def label(value: object, most: int = 40) -> str:
+def label(value: object, most: int = 80) -> str:
     """Plotly reads tags, entities, templates and TeX in nearly any text."""
-    return escape(clipped(value, most), quote=False).replace("$", "&#36;").replace("%", "&#37;")
+    (text,) = shortened([short(value)], most)
+    return escape(text, quote=False).replace("$", "&#36;").replace("%", "&#37;")
+
+
+class Names(dict[str, str]):
+    """By each label of a figure that was shortened, the whole name. The page shows that on hover."""
+
+    def plain(self, values: Sequence[object], most: int) -> list[str]:
+        wholes = list(map(short, values))
+        texts = shortened(wholes, most)
+        self.update(pair for pair in zip(texts, wholes, strict=True) if pair[0] != pair[1])
+        return texts
+
+    def labels(self, values: Sequence[object], most: int) -> list[str]:
+        return list(map(label, self.plain(values, most)))
 
 
 def shown_results(data: ReportData) -> list[Result]:
@@ -41,9 +53,14 @@ def stage_colours(data: ReportData) -> dict[str, str]:
     return {name: _STAGE_COLOURS[index % len(_STAGE_COLOURS)] for index, name in enumerate(data.outline.nodes)}
 
 
-def hover(record: Record) -> str:
-    lines = [f"<b>run {record.id}: {label(record.node)}</b>"]
-    lines += [f"{label(name)} = {label(readable(record.call.arguments[name]))}" for name in record.call.tuned[:12]]
+def own_settings(data: ReportData, record: Record) -> list[str]:
+    owned = {name: data.outline.nodes[record.node].tuned.get(name) for name in record.call.tuned[:12]}
+    digits = {name: digits_within(item.low or 0, item.high or 0) if item else DIGITS for name, item in owned.items()}
+    return [f"{label(name)} = {label(short(readable(record.call.arguments[name]), digits[name]))}" for name in owned]
+
+
+def hover(data: ReportData, record: Record) -> str:
+    lines = [f"<b>run {data.history.run_id(record)}: {label(record.node)}</b>", *own_settings(data, record)]
     lines += [] if record.call.step is None else [f"step {record.call.step}"]
     if record.status != "ok":
         lines.append(label(headline(record.error), 80))

@@ -32,8 +32,7 @@ def slices(data: ReportData) -> Figure:
             panels.add(index, median.update(mode="markers", error_y=_bars(quantiles)))
         if best and own:
             panels.add(index, Scatter(x=positions[-1:], y=[best.value], mode="markers", marker=STAR, name="best"))
-    medians = [median for *_, quantiles in outlook.slices for _, median, _ in quantiles]
-    return panels.finished(title, type=axis_type(medians))
+    return panels.finished(title, type=axis_type([middle for *_, rows in outlook.slices for _, middle, _ in rows]))
 
 
 def validation(data: ReportData) -> Figure:

@@ -8,7 +8,12 @@ from plotly.graph_objects import Bar, Figure, Scatter
 from plotly.subplots import make_subplots
 
 from flowbo.pipeline.tokens import identity, readable
-from flowbo.report.data import ReportData
+from flowbo.report.data import ReportData, thinned
+from flowbo.report.figures.look import MOST_POINTS, STAR, hover
+from flowbo.report.figures.panels import Panels
+from flowbo.report.importance import Tokens
+from flowbo.report.mishaps import broken_bounds, failures
+from flowbo.report.text import short
 from flowbo.report.figures.look import (
     ACCENT,
     BEST,
@@ -80,67 +85,40 @@ def progress(data: ReportData) -> Figure:
 
 
 def parameters(data: ReportData) -> Figure:
+    """Runs that failed or broke a bound stand in rows beyond the worst result."""
     title, scores, best = "The objective against each parameter", data.scores(), data.best()
-    names = list(data.parameters)[:_MOST_PANELS]
-    if not scores or not names:
+    names, sign, colours = list(data.parameters)[:_MOST_PANELS], data.outline.sign, stage_colours(data)
+    early = [run for goal, runs in broken_bounds(data).items() if goal.node not in data.outline.ends for run in runs]
+    lost = {"failed": thinned(failures(data), MOST_POINTS), "broke a bound early": thinned(early, MOST_POINTS)}
+    if not names or not (scores or any(lost.values())):
         return empty(title, _NO_RESULT if names else "The pipeline has no parameters.")
     if len(names) < len(data.parameters):
         title += f" (the first {_MOST_PANELS})"
-    view = value_range([result.value for result in scores], data.outline.sign)
-    scores = shown_results(data)
-    across = min(len(names), _PANELS_IN_A_ROW)
-    down = -(-len(names) // across)
-    figure = make_subplots(down, across, shared_yaxes=True, horizontal_spacing=0.03, vertical_spacing=0.3 / down)
-    colours = stage_colours(data)
-    results = [(result, result.value, data.tokens(result)) for result in scores]
+    values = [result.value for result in scores] or [0.0]
+    view = value_range(values, sign)
+    ends = view or [min(values), max(values)]
+    gap, worst = 0.08 * (ends[1] - ends[0]) or 0.1, ends[sign < 0]
+    groups: dict[str, list[tuple[Tokens, float, str]]] = {}
+    for result in shown_results(data):
+        text = f"run {data.history.run_id(result.record)}: {short(result.value, data.digits)}"
+        point = data.tokens(result), result.value, text
+        groups.setdefault("" if data.is_feasible(result) else "outside the bounds", []).append(point)
+        groups |= {"best": [point]} if best and result.records == best.records else {}
+    for row, (kind, runs) in enumerate((pair for pair in lost.items() if pair[1]), 1):
+        groups[kind] = [(data.history.tokens(run), worst - sign * row * gap, hover(data, run)) for run in runs]
+        view = sorted([ends[sign > 0] + sign * gap, worst - sign * (row + 0.6) * gap])
+    panels = Panels(data, names)
     for index, (owner, name) in enumerate(names):
-        place = {"row": index // across + 1, "col": index % across + 1}
-        parameter = data.parameters[owner, name]
-        shown = [(run, value, tokens[owner][name]) for run, value, tokens in results if name in tokens.get(owner, {})]
-        axis = {
-            "title": label(f"{owner}.{name}"),
-            "title_standoff": 4,
-            "type": "log" if parameter.log else "linear",
-            "exponentformat": "e",
-        }
-        if parameter.log:
-            decades = np.log10((parameter.high or 1) / (parameter.low or 1))
-            axis["dtick"] = None if decades < 1.5 else 1 + int(decades // 6)
-        positions = [token if type(token) in (int, float) else None for _, _, token in shown]
-        if parameter.options is not None:
-            options = {identity(token): token for token in (*parameter.options, *[token for _, _, token in shown])}
-            order = {key: position for position, key in enumerate(options)}
-            positions = [order[identity(token)] for _, _, token in shown]
-            axis |= {
-                "tickvals": list(order.values()),
-                "ticktext": [label(readable(token), 14) for token in options.values()],
-                "range": [-0.5, len(order) - 0.5],
-                "zeroline": False,
-            }
-        marker = {"color": colours.get(owner, ACCENT), "size": 6, "opacity": 0.45}
-        text = [f"run {run.record.id}" for run, _, _ in shown]
-        figure.add_trace(
-            Scatter(
-                x=positions,
-                y=[value for _, value, _ in shown],
-                mode="markers",
-                marker=marker,
-                hovertext=text,
-                name="",
-                showlegend=False,
-            ),
-            **place,
-        )
-        for position, (run, value, _) in zip(positions, shown, strict=True):
-            if best and run.records == best.records:
-                star = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}
-                figure.add_trace(
-                    Scatter(x=[position], y=[value], mode="markers", marker=star, name="best", showlegend=index == 0),
-                    **place,
-                )
-        figure.update_xaxes(axis, **place)
-    figure.update_yaxes(range=view).update_yaxes(title=label(data.outline.goals[0].name), col=1)
-    return styled(figure, title, 120 + 240 * down)
+        for kind in filter(groups.get, _MARKERS):
+            if points := [point for point in groups[kind] if name in point[0].get(owner, ())]:
+                tokens, heights, texts = zip(*points, strict=True)
+                trace = Scatter(
+                    x=panels.positions(index, [some[owner][name] for some in tokens]), y=heights, mode="markers",
+                    marker={"color": colours.get(owner, ACCENT)} | _MARKERS[kind], hovertext=texts, name=kind,
+                    hoverinfo="text+x",
+                )  # fmt: skip
+                panels.add(index, trace)
+    return panels.finished(title, range=view, visible=bool(scores))
 
 
 def importances(data: ReportData) -> Figure:
