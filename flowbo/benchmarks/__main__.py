@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from flowbo.benchmarks import scaling, speed, tables
+from flowbo.benchmarks import intervals, scaling, speed, tables
 from flowbo.benchmarks.harness import ignore_edits, run_all
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS, Data
@@ -63,6 +63,7 @@ def main() -> int:
     )
     parser.add_argument("--freesolv", type=Path, metavar="CSV", help="the FreeSolv table, if it lies elsewhere")
     parser.add_argument("--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores")
+    parser.add_argument("--intervals", action="store_true", help="measure the intervals of predict instead")
     parser.add_argument("--workers", type=_positive, help="measure the speed-up of this many workers instead")
     parser.add_argument(
         "--budget", type=_positive, default=500, help="for --workers, in seconds of sleep (default: 500)"
@@ -88,6 +89,10 @@ def main() -> int:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)
         return 0
     seeds, data = range(options.first_seed, options.first_seed + options.seeds), Data(options.data, options.freesolv)
+    if options.intervals:
+        for name in options.problems:
+            print(intervals.measure(PROBLEMS[name], seeds, data), flush=True)
+        return 0
     failures = run_all(options.problems, options.methods, seeds, options.jobs, options.out, data)
     _summarise(options.out)
     return 1 if failures else 0

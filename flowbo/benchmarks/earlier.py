@@ -34,6 +34,10 @@ def earlier_folder(name: str, seed: int, data: Data | None) -> TemporaryDirector
 def earlier_leaders(name: str, seed: int, data: Data | None) -> list[dict[str, Any]]:
     """Its best three settings, as values by the names of the parameters."""
     study = _tuned(name, seed, data)
-    report = study._report_data() if study else None
-    configurations = [report.configuration(report.tokens(item)) for item in report.leaders(_LEADERS)] if report else []
+    if study is None:
+        return []
+    report = study._report_data()
+    configurations = [
+        report.outline.configuration(report.tokens(item), report.value_of) for item in report.leaders(_LEADERS)
+    ]
     return [{name: value for values in item.values() for name, value in values.items()} for item in configurations]

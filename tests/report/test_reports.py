@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+from browsing import visit
 from support import counts, point, study_of, three_stages
 
 import flowbo
@@ -43,17 +44,6 @@ def small(tmp_path):
     for configuration in (point(), point(c=0.8), point(b=0.6, c=0.8)):
         study.evaluate(configuration)
     return study
-
-
-def visit(browser, file):
-    page, problems = browser.new_page(offline=True), []
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-    page.on("request", lambda request: request.url != file.as_uri() and problems.append(request.url))
-    page.goto(file.as_uri())
-    page.wait_for_function("[...document.querySelectorAll('.figure')].every(figure => figure.querySelector('.gtitle'))")
-    assert problems == []
-    return page
 
 
 def test_the_report_draws_every_figure_and_text_stays_text(hostile, browser, tmp_path):

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from collections.abc import Sequence
 from html import escape
-from flowbo.report.labels import digits_within, shortened
-from flowbo.report.text import DIGITS
 from typing import Any
 
 import numpy as np
@@ -14,8 +11,9 @@ from plotly.graph_objects import Figure
 
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData, thinned
+from flowbo.report.labels import digits_within, shortened
 from flowbo.report.summary import result_rows
-from flowbo.report.text import headline, short
+from flowbo.report.text import DIGITS, headline, short
 from flowbo.storage.records import Record, Result
 
 ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"

@@ -7,21 +7,16 @@ from typing import Any
 from plotly.graph_objects import Bar, Figure, Scatter
 from plotly.subplots import make_subplots
 
-from flowbo.pipeline.tokens import identity, readable
 from flowbo.report.data import ReportData, thinned
-from flowbo.report.figures.look import MOST_POINTS, STAR, hover
-from flowbo.report.figures.panels import Panels
-from flowbo.report.importance import Tokens
-from flowbo.report.mishaps import broken_bounds, failures
-from flowbo.report.text import short
 from flowbo.report.figures.look import (
     ACCENT,
-    BEST,
     FAILED,
+    MOST_POINTS,
     MUTED,
     STAR,
     Names,
     empty,
+    hover,
     label,
     result_hover,
     shown_results,
@@ -29,8 +24,11 @@ from flowbo.report.figures.look import (
     styled,
     value_range,
 )
-from flowbo.report.importance import FEWEST_RESULTS
+from flowbo.report.figures.panels import Panels
+from flowbo.report.importance import FEWEST_RESULTS, Tokens
 from flowbo.report.labels import parameter_name
+from flowbo.report.mishaps import broken_bounds, failures
+from flowbo.report.text import short
 from flowbo.storage.records import Result
 
 _NO_RESULT = "The objective has not been measured yet."
