@@ -1,10 +1,10 @@
 """Helpers for the tests that look at a page in Chromium."""
 
 OVERLAPS = """() => [...document.querySelectorAll('.figure')].flatMap(figure => {
-    const texts = [...figure.querySelectorAll('.gtitle, .legendtext, .axis-title, .infolayer > [class^=g-x] text, .textpoint')];
+    const texts = [...figure.querySelectorAll('.gtitle, .legendtext, .axis-title, [class^=g-x] text, .textpoint')];
     const boxes = texts.filter(text => text.textContent).map(text => [text.textContent, text.getBoundingClientRect()]);
     const meet = (a, b) => a.left + 1 < b.right && b.left + 1 < a.right && a.top + 1 < b.bottom && b.top + 1 < a.bottom;
-    return boxes.flatMap(([a, box], i) => boxes.slice(0, i).filter(([, other]) => meet(box, other)).map(([b]) => [a, b]));
+    return boxes.flatMap(([a, box], i) => boxes.slice(0, i).filter(pair => meet(box, pair[1])).map(([b]) => [a, b]));
 })"""
 
 

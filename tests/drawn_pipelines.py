@@ -7,7 +7,7 @@ from statistics import fmean
 
 import numpy as np
 
-from flowbo import Config, Each, Fidelity, Float, Output, Study, checkpoint, command, node, resume
+from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, checkpoint, command, node, resume
 
 NOISE = 1e-4
 
@@ -41,6 +41,7 @@ class Drawn:
     has_curve: bool
     has_command: bool
     saves_on_demand: bool
+    has_mixture: bool
     high: float = 1.0
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
@@ -76,6 +77,7 @@ class Drawn:
             has_curve=some(0.5),
             has_command=some(0.3),
             saves_on_demand=some(0.5),
+            has_mixture=some(0.3),
         )
 
     @property
@@ -105,6 +107,9 @@ class Drawn:
                 return None
             step = min(step, self.end(given["b"])) if self.steps else 1
             own = -((given["b"] - 0.6) ** 2) + (given.get("depth") or 0) / 7 - ((step - 5.3) / 9) ** 2
+            if self.has_mixture:
+                assert abs(sum(given["blend"].values()) - 1) < 1e-9 and given["blend"]["p"] <= 0.5
+                own += given["blend"]["p"] - given["blend"]["q"] / 3
         else:
             own = {"score": -abs(given.get("c", 0) - 0.3), "total": parent, "speed": -2 * parent + given.get("d", 0)}[
                 name
@@ -135,6 +140,8 @@ class Drawn:
         params = {"prep": {"a": rng.choice([0.25, 0.5, 0.95])}, "train": {"b": rng.choice([0.25, 0.5, 0.9])}}
         if self.is_conditional:
             params["train"] |= rng.choice([{"kind": "flat"}, {"kind": "deep", "depth": 0.5}])
+        if self.has_mixture:
+            params["train"]["blend"] = {"p": 0.5, "q": (share := rng.choice([0.0, 0.25])), "r": 0.5 - share}
         params |= {"score": {"c": rng.choice([0.0, 0.5])}} if self.has_score else {}
         return params | ({"speed": {"d": rng.choice([0.0, 1.0])}} if self.has_speed else {})
 
@@ -182,6 +189,7 @@ class Drawn:
 
         a, config = {"a": (0, self.high)}, {"logs": f"launch {random.random()}", "a": 0.0}
         kinds = {"kind": ["flat", "deep"], "depth": Float(0, 1, when={"kind": "deep"})} if self.is_conditional else {}
+        kinds |= {"blend": Mixture(["p", "q", "r"], {"p": (0, 0.5)})} if self.has_mixture else {}
         steps = {"steps": self.steps, "final_only": self.final_only} if self.steps else {}
         folds = {"fold": Each(range(self.items))} if self.items else {}
         folds |= {"rows": Fidelity([0.25, 1])} if self.has_levels else {}

@@ -126,21 +126,48 @@ class User:
         for _ in range(self.rng.randint(1, 4)):
             job = self.study.ask()
             if job is not None and self.rng.random() < 0.7:
-                self.tell(job)
+                self.rng.choice([self.tell, self.tell, self.study.cancel, self.mistype])(job)
 
-    def tell(self, job):
+    def mistype(self, job):
+        """Its children may be handed out before the slip is seen."""
+        if job.node == "relay" or (self.drawn.objects and job.node in self.drawn.inner) or self.drawn.has_total:
+            self.study.tell(job, error="dropped")
+        else:
+            self.study.tell(job, flowbo.Output(82.0, {"size": 0.0} if job.node == "prep" else {}))
+        if self.rng.random() < 0.5 and (child := self.study.ask()):
+            self.tell(child)
+        self.tell(job, replace=True)
+
+    def discard(self):
+        self.tell_all()
+        if runs := self.study.runs:
+            count = self.study.discard(run := self.rng.choice(runs))
+            assert run not in self.study.runs and len(self.study.runs) <= len(runs) - count < len(runs)
+            self.may_repeat = True
+            self.enqueued.clear()
+
+    def predict(self):
+        params, runs = self.drawn.configuration(self.rng), self.study.runs
+        for best in self.study.pareto[:1]:
+            other, own = self.study.predict([params, best.params])
+            assert other.low <= other.value <= other.high and best.std >= 0
+            assert self.drawn.noisy or self.drawn.steps or own.value == self.near(best.value)
+        assert self.study.runs == runs
+
+    def tell(self, job, replace=False):
         assert job.steps is None or job.steps[0] < job.steps[1]
         if job.node == "relay":
             (folder := Path(tempfile.mkdtemp(dir=self.path)) / "out").write_text(str(job.params["score"]["c"]))
-            self.study.tell(job, folder.parent)
+            self.study.tell(job, folder.parent, replace=replace)
             return
         parents = [output for name, output in job.inputs.items() if name != "relay"]
         parent, step = next(iter(parents), 0.0), job.steps and job.steps[1]
         try:
-            self.study.tell(job, self.drawn.output(job.node, parent, job.params.get(job.node, {}), step))
+            output = self.drawn.output(job.node, parent, job.params.get(job.node, {}), step)
+            self.study.tell(job, output, replace=replace)
         except (ValueError, ConnectionError) as error:
             assert not isinstance(error, flowbo.FlowboError)
-            self.study.tell(job, error=str(error))
+            self.study.tell(job, error=str(error), replace=replace)
 
     def tell_all(self):
         for job in self.study.pending:
@@ -229,9 +256,9 @@ def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
     user = User(seed, tmp_path, caplog)
     print(user.drawn)
     actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
-    actions += [user.prune, user.add_results, user.ask, user.widen, user.read, user.reopen]
+    actions += [user.prune, user.add_results, user.ask, user.ask, user.widen, user.read, user.reopen, user.discard]
     actions += [user.share] * 3 * user.drawn.has_cache
-    for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read, user.use]:
+    for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read, user.predict, user.use]:
         print(action.__name__)
         action()
         user.check()

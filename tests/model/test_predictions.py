@@ -162,5 +162,5 @@ def test_the_report_has_the_model_as_of_the_last_optimize_without_torch(project)
     assert "The model predicts well" in (project.folder / "report.html").read_text()
     (line,) = [trace for trace in study.plot("slices").data if trace.name == "median" and trace.xaxis == "x3"]
     assert line.y[0] == pytest.approx(study.predict(study.best.params | {"score": {"c": 0}}).value)
-    study_of(three_stages()[:1] + [node(cost=1, name="score")(lambda prep: 0)], path=study.path)
+    study_of([three_stages()[0], node(cost=1, name="score")(lambda prep: 0)], path=study.path)
     assert not flowbo.load(study.path).plot("slices").data

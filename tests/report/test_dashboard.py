@@ -183,7 +183,8 @@ def test_an_update_keeps_zoom_focus_and_selection_and_cards_do_not_wait_for_figu
         page.click("#failure-4 summary")
         page.evaluate("getSelection().selectAllChildren(document.querySelector('.ranking tr:last-child'))")
         look = """() => [document.activeElement.parentNode.id, document.querySelector('#failure-4').open,
-            String(getSelection()), ...['xaxis', 'yaxis'].map(axis => document.querySelector('#parameters').layout[axis].range)]"""
+            String(getSelection()),
+            ...['xaxis', 'yaxis'].map(axis => document.querySelector('#parameters').layout[axis].range)]"""
         before = page.evaluate(look)
         assert before[:2] == ["failure-4", True] and before[2]
         run(8.1, 8.2, 0.5, 7)
