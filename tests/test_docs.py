@@ -18,7 +18,9 @@ def code_of(page):
     [
         ("README.md", "runs/first"),
         ("docs/tutorial.md", "runs/tutorial"),
-        ("docs/pipelines.md", "runs/bench"),
+        ("docs/pipelines.md", "runs/foam"),
+        ("docs/jobs.md", "runs/bench"),
+        ("docs/predictions.md", "runs/asked"),
         ("docs/tuning-again.md", "runs/again"),
         ("docs/simulations.md", "runs/beam"),
         ("docs/steps.md", "runs/descent"),
