@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flowbo.errors import FlowboError, UsageError
+from flowbo.errors import UsageError
 from flowbo.model.observations import goal_signal
 from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.goals import Goal
@@ -51,10 +51,8 @@ def predict(session: Session, configurations: Sequence[object], result: object) 
         raise UsageError(f"predict is for the last level of {space.pipeline.level}. Leave that parameter out.")
     quantiles = np.repeat(_measurements(session, goal, designs)[:, None], 3, 1)
     if (is_open := np.isnan(quantiles[:, 0])).any():
-        with forecasting(session) as model:
-            if goal not in model.network.goals:
-                raise FlowboError(f"There is no model of {goal.name} yet, since it has not been measured.")
-            quantiles[is_open] = model.forecast(goal).quantiles(designs[is_open])
+        with forecasting(session, goal) as forecast:
+            quantiles[is_open] = forecast.quantiles(designs[is_open])
     return [Prediction(value, low, high) for low, value, high in quantiles.tolist()]
 
 
@@ -71,8 +69,8 @@ def outlook(session: Session) -> Outlook | None:
     ):
         return None
     best = front[0] if front else max(measured, key=lambda result: goal.sign * result.value)
-    with forecasting(session) as model:
-        forecast, design = model.forecast(goal), session.observations.design(best)
+    design = session.observations.design(best)
+    with forecasting(session, goal) as forecast:
         checks = [
             (history.run_id(result.record), result.value, quantiles)
             for result, quantiles in zip(forecast.checked, forecast.validation().tolist(), strict=True)

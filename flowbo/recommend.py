@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ import numpy as np
 from flowbo.errors import FlowboError, FlowboWarning
 from flowbo.model.isolation import isolated
 from flowbo.pipeline.configurations import to_configuration
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Configuration
 from flowbo.pipeline.space import Array
 from flowbo.search.situation import Situation
@@ -21,10 +22,12 @@ from flowbo.session import Session
 from flowbo.storage.trainings import series
 
 if TYPE_CHECKING:
+    from flowbo.model.forecast import Forecast
     from flowbo.search.fitted import FittedModel
 
 _LIKELY_FEASIBLE = 0.9
 _DEVIATIONS_IN_INTERVAL = 3.29
+_SAMPLES = 64
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Recommendation:
 
 @contextmanager
 def consult(
-    session: Session, strategy: StrategyChoice, seed: int, samples: int = 64, *, uses: Collection[str] = ()
+    session: Session, strategy: StrategyChoice, seed: int, samples: int = _SAMPLES, *, uses: Collection[str] = ()
 ) -> Iterator[FittedModel]:
     if not session.observations.successes(session.snapshot.pipeline.goals[0].node):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
@@ -59,15 +62,32 @@ def consult(
         yield FittedModel(situation, settings)
 
 
-def forecasting(session: Session) -> AbstractContextManager[FittedModel]:
-    """The model behind predictions, whatever the strategy. A mean over items needs the objective's own scale."""
-    uses = ("hints", "curves", *["warp"] * (session.snapshot.pipeline.each is None))
-    return consult(session, "pkgfn", session.seed, uses=uses)
+@contextmanager
+def forecasting(session: Session, goal: Goal) -> Iterator[Forecast]:
+    """The model behind predictions, which is the same whatever the strategy."""
+    if not session.observations.successes(goal.node):
+        raise FlowboError(f"There is no model yet, because {goal.name} has not been measured. Call optimize first.")
+    with isolated(session.seed):
+        from flowbo.model.forecast import Forecast
+        from flowbo.model.merits import OneObjective, TradeOff
+
+        memory = (session.journal.fact("memory") or {}).get("processes", {})
+        network = (TradeOff if session.snapshot.pipeline.has_trade_off else OneObjective)(
+            session.observations, memory, np.random.default_rng(0), samples=_SAMPLES, is_warped=True,
+            hints=session.observations.hints, has_curves=True, is_for_users=True,
+        )  # fmt: skip
+        yield Forecast(network, goal)
 
 
 def recommend(session: Session) -> Recommendation:
+    space = session.snapshot.space
     with consult(session, session.strategy, session.seed, uses=("hints", "curves", "warp")) as model:
-        recommendation, chance = best_guess(model)
+        design, chance = best_guess(model)
+        steps = _steps(model, design)
+    with forecasting(session, space.pipeline.goals[0]) as forecast:
+        low, median, high = forecast.quantiles(design[None])[0].tolist()
+    configuration = to_configuration(space, space.point(design))
+    recommendation = Recommendation(configuration, median, (high - low) / _DEVIATIONS_IN_INTERVAL, steps)
     if chance < 0.5:
         message = (
             f"No configuration is likely to be within the bounds, so this is the nearest miss, with a chance of "
@@ -77,8 +97,8 @@ def recommend(session: Session) -> Recommendation:
     return recommendation
 
 
-def best_guess(model: FittedModel) -> tuple[Recommendation, float]:
-    """The recommendation, and its chance of being within the bounds."""
+def best_guess(model: FittedModel) -> tuple[Array, float]:
+    """The design to recommend, and its chance of being within the bounds."""
     network, goal = model.network, model.situation.pipeline.goals[0]
 
     def mean_within_bounds(designs: Array) -> Array:
@@ -87,10 +107,7 @@ def best_guess(model: FittedModel) -> tuple[Recommendation, float]:
         return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
-    low, median, high = model.forecast(goal).quantiles(design[None])[0].tolist()
-    configuration = to_configuration(model.space, model.space.point(design))
-    chance = float(network.feasibility(design[None])[0][0])
-    return Recommendation(configuration, median, (high - low) / _DEVIATIONS_IN_INTERVAL, _steps(model, design)), chance
+    return design, float(network.feasibility(design[None])[0][0])
 
 
 def _steps(model: FittedModel, design: Array) -> dict[str, int]:

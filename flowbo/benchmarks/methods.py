@@ -197,5 +197,7 @@ def _recommendations(
                 Situation(observations, CostModel(observations), 0),
                 replace(load_strategy(session.strategy).settings, corrections=frozenset()),
             )
-            curve.append((cost, instance.true_score(best_guess(model)[0].params)))
+            curve.append(
+                (cost, instance.true_score(to_configuration(model.space, model.space.point(best_guess(model)[0]))))
+            )
     return [*curve, (problem.budget, instance.true_score(study.recommend().params))]

@@ -185,7 +185,7 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
             )
     for problem in filter(None, (simplex.problem(design) for simplex in space.simplices)):
         raise Unusable(f"the {problem}")
-    point = space.point(space.balanced(design[None])[0])
+    point = space.rescaled(design)
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
             raise Unusable(f"it fails the where of {name}()")

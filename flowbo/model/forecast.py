@@ -1,19 +1,21 @@
 """Medians and 90% intervals of a result, in the user's units.
 
 A Gaussian process is often too sure of itself. So each measured setting is predicted from the others, and the
-intervals are widened or narrowed until they would have held nine in ten of those (Lei et al., 2018).
+intervals are widened or narrowed until they would have held nine in ten of those (Lei et al., 2018). Runs crowd
+around the best, so for settings far from any run that is done again with the neighbours left out too.
 """
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from flowbo.model.nearness import Nearness
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.model.process import Process
@@ -22,10 +24,14 @@ from flowbo.pipeline.space import Array
 from flowbo.storage.records import Result
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_MOST_CHECKED, _FEWEST_FOR_A_SIGN = 60, 8
-# The model's own width has as much say as this many left-out results.
-_SAY = 3
-_WIDENINGS = 0.5, 8.0
+_MOST_CHECKED, _FEWEST_FOR_A_SIGN = 40, 8
+# Before any result is left out, the model is taken to be twice too sure. That has as much say as three results.
+_PRIOR_WIDENING, _SAY = 2.0, 3
+_WIDENINGS = 0.2, 8.0
+# In the unit of `Nearness`: the reach of a neighbourhood, and from where a setting counts as far from all runs.
+_NEIGHBOURHOOD, _FAR = 0.8, 0.4
+# An interval passes the results so far, or else its own median, by at most this share of their range.
+_BEYOND = 0.05
 _CHUNK = 256
 
 
@@ -35,6 +41,8 @@ class Forecast:
     def __init__(self, network: Network, goal: Goal) -> None:
         self._network, self._goal, self._signal = network, goal, network.goals[goal]
         runs = network.observations.successes(goal.node)
+        self._tried = network.observations.designs(runs)
+        self._nearness = Nearness(network.features, goal.node, self._tried)
         self._seen = np.array([run.signals[self._signal] for run in runs if self._signal in run.signals])
         # A result that has kept to one side of zero, as a sum of squares must, is taken to stay there.
         is_telling = len(np.unique(self._seen)) >= _FEWEST_FOR_A_SIGN or bool(network.curves)
@@ -44,7 +52,7 @@ class Forecast:
 
     def quantiles(self, designs: Array) -> Array:
         chunks = np.array_split(designs, max(math.ceil(len(designs) / _CHUNK), 1))
-        return self._in_units(self._widened(np.concatenate([self._raw(self._network, chunk) for chunk in chunks])))
+        return np.concatenate([self._quantiles(chunk) for chunk in chunks])
 
     @cached_property
     def checked(self) -> list[Result]:
@@ -58,7 +66,7 @@ class Forecast:
 
     def validation(self) -> Array:
         """The quantiles of the `checked` results."""
-        return self._in_units(self._widened(self._left_out))
+        return self._widened(self._left_out_alone, self._near_widening)
 
     def noise(self, design: Array) -> float:
         """The standard deviation of one measurement about its mean."""
@@ -70,26 +78,64 @@ class Forecast:
         values = network.propagate(network.batch(design[None]), draw)[self._signal].numpy().ravel()
         return float(self._in_units(self._from_network(values)[:, None]).std())
 
+    def _quantiles(self, designs: Array) -> Array:
+        farness = np.minimum(self._nearness(designs, self._tried).min(1, keepdims=True) / _FAR, 1)
+        far = self._far_widening if farness.any() else 1.0
+        return self._widened(self._raw(self._network, designs), self._near_widening ** (1 - farness) * far**farness)
+
     @cached_property
-    def _left_out(self) -> Array:
-        network = self._network
-        designs = network.observations.result_designs(self.checked)
-        found = [self._raw(network.without(design), design[None], is_measured=True) for design in designs]
+    def _designs(self) -> Array:
+        return self._network.observations.result_designs(self.checked)
+
+    @cached_property
+    def _left_out_alone(self) -> Array:
+        return self._left_out(0)
+
+    @cached_property
+    def _near_widening(self) -> float:
+        return self._widening(self._left_out_alone, np.ones(len(self.checked)))
+
+    @cached_property
+    def _far_widening(self) -> float:
+        """A crowd of results has the say of one."""
+        crowds = (self._nearness(self._designs, self._designs) < _NEIGHBOURHOOD).sum(1)
+        return self._widening(self._left_out(_NEIGHBOURHOOD), 1 / np.maximum(crowds, 1))
+
+    def _left_out(self, reach: float) -> Array:
+        """Each checked result's quantiles, without the runs of its setting and those within `reach` of it."""
+        space = self._network.space
+
+        def is_left_out(own: Array, name: str, designs: Array) -> Array:
+            first, *others = space.setting_hashes(name, np.concatenate([own, designs]))
+            is_same = np.array([first == other for other in others], bool)
+            return is_same | (self._nearness(own, designs)[0] < reach) if reach else is_same
+
+        found = [
+            self._raw(self._network.without(partial(is_left_out, own)), own, is_measured=True)
+            for own in self._designs[:, None]
+        ]
         return np.concatenate([np.empty((0, 3)), *found])
 
-    @cached_property
-    def _widening(self) -> float:
-        if not self.checked:
-            return 2.0
-        low, middle, high = self._left_out.T
+    def _widening(self, quantiles: Array, weights: Array) -> float:
+        """What the half-widths must be multiplied by to hold nine in ten of the checked results."""
+        if not (count := float(weights.sum())):
+            return _PRIOR_WIDENING
+        low, middle, high = quantiles.T
         errors = self._on_scale(np.array([result.values[self._goal.name] for result in self.checked])) - middle
-        scores = np.abs(errors) / np.maximum(np.where(errors > 0, high - middle, middle - low), 1e-300)
-        count = len(scores)
-        needed = np.quantile(scores.clip(*_WIDENINGS), min(0.9 * (count + 1) / count, 1))
-        return float(needed ** (count / (count + _SAY)))
+        ratios = np.abs(errors) / np.maximum(np.where(errors > 0, high - middle, middle - low), 1e-200)
+        level = min(0.9 * (count + 1) / count, 1)
+        needed = np.quantile(ratios.clip(*_WIDENINGS), level, weights=weights, method="inverted_cdf")
+        return float(_PRIOR_WIDENING * (needed / _PRIOR_WIDENING) ** (count / (count + _SAY)))
 
-    def _widened(self, raw: Array) -> Array:
-        return np.asarray(raw[:, [1]] + self._widening * (raw - raw[:, [1]]))
+    def _widened(self, raw: Array, widening: Array | float) -> Array:
+        """In the user's unit, where the far end of a logarithmic scale could otherwise be absurd."""
+        found = self._in_units(raw[:, [1]] + widening * (raw - raw[:, [1]]))
+        if self._goal.node in self._network.formulas or len(np.unique(self._seen)) < _FEWEST_FOR_A_SIGN:
+            return found
+        medians, margin = found[:, [1]], _BEYOND * np.ptp(self._seen)
+        return found.clip(
+            np.minimum(medians, self._seen.min()) - margin, np.maximum(medians, self._seen.max()) + margin
+        )
 
     def _raw(self, network: Network, designs: Array, *, is_measured: bool = False) -> Array:
         """Quantiles on the scale of the model. If the result `is_measured`, they allow for the noise of that."""

@@ -28,6 +28,7 @@ from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import Process
 from flowbo.model.sample import MAX_POINTS, pooled
 from flowbo.model.scaling import Fence, objective_fence, signal_fence
+from flowbo.model.warp import DEEPEST, USUAL_DEPTH
 from flowbo.model.worth import Prospect
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.space import Array
@@ -71,8 +72,10 @@ class Network(ABC):
         is_warped: bool = False,
         hints: Hints | None = None,
         has_curves: bool = False,
+        is_for_users: bool = False,
     ) -> None:
-        self._is_warped = is_warped
+        """One that `is_for_users` must be right about poor settings too, so its goals have no fence."""
+        self._is_warped, self._is_for_users = is_warped, is_for_users
         self.observations, self.space, self.pipeline = observations, observations.space, observations.pipeline
         self.features = Features(self.space)
         hints = hints or Hints(observations.snapshot, list)
@@ -258,16 +261,17 @@ class Network(ABC):
         return self.processes[signal].warp(self.fences[signal](values)) if signal in self.processes else values
 
     def unscaled(self, signal: Signal, values: Array) -> Array:
+        """Back to the user's unit, for a goal of a network that `is_for_users`."""
         if signal in self.processes:
-            values = self.fences[signal].inverse(self.processes[signal].warp.inverse(values))
+            values = self.processes[signal].warp.inverse(values)
         return (self._signs.get(signal) or 1) * values
 
-    def without(self, design: Array) -> Network:
-        """As if no node had run at this design's setting. Nothing is fitted again."""
+    def without(self, is_left_out: Callable[[str, Array], Array]) -> Network:
+        """As if some runs had not been made, which are marked by node and design. Nothing is fitted again."""
         other = copy(self)
         other.processes, other.curves, other.formulas = dict(self.processes), dict(self.curves), dict(self.formulas)
-        for name, (hashes, inputs) in self._runs_by_setting.items():
-            own = inputs[hashes == np.uint64(self.space.setting_hashes(name, design[None])[0])]
+        for name, (designs, inputs) in self._learned_runs.items():
+            own = inputs[is_left_out(name, designs)]
             for signal in self.processes.keys() & self.layouts[name].signals:
                 other.processes[signal] = self.processes[signal].without(torch.from_numpy(own))
             if name in self.curves:
@@ -279,14 +283,10 @@ class Network(ABC):
         return other
 
     @cached_property
-    def _runs_by_setting(self) -> dict[str, tuple[Array, Array]]:
-        """For each node that is learned from several settings, the hash of each run's setting, and its inputs."""
-        found = {}
-        for name in filter(self.is_learned, self.pipeline.nodes):
-            runs = self.observations.successes(name)
-            if len(set(hashes := self.space.setting_hashes(name, self.observations.designs(runs)))) > 1:
-                found[name] = np.array(hashes, np.uint64), self._inputs_of_runs(name, runs)
-        return found
+    def _learned_runs(self) -> dict[str, tuple[Array, Array]]:
+        """For each node that is learned, the designs and the inputs of its runs."""
+        runs = {name: self.observations.successes(name) for name in filter(self.is_learned, self.pipeline.nodes)}
+        return {name: (self.observations.designs(own), self._inputs_of_runs(name, own)) for name, own in runs.items()}
 
     def _apply(self, name: str, batch: Batch, values: Values, *, is_sampled: bool) -> Tensor:
         formula = self.formulas[name]
@@ -365,12 +365,14 @@ class Network(ABC):
             own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors)
             related = self.lessons.related(own)
             fence = (objective_fence if sign else signal_fence)(pooled(related, own.inputs, own.targets)[1])
+            is_whole = self._is_for_users and signal in layout.goals.values()
+            fence, start, depth = (Fence(), {}, DEEPEST) if is_whole else (fence, memory, USUAL_DEPTH)
             self.fences[signal], rivals = fence, []
             related = [item._replace(targets=fence(item.targets)) for item in related]
             for index, structure in enumerate(structures):
                 key = repr((*signal, index))
-                data = own.inputs, fence(own.targets), features, structure, priors, memory.get(key), merit[present]
-                rivals.append(Process(*data, is_warped=is_warped, related=related))
+                data = own.inputs, fence(own.targets), features, structure, priors, start.get(key), merit[present]
+                rivals.append(Process(*data, warp_depth=depth * is_warped, related=related))
                 self.memory[key] = rivals[-1].memory
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             self.processes[signal] = rivals[is_useless]

@@ -40,20 +40,20 @@ class Process:
         memory: Mapping[str, Any] | None = None,
         merit: Array | None = None,
         *,
-        is_warped: bool = False,
+        warp_depth: int = 0,
         related: Sequence[Related] = (),
     ) -> None:
         """`merit` ranks the observations, for when there are too many to keep.
 
-        If it `is_warped`, the process learns `warp`, and its values are those of the warped targets.
+        With a `warp_depth`, the process learns `warp`, and its values are those of the warped targets.
         """
         self.structure, self.priors, self._features = structure, priors, features
         kept = Sample.of(inputs, targets, merit, pools=priors.is_noisy and not priors.gamma).after(related)
         inputs, targets = pooled(related, inputs, targets)
         self.warp = Warp(**(memory or {}).get("warp", {}))
-        is_wrongly_warped = self.warp.scale and not is_warped
+        is_wrongly_warped = self.warp.scale and not warp_depth
         if memory is None or is_wrongly_warped or not self._still_holds(memory, inputs, self.warp(targets)):
-            self.warp = self._likeliest_warp(kept, memory) if is_warped else Warp()
+            self.warp = self._likeliest_warp(kept, memory, warp_depth) if warp_depth else Warp()
             memory = self._refit(inputs, self.warp(targets), kept, memory)
         self.memory = memory
         self._use(Scaling(**memory["scaling"]))
@@ -267,7 +267,7 @@ class Process:
             and np.abs(targets[count:] - scaling["centre"]).max(initial=0) <= 6 * scaling["spread"]
         )
 
-    def _likeliest_warp(self, sample: Sample, memory: Mapping[str, Any] | None) -> Warp:
+    def _likeliest_warp(self, sample: Sample, memory: Mapping[str, Any] | None, depth: int) -> Warp:
         """Under the last fit's covariance. The fit that follows adapts to the warp, so the two improve in turn."""
         inputs, targets, (_, kinship, offsets) = sample.inputs, sample.targets, sample.kinship(len(sample.targets))
         self._use(Scaling.of(inputs, targets, self._features))
@@ -278,7 +278,7 @@ class Process:
             hyperparameters = fitting.prior_centres(points, self.structure, self.priors)
         covariance, _, noise = fitting.read_out(self.structure, hyperparameters)
         matrix = covariance(points, covariance.prepare(points)).numpy() * kinship + offsets
-        return likeliest_warp(targets, matrix + noise * np.eye(len(points)))
+        return likeliest_warp(targets, matrix + noise * np.eye(len(points)), depth)
 
     def _refit(self, inputs: Array, targets: Array, kept: Sample, memory: Mapping[str, Any] | None) -> dict[str, Any]:
         scaling = Scaling.of(kept.inputs, self.warp(kept.targets), self._features)

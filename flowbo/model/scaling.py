@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,31 +13,16 @@ _EARLY_RUNS = 12
 
 @dataclass(frozen=True)
 class Fence:
-    """Values between `low` and `high` are left alone. Those beyond are drawn in to within `room` of them.
-
-    `reach` is how far beyond them the farthest value lay.
-    """
+    """Values between `low` and `high` are left alone. Those beyond are drawn in to within `room` of them."""
 
     low: float = -np.inf
     high: float = np.inf
     room: float = 1.0
-    reach: float = 0.0
 
     def __call__(self, values: Array) -> Array:
         inside = np.clip(values, self.low, self.high)
         excess = values - inside
         return inside + self.room * (excess / (self.room + np.abs(excess)))
-
-    def inverse(self, fenced: Array) -> Array:
-        """The edge of the room stands for infinity, so past the farthest value this goes on in a straight line."""
-        inside, reach = np.clip(fenced, self.low, self.high), max(self.reach, self.room)
-        excess = fenced - inside
-        within = np.minimum(np.abs(excess), self.room * (reach / (self.room + reach)))
-        found = np.minimum(self.room * (within / np.maximum(self.room - within, 1e-300)), reach)
-        return np.asarray(inside + np.sign(excess) * (found + np.abs(excess) - within))
-
-    def around(self, values: Array) -> Fence:
-        return replace(self, reach=float(np.abs(values - np.clip(values, self.low, self.high)).max()))
 
 
 def objective_fence(values: Array) -> Fence:
@@ -45,11 +30,7 @@ def objective_fence(values: Array) -> Fence:
     # Later runs crowd around the best, so the early ones say what an ordinary spread is.
     ordinary = min(np.quantile(part, 0.4, method="higher") for part in (values, values[:_EARLY_RUNS]))
     spread = float(values.max() - ordinary)
-    return (
-        Fence(float(ordinary - 2 * spread), np.inf, spread).around(values)
-        if spread > 0 and len(values) > 2
-        else Fence()
-    )
+    return Fence(float(ordinary - 2 * spread), np.inf, spread) if spread > 0 and len(values) > 2 else Fence()
 
 
 def signal_fence(values: Array) -> Fence:
@@ -59,7 +40,7 @@ def signal_fence(values: Array) -> Fence:
     high = max(np.quantile(part, 0.75, method="lower") for part in parts)
     spread = float(high - low)
     is_telling = spread > 0 and len(values) > 4
-    return Fence(float(low - 30 * spread), float(high + 30 * spread), spread).around(values) if is_telling else Fence()
+    return Fence(float(low - 30 * spread), float(high + 30 * spread), spread) if is_telling else Fence()
 
 
 @dataclass(frozen=True)

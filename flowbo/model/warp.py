@@ -9,7 +9,8 @@ import numpy as np
 from flowbo.pipeline.space import Array
 
 _FEWEST_VALUES = 5
-_HALVINGS = 12
+# How often the range of the values may be halved to give the scale.
+USUAL_DEPTH, DEEPEST = 12, 100
 _LEAST_QUANTILE = 0.1
 _LARGEST_LOG = 100
 
@@ -41,7 +42,7 @@ class Warp:
         return np.asarray(-np.log1p(np.maximum(self.top - values, 0) / self.scale))
 
 
-def likeliest_warp(values: Array, covariance: Array) -> Warp:
+def likeliest_warp(values: Array, covariance: Array, depth: int = USUAL_DEPTH) -> Warp:
     """The warp that best explains values (n,), if warped ones have any constant mean and a multiple of `covariance`."""
     top = float(values.max())
     shortfalls = np.unique(top - values)
@@ -55,6 +56,6 @@ def likeliest_warp(values: Array, covariance: Array) -> Warp:
         return float(warp.log_slopes(values).sum() - len(values) / 2 * np.log(residuals @ precision @ residuals))
 
     # The evidence grows without bound as the scale falls to zero, as it does for a shifted log-normal.
-    scales = shortfalls[-1] * 0.5 ** np.arange(_HALVINGS)
+    scales = shortfalls[-1] * 0.5 ** np.arange(depth)
     scales = scales[scales >= np.quantile(shortfalls[1:], _LEAST_QUANTILE)]
     return max([Warp(), *[Warp(top, scale) for scale in scales.tolist()]], key=evidence)

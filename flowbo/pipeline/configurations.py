@@ -57,7 +57,7 @@ def to_point(
         elif column not in active and not is_open:
             point.pop(column, None)
     problems += [f"The {problem}." for item in space.simplices if (problem := item.problem(space.design(point)))]
-    point = space.point(space.balanced(space.design(point)[None])[0])
+    point = point if problems else space.rescaled(space.design(point))
     if not problems and space.filled(space.design(point)) is None:
         names = [f"{name}()" for name, node in space.pipeline.nodes.items() if node.declared.where]
         problems.append(f"{configuration} fails the where of {' or '.join(names)}.")

@@ -250,6 +250,15 @@ class Space:
             simplex.balance(designs, np.broadcast_to(movable, designs.shape))
         return designs
 
+    def rescaled(self, design: Array) -> dict[Column, float]:
+        """The point of a design that a user gave, whose rounded shares keep their ratios as far as the bounds allow."""
+        design = design.copy()
+        for simplex in self.simplices:
+            total = design[simplex.indices].sum()
+            design[simplex.indices] /= total if abs(total - 1) > 1e-9 else 1
+            design[simplex.indices] = design[simplex.indices].clip(simplex.lows, simplex.highs)
+        return self.point(self.balanced(design[None])[0])
+
     def deactivate(self, designs: Array) -> Array:
         """Set the parameters whose conditions fail to NaN, in place."""
         for index, controller, options in self._conditions:

@@ -57,10 +57,7 @@ def how_chosen(data: ReportData) -> str | None:
 def model_findings(data: ReportData) -> Iterator[str]:
     if (outlook := data.outlook()) is None or len(outlook.checks) < _FEWEST_CHECKS:
         return
-    values, (lows, medians, highs) = (
-        np.array([item[1] for item in outlook.checks]),
-        np.transpose([item[2] for item in outlook.checks]),
-    )
+    values, medians = np.transpose([(value, median) for _, value, (_, median, _) in outlook.checks])
     is_ordered = values[:, None] > values
     if not is_ordered.any():
         return
@@ -68,8 +65,7 @@ def model_findings(data: ReportData) -> Iterator[str]:
     verdict = "well" if right >= _GOOD else "only roughly" if right >= _FAIR else "poorly, so do not trust its slices"
     yield (
         f"The model predicts {verdict}. With each of {counted(len(values), 'result')} left out in turn, it put "
-        f"{right:.0%} of pairs in the right order, and its 90% intervals held "
-        f"{((lows <= values) & (values <= highs)).mean():.0%}."
+        f"{right:.0%} of pairs in the right order, where guessing gives 50%."
     )
 
 

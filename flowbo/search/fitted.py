@@ -11,14 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
-from flowbo.model.forecast import Forecast
 from flowbo.model.hints import Hints
 from flowbo.model.layout import lay_out
 from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.model.sample import MAX_POINTS
-from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, along_valleys, anywhere, best_first, maximise
 from flowbo.search.plateaus import Plateaus
@@ -164,9 +162,6 @@ class FittedModel:
             if top - values.max() < math.sqrt(belief.means.var() + np.square(belief.deviations).mean()):
                 best = repeated[values.argmax()]
         return best.record.id
-
-    def forecast(self, goal: Goal) -> Forecast:
-        return Forecast(self.network, goal)
 
     @cached_property
     def maximiser(self) -> tuple[Array, float]:

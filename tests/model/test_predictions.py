@@ -4,6 +4,7 @@ from support import point, study_of, three_stages
 
 import flowbo
 from flowbo import Each, Fidelity, FlowboError, Output, Prediction, UsageError, checkpoint, node, resume
+from flowbo.recommend import consult
 
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 
@@ -39,11 +40,11 @@ def test_intervals_hold_untried_settings_and_beat_a_constant(function, direction
 
 def test_leaving_a_result_out_is_the_same_as_never_having_had_it():
     study = told(lambda x, y: np.sin(4 * x) + y, 12)
-    with flowbo.recommend.forecasting(study._session) as model:
+    with consult(study._session, "pkgfn", 0) as model:
         network, results = model.network, model.observations.measured()
         (process,), designs = network.processes.values(), model.observations.result_designs(results)
         inputs = network.inputs("stage", network.batch(designs), {})[:, 0, 0]
-        (other,) = network.without(designs[3]).processes.values()
+        (other,) = network.without(lambda _, runs: (runs == designs[3]).all(1)).processes.values()
         slow = process.to_botorch()
         slow.set_train_data(*[np.delete(part, 3, 0) for part in (slow.train_inputs[0], slow.train_targets)], False)
         expected = slow.posterior(process.scale(inputs[[3]])).mean.item() * process.spread + process.centre
