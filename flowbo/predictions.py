@@ -71,10 +71,8 @@ def outlook(session: Session) -> Outlook | None:
     best = front[0] if front else max(measured, key=lambda result: goal.sign * result.value)
     design = session.observations.design(best)
     with forecasting(session, goal) as forecast:
-        checks = [
-            (history.run_id(result.record), result.value, quantiles)
-            for result, quantiles in zip(forecast.checked, forecast.validation().tolist(), strict=True)
-        ]
+        runs = [history.run_id(result.record) for result in forecast.checked]
+        checks = list(zip(runs, forecast.checked_values.tolist(), forecast.validation().tolist(), strict=True))
         noise = forecast.noise(design) if session.snapshot.pipeline.noisy else 0.0
         session.outlook = Outlook(version, basis, _slices(session, forecast, design), checks, noise)
     return session.outlook

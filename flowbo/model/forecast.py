@@ -64,6 +64,14 @@ class Forecast:
         places = np.linspace(0, len(results) - 1, min(len(results), _MOST_CHECKED) * (len(results) > 2))
         return [results[place] for place in places.round().astype(int)]
 
+    @cached_property
+    def checked_values(self) -> Array:
+        """A training that may end at any step is worth its best one, as the model has it."""
+        observations, name = self._network.observations, self._goal.name
+        if self._goal.node == observations.peaked:
+            return np.array([observations.get(result.record).signals[self._signal] for result in self.checked])
+        return np.array([result.values[name] for result in self.checked])
+
     def validation(self) -> Array:
         """The quantiles of the `checked` results."""
         return self._widened(self._left_out_alone, self._near_widening)
@@ -121,7 +129,7 @@ class Forecast:
         if not (count := float(weights.sum())):
             return _PRIOR_WIDENING
         low, middle, high = quantiles.T
-        errors = self._on_scale(np.array([result.values[self._goal.name] for result in self.checked])) - middle
+        errors = self._on_scale(self.checked_values) - middle
         ratios = np.abs(errors) / np.maximum(np.where(errors > 0, high - middle, middle - low), 1e-200)
         level = min(0.9 * (count + 1) / count, 1)
         needed = np.quantile(ratios.clip(*_WIDENINGS), level, weights=weights, method="inverted_cdf")

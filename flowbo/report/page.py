@@ -19,6 +19,7 @@ from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
 from flowbo.report.decisions import decisions
 from flowbo.report.figures import telling_figures
+from flowbo.report.labels import shortened
 from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short
 from flowbo.report.trust import how_chosen
 from flowbo.storage.records import Record
@@ -131,7 +132,13 @@ def _environment() -> Environment:
     loader = PackageLoader("flowbo.report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters.update(short=short, counted=counted, headline=headline, as_shown=as_shown, moment=_moment)
+    environment.filters.update(breakable=_breakable, shortened=shortened)
     return environment
+
+
+def _breakable(name: str) -> Markup:
+    """A long name may wrap after a dot."""
+    return Markup(".<wbr>").join(name.split("."))
 
 
 def _moment(seconds: float) -> str:

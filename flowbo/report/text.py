@@ -25,7 +25,7 @@ STOP_REASONS = {
     "patience": "its patience was spent with no better result",
     "timeout": "the time is up",
     "max_runs": "max_runs is reached",
-    "stopped": "stop() was called",
+    "stopped": "its program asked it to",
 }
 
 

@@ -94,9 +94,9 @@ def _unkept_peak(data: ReportData, best: Result) -> Iterator[str]:
     ]
     merit, step, record = max(points, key=lambda point: point[0], default=(-np.inf, 0, best.record))
     if merit > goal.sign * best.value and not node.noisy:
-        cause = (
-            f"{printable(goal.node)} is final_only, so only its last step counts"
-            if node.final_only
-            else "that step was not kept, or lies outside today's ranges, so nothing can be loaded from it"
-        )
+        cause = "that step was not kept, so it has no output to load. study.evaluate(params, steps) can run to it again"
+        if node.final_only:
+            cause = f"{printable(goal.node)} is final_only, so only its last step counts"
+        elif any(run.call.step == step and history.is_usable(run) for run in history.training(record.call).records):
+            cause = "its setting lies outside today's ranges"
         yield f"Run {history.run_id(record)} reached {short(goal.sign * merit)} at step {step}, but {cause}."

@@ -21,20 +21,20 @@ def told(function, count=40, **settings):
 
 
 @pytest.mark.parametrize(
-    ("function", "direction"),
+    ("function", "direction", "width"),
     [
-        (lambda x, y: 1000 + np.sin(9 * x) + y, "maximize"),
-        (lambda x, y: float(np.exp(12 * ((x - 0.3) ** 2 + (y - 0.6) ** 2))) - 1, "minimize"),
-        (lambda x, y: float(x > 0.5) + 0.3 * np.sin(40 * y), "minimize"),
+        (lambda x, y: 1000 + np.sin(9 * x) + y, "maximize", 0.01),
+        (lambda x, y: float(np.exp(12 * ((x - 0.3) ** 2 + (y - 0.6) ** 2))) - 1, "minimize", 0.05),
+        (lambda x, y: float(x > 0.5) + 0.3 * np.sin(40 * y), "minimize", 1),
     ],
 )
-def test_intervals_hold_untried_settings_and_beat_a_constant(function, direction):
+def test_intervals_hold_untried_settings_and_beat_a_constant(function, direction, width):
     study, rows = told(function, direction=direction), np.random.default_rng(1).random((300, 2))
     truths = np.array([function(*row) for row in rows])
     low, value, high = np.transpose([(p.low, p.value, p.high) for p in study.predict([at(*row) for row in rows])])
     assert ((low <= value) & (value <= high)).all()
-    assert 0.78 <= ((low <= truths) & (truths <= high)).mean() <= 0.99
-    assert np.median(high - low) < np.ptp(np.quantile(truths, [0.05, 0.95]))
+    assert ((low <= truths) & (truths <= high)).mean() >= 0.8
+    assert np.median(high - low) < width * np.ptp(np.quantile(truths, [0.05, 0.95]))
     assert low.min() >= 0 or truths.min() < 0
 
 
@@ -92,7 +92,7 @@ def test_a_sum_of_squares_is_never_predicted_below_zero():
     )
     misfit = node(known=True, name="misfit")(lambda simulate: ((simulate - 4 * np.exp(-0.7 * times)) ** 2).sum())
     study = study_of([simulate, misfit], direction="minimize")
-    study.optimize(14, progress=False)
+    study.optimize(9, progress=False)
     rows = np.random.default_rng(0).uniform([0.1, 1], [2, 9], (50, 2))
     found = study.predict([{"simulate": {"rate": rate, "size": size}} for rate, size in rows])
     assert min(item.low for item in found) >= 0

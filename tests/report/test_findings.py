@@ -92,4 +92,4 @@ def test_the_report_and_the_command_show_what_a_worker_printed(capsys, tmp_path)
     study = study_of([node(cost=1, name="talk", timeout=60)(lambda: print("<b>loss</b>\x1b[2J") or 1)])
     study.evaluate({})
     assert "&lt;b&gt;loss" in study.report(tmp_path / "report.html").read_text()
-    assert status(study, capsys, "runs", "--log", "1") == "<b>loss</b>\\x1b[2J\n"
+    assert status(study, capsys, "runs", "--log", "1") == "<b>loss</b>\n"

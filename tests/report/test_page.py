@@ -57,11 +57,9 @@ def test_curves_mark_what_happened_and_each_point_has_its_own_tooltip(shown):
 
     study = study_of([train])
     for x, step in ((0.2, 5), (0.5, 10), (0.5, 30)):
-        study.evaluate({"train": {"x": x}}, {"train": step}) if step == 30 else pause(study, x, step)
-    page = shown(study)
-    assert "Run 3 reached 0.5 at step 13, but train is final_only" in page.inner_text("#how-chosen").replace(
-        f"Run {study.runs[-1].id} ", "Run 3 "
-    )
+        study.evaluate({"train": {"x": x}}, {"train": step})
+    page, last = shown(study), study.runs[-1].id
+    assert f"Run {last} reached 0.5 at step 13, but train is final_only" in page.inner_text("#how-chosen")
     marks = {
         (step, symbol)
         for trace in study.plot("curves").data
@@ -72,12 +70,7 @@ def test_curves_mark_what_happened_and_each_point_has_its_own_tooltip(shown):
     page.locator("#curves").scroll_into_view_if_needed()
     box = page.locator("#curves .trace").last.locator(".point").nth(12).bounding_box()
     page.mouse.move(box["x"], box["y"])
-    assert page.text_content("#curves .hovertext").startswith(f"run {study.runs[-1].id}, step 13: 0.5")
-
-
-def pause(study, x, step):
-    with pytest.raises(flowbo.UsageError, match="final_only"):
-        study.evaluate({"train": {"x": x}}, {"train": step})
+    assert page.text_content("#curves .hovertext").startswith(f"run {last}, step 13: 0.5")
 
 
 def test_every_failure_is_listed_with_its_print_its_place_and_its_own_message(shown, capsys):

@@ -48,7 +48,7 @@ def parallel(data: ReportData) -> Figure:
     )
     title += ", and failures in red" * bool(failed)
     width = max(len(axes) * (70 if len(axes) > 7 else 135), 600)
-    return styled(Figure(trace), title, 440, whole, width, margin={"l": 100, "r": 70, "t": 120, "b": 30})
+    return styled(Figure(trace), title, 440, whole, width, margin={"l": 120, "r": 70, "t": 120, "b": 30})
 
 
 def _parameter_axis(parameter: ParameterOutline, tokens: list[Token], whole: Names) -> dict[str, Any]:

@@ -126,7 +126,7 @@ def importances(data: ReportData) -> Figure:
     colours = stage_colours(data)
     by_stage = [(owner, owner, share) for owner, share in shares.stages.items()]
     by_parameter = [(name[0], parameter_name(*name), share) for name, share in shares.parameters.items()]
-    panels = {"by stage": by_stage} if 1 < len(by_stage) < len(by_parameter) else {}
+    panels = {"by stage": by_stage} if len(by_stage) > 1 else {}
     panels |= {"by parameter": by_parameter}
     figure, whole = make_subplots(1, len(panels), horizontal_spacing=0.26, subplot_titles=list(panels)), Names()
     for column, bars in enumerate(panels.values(), 1):
