@@ -99,11 +99,12 @@ def main() -> int:
 
 
 def _summarise(folder: Path) -> None:
-    from flowbo.benchmarks.curves import draw_curves
+    from flowbo.benchmarks.curves import draw_curves, draw_headline
 
     gathered = tables.gather(folder)
     for group, part in tables.by_group(gathered).items():
         draw_curves(part, folder / f"{group}.png")
+    draw_headline(gathered, folder / "headline.png")
     if gathered:
         (folder / "table.md").write_text(text := tables.markdown(gathered), encoding="utf-8")
         print(f"{text}\nThe table and the curves are in {folder}.")

@@ -9,6 +9,7 @@ import pytest
 from hpo_benchmarks import HPOLib
 
 from flowbo import Float, Study
+from flowbo.benchmarks.curves import draw_headline
 from flowbo.benchmarks.fronts import hypervolume
 from flowbo.benchmarks.halving import SCHEDULES, Trainings
 from flowbo.benchmarks.methods import run_method
@@ -55,6 +56,18 @@ def test_the_table_compares_in_pairs_with_the_strongest_peer(tmp_path):
     table = markdown(gather(tmp_path))
     assert "| chain | 5.00 ± 2.08 | 0.000 ± 0.000 | 1.50 ± 0.50 (2) |" in table
     assert "| chain | 2 | optuna-tpe | 1.50 ± 0.50 | 0.40 |" in table
+
+
+def test_the_headline_picture_is_drawn_once_all_its_results_are_there(tmp_path):
+    peers = ("optuna-gp-5", "optuna-gp-nested", "optuna-gp-leaders", "optuna-tpe-hyperband", "least-squares")
+    picture = tmp_path / "headline.png"
+    for problem in ("lcbench-steps", "trees", "change-2", "seir"):
+        draw_headline(gather(tmp_path), picture)
+        assert not picture.exists()
+        for method in ("pkgfn", *peers):
+            Attempt([(1, -9.0), (15, -2.0)], 2, 1, 1).save(tmp_path / problem / method / "0.json")
+    draw_headline(gather(tmp_path), picture)
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_table_leaves_out_what_a_search_reports_only_at_its_end(tmp_path):
