@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def _draw_misfits(
     _finish(axes, "upper right")
 
 
-def _finish(axes: Axes, corner: str) -> None:
+def _finish(axes: Axes, corner: Literal["lower right", "upper right"]) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, loc=corner, fontsize="small")
