@@ -61,6 +61,8 @@ def lay_out(observations: Observations, hints: Hints, *, has_curves: bool) -> di
         is_formula &= bool(curves) or pipeline.each not in node.tuned.values()
         names = () if is_formula or name in pipeline.ends else {key for run in runs for key in run.record.metrics}
         metrics = [Signal(name, metric, True) for metric in sorted(names)[:MAX_COMPONENTS]]
+        if not values and any(Signal.of_steps(name) in run.signals for run in runs):
+            metrics.append(Signal.of_steps(name))
         if name in pipeline.ends and not is_formula:
             values = [signal for signal in values if signal in goals.values()]
 

@@ -32,6 +32,11 @@ class Signal(NamedTuple):
     def name(self) -> str:
         return result_name(self.node, self.part)
 
+    @classmethod
+    def of_steps(cls, node: str) -> Signal:
+        """The number that a node's steps report. It serves as a metric where the node returns something else."""
+        return cls(node, None, True)
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:
@@ -201,6 +206,7 @@ class Observations:
             design = np.where(np.isnan(part), design, part)
         for parent in parents:
             signals.update(parent.signals)
+        signals.update(self._step_signals(record))
         signals.update(values := value_signals(node.name, record.numbers))
         signals.update({Signal(node.name, name, True): metric for name, metric in record.metrics.items()})
         goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == node.name}
@@ -221,6 +227,16 @@ class Observations:
         return Observation(
             record, len(self._by_id), design, signals, tuple(values), placed, inside, is_usable, is_sound
         )
+
+    def _step_signals(self, record: Record) -> dict[Signal, float]:
+        """What a run's last step reported, which a returned object does not carry."""
+        name, step = record.node, record.call.step
+        if step is None or record.progress is None or name in self.pipeline.ends:
+            return {}
+        if (reading := self.history.training(record.call).reading(step)) is None:
+            return {}
+        signals = {Signal(name, key, True): metric for key, metric in reading.metrics.items()}
+        return signals | ({Signal.of_steps(name): reading.numbers} if isinstance(reading.numbers, float) else {})
 
     @cached_property
     def peaked(self) -> str | None:

@@ -71,6 +71,13 @@ class Training:
                 return progress.curve[index], progress.is_plain
         return None
 
+    def reading(self, step: int) -> Reading | None:
+        """What a step last reported, be that only metrics."""
+        curves = (
+            (record.progress.curve, step - record.call.done - 1) for record in reversed(self.records) if record.progress
+        )
+        return next((curve[index] for curve, index in curves if 0 <= index < len(curve)), None)
+
     def peak(self, step: int, goal: Goal) -> float:
         """The best value of an objective, up to a step."""
         curves = [value for record in self.records for at, value in series(record, goal.key) if at <= step]

@@ -150,6 +150,23 @@ def test_a_stepped_stage_between_a_dear_one_and_a_cheap_one(resumes, final_only)
     assert final_only or any(decision.continued for decision in study.decisions)
 
 
+@pytest.mark.parametrize("as_metric", [False, True])
+def test_a_training_that_returns_its_model_is_judged_by_its_steps_and_paused(as_metric):
+    @node(cost=27, steps=27, final_only=True, params={"x": (0, 1), "y": (0, 1)})
+    def train(x, y):
+        for step in range(resume()[0] + 1, 28):
+            merit = quality(x, step) - (y - 0.3) ** 2
+            checkpoint(*(("net", {"merit": merit}) if as_metric else (merit,)), artifact=step)
+        return {"name": "net", "x": x, "y": y}
+
+    score = node(cost=1, name="score")(lambda train: quality(train["x"], 27) - (train["y"] - 0.3) ** 2)
+    study = study_of([train, score])
+    best = study.optimize(300, progress=False)
+    furthest = {repr(run.params): run.step for run in study.runs if run.node == "train"}
+    assert sum(step < 27 for step in furthest.values()) >= 3
+    assert best.steps == {"train": 27}
+
+
 def test_two_stepped_stages_in_a_row():
     @node(cost=18, steps=18, params={"a": (0, 1)})
     def first(a):

@@ -125,9 +125,7 @@ class Steps(Climbing):
         return steps.rungs[0] / steps.high if (steps := self.pipeline.steps.get(name)) else 1.0
 
     def _gives_numbers(self, name: str) -> bool:
-        return any(
-            run.record.numbers is not None or run.record.metrics for run in self.observations.successes(name)[-1:]
-        )
+        return any(signal.node == name for run in self.observations.successes(name)[-1:] for signal in run.signals)
 
     def _at(self, name: str, designs: Array, step: int) -> Array:
         return np.where(np.arange(self.space.size) == self.space.step_index[name], step, designs)
