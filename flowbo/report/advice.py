@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from itertools import accumulate
 from statistics import median
 
+from flowbo.pipeline.outline import ParameterOutline
+from flowbo.pipeline.tokens import Token, identity
 from flowbo.report.data import ReportData
 from flowbo.report.earlier import comparisons
 from flowbo.report.labels import parameter_name
@@ -17,6 +19,7 @@ from flowbo.storage.results import front
 
 _EDGE, _FEWEST_VALUES = 0.02, 5
 _NEGLIGIBLE_SHARE, _RESULTS_PER_PARAMETER, _FEWEST_RESULTS = 0.005, 5, 12
+_LEADING_SHARE, _WIDE = 0.25, 0.4
 # Shares of the spend that count as lately, and of the whole improvement that count as progress or as none.
 _LATELY, _LONG = 0.3, 0.5
 _PROGRESS, _STANDSTILL = 0.05, 0.01
@@ -51,11 +54,16 @@ def _idle_parameters(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[
 
 
 def _idle(data: ReportData) -> list[tuple[str, str]]:
-    """Only those that were tried at enough values to tell, and that no other goal may depend on."""
+    """Only those that were tried at enough values to tell, and that no other goal may depend on.
+
+    The leading results must differ widely in it. One on which they agree may only be hidden by the size of others.
+    """
     scores, parameters = data.scores(), data.parameters
     if len(scores) < max(_FEWEST_RESULTS, _RESULTS_PER_PARAMETER * len(parameters)) or len(data.outline.goals) > 1:
         return []
     configurations = [data.tokens(result) for result in scores[-500:]]
+    ranked = sorted(scores[-500:], key=lambda result: -data.outline.sign * result.value)
+    leaders = [data.tokens(result) for result in ranked[: round(_LEADING_SHARE * len(ranked))]]
     idle = []
     for (owner, name), share in (data.importance.parameters if data.importance else {}).items():
         tried = {repr(tokens[owner][name]) for tokens in configurations if name in tokens.get(owner, ())}
@@ -64,9 +72,17 @@ def _idle(data: ReportData) -> list[tuple[str, str]]:
             share < _NEGLIGIBLE_SHARE
             and parameters[owner, name].share is None
             and len(tried) >= min(len(options) if options else _FEWEST_VALUES, _FEWEST_VALUES) > 1
+            and _differ(parameters[owner, name], [item[owner][name] for item in leaders if name in item.get(owner, ())])
         ):
             idle.append((owner, name))
     return idle
+
+
+def _differ(parameter: ParameterOutline, tokens: list[Token]) -> bool:
+    if parameter.options is not None:
+        return len(set(map(identity, tokens))) > 1
+    positions = [position for token in tokens if (position := parameter.position(token)) is not None]
+    return max(positions, default=0) - min(positions, default=0) >= _WIDE
 
 
 def _unsteady_stages(data: ReportData) -> Iterator[str]:

@@ -24,7 +24,7 @@ _REASONS = {
     "evaluate": "It was asked for with evaluate",
     "restore": "Its output was asked for and was no longer on disk",
     "retry": "It failed in an earlier call, and nothing else is left to run",
-    "confirm": "The budget is nearly spent, and this measures the recommendation, or a noisy best again",
+    "confirm": "The budget is nearly spent, so this measures the setting that the model rates best",
     "untried": "It is the most promising untried configuration that is still affordable",
 }
 

@@ -42,8 +42,8 @@ def _agreement(pairs: list[tuple[float, float]]) -> str:
     if not pairs:
         return "cannot be compared with the last level yet, since no setting has had both"
     gap = median(rough - true for rough, true in pairs)
-    words = f"was typically {short(abs(gap))} {'above' if gap > 0 else 'below'} the last level's"
-    words += f" on the {counted(len(pairs), 'setting')} that had both"
+    relation = f"{short(abs(gap))} {'above' if gap > 0 else 'below'}" if gap else "the same as"
+    words = f"was typically {relation} the last level's on the {counted(len(pairs), 'setting')} that had both"
     orders = [(a - b) * (c - d) for (a, c), (b, d) in combinations(pairs, 2) if c != d]
     return (
         f"{words}, and put {sum(order > 0 for order in orders)} of {len(orders)} pairs in the same order"

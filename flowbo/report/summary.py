@@ -44,8 +44,8 @@ def standing(data: ReportData) -> str | None:
     if len(objectives) == 1 or not front:
         return f"best {short(front[0].value, data.digits)}" if front else None
     ends = [max((member.values[goal.name] for member in front), key=float(goal.sign).__mul__) for goal in objectives]
-    bests = joined(f"{printable(goal.name)} {short(end)}" for goal, end in zip(objectives, ends, strict=True))
-    return f"{len(front):,} on the front, best {bests}"
+    pairs = zip(objectives, ends, strict=True)
+    return f"{len(front):,} on the front, " + joined(f"best {printable(goal.name)} {short(end)}" for goal, end in pairs)
 
 
 def savings(data: ReportData) -> str:

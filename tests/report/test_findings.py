@@ -36,6 +36,12 @@ def test_advice_names_an_end_of_a_range_and_a_parameter_that_does_not_matter(cap
     assert "unlikely to help" in text
 
 
+def test_advice_does_not_dismiss_a_parameter_on_which_the_leading_results_agree(capsys):
+    leaders = [(0.5, 0.5 + 0.01 * index, 0.5) for index in range(12)]
+    study = line_study(lambda x, y, n: -1000 * (x - 0.5) ** 2 - (y - 0.5) ** 2 - (n - 5) ** 2, [*ROWS, *leaders])
+    assert "f.y" not in "".join(line for line in status(study, capsys).splitlines() if "no difference" in line)
+
+
 def test_advice_expects_more_of_a_study_that_still_improves(capsys):
     text = status(line_study(lambda x, y, n: x + y + n / 9, sorted(ROWS, key=sum)), capsys)
     assert "still improved in the last 30%" in text
