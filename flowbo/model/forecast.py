@@ -31,7 +31,8 @@ _WIDENINGS = 0.2, 8.0
 # In the unit of `Nearness`: the reach of a neighbourhood, and from where a setting counts as far from all runs.
 _NEIGHBOURHOOD, _FAR = 0.8, 0.4
 # An interval passes the results so far, or else its own median, by at most this share of their range.
-_BEYOND = 0.05
+# The search of a formula finds its optimum early and sees few poor results, so it gets a larger one.
+_BEYOND, _BEYOND_A_FORMULA = 0.05, 0.5
 _CHUNK = 256
 
 
@@ -138,9 +139,10 @@ class Forecast:
     def _widened(self, raw: Array, widening: Array | float) -> Array:
         """In the user's unit, where the far end of a logarithmic scale could otherwise be absurd."""
         found = self._in_units(raw[:, [1]] + widening * (raw - raw[:, [1]]))
-        if self._goal.node in self._network.formulas or len(np.unique(self._seen)) < _FEWEST_FOR_A_SIGN:
+        if len(np.unique(self._seen)) < _FEWEST_FOR_A_SIGN:
             return found
-        medians, margin = found[:, [1]], _BEYOND * np.ptp(self._seen)
+        share = _BEYOND_A_FORMULA if self._goal.node in self._network.formulas else _BEYOND
+        medians, margin = found[:, [1]], share * np.ptp(self._seen)
         return found.clip(
             np.minimum(medians, self._seen.min()) - margin, np.maximum(medians, self._seen.max()) + margin
         )

@@ -12,6 +12,7 @@ from flowbo import Float, Study
 from flowbo.benchmarks.curves import draw_headline
 from flowbo.benchmarks.fronts import hypervolume
 from flowbo.benchmarks.halving import SCHEDULES, Trainings
+from flowbo.benchmarks.intervals import Quality
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
@@ -68,6 +69,11 @@ def test_the_headline_picture_is_drawn_once_all_its_results_are_there(tmp_path):
             Attempt([(1, -9.0), (15, -2.0)], 2, 1, 1).save(tmp_path / problem / method / "0.json")
     draw_headline(gather(tmp_path), picture)
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_interval_is_judged_on_the_settings_that_have_a_value():
+    truths = np.array([*range(101), np.nan])
+    assert Quality.of(np.array([0]), np.array([45]), truths) == pytest.approx((46 / 101, 45 / 90))
 
 
 def test_the_table_leaves_out_what_a_search_reports_only_at_its_end(tmp_path):

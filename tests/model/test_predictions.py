@@ -99,6 +99,7 @@ def test_a_sum_of_squares_is_never_predicted_below_zero():
     assert (
         np.mean([item.low <= misfit(simulate(*row)) <= item.high for item, row in zip(found, rows, strict=True)]) > 0.7
     )
+    assert max(item.high for item in found) < 3 * max(misfit(simulate(*row)) for row in rows)
     assert 0 <= study.recommend().mean < 1
 
 
