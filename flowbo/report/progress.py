@@ -17,7 +17,7 @@ from rich.text import Text
 from flowbo.report import summary
 from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
-from flowbo.report.text import STOP_REASONS, assignments, headline, printable, short
+from flowbo.report.text import STOP_REASONS, assignments, counted, headline, printable, short
 from flowbo.storage.records import Record
 from flowbo.storage.running import RunningStage
 
@@ -72,8 +72,9 @@ class _Lines(Display):
         self._report_data, self._budget = data, budget
         self._announced: set[float] = set()
         self._leading = [member.records for member in data().front()]
-        if runs := len(data().history.runs):
-            self._print(f"Resuming after {runs} runs: {_standing(data(), budget)}.")
+        if runs := data().history.runs:
+            verb = "Starting from" if all(run.is_imported for run in runs) else "Resuming after"
+            self._print(f"{verb} {counted(len(runs), 'run')}: {_standing(data(), budget)}.")
 
     def running(self, stages: list[RunningStage]) -> None:
         # A quick stage's own line follows at once, so only slow or unknown ones are announced.
