@@ -32,6 +32,7 @@ class User:
         self.study = self.drawn.study(path, seed)
         self.may_repeat = self.drawn.cache_limit is not None
         self.enqueued = []
+        self.has_stale_import = False
 
     def near(self, value):
         return pytest.approx(value, abs=3 * NOISE if self.drawn.noisy else 1e-9)
@@ -100,7 +101,7 @@ class User:
         self.drawn.comments[self.rng.choice(self.drawn.names)] += 1
         self.reopen()
         # With nothing to bring back, an offer would reach beyond a real edit.
-        if (self.study.runs, self.study.pending) != (runs, pending):
+        if (self.study.runs, self.study.pending) != (runs, pending) or (front and not self.study.pareto):
             self.study.keep(*re.findall(r'study\.keep\("(\w+)", "(\w+)"\)', self.caplog.text)[0])
         assert (self.study.runs, self.study.pending) == (runs, pending)
         assert self.drawn.noisy or self.study.pareto == front
@@ -120,6 +121,7 @@ class User:
         columns = {f"{name}.{key}": value for name, given in params.items() for key, value in given.items()}
         self.study.add_results([columns | values])
         if is_stale:
+            self.has_stale_import = True
             self.evaluate(params)
 
     def ask(self):
@@ -139,8 +141,9 @@ class User:
         self.tell(job, replace=True)
 
     def discard(self):
+        """Discarding the measurement that outranks a stale import would rightly bring that back."""
         self.tell_all()
-        if runs := self.study.runs:
+        if (runs := self.study.runs) and not self.has_stale_import:
             count = self.study.discard(run := self.rng.choice(runs))
             assert run not in self.study.runs and len(self.study.runs) <= len(runs) - count < len(runs)
             self.may_repeat = True
