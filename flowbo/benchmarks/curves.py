@@ -17,7 +17,9 @@ from flowbo.benchmarks.tables import Gathered
 
 _ACROSS, _POINTS = 4, 161
 _OURS, _STRONGEST, _OTHER = "#2563eb", "#d97706", "#9ca3af"
-# By problem: the title, the unit of cost, and the peers by the names that a newcomer knows.
+_HEADLINE_COLOURS = (_OURS, _STRONGEST, "#6b7280")
+# By problem: the title, the unit of cost, and the peers by the names that a newcomer knows. Plain Optuna comes first,
+# so that it has one colour throughout.
 _HEADLINES = {
     "lcbench-steps": (
         "Training by epochs",
@@ -27,12 +29,12 @@ _HEADLINES = {
     "trees": (
         "A dear first stage",
         "whole runs",
-        {"optuna-gp-nested": "Optuna with a stage cache", "optuna-gp-5": "Optuna"},
+        {"optuna-gp-5": "Optuna", "optuna-gp-nested": "Optuna with a stage cache"},
     ),
     "change-2": (
         "Tuning again on new data",
         "whole runs",
-        {"optuna-gp-leaders": "Optuna from its old best", "optuna-gp-5": "Optuna"},
+        {"optuna-gp-5": "Optuna", "optuna-gp-leaders": "Optuna from its old best"},
     ),
     "seir": ("Calibrating a simulator", "simulations", {"optuna-gp-5": "Optuna", "least-squares": "SciPy"}),
 }
@@ -60,7 +62,7 @@ def draw_headline(gathered: Gathered, file: Path) -> None:
     figure = Figure(figsize=(13.2, 3), layout="constrained")
     for axes, (name, (title, unit, peers)) in zip(figure.subplots(1, _ACROSS), _HEADLINES.items(), strict=True):
         problem, labels = PROBLEMS[name], {"pkgfn": "flowbo", **peers}
-        named = dict(zip(labels, zip((_OURS, _STRONGEST, _OTHER), labels.values(), strict=True), strict=True))
+        named = dict(zip(labels, zip(_HEADLINE_COLOURS, labels.values(), strict=True), strict=True))
         methods = {method: gathered[name][method] for method in labels}
         if problem.group == "calibration":
             _draw_misfits(axes, methods, named, problem.budget)
@@ -75,19 +77,20 @@ def _draw_means(
     axes: Axes, methods: Mapping[str, BySeed], named: Mapping[Any, tuple[str, Any]], budget: float, unit: float
 ) -> None:
     """`named` has the colour and the label of the methods that get a band of one standard error."""
-    costs, finals, earlies = np.linspace(0, budget, _POINTS), [], []
+    costs, finals, earlies, halfways = np.linspace(0, budget, _POINTS), [], [], []
     for method, results in methods.items():
         means, errors = np.array([score(results, cost) for cost in costs]).T
         if method in named:
             colour, label = named[method]
             axes.plot(costs / unit, means, color=colour, linewidth=2, label=label, zorder=3)
             axes.fill_between(costs / unit, means - errors, means + errors, color=colour, alpha=0.15, linewidth=0)
+            halfways.append(means[_POINTS // 2])
         else:
             axes.plot(costs / unit, means, color=_OTHER, linewidth=0.7)
         finals.append(means[-1] + errors[-1])
         earlies.append(means[_POINTS // 4])
     # The first results can be thousands of times worse than the last, and would flatten the rest.
-    low, high = float(np.median(earlies)), max(finals)
+    low, high = min([float(np.median(earlies)), *halfways]), max(finals)
     if low < high:
         axes.set_ylim(low - 0.8 * (high - low), high + 0.1 * (high - low))
     _finish(axes, "lower right")
