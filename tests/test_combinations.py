@@ -227,9 +227,13 @@ class User:
             steps = [run.step] if run.step else range(1, (drawn.steps or 1) + 1)
             assert any(run.value == self.near(drawn.direct(run.node, run.params, step)) for step in steps)
         if not self.may_repeat and not drawn.noisy:
-            # The runs of a child on two steps of one training differ only in their values.
-            work = [(run.node, repr(run.params), run.step, run.value) for run in paid]
+            work = [(run.node, repr(run.params), run.step, self.steps_taken(run)) for run in paid]
             assert len(set(work)) == len(work)
+
+    def steps_taken(self, run):
+        """A child's runs on two steps of one training have the same parameters. A `Run` does not name its parents."""
+        records = self.study._report_data().history.by_id
+        return tuple(records[parent].call.step for parent in records[run.id].call.parents.values())
 
     def finish(self):
         self.tell_all()
