@@ -40,13 +40,11 @@ def discard(journal: Journal, store: OutputStore, history: History, ids: set[int
 
 
 def records_of_run(history: History, run: Record) -> set[int]:
-    """Its own, those that gave the same output again, and the later steps of its training."""
+    """Its own, those that gave the same output again, and the later steps that went on from those."""
     ids = {record.id for record in history.attempts(run.call.key) if record.key == run.key and run.content}
-    is_noisy = history.outline.nodes[run.node].noisy if run.node in history.outline.nodes else False
-    for record in history.training(run.call).records:
-        goes_on = record.id > run.id and record.call.done and (not is_noisy or record.plan == run.plan)
-        ids |= {record.id} if goes_on or history.run_id(record) == run.id else set()
-    return {run.id, *ids}
+    training = history.training(run.call)
+    own = {record.id for record in training.records if history.run_id(record) == run.id}
+    return training.continuing({run.id, *ids, *own})
 
 
 def with_descendants(history: History, ids: set[int]) -> set[int]:

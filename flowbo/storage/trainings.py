@@ -63,6 +63,36 @@ class Training:
                 part.add(record)
         return part
 
+    def continuing(self, ids: set[int]) -> set[int]:
+        """These records, and those that went on from them. A run that began afresh owes nothing to an earlier one."""
+        successors: dict[int, list[int]] = {}
+        for record, origin in self._origins():
+            successors.setdefault(origin.id, []).append(record.id)
+        found = list(ids)
+        for id in found:
+            found += successors.pop(id, [])
+        return set(found)
+
+    def _origins(self) -> Iterator[tuple[Record, Record]]:
+        """Each record that did not begin at step 0, with the one that it came from."""
+        by_step: dict[int | None, list[Record]] = {}
+        for record in self.records:
+            if record.source == "step" and record.progress is None:
+                fitting = self._having_passed(record)
+            else:
+                fitting = by_step.get(record.call.done, []) if record.call.done else []
+            if fitting:
+                # Under noise each plan has a draw of its own.
+                yield record, max(fitting, key=lambda origin: (origin.plan == record.plan, origin.id))
+            if record.status == "ok":
+                by_step.setdefault(record.call.step, []).append(record)
+
+    def _having_passed(self, step: Record) -> list[Record]:
+        """The runs that a step's record may be from, which is made just before that of its run, or later on demand."""
+        runs = [run for run in self.records if run.source != "step"]
+        following = next((run.id for run in runs if run.id > step.id), step.id)
+        return [run for run in runs if run.id <= following and run.call.done < step.call.done <= (run.call.step or 0)]
+
     def passed(self, step: int) -> tuple[Reading, bool] | None:
         """The numbers that a step gave, if any, and whether they were all of its output."""
         for record in reversed(self.records):

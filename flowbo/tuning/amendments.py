@@ -107,7 +107,7 @@ def correct(session: Session, old: Record, draft: Record, receipt: Receipt | Non
     passed = {id for id in passed if old.call.done < (history.by_id[id].call.step or 0) <= (old.call.step or 0)}
     stale = with_descendants(history, passed if is_same else {old.id, *passed}) - {old.id}
     if draft.call.training != old.call.training:
-        stale |= with_descendants(history, {run.id for run in training if run.id > old.id})
+        stale |= with_descendants(history, history.training(old.call).continuing({old.id})) - {old.id}
     made = [run for run in history.runs if run.id in stale]
 
     wrong = journal.replace_record(record)

@@ -4,7 +4,7 @@ import pytest
 from support import history, study_of
 
 import flowbo
-from flowbo import FlowboWarning, UsageError, checkpoint, node
+from flowbo import FlowboWarning, UsageError, checkpoint, node, resume
 
 
 def bench():
@@ -142,6 +142,43 @@ def test_one_run_is_discarded_with_what_was_made_from_it():
             study.discard(wrong)
     study.evaluate({"mix": {"grams": 2}, "bake": {"heat": 100}})
     assert [run.node for run in study.runs] == ["mix", "bake"]
+
+
+@pytest.mark.parametrize("resumes", [False, True])
+def test_discarding_a_failed_attempt_takes_its_retry_only_if_that_went_on_from_it(resumes):
+    faults = [ConnectionError("lost")]
+
+    @node(cost=9, steps=9, params={"x": (0, 1)}, retries=1, version="1")
+    def train(x):
+        for step in range(resume()[0] + 1 if resumes else 1, 10):
+            if step == 5 and faults:
+                raise faults.pop()
+            checkpoint(x * step, artifact=None if resumes else step)  # A failure loses an unsaved artifact.
+        return 100.0
+
+    study = study_of([train, node(cost=1, name="score")(lambda train: train)])
+    study.evaluate({"train": {"x": 0.5}})
+    failed, *others = study.runs
+    assert (failed.status, [run.cost for run in others]) == ("failed", [5 if resumes else 9, 1])
+    assert study.discard(failed) == (3 if resumes else 1)
+    assert study.runs == flowbo.load(study.path).runs == ([] if resumes else others)
+    assert study.evaluate({"train": {"x": 0.5}}) == 100
+    assert study.spent == 10
+
+
+def test_discarding_a_run_takes_the_later_steps_of_its_training_and_leaves_the_earlier():
+    @node(cost=27, steps=27, params={"x": (0, 1)})
+    def train(x):
+        for step in range(resume()[0] + 1, 28):
+            checkpoint(step * (1 - (x - 0.7) ** 2), artifact=step)
+
+    study = study_of([train])
+    study.optimize(150, progress=False)
+    trainings = [[other for other in study.runs if other.params == run.params] for run in study.runs]
+    first, second, *later = max(trainings, key=len)
+    kept = [run for run in study.runs if run not in (second, *later)]
+    assert later and study.discard(second) == 1 + len(later)
+    assert study.runs == kept and first in kept
 
 
 def test_a_mended_table_is_reported_with_the_call_that_corrects_it():
