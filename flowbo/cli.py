@@ -86,6 +86,8 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
     history = data.history
     budget = "" if data.budget is None else f" of {data.cost(data.budget)}"
     print(f"{summary.one_line(data)}{budget}\n")
+    for line in summary.caveats(data):
+        print(line)
     for stage in running_stages(data.folder) or ():
         print(f"Running {summary.running_text(stage)}, for {cost_text(max(time.time() - stage.started, 0), True)}.")
     if leaders := summary.leaderboard(data, 5):
@@ -108,6 +110,8 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
     """Show the best configuration, or the front."""
     best, data = study.best, study._report_data()
     has_front = len(data.outline.objectives) > 1
+    for line in summary.caveats(data):
+        print(line, file=sys.stderr if options.json or options.overrides else sys.stdout)
     if options.overrides:
         print(*overrides(data, data.front()[0]), sep="\n")
     elif options.json:
@@ -123,7 +127,8 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
 
 
 def _described(best: Best) -> dict[str, object]:
-    extras = {"steps": best.steps, "values": best.values if len(best.values) > 1 else {}, "metrics": best.metrics}
+    values = best.values if len(best.values) > 1 else {}
+    extras = {"steps": best.steps, "values": values, "metrics": best.metrics, "unchecked": best.unchecked}
     return {"value": best.value, "params": _as_json(best.params)} | {
         name: part for name, part in extras.items() if part
     }
@@ -175,7 +180,7 @@ def _dashboard(options: argparse.Namespace) -> None:
 
 
 def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
-    """Delete the outputs that the best configuration does not need. The history is kept."""
+    """Delete the outputs that the best configuration of no version needs. The history is kept."""
     from flowbo.storage.outputs import OutputStore
     from flowbo.storage.pruning import prune
 

@@ -6,18 +6,15 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
-from flowbo.edits.adoption import adopt_outline, is_adopted
-from flowbo.edits.doubts import warn_of_doubts
+from flowbo.edits.adoption import adopt_outline, is_adopted, warn_of_unchecked
 from flowbo.errors import StorageError
 from flowbo.imports.learning import read_sources
-from flowbo.pipeline.programs import programs_of
 from flowbo.pipeline.space import Space
 from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
 from flowbo.session import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
-from flowbo.storage.migration import check_migratable
 from flowbo.storage.pickling import python_version
 from flowbo.storage.shared_cache import SharedCache
 from flowbo.tuning.sharing import sharing_of
@@ -36,7 +33,10 @@ def open_session(
     """Make the study if it is absent, and bring it in line with the pipeline if it has been edited."""
     if folder.journal.exists():
         Journal(folder).check_format()
-        check_migratable(Journal(folder))
+        if Journal(folder).format() == 1:
+            from flowbo.legacy.migration import check_migratable
+
+            check_migratable(Journal(folder))
     session = Session(folder, space, strategy, seed, cache_limit)
     session.copies = None if learn_from is False else read_sources(learn_from, session.snapshot, folder)
     session.cache = None if cache is None else SharedCache(cache)
@@ -47,7 +47,7 @@ def open_session(
                 session.journal.create(python_version())
     session.refresh()
     session.warn_of_unseen()
-    if not is_adopted(session) or session.copies:
+    if not is_adopted(session) or session.copies or session.ledger.traces.has_new_doubts:
         try:
             with folder.locked(patience=0):
                 adopt_outline(session)
@@ -55,9 +55,11 @@ def open_session(
             # If another process is tuning, or the disk is full, a study whose keys are today's can still be read.
             if session.journal.format() == 1:
                 raise
-    if session.cache is not None or programs_of(space.pipeline):
+    if session.cache is not None:
         with contextlib.suppress(StorageError), locked(session):
-            pass  # Taking the lease is enough for the exchange with the cache, and for the warnings about programs.
+            pass  # Taking the lease is enough for the exchange with the cache.
+    if session.ledger.traces.doubts:
+        warn_of_unchecked(session, [end for result in session.front() for end in result.records])
     return session
 
 
@@ -82,7 +84,6 @@ def locked(session: Session) -> Iterator[Session]:
         session.fingerprint(session.snapshot.space)
         session.warn_of_unseen()
         adopt_outline(session)
-        warn_of_doubts(session)
         session.store.open(session.history.receipts.values())
         session.writer, is_clean = threading.get_ident(), False
         try:

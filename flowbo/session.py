@@ -19,7 +19,6 @@ from flowbo.fingerprints.digests import is_marked
 from flowbo.fingerprints.memory import Memory
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observations
-from flowbo.pipeline.format1 import format1_content
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import with_unused_node
@@ -27,12 +26,11 @@ from flowbo.search.stock import Stock
 from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.checkpoints import Checkpoints
 from flowbo.storage.eviction import choose_evictions
-from flowbo.storage.file_lineage import FileLineage
 from flowbo.storage.folder import Folder
 from flowbo.storage.hints import Source
 from flowbo.storage.history import History
 from flowbo.storage.imported import items_of
-from flowbo.storage.journal import Journal
+from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.outlook import Outlook
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
@@ -40,6 +38,10 @@ from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
 from flowbo.storage.results import front_fact
 from flowbo.storage.shared_cache import SharedCache
 from flowbo.storage.sources import Copy, load_sources, save_copies
+from flowbo.validity.environment import passing_values
+from flowbo.validity.files import Anchors
+from flowbo.validity.ledger import Ledger
+from flowbo.validity.traces import Traces
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +51,7 @@ class Session:
 
     Attributes:
         snapshot: The pipeline as it was last fingerprinted.
-        files: The files that its nodes read.
+        ledger: Decides which version of each node is today's.
         writer: The thread that holds the folder's lease, if one of this process does.
         copies: The sources of `learn_from` that the journal lacks so far, or None if hints are switched off.
         cache: The one that it shares with other studies, if any. `sharing` is how far the exchange with it has got.
@@ -78,33 +80,50 @@ class Session:
         has_journal = self.folder.journal.is_file()
         self._memory = (self.journal.fact("fingerprints") if has_journal else None) or {}
         has_outline = has_journal and self.journal.fact("outline") is not None
-        self.snapshot: Snapshot = Snapshot(space, Memory.from_json(self._memory, has_outline=has_outline))
-        journal, earlier = self.journal if has_journal else None, getattr(self, "files", None)
-        self.files: FileLineage = FileLineage(journal, self.folder, self.snapshot, earlier)
+        memory = Memory.from_json(self._memory, has_outline=has_outline)
+        self.snapshot: Snapshot = Snapshot(space, memory, passing_values())
+        self.ledger: Ledger = Ledger(self._traces(has_journal), self.snapshot, self.journal)
+
+    def _traces(self, has_journal: bool) -> Traces:
+        """Those in memory are taken over if the journal has no news, since reading them takes long in a large study."""
+        journal, anchors = self.journal, Anchors.of(self.snapshot.projects())
+        if not has_journal:
+            return Traces(anchors, None)
+        with journal.reading():
+            if journal.format() < FORMAT_VERSION:
+                from flowbo.legacy.traces import read_rows
+
+                read_rows(traces := Traces(anchors, None), journal.files())
+                return traces
+            if hasattr(self, "ledger") and self.ledger.traces.is_current(journal, anchors):
+                return self.ledger.traces
+            return Traces(anchors, journal, journal.files())
 
     @contextmanager
     def including(self, node: str) -> Iterator[None]:
         """For a while, have a node in the pipeline that the objective does not depend on."""
-        snapshot, files = self.snapshot, self.files
+        snapshot, ledger = self.snapshot, self.ledger
         try:
             self.fingerprint(Space(with_unused_node(snapshot.pipeline, node)))
             self.snapshot.inherit(snapshot)
             self.reload()
             yield
         finally:
-            self.snapshot, self.files = snapshot, files
+            self.snapshot, self.ledger = snapshot, ledger
             self.reload()
 
     def warn_of_unseen(self) -> None:
-        """Say, once each, what the last fingerprints could not cover."""
-        unseen = [
-            f"{name} uses a {kinds[0]}, whose content flowbo cannot see. Call study.discard({name!r}) when it changes."
-            for name, kinds in self.snapshot.unseen.items()
-        ]
-        for warning in (*unseen, *self.files.warnings):
-            if warning not in self._warned:
-                logger.warning("%s", warning)
-                self._warned.add(warning)
+        """Say what the last fingerprints could not cover."""
+        for name, kinds in self.snapshot.unseen.items():
+            self.warn_once(
+                f"{name} uses a {kinds[0]}, whose content flowbo cannot see. Call study.discard({name!r}) when it "
+                "changes."
+            )
+
+    def warn_once(self, warning: str) -> None:
+        if warning not in self._warned:
+            logger.warning("%s", warning)
+            self._warned.add(warning)
 
     def current(self) -> Session:
         """Itself, with what other processes have added."""
@@ -116,7 +135,7 @@ class Session:
         """Read the journal again if another process has written to it, or if the code has changed."""
         with self.journal.reading():
             revision = self.journal.fact("revision")
-            if revision != self._revision or self.history.outline != self.snapshot.outline:
+            if revision != self._revision or not self.history.outline.is_same(self.snapshot.outline):
                 self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
                 sources = partial(self._sources, self.history)
                 self.observations = Observations(self.snapshot, self.history, sources, self._output_for_model)
@@ -130,12 +149,12 @@ class Session:
 
     @property
     def has_learned(self) -> bool:
-        """Whether there is news about fingerprints, files or hints that the journal lacks."""
+        """Whether there is news about fingerprints, traces or hints that the journal lacks."""
         is_same = vars(self.snapshot.fingerprinter.context.memory) == self._memory
-        return not is_same or bool(self.files.known.unsaved() or self.copies)
+        return not is_same or self.ledger.traces.has_news or bool(self.copies)
 
     def save_learned(self) -> None:
-        self.files.known.save(self.journal)
+        self.ledger.traces.save(self.journal)
         if self.copies:
             save_copies(self.journal, self.copies)
             self.copies = []
@@ -293,6 +312,8 @@ class Session:
         """An output that comes out as it did under format 1 keeps the digest that it had then."""
         earlier = [record.content for record in self.history.attempts(call.key) if record.content]
         if is_marked(receipt.content) and receipt.content not in earlier and not all(map(is_marked, earlier)):
+            from flowbo.legacy.format1 import format1_content
+
             with suppress(StorageError):
                 output = self.store.load(call.node, receipt, self.classes(call.node))
                 return format1_content(self.snapshot, output, earlier) or receipt.content

@@ -43,8 +43,8 @@ from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune, records_of_run
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.tuning import jobs
-from flowbo.tuning.checks import check_goals
 from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.faults import check_goals
 from flowbo.tuning.limits import Limits, amount, check_budget
 from flowbo.tuning.loop import Loop
 from flowbo.tuning.plan_queue import PlanQueue
@@ -172,7 +172,11 @@ class Study(StudyView):
                     for listener in listeners:
                         listener(self, self._report_data().run(record))
 
-                self._loop = Loop(session, queue, dispatcher, limits, display.running, on_run)
+                def front() -> list[Result]:
+                    choose_noisy_best(session)
+                    return session.front()
+
+                self._loop = Loop(session, queue, dispatcher, limits, display.running, on_run, front)
                 reason = self._loop.run()
                 session.note_stop(reason, limits.budget)
                 self._loop = None
@@ -309,11 +313,11 @@ class Study(StudyView):
             if isinstance(node, str):
                 self._check_node(node)
                 # Runs that an edit set aside go too, or undoing the edit would bring back what the user distrusts.
-                name, ids = node, {id for id, record in history.by_id.items() if record.node == node}
+                ids = {id for id, record in history.by_id.items() if record.node == node}
             else:
-                name, ids = (run := self._record_of(node)).node, records_of_run(history, run)
+                ids = records_of_run(history, self._record_of(node))
             if sharing := sharing_of(session):
-                sharing.withdraw(name)
+                sharing.withdraw(node if isinstance(node, str) else ids)
             count = discard(session.journal, session.store, history, ids)
             session.reload()
         return count
@@ -390,7 +394,8 @@ class Study(StudyView):
             return Outlook.stored(session.journal.fact("outlook"), history.outline) if is_tuning else outlook(session)
 
         history = session.history
-        return ReportData(session.folder, history, session.observations.results, front, session.snapshot.value, latest)
+        results, doubts = session.observations.results, session.ledger.traces.doubts
+        return ReportData(session.folder, history, results, front, session.snapshot.value, latest, doubts=doubts)
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         try:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -17,6 +18,7 @@ from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
 from flowbo.report.trust import standard_error
+from flowbo.storage.doubts import stored_doubts
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History
 from flowbo.storage.jobs import Job, job_of
@@ -24,12 +26,15 @@ from flowbo.storage.journal import Journal
 from flowbo.storage.outlook import Outlook
 from flowbo.storage.records import BestRecord, Record, Result, Run
 from flowbo.storage.results import Results, noted_front
+from flowbo.storage.running import running_stages
 from flowbo.storage.versions import Version, earlier_versions, stored_versions
 
 if TYPE_CHECKING:
     import pandas
     import plotly.graph_objects
 
+
+logger = logging.getLogger(__name__)
 
 Part: TypeAlias = Literal["value", "artifact", "folder", "whole"]
 
@@ -45,6 +50,7 @@ class Best:
         steps: The step of each stepped node in it.
         values: Every objective by result name.
         metrics: Every metric of its stages, and every number in a last node's dict, by result name.
+        unchecked: Something has changed since it was measured that may matter, and no check has been run yet.
     """
 
     params: dict[str, dict[str, Any]]
@@ -54,6 +60,7 @@ class Best:
     steps: dict[str, int] = field(default_factory=dict)
     values: dict[str, float] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
+    unchecked: bool = field(default=False, compare=False)
 
     @property
     def std(self) -> float:
@@ -140,11 +147,11 @@ class StudyView:
     @property
     def earlier(self) -> list[SavedStudy]:
         """The study as it was before each edit that set a result aside, newest first. They are read-only."""
-        data = self._report_data()
+        data = self._todays_data()
         if data.version is not None:
             return []
         found = earlier_versions(stored_versions(Journal(data.folder)), data.history)
-        return [_EarlierStudy(self, version, history) for version, history in found]
+        return [_EarlierStudy(self, _version_data(data.folder, *pair)) for pair in found]
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
         """One row for each run, or for each whole configuration that reached the objective."""
@@ -183,6 +190,9 @@ class StudyView:
 
     def _report_data(self) -> ReportData:
         raise NotImplementedError
+
+    def _todays_data(self) -> ReportData:
+        return self._report_data()
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         raise NotImplementedError
@@ -243,26 +253,38 @@ class StudyView:
         history = data.history
         values = {goal.name: result.values[goal.name] for goal in data.outline.objectives}
         params, steps = data.outline.configuration(result.tokens, data.value_of), history.steps(*result.records)
-        return Best(params, result.value, stop_reason, (self, result), steps, values, data.metrics(result))
+        metrics, is_unchecked = data.metrics(result), bool(data.changes_since([result]))
+        return Best(params, result.value, stop_reason, (self, result), steps, values, metrics, is_unchecked)
 
 
 class SavedStudy(StudyView):
-    """A study opened with `load`. It never writes, and needs neither the user's code nor torch."""
+    """A study opened with `load`. It never writes, and needs neither the user's code nor torch.
+
+    If the study was last built with code or data that has no result, it shows the last version that has one.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._journal = Journal(Folder(Path(path).expanduser().absolute()))
         self._journal.check_format()
-        self._latest: tuple[object, ReportData] | None = None
+        self._latest: tuple[object, ReportData, ReportData | None] | None = None
         self._report_data()
 
     @property
     def pending(self) -> list[Job]:
         """The jobs that were handed out and not yet told, oldest first. They lack their inputs and checkpoints."""
         with self._journal.reading():
-            history, rows = self._report_data().history, self._journal.jobs()
+            history, rows = self._todays_data().history, self._journal.jobs()
         return [job_of(row, history, shown_value) for row in rows if history.is_current(row.call)]
 
     def _report_data(self) -> ReportData:
+        today, earlier = self._read()
+        return today if earlier is None or running_stages(today.folder) is not None else earlier
+
+    def _todays_data(self) -> ReportData:
+        return self._read()[0]
+
+    def _read(self) -> tuple[ReportData, ReportData | None]:
+        """Today's version, and if that has no result, the last version that has one."""
         journal = self._journal
         with journal.reading():
             # A study that was deleted and made again may come to the same revision.
@@ -274,8 +296,10 @@ class SavedStudy(StudyView):
                 front, results = noted_front(journal.fact("best"), history), Results(history)
                 outlook = Outlook.stored(journal.fact("outlook"), history.outline)
                 data = ReportData(journal.folder, history, results, lambda: front, shown_value, lambda: outlook)
-                self._latest = revision, data
-        return self._latest[1]
+                versions = earlier_versions([] if results.all() else stored_versions(journal), history)
+                earlier = next((_version_data(journal.folder, *pair) for pair in versions), None)
+                self._latest = revision, replace(data, doubts=stored_doubts(journal)), earlier
+        return self._latest[1:]
 
     def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
         history = self._report_data().history
@@ -302,17 +326,22 @@ class SavedStudy(StudyView):
 
 
 class _EarlierStudy(SavedStudy):
-    def __init__(self, study: StudyView, version: Version, history: History) -> None:
+    def __init__(self, study: StudyView, data: ReportData) -> None:
         # A temporary study's folder lasts as long as it does.
-        self._study, self._journal, front = study, Journal(Folder(study.path)), version.front(history)
-        self._data = ReportData(
-            self._journal.folder, history, Results(history), lambda: front, shown_value, version=version
-        )
+        self._study, self._journal, self._data = study, Journal(data.folder), data
 
-    def _report_data(self) -> ReportData:
-        return self._data
+    def _read(self) -> tuple[ReportData, None]:
+        return self._data, None
+
+
+def _version_data(folder: Folder, version: Version, history: History) -> ReportData:
+    front = version.front(history)
+    return ReportData(folder, history, Results(history), lambda: front, shown_value, version=version)
 
 
 def load(path: str | os.PathLike[str]) -> SavedStudy:
     """Open a study read-only, also while another process is tuning it."""
-    return SavedStudy(path)
+    study = SavedStudy(path)
+    for line in summary.caveats(study._report_data()):
+        logger.warning("%s", line)
+    return study

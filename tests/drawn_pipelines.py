@@ -1,22 +1,27 @@
 """Small random pipelines that mix every feature, each with a plain-Python oracle."""
 
 import random
+import sys
 from collections import Counter
 from dataclasses import dataclass, field
 from statistics import fmean
+from types import ModuleType
 
 import numpy as np
 
 from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, checkpoint, command, node, resume
 
 NOISE = 1e-4
+LIBRARY = sys.modules["drawn_library"] = ModuleType("drawn_library")
+vars(LIBRARY).update(__file__="/site-packages/drawn_library.py", __version__="0")
 
 
 @dataclass
 class Drawn:
     """prep -> train -> score -> total, with `speed` on a branch from prep. The last three may be absent.
 
-    `edits` shift a node's values, and `comments` change only its version. `fuse` counts down to a Ctrl-C.
+    `edits` shift a node's values, and `comments` change only its version. `upgrades` shift them too, but all that
+    flowbo sees of those is the version of a library. `fuse` counts down to a Ctrl-C.
     """
 
     steps: int | None
@@ -46,6 +51,7 @@ class Drawn:
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
     comments: Counter = field(default_factory=Counter)
+    upgrades: Counter = field(default_factory=Counter)
     rng: random.Random = field(default_factory=lambda: random.Random(0), repr=False)
 
     @classmethod
@@ -114,7 +120,7 @@ class Drawn:
             own = {"score": -abs(given.get("c", 0) - 0.3), "total": parent, "speed": -2 * parent + given.get("d", 0)}[
                 name
             ]
-        return parent + own + 0.37 * self.edits[name]
+        return parent + own + 0.37 * self.edits[name] + 0.53 * self.upgrades[name]
 
     def end(self, b):
         return self.steps - 1 if self.stops_early and b < 0.4 else self.steps
@@ -147,7 +153,7 @@ class Drawn:
 
     def output(self, name, parent, given, step=None):
         """What the stage returns, or at a step gives to `checkpoint`."""
-        self.fuse -= 1
+        self.fuse -= bool(LIBRARY.__version__)
         if not self.fuse:
             raise KeyboardInterrupt
         if (number := self.formula(name, number_in(parent), given, step)) is None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import fmean
 
 import pytest
-from drawn_pipelines import NOISE, Drawn, number_in
+from drawn_pipelines import LIBRARY, NOISE, Drawn, number_in
 
 import flowbo
 from flowbo import FlowboWarning, StageError, StorageError
@@ -32,7 +32,7 @@ class User:
         self.study = self.drawn.study(path, seed)
         self.may_repeat = self.drawn.cache_limit is not None
         self.enqueued = []
-        self.has_stale_import = False
+        self.has_stale_import = self.was_told = False
 
     def near(self, value):
         return pytest.approx(value, abs=3 * NOISE if self.drawn.noisy else 1e-9)
@@ -106,6 +106,33 @@ class User:
         assert (self.study.runs, self.study.pending) == (runs, pending)
         assert self.drawn.noisy or self.study.pareto == front
 
+    def comment(self):
+        """What was built on an output that comes out the same comes back by itself."""
+        self.tell_all()
+        self.drawn.comments["prep"] += 1
+        self.enqueued.clear()
+        self.may_repeat = True
+        self.reopen()
+        self.tune()
+
+    def upgrade(self):
+        """It may change what a node gives, unless results were given by hand or to a cache, which no check reaches."""
+        runs, front = self.study.runs, self.study.pareto
+        is_harmless = self.was_told or self.drawn.has_cache or self.rng.random() < 0.5
+        self.drawn.upgrades["train"] += not is_harmless
+        LIBRARY.__version__ = str(int(LIBRARY.__version__) + 1)
+        self.reopen()
+        assert self.study.runs == runs
+        with suppress(StageError):
+            self.study.optimize(max_runs=0, progress=False)
+        if not is_harmless:
+            if not front:  # With no result to check, the old runs would rightly stay.
+                self.study.discard("train")
+            self.may_repeat = True
+            self.enqueued.clear()
+        elif not self.drawn.noisy:
+            assert (self.study.runs, self.study.pareto) == (runs, front)
+
     def prune(self):
         self.study.prune()
         self.may_repeat = True
@@ -119,12 +146,14 @@ class User:
             return
         values[self.drawn.last] += 5 * is_stale
         columns = {f"{name}.{key}": value for name, given in params.items() for key, value in given.items()}
+        self.was_told = True
         self.study.add_results([columns | values])
         if is_stale:
             self.has_stale_import = True
             self.evaluate(params)
 
     def ask(self):
+        self.was_told = True
         for _ in range(self.rng.randint(1, 4)):
             job = self.study.ask()
             if job is not None and self.rng.random() < 0.7:
@@ -264,6 +293,7 @@ def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
     print(user.drawn)
     actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
     actions += [user.prune, user.add_results, user.ask, user.ask, user.widen, user.read, user.reopen, user.discard]
+    actions += [user.comment, user.upgrade, user.upgrade]
     actions += [user.share] * 3 * user.drawn.has_cache
     for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read, user.predict, user.use]:
         print(action.__name__)

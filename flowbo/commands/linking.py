@@ -67,6 +67,10 @@ class _Links:
         for file, key in (item for item in (*command.named, *command.keys.values()) if not _has(command, item)):
             yield f"{label} reads the key {key!r}, and {file} has no such key.{_near(command, file, key)}"
 
+    def _in_order(self, commands: list[Command]) -> list[Command]:
+        """Parents first, so that a later command's file takes the place of an earlier one's."""
+        return sorted(commands, key=lambda command: len(nx.ancestors(self._graph, command.name)))
+
     def stage(self, command: Command) -> Callable[..., Any]:
         own, ancestors = self._keys[command.name], nx.ancestors(self._graph, command.name)
         others = [item for item in self._commands.values() if item.root == command.root and item is not command]
@@ -79,7 +83,7 @@ class _Links:
         names = [name for name in self._names[command.name] if name not in command.params]
         shares = {name for name in (*keys, *names) if name in self._params} - command.params.keys()
         # Real scripts also read what earlier commands made, without saying so.
-        parents = {item.name: item.written for item in others if item.name in ancestors}
+        parents = {item.name: item.written for item in self._in_order(others) if item.name in ancestors}
         later = [item for item in others if item.name in nx.descendants(self._graph, command.name)]
         stage = CommandStage(command, self._projects[command.root], keys | own, parents, sorted(shares), later)
         sources = {name: name for name in (*parents, *names) if name not in shares}

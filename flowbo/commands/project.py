@@ -3,33 +3,42 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.commands.declaration import Command, lies_in
-from flowbo.fingerprints.digests import checksum
+from flowbo.fingerprints.digests import checksum, is_settled
 from flowbo.fingerprints.syntax import module_digest
-from flowbo.storage.nearby_sources import SOURCES
-from flowbo.storage.programs import files_of
+from flowbo.validity.files import ENVIRONMENTS, SOURCES, STORES
+from flowbo.validity.programs import Mentions, mentions_of
 
-# Of the files that no command names, larger ones are left out, and so are those beyond this many.
-LARGEST_UNNAMED, _MOST_UNNAMED = 1 << 24, 20_000
-_TOOLS = (".git", ".hg", ".svn", ".dvc", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".tox")
-_STORES, _ENVIRONMENTS = ("journal.sqlite", "cache.db"), ("pyvenv.cfg", "conda-meta")
-# A file can change twice within one tick of its timestamps, so the digest of a newer one is not kept.
-_SETTLED_NANOSECONDS = 50_000_000
+# Of the files that no command names, larger ones and those beyond this many are copied only once a run wants them.
+_LARGEST_UNNAMED, _MOST_UNNAMED = 1 << 24, 20_000
+_TOOLS = {".git", ".hg", ".svn", ".dvc", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".tox"}
+
+
+class Stamp(NamedTuple):
+    """What changes whenever a file does. The times are in nanoseconds."""
+
+    changed: int
+    modified: int
+    size: int
+    mode: int
+    inode: int
 
 
 class Listing(NamedTuple):
-    """Paths are relative to the root. Installed `environments` are linked and not copied."""
+    """Paths are relative to the root. Installed `environments` are linked and not copied.
 
-    files: dict[str, os.stat_result]
+    `left_out` has the files and folders that are too large or too many to copy unless a run turns out to need them.
+    """
+
+    files: dict[str, Stamp]
     folders: set[str]
     environments: list[str]
-    left_out: list[str]
+    left_out: set[str]
 
     def under(self, paths: Iterable[str]) -> list[str]:
         wanted = set(paths)
@@ -55,54 +64,59 @@ class Project:
         own = {command.config, *[key.file for key in (*command.named, *command.keys.values())]}
         return self.configs - (set(command.deps) - own)
 
-    def found_by(self, command: Command) -> set[str]:
-        """The files that a command's line names, and those that its scripts and templates import or name."""
+    def mentions(self, command: Command) -> Mentions:
+        """What a command's line mentions, and what its scripts and templates do."""
         words = [*command.line.texts(lambda _: ""), *[str(self.root / file) for file in command.templates]]
         words += [str(self.root / dep) for dep in command.deps if dep.lower().endswith(SOURCES)]
         search_path = os.pathsep.join([os.environ.get("PYTHONPATH", ""), str(self.root)])
-        names = (
-            os.path.relpath(path, self.root) for path in files_of(words, str(self.root / command.folder), search_path)
-        )
+        return mentions_of(words, str(self.root / command.folder), search_path)
+
+    def found_by(self, command: Command) -> set[str]:
+        """The files that a command's line names, and those that its scripts and templates import or name."""
+        names = (os.path.relpath(path, self.root) for path in self.mentions(command).files)
         known = [os.pardir, *self.outs, *command.deps]
         return {name for name in names if not name.endswith(".log") and not any(lies_in(name, path) for path in known)}
 
-    def listing(self) -> Listing:
-        """Links are followed, so that a run cannot write through one."""
-        found = Listing({}, set(), [], [])
-        waiting, spare = [("", "." in self.named, [os.path.realpath(self.root)])], _MOST_UNNAMED
+    def listing(self, wanted: Iterable[str] = ()) -> Listing:
+        """The files for a view, with all that is named or `wanted`. Links are followed, lest a run write there."""
+        named = {*self.named, *wanted}
+        found = Listing({}, set(), [], set())
+        waiting, spare = [("", "." in named, [os.path.realpath(self.root)])], _MOST_UNNAMED
         for folder, is_named, above in waiting:
             try:
                 entries = sorted(os.scandir(f"{self.root}/{folder}"), key=lambda entry: entry.name)
             except OSError:
                 continue
-            marks = [entry.name for entry in entries if entry.name in (*_STORES, *_ENVIRONMENTS)]
-            if folder and marks and (not is_named or marks[0] == _STORES[0]):
+            marks = [entry.name for entry in entries if entry.name in (*STORES, *ENVIRONMENTS)]
+            if folder and marks and (not is_named or marks[0] == STORES[0]):
                 found.folders.remove(folder[:-1])
-                found.environments.extend([folder[:-1]] * (marks[0] in _ENVIRONMENTS))
+                found.environments.extend([folder[:-1]] * (marks[0] in ENVIRONMENTS))
                 continue
             for entry in entries:
                 name = folder + entry.name
-                is_wanted = is_named or name in self.named
+                is_wanted = is_named or name in named
                 if name in self.outs or entry.name in _TOOLS:
                     continue
                 if entry.is_file():
                     status, spare = entry.stat(), spare - (not is_wanted)
-                    if is_wanted or (spare >= 0 and status.st_size <= LARGEST_UNNAMED):
-                        found.files[name] = status
+                    if is_wanted or (spare >= 0 and status.st_size <= _LARGEST_UNNAMED):
+                        found.files[name] = Stamp(
+                            status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode, status.st_ino
+                        )
                     else:
-                        found.left_out.append(name)
-                elif entry.is_dir() and (spare >= 0 or is_wanted or any(lies_in(path, name) for path in self.named)):
+                        found.left_out.add(name)
+                elif entry.is_dir() and (spare >= 0 or is_wanted or any(lies_in(path, name) for path in named)):
                     real = os.path.realpath(entry.path) if entry.is_symlink() else f"{above[-1]}/{entry.name}"
                     if not any(lies_in(other, real) for other in above):
                         found.folders.add(name)
                         waiting.append((f"{name}/", is_wanted, [*above, real]))
+                elif entry.is_dir():
+                    found.left_out.add(name)
         return found
 
-    def content(self, name: str, status: os.stat_result) -> str:
-        """A Python file counts by its syntax."""
-        stamp = status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
-        is_settled = time.time_ns() - max(stamp[:2]) > _SETTLED_NANOSECONDS
-        return (_content if is_settled else _content.__wrapped__)(f"{self.root}/{name}", stamp)
+    def content(self, name: str, stamp: Stamp) -> str:
+        """The digest of a file of the project. A Python file counts by its syntax."""
+        return (_content if is_settled(stamp) else _content.__wrapped__)(f"{self.root}/{name}", stamp)
 
 
 @lru_cache(maxsize=1 << 18)

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import os
 import shutil
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Container, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flowbo.commands.declaration import Command, Key, lies_in
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, numbers_in, read_document, value_at, write_document
+from flowbo.commands.environment import view_environment
 from flowbo.commands.lines import filled
-from flowbo.commands.project import LARGEST_UNNAMED, Listing, Project
-from flowbo.errors import FlowboWarning, PipelineError
-from flowbo.fingerprints.digests import digest
-from flowbo.pipeline.programs import Program
+from flowbo.commands.project import Listing, Project
+from flowbo.errors import PipelineError
+from flowbo.fingerprints.digests import digest, stamp_of
 from flowbo.pipeline.returns import Output, ReadOutput
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import WORKER_INDEX, run_folder
-from flowbo.runners.file_watch import unwatched
-from flowbo.storage.file_names import stamp_of
 from flowbo.storage.folder import VIEWS
-from flowbo.storage.nearby_sources import SOURCES
+from flowbo.validity import guesses
+from flowbo.validity.files import REPORTS, SOURCES, pattern_in
+from flowbo.validity.programs import Mentions
+from flowbo.validity.questions import Evidence, Question
+from flowbo.validity.watching import unwatched
+
+if TYPE_CHECKING:
+    from flowbo.commands.view import Survey, View
 
 _LOG, _LOG_TAIL, _MOST_METRICS = "flowbo-command.log", 3000, 1000
 
@@ -32,7 +37,7 @@ class CommandFailed(RuntimeError):
     pass
 
 
-class CommandStage(Program):
+class CommandStage(guesses.TracedProgram):
     """`keys` has the key that each parameter sets, and `parents` the outs of the commands before it."""
 
     def __init__(
@@ -44,12 +49,13 @@ class CommandStage(Program):
         shares: list[str],
         later: list[Command],
     ) -> None:
-        self._later, self._read_later = later, dict[str, str]()
+        self.root, self._later = str(project.root), later
         self._command, self._project, self._keys, self._parents = command, project, keys, parents
         self.shares, self.overrides = shares, {name: name for name in keys}
         self.defaults = {name: value_at(read_document(project.root / key.file), key.key) for name, key in keys.items()}
         self._parts: dict[str, str] = {}
         self._followed: list[str] = []
+        self._mentions, self._wanted_later = Mentions(), list[str]()
 
     def fingerprint(self) -> dict[str, str]:
         with unwatched():
@@ -58,9 +64,8 @@ class CommandStage(Program):
                 {*self._command.deps, *self._command.templates, *found} - self._project.configs_of(self._command)
             )
             self._project.named.update(found)
-            self._read_later = {
-                file: item.name for item in self._later for file in (*item.deps, *self._project.found_by(item))
-            }
+            self._mentions = self._with_config_words(self._command)
+            self._wanted_later = [pattern for item in self._later for pattern in self._patterns_of(item)]
             try:
                 self._parts = self._digests(self._project.listing())
             except (Unreadable, KeyError) as error:
@@ -69,53 +74,166 @@ class CommandStage(Program):
                 ) from None
         return self._parts
 
-    def doubts(self) -> dict[str, str]:
-        project, listing = self._project, self._project.listing()
-        named = [*project.named_keys, *[Key(file, name) for item in project.commands for file, name in _tuned(item)]]
-        doubts = {
-            f"the key {key!r} of {file}": digest(repr(value))
-            for file in sorted(project.configs_of(self._command))
-            for key, value in leaves(read_document(project.root / file))
-            if not any(item.holds(Key(file, key)) for item in named)
-        }
-        for name in sorted(listing.files.keys() - listing.under(project.named)):
-            # The script that builds the study is edited all the time.
-            if name.lower().endswith(SOURCES) and b"flowbo" not in (project.root / name).read_bytes():
-                doubts[f"the file {name}"] = project.content(name, listing.files[name])
-        return doubts
+    def behind_version(self) -> list[str]:
+        listing = self._project.listing() if "version" in self._command.settings else Listing({}, set(), [], set())
+        sources = [name for name in listing.under(self._followed) if name.lower().endswith(SOURCES)]
+        return [self._project.content(name, listing.files[name]) for name in sources]
+
+    def guesses(self) -> dict[Question, bool]:
+        found = guesses.of_program(self._mentions, os.path.join(self.root, self._command.folder), sees_reads=True)
+        outside = [name for name in self._mentions.files if not lies_in(os.path.abspath(name), self.root)]
+        return found | {Question("file", name): False for name in outside}
+
+    def settings(self) -> dict[str, dict[str, str]]:
+        named, found = [*self._command.named, *self._keys.values()], {}
+        for file in self._project.configs_of(self._command):
+            try:
+                pairs = list(leaves(read_document(self._project.root / file)))
+            except Unreadable:
+                continue  # The next run says so.
+            unnamed = [(key, value) for key, value in pairs if not any(item.holds(Key(file, key)) for item in named)]
+            found[file] = {f"the key {key!r} of {file}": digest(repr(value)) for key, value in unnamed}
+        return found
+
+    def covered(self) -> list[str]:
+        project = self._project
+        return [os.path.normpath(project.root / path) for path in (*self._followed, *project.outs, *project.configs)]
 
     def __call__(self, **arguments: Any) -> Output[Path]:
-        from flowbo.commands.process import run_guarded
-        from flowbo.commands.view import private_view
+        from flowbo.commands.view import private_view, shows_reads
 
-        command, root, kept = self._command, self._project.root, run_folder()
-        with unwatched(), ExitStack() as stack:
-            self._check_unchanged(listing := self._project.listing())
-            view, lock = stack.enter_context(private_view(root, listing, kept.parent.with_name(VIEWS)))
-            for parent, outs in self._parents.items():
-                # The parent's folder is this run's own copy, which the next child gets if it is whole.
-                _move(outs, arguments[parent], view)
-                stack.callback(_move, outs, view, arguments[parent])
-            dicts = {name: value for name, value in arguments.items() if isinstance(value, Mapping)}
-            shares = {f"{name}.{part}": share for name, value in dicts.items() for part, share in value.items()}
-            texts = {name: command.text(value) for name, value in (shares | arguments).items()}
-            self._prepare(view, arguments, texts)
-            words, variables = command.line.arguments(texts)
-            stamps = {file: stamp_of(str(view / file)) for file in self._read_later}
-            status = run_guarded(words, view / command.folder, self._environment(view) | variables, kept / _LOG, lock)
-            self._warn_of_lost_writes(view, stamps, listing)
-            problem = f"ended with the status {status}" if status else self._lack(view)
-            _keep([*command.written, *command.optional], view, kept)
+        command, kept = self._command, run_folder()
+        dicts = {name: value for name, value in arguments.items() if isinstance(value, Mapping)}
+        shares = {f"{name}.{part}": share for name, value in dicts.items() for part, share in value.items()}
+        texts = {name: command.text(value) for name, value in (shares | arguments).items()}
+        with unwatched() as evidence, private_view(self._project.root, pool := kept.parent.with_name(VIEWS)) as view:
+            self._check_reaches_only_the_view()
+            wanted = pool / f"{digest(self.root)[:8]}-wanted"
+            while True:
+                names = wanted.read_text().split("\0") if wanted.exists() else []
+                listing = self._project.listing(names if shows_reads(pool) else ["."])
+                self._check_unchanged(listing)
+                view.fill(listing)
+                settings = self.settings()
+                problem, survey = self._attempt(view, arguments, texts, kept)
+                view.restore(survey)
+                if not survey.wanted:
+                    break
+                # It reached for a file that was too large to copy unasked, and perhaps will for those beside it.
+                folders = set(map(os.path.dirname, survey.wanted))
+                with wanted.open("a") as file:
+                    file.writelines(f"{name}\0" for name in listing.left_out if os.path.dirname(name) in folders)
+                shutil.rmtree(kept)
+                kept.mkdir()
+            self._report(evidence, survey if shows_reads(pool) else None, listing, settings)
             try:
                 metrics = {} if problem else self._metrics(kept)
             except Unreadable as error:
                 problem = f"wrote metrics that are of no use: {error}"
             if problem:
-                raise CommandFailed(_failure(command.line.shown(texts), problem, _tail(kept / _LOG), listing))
+                raise CommandFailed(_failure(command.line.shown(texts), problem, _tail(kept / _LOG)))
             if WORKER_INDEX in os.environ:
                 print(_tail(kept / _LOG), end="")
             (kept / _LOG).unlink()
         return ReadOutput(kept, metrics)
+
+    def _attempt(
+        self, view: View, arguments: Mapping[str, Any], texts: Mapping[str, str], kept: Path
+    ) -> tuple[str | None, Survey]:
+        """Run the program once, and move what it made to `kept`. Returns what went wrong, and what it did there."""
+        from flowbo.commands.process import run_guarded
+
+        command, folder = self._command, view.path
+        with ExitStack() as stack:
+            placed = [name for parent in self._parents for name in self._place_unlisted(arguments[parent], folder)]
+            for parent, outs in self._parents.items():
+                # The parent's folder is this run's own copy, which the next child gets if it is whole.
+                _move(outs, arguments[parent], folder)
+                stack.callback(_move, outs, folder, arguments[parent])
+            for name in (prepared := self._prepare(folder, arguments, texts)):
+                view.unread(name)
+            stamps = {name: stamp_of(folder / name) for name in placed}
+            words, variables = command.line.arguments(texts)
+            variables = view_environment(command, self._mentions, folder) | variables
+            status = run_guarded(words, folder / command.folder, variables, kept / _LOG, view.lock)
+            problem = f"ended with the status {status}" if status else self._lack(folder)
+            _keep([*command.written, *command.optional], folder, kept)
+        survey = view.survey()
+        written = [
+            name
+            for stray in (survey.strays if self._later else ())
+            for name in _files_in(folder, stray)
+            if name not in prepared and stamp_of(folder / name) != stamps.get(name)
+        ]
+        _move(list(filter(self._may_be_read_later, written)), folder, kept)
+        survey.read -= set(placed)
+        return problem, survey
+
+    def _place_unlisted(self, parent: Path, view: Path) -> list[str]:
+        """Copy to the view what an earlier command wrote besides its outs, and return the names."""
+        names = _files_in(parent, "", self._project.outs)
+        for name in names:
+            (view / name).parent.mkdir(parents=True, exist_ok=True)
+            (view / name).unlink(missing_ok=True)
+            shutil.copy(parent / name, view / name)
+        return names
+
+    def _may_be_read_later(self, name: str) -> bool:
+        """Whether a later command may read a file that this one wrote and did not list, as it would if run by hand."""
+        if any(lies_in(name, out) for out in self._project.outs):
+            return False
+        is_replacement = (self._project.root / name).is_file() and not name.endswith(REPORTS)
+        return is_replacement or any(fnmatch(f"/{name}", pattern) for pattern in self._wanted_later)
+
+    def _patterns_of(self, command: Command) -> list[str]:
+        """Patterns for the ends of the paths that a command's words may lead to."""
+        words = [*self._with_config_words(command).words, *command.deps]
+        texts = [text.strip("./") for text in map(guesses.as_pattern, words) if text]
+        return [pattern for text in texts if text for pattern in (f"*[/._-]{text}", f"*/{text}[/._]*")]
+
+    def _with_config_words(self, command: Command) -> Mentions:
+        """What a command mentions, with the text in its configs, which may name files too."""
+        mentions = self._project.mentions(command)
+        for file in sorted(self._project.configs_of(command)):
+            with suppress(Unreadable):
+                values = (value for _, value in leaves(read_document(self._project.root / file)))
+                mentions.words += [value for value in values if isinstance(value, str)]
+        return mentions
+
+    def _report(
+        self, evidence: Evidence, survey: Survey | None, listing: Listing, settings: dict[str, dict[str, str]]
+    ) -> None:
+        """Add what a run read in its view to its evidence. With no survey it may have read anything there."""
+        read = listing.files.keys() & settings.keys() if survey is None else survey.read
+        for file in read & settings.keys():
+            evidence.asked[question := Question("setting", file)] = False
+            evidence.answers[question] = settings[file]
+        if survey is None:
+            evidence.asked[Question("nearby", pattern_in(self.root, "**"))] = False
+            return
+        is_vouched_for = "version" in self._command.settings
+        for name in read.difference(listing.under(self._followed), self._project.configs):
+            if not (is_vouched_for and name.lower().endswith(SOURCES)):
+                evidence.asked[Question("file", path := f"{self.root}/{name}")] = False
+                if (stamp_of(path) or [0])[0] != listing.files[name].changed:
+                    evidence.altered.add(path)
+        # Python lists each folder that it imports from.
+        imported = (
+            set() if self._mentions.lists_folders else {os.path.dirname(name) for name in read if name.endswith(".py")}
+        )
+        for folder in survey.listed - imported:
+            evidence.asked[Question("listing", pattern_in(os.path.join(self.root, folder), "*"))] = False
+
+    def _check_reaches_only_the_view(self) -> None:
+        """An absolute path leads to the project's own file, where the command needs the run's."""
+        own = {*[key.file for key in self._keys.values()], *self._command.templates, *self._project.outs}
+        script_words = set(self._mentions.words) - {f"{self.root}/{file}" for file in self._command.templates}
+        for word in (word for word in script_words if lies_in(word, self.root)):
+            if any(lies_in(os.path.relpath(word, self.root), path) for path in own):
+                raise Misuse(
+                    f"The command {self._command.name!r} names {word} by its absolute path, so it would not get the "
+                    "copy that flowbo makes for each run. Write that path relative to the project."
+                )
 
     def _digests(self, listing: Listing) -> dict[str, str]:
         command, project = self._command, self._project
@@ -154,7 +272,8 @@ class CommandStage(Program):
                 "Start the study again, and it takes up the edit."
             )
 
-    def _prepare(self, view: Path, arguments: Mapping[str, Any], texts: Mapping[str, str]) -> None:
+    def _prepare(self, view: Path, arguments: Mapping[str, Any], texts: Mapping[str, str]) -> list[str]:
+        """Write the run's configs and templates, and return their names."""
         command, root = self._command, self._project.root
         for file in {key.file for key in self._keys.values()}:
             values = {key.key: arguments[name] for name, key in self._keys.items() if key.file == file}
@@ -167,28 +286,7 @@ class CommandStage(Program):
             (view / file).chmod(mode)
         for folder in (command.folder, *map(os.path.dirname, command.written)):
             (view / folder).mkdir(parents=True, exist_ok=True)
-
-    def _environment(self, view: Path) -> dict[str, str]:
-        """Search paths that lead into the project lead into the view, and git does not find the user's repository."""
-        root, variables = str(self._project.root), dict(os.environ)
-        for name in variables.keys() & {"PATH", "PYTHONPATH"}:
-            entries = variables[name].split(os.pathsep)
-            moved = [str(view) + entry.removeprefix(root) if lies_in(entry, root) else entry for entry in entries]
-            variables[name] = os.pathsep.join(
-                new if os.path.isdir(new) else old for old, new in zip(entries, moved, strict=True)
-            )
-        variables |= {name: value.replace("\0", str(view)) for name, value in self._command.variables.items()}
-        own = {"PWD": str(view / self._command.folder), "GIT_CEILING_DIRECTORIES": str(view.parent)}
-        return variables | own | {"PYTHONDONTWRITEBYTECODE": "1"}
-
-    def _warn_of_lost_writes(self, view: Path, stamps: Mapping[str, object], listing: Listing) -> None:
-        for file in (file for file in stamps if file in listing.files and stamp_of(str(view / file)) != stamps[file]):
-            warnings.warn(
-                f"The command {self._command.name!r} writes {file}, which is not in its outs. So "
-                f"{self._read_later[file]!r} gets the project's own copy. List it in outs.",
-                FlowboWarning,
-                stacklevel=1,
-            )
+        return [*{key.file for key in self._keys.values()}, *command.templates]
 
     def _lack(self, view: Path) -> str | None:
         paths = (*self._command.outs, *self._command.metrics)
@@ -202,8 +300,15 @@ class CommandStage(Program):
         return numbers
 
 
-def _tuned(command: Command) -> list[Key]:
-    return [*command.keys.values(), *[Key(command.config, name) for name in command.params if command.config]]
+def _files_in(top: Path, name: str, skipped: Container[str] = ()) -> list[str]:
+    """The ordinary files at or under a name, relative to `top`. Folders that are hidden or `skipped` are left out."""
+    path = top / name
+    if path.is_symlink() or name in skipped:
+        return []
+    if not path.is_dir():
+        return [name] if path.is_file() else []
+    entries = [] if os.path.basename(name).startswith(".") else os.listdir(path)
+    return [file for entry in entries for file in _files_in(top, os.path.join(name, entry), skipped)]
 
 
 def _documents(path: Path) -> Iterator[Path]:
@@ -237,14 +342,9 @@ def _tail(log: Path) -> str:
         return file.read().decode(errors="replace")
 
 
-def _failure(line: str, problem: str, tail: str, listing: Listing) -> str:
-    absent = [name for name in listing.left_out if os.path.basename(name) in tail][:1]
-    note = "".join(
-        f" It was not given {name}, as for any file over {LARGEST_UNNAMED >> 20} MB that is not in deps."
-        for name in absent
-    )
+def _failure(line: str, problem: str, tail: str) -> str:
     lines = tail.strip().splitlines()
     # The first line is what lists of failures show, and a program's last words are usually its error.
     words = f"Its last words were: {lines[-1].strip()}" if lines else "It printed nothing."
     output = "".join(f"\n  {text}" for text in lines)
-    return f"The command {problem}. {words}{note}\nIt was `{line}`.{' Its output ends:' * bool(lines)}{output}"
+    return f"The command {problem}. {words}\nIt was `{line}`.{' Its output ends:' * bool(lines)}{output}"

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 from flowbo.edits.changes import Details, keep_call, report_changes
+from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import UsageError
 from flowbo.pipeline.outline import Outline
+from flowbo.report.text import joined, printable
 from flowbo.session import Session
-from flowbo.storage.history import History
+from flowbo.storage.doubts import doubt_about, scope_of, unchecked
+from flowbo.storage.history import History, total
 from flowbo.storage.journal import FORMAT_VERSION
-from flowbo.storage.keeping import Change, Changes, is_in_force
-from flowbo.storage.migration import migrate
-from flowbo.storage.records import Call
+from flowbo.storage.records import Call, Record
 from flowbo.storage.versions import note_version
+from flowbo.validity.changes import Change, Changes, is_in_force
+from flowbo.validity.relabelling import relabel
 
 logger = logging.getLogger(__name__)
 
@@ -21,7 +26,7 @@ logger = logging.getLogger(__name__)
 def is_adopted(session: Session) -> bool:
     with session.journal.reading():
         stored, is_new_format = session.journal.fact("outline"), session.journal.format() == FORMAT_VERSION
-    return is_new_format and stored is not None and Outline.from_json(stored) == session.snapshot.outline
+    return is_new_format and stored is not None and Outline.from_json(stored).is_same(session.snapshot.outline)
 
 
 def adopt_outline(session: Session) -> None:
@@ -37,12 +42,8 @@ def adopt_outline(session: Session) -> None:
     journal, snapshot = session.journal, session.snapshot
     with session.transaction():
         is_old = journal.format() < FORMAT_VERSION
-        if (moved := migrate(journal, snapshot, _calls_set_aside(session))) is not None or is_old:
-            session.reload()
-        for node in snapshot.outline.nodes if is_old else ():
-            session.files.follow_helpers(node)
-        for node in moved or ():
-            session.files.assume(node)
+        if is_old or any(not call.has_marked_digests for call in _calls_set_aside(session)):
+            _upgrade(session)
         before = Outline.from_json(stored) if (stored := journal.fact("outline")) else None
         _warn_of_unsteady_inputs(session, before)
         details = {name: snapshot.details(name) for name in snapshot.outline.nodes}
@@ -54,10 +55,23 @@ def adopt_outline(session: Session) -> None:
         session.note_best()
 
 
+def _upgrade(session: Session) -> None:
+    """Move what an earlier release stored to today's format. What it did not record is taken as it is found."""
+    from flowbo.legacy.migration import migrate
+
+    is_old = session.journal.format() < FORMAT_VERSION
+    moved = migrate(session.journal, session.snapshot, _calls_set_aside(session))
+    session.reload()
+    stored = (session.journal.fact("outline") or {"nodes": {}})["nodes"]
+    for node, runs in session.history.by_node.items():
+        if runs and (is_old or node in (moved or ())):
+            session.ledger.assume(node, stored.get(node, {}).get("libraries", {}))
+
+
 def _meet_edits(session: Session, before: Outline, details: Details, *, is_upgrade: bool) -> None:
     changes, old_details = Changes(session.journal), session.journal.fact("details") or {}
     edits = {
-        name: Change(name, before.nodes[name], node, old_details.get(name, {}), session.files.changed.get(name, []))
+        name: Change(name, before.nodes[name], node, old_details.get(name, {}), session.ledger.changed.get(name, []))
         for name, node in session.snapshot.outline.nodes.items()
         if name in before.nodes
     }
@@ -68,6 +82,7 @@ def _meet_edits(session: Session, before: Outline, details: Details, *, is_upgra
     earlier = {record.id for record in History(before, session.history.by_id.values(), {}).records}
     for change in (change for change in found if change not in offers):
         _bring_back(session, change)
+    bring_back_equal(session)
     history = History(before, session.history.by_id.values(), {})
     ended = note_version(session.journal, history, session.history, is_upgrade=is_upgrade)
     if offers or not found or any(record.id in earlier for record in session.history.set_aside):
@@ -75,8 +90,15 @@ def _meet_edits(session: Session, before: Outline, details: Details, *, is_upgra
 
 
 def keep(session: Session, node: str, name: object) -> int:
-    """Returns how many runs came back."""
+    """Declare the change of a node that has this name harmless. Returns how many runs came back."""
     changes, count = Changes(session.journal), len(session.history.runs)
+    doubts, scope = session.ledger.traces.doubts, session.ledger.scope(node)
+    if scope in doubts and doubts[scope].name == name:
+        with session.transaction():
+            changes.harmless.add(doubts.pop(scope).name)
+            changes.save()
+            session.save_learned()
+        return 0
     offers = [change for change in changes.met.values() if is_in_force(change, session.snapshot.outline)]
     offers = [change for change in offers if change.name not in changes.harmless]
     change = changes.met.get(name) if isinstance(name, str) else None
@@ -84,13 +106,17 @@ def keep(session: Session, node: str, name: object) -> int:
         return 0
     # A script that holds the call may also be run on a new folder, where there is nothing to keep.
     if not isinstance(name, str) or (changes.met and (change is None or change.node != node)):
-        remedy = f"Use {' or '.join(map(keep_call, offers))}." if offers else "Remove the call."
+        remedy = (
+            f"Use {' or '.join(keep_call(offer.node, offer.name) for offer in offers)}."
+            if offers
+            else "Remove the call."
+        )
         raise UsageError(f"{node} has had no change called {name!r} in this study. {remedy}")
     if change is None:
         logger.warning("%s has had no change called %r in this study, so there is nothing to keep.", node, name)
     elif change not in offers:
         logger.warning(
-            "%s covers a change that %s has since moved on from, so it keeps nothing.", keep_call(change), node
+            "%s covers a change that %s has since moved on from, so it keeps nothing.", keep_call(node, name), node
         )
         return 0
     with session.transaction():
@@ -100,14 +126,54 @@ def keep(session: Session, node: str, name: object) -> int:
             _bring_back(session, change)
             session.save_learned()
             session.note_best()
+    adopt_outline(session)  # A file that the kept runs read may have changed since.
     # Where a setting was run on both sides of the change, one of its two outputs is now spare.
     session.store.sweep(session.history.receipts.values())
     return len(session.history.runs) - count
 
 
+def warn_of_unchecked(session: Session, ends: Sequence[Record]) -> None:
+    """Say what has changed since the runs behind some results, and what checking them will cost."""
+    history, doubts = session.history, session.ledger.traces.doubts
+    runs = {run.id: run for run, _ in unchecked(ends, history, doubts)}.values()
+    for node in dict.fromkeys(run.node for run in runs):
+        doubt = doubts[session.ledger.scope(node)]
+        cost = total(history.cost_to_reach(run) for run in runs if run.node == node)
+        session.warn_once(
+            f"{printable(joined(doubt.causes))}, which may change what {printable(node)} gives. Its runs are kept, "
+            f"and optimize or evaluate checks them by running it again. That costs about {cost:.3g}, which is not "
+            f"taken from the budget.\n  If that changes no result, {keep_call(node, doubt.name)} skips the check."
+        )
+
+
+def set_aside_unchecked(session: Session, node: str, fresh: set[int], best: object) -> None:
+    """A check of a node has failed. Give it a new version, which has the runs that were made or checked since.
+
+    Args:
+        fresh: The ids of the runs of that check.
+        best: The journal's note of the best from before the check, which the version that ends keeps.
+    """
+    history, ledger, old = session.history, session.ledger, session.snapshot.outline.nodes[node].code
+    runs = history.by_node[node]
+    staying = {run.id for run in runs if run.id in fresh or not doubt_about(run, run, history, ledger.traces.doubts)}
+    ledger.split(node)
+    code = session.snapshot.outline.nodes[node].code
+
+    def moved(run: Record) -> Record:
+        is_job = not run.id and run.node == node and run.call.code == old
+        return replace(run, call=replace(run.call, code=code)) if is_job or run.id in staying else run
+
+    with session.transaction():
+        relabel(session.journal, session.snapshot.outline, moved)
+        session.journal.set_fact("best", best)
+        session.reload()
+        adopt_outline(session)
+
+
 def _bring_back(session: Session, change: Change) -> None:
+    ledger, scope = session.ledger, scope_of(change.node, change.before.code)
     change.apply(session.journal, session.snapshot.outline)
-    session.files.inherit(change.node, change.before.code)
+    ledger.inherit(change.node, scope)
     session.reload()
 
 

@@ -16,10 +16,10 @@ from flowbo.report import summary
 from flowbo.report.text import counted, joined, printable, short
 from flowbo.session import Session
 from flowbo.storage.history import History, total
-from flowbo.storage.keeping import Change
 from flowbo.storage.records import Record
 from flowbo.storage.validity import was_edited
 from flowbo.storage.versions import Version
+from flowbo.validity.changes import Change
 
 Details: TypeAlias = Mapping[str, Mapping[str, Any]]
 
@@ -28,8 +28,9 @@ _MOST_LISTED = 12
 logger = logging.getLogger(__name__)
 
 
-def keep_call(change: Change) -> str:
-    return f"study.keep({json.dumps(change.node)}, {json.dumps(change.name)})"
+def keep_call(node: str, change: str) -> str:
+    """The call that declares a change harmless, as the user would write it."""
+    return f"study.keep({json.dumps(node)}, {json.dumps(change)})"
 
 
 def report_changes(
@@ -51,7 +52,6 @@ def report_changes(
     unused = session.snapshot.pipeline.unused
     gone = [name for name in before.nodes if name not in after.nodes]
     edits = [f"{name} {'is no longer needed' if name in unused else 'was removed'}" for name in gone]
-    upgrades: dict[str, tuple[str, str]] = {}
     ranges: dict[str, str] = {}
     for name, node in after.nodes.items():
         old = before.nodes.get(name)
@@ -62,23 +62,12 @@ def report_changes(
         # What is shown must be all that an offer would keep, which may go back beyond the last edit.
         change = next((offer for offer in offers if offer.node == name), latest[name])
         places += _places(change.details, details[name], sources)
-        causes = _causes(change.before, node, list(dict.fromkeys(change.files)))
+        causes = _causes(change.before, node, list(dict.fromkeys(change.causes)))
         if change.before != old and not change.details:
             causes.append("an earlier edit, after which nothing was run, is part of this change")
         if causes:
             edits.append(f"{name} changed ({'; '.join(causes)})")
-        upgrades |= {
-            key: (old.libraries[key], new) for key, new in node.libraries.items() if old.libraries.get(key, new) != new
-        }
         ranges |= _range_changes(old, node)
-    for library, (old_version, version) in upgrades.items():
-        logger.warning(
-            "%s was version %s and is now %s. Cached outputs are kept. If it changes a stage's results, call "
-            "study.discard with that node's name.",
-            library,
-            old_version,
-            version,
-        )
     for column, difference in ranges.items():
         logger.warning("%s %s. Its history is kept by value.", column, difference)
 
@@ -95,7 +84,7 @@ def report_changes(
         lines += _listed(list(dict.fromkeys(places)), "place") if lost or offers else []
         lines += [_left_behind(ended, is_used=session.copies is not None)] if ended else []
         lines += [
-            f"If that changes no result of {change.node}, {keep_call(change)} brings its runs back."
+            f"If that changes no result of {change.node}, {keep_call(change.node, change.name)} brings its runs back."
             for change in offers
         ]
         logger.warning("%s", "\n  ".join(map(printable, lines)))
@@ -122,10 +111,10 @@ def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str
             yield f"{label if ' ' in label else f'input or default {label!r}'} differs at {', '.join(ways)}"
 
 
-def _causes(old: NodeOutline, new: NodeOutline, files: list[str]) -> list[str]:
+def _causes(old: NodeOutline, new: NodeOutline, others: list[str]) -> list[str]:
     causes = []
     if old.code != new.code:
-        causes = _edited_parts(old.parts, new.parts) + _listed([f"the file {name} changed" for name in files], "file")
+        causes = _edited_parts(old.parts, new.parts) + _listed(others, "change")
         causes = causes or ["its code, or something that it uses, was edited"]
     if old.parents != new.parents:
         causes.append(f"its parents are now {joined(new.parents) or 'none'}")

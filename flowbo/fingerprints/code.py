@@ -39,6 +39,7 @@ class CodeHasher(ValueHasher):
         self.functions: list[FunctionType] = []
         self.settings: list[tuple[object, str]] = []
         self.watched: dict[str, Watched] = {}
+        self.caches: list[Any] = []
         self._node_functions: list[object] = []
         self._wrappers = WrapperState()
 
@@ -85,6 +86,8 @@ class CodeHasher(ValueHasher):
         return stamp or ""
 
     def _text(self, text: str) -> str:
+        if text in self.context.passing:
+            return self.context.memory.mask(self.context.passing[text], super()._text(text))
         result, stamp = super()._text(text), self.stamp(text)
         return digest(result, stamp) if stamp else result
 
@@ -198,7 +201,10 @@ class CodeHasher(ValueHasher):
 
     def _read(self, access: Access, found: Found, function: FunctionType) -> str | None:
         value, label = found.value, f"value {str(access)!r}"
-        if value is MISSING or any(self._is_state(*place) for place in found.places):
+        if value is MISSING:
+            return None
+        if any(self._is_state(*place) for place in found.places):
+            self._note_changeable(repr(str(access)), value, *found.places[-1], is_known=True)
             return None
         if access.scope == "global" and not access.steps and is_generator(value) and not global_generator_name(value):
             seeded = self._seed(value, declared_seeds(access.name, function, self.is_own))
@@ -218,6 +224,7 @@ class CodeHasher(ValueHasher):
         if not self.is_own(getattr(value, "__module__", None)) and is_importable(value):
             return self._named(value)
         if isinstance(value, _lru_cache_wrapper):
+            self.caches.append(value)
             return self.value(value.__wrapped__)
         # A wrapper takes on the attributes of what it wraps, so they alone do not tell who made it.
         home = value.__globals__.get("__name__", "") if isinstance(value, FunctionType) else ""

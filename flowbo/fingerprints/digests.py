@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
+import stat
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import xxhash
 
 CHUNK_BYTES = 1 << 22
 _MARK = "2-"
-# A file can change twice within one tick of its timestamps, so only older ones are remembered.
-_SETTLED_NANOSECONDS = 3_000_000_000
+# Files are dated by a clock that lags behind Python's by up to a tick.
+CLOCK_SLACK = 0.01
+_SETTLED_SECONDS = 0.05
 _large_files: dict[tuple[int, ...], str] = {}
 
 
@@ -43,6 +46,31 @@ def checksum(file: Path) -> str:
     return hasher.hexdigest()
 
 
+def stamp_of(path: str | Path) -> list[int] | None:
+    """Numbers that change whenever a file does, or None if there is no ordinary file.
+
+    They are the nanoseconds at which its status and its content last changed, its size, and its inode.
+    """
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        return None
+    return [status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_ino]
+
+
+def changed_at(path: str) -> float:
+    """When a file last changed, or 0 if there is none."""
+    return (stamp_of(path) or [0])[0] / 1e9
+
+
+def is_settled(stamp: Sequence[int]) -> bool:
+    """Whether any further change will show in a file's stamp. One within a tick of the last would not."""
+    is_coarse = stamp[0] % 1_000_000_000 == 0  # Some disks count in whole seconds, or in pairs of them.
+    return time.time() - stamp[0] / 1e9 > (3 if is_coarse else _SETTLED_SECONDS)
+
+
 def path_digest(path: Path) -> str:
     """The digest of what a file or folder holds. Its own name, place and timestamps do not count."""
     return _content(path, frozenset())
@@ -61,10 +89,9 @@ def _content(path: Path, ancestors: frozenset[str]) -> str:
 
 
 def _file_content(file: Path) -> str:
-    status = file.stat()
-    if status.st_size < CHUNK_BYTES or time.time_ns() - status.st_ctime_ns < _SETTLED_NANOSECONDS:
+    stamp = stamp_of(file)
+    if stamp is None or stamp[2] < CHUNK_BYTES or not is_settled(stamp):
         return checksum(file)
-    stamp = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    if stamp not in _large_files:
-        _large_files[stamp] = checksum(file)
-    return _large_files[stamp]
+    if (key := tuple(stamp)) not in _large_files:
+        _large_files[key] = checksum(file)
+    return _large_files[key]

@@ -8,28 +8,33 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from copy import deepcopy
+from contextlib import suppress
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 from flowbo.fingerprints import side_effects
 from flowbo.fingerprints.arrays import split_array
 from flowbo.fingerprints.code import CodeHasher
 from flowbo.fingerprints.details import differing_parts, tree_of
-from flowbo.fingerprints.digests import marked
+from flowbo.fingerprints.digests import digest, marked
 from flowbo.fingerprints.generators import global_generators
 from flowbo.fingerprints.lookup import MISSING
 from flowbo.fingerprints.meanings import meaning_of
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.named_code import NamedCode
 from flowbo.fingerprints.origins import Ownership, home_of, is_installed, library_version, project_of
+from flowbo.fingerprints.side_effects import Changeable, Place
 from flowbo.fingerprints.sources import Source
 from flowbo.fingerprints.states import State, Watched, state_key
 from flowbo.fingerprints.traversal import Unfingerprintable
+from flowbo.fingerprints.usage import usage_of
 from flowbo.fingerprints.values import Context
 
-_IMPORTERS = {"import_module", "__import__", "spec_from_file_location", "SourceFileLoader", "run_module", "run_path"}
+_EVALUATORS = {"eval", "exec", "globals"}
+_MOST_KEYS = 1000
 
 
 @dataclass(frozen=True)
@@ -45,14 +50,19 @@ class CodeFingerprint:
 class Fingerprinter:
     """What one stage changes is working state for all of them, so it takes all the functions at once, by node."""
 
-    def __init__(self, functions: Mapping[str, Callable[..., object]], memory: Memory) -> None:
+    def __init__(
+        self, functions: Mapping[str, Callable[..., object]], memory: Memory, passing: Mapping[str, str]
+    ) -> None:
         self.context = Context(Ownership(functions.values(), is_installed), memory)
+        self.context.passing = passing
         self.projects = {node: project_of(function) for node, function in functions.items()}
         self.seconds: dict[str, float] = defaultdict(float)
         self._functions = functions
         self._hashers: dict[str, list[CodeHasher]] = {node: [] for node in functions}
         self._code: dict[str, CodeHasher] = {}
         self._inputs: dict[str, tuple[CodeHasher, str]] = {}
+        self._orders: dict[str, dict[str, dict[str, str]]] = {node: {} for node in functions}
+        self._changeable: dict[str, dict[Place, Changeable]] = {}
         for node, function in functions.items():
             self._find_state(node, function)
         self._named = NamedCode(self.context, next(iter(self.projects.values())))
@@ -61,14 +71,28 @@ class Fingerprinter:
     def code(self, node: str) -> CodeFingerprint:
         hasher = self._code[node] = self._hasher(node)
         result = self._guarded(node, hasher.node, self._functions[node])
+        self._note_orders(node, "its code", hasher, result)
+        self._changeable[node] = self._find_changeable(node) if hasher.changeable else {}
         versions = {name: library_version(name) for name in sorted(hasher.libraries) if name}
         libraries = {name: version for name, version in versions.items() if version}
         named = {f"the code named {text!r}": item.digest for text, item in self._named.reached(hasher.named).items()}
         return CodeFingerprint(marked(result), hasher.parts | named, libraries, tuple(sorted(hasher.unseen)))
 
+    def code_behind_version(self, node: str) -> str:
+        """The digest of the code of a node that has a `version`. If it cannot be read, that of its place on disk."""
+        context = copy(self.context)
+        context.memory = Memory()
+        try:
+            return CodeHasher(context, self.projects[node], node).node(self._functions[node])
+        except Exception:
+            return digest(self.projects[node], str(home_of(self._functions[node]).get("__file__")))
+
     def setting(self, value: object, node: str) -> str:
         """The digest of a default or an option. Runs get copies of these, so they count as they were declared."""
-        return marked(self._guarded(node, self._hasher(node).value, value))
+        hasher = self._hasher(node)
+        result = self._guarded(node, hasher.value, value)
+        self._note_orders(node, "a default or an option", hasher, result)
+        return marked(result)
 
     def content(self, path: Path, node: str) -> str:
         hasher = self._hasher(node)
@@ -86,7 +110,8 @@ class Fingerprinter:
             self._inputs[name] = hasher, self._guarded(node, hasher.value, value)
         first, result = self._inputs[name]
         hasher.names, hasher.contents, hasher.classes = first.names, first.contents, first.classes
-        hasher.named = first.named
+        hasher.named, hasher.libraries, hasher.versioned = first.named, first.libraries, first.versioned
+        self._note_orders(node, f"the input {name!r}", first, result)
         if earlier is not None:
             result = self.context.adopt(name, result, lambda: self._guarded(node, hasher.earlier().value, earlier))
         return marked(hasher.watch(value, name, result) if first.models else result)
@@ -114,10 +139,35 @@ class Fingerprinter:
         """The names of the user's modules met so far."""
         return {name for node in self._hashers for hasher in self._with_named(node) for name in hasher.modules}
 
-    def imports_by_name(self, node: str) -> bool:
-        """Whether a node's code may import a module whose name it works out as it runs."""
-        functions = (function for hasher in self._with_named(node) for function in hasher.functions)
-        return any(_IMPORTERS.intersection(function.__code__.co_names) for function in functions)
+    def mentions(self, node: str, names: set[str]) -> bool:
+        """Whether a node's code uses a global or an attribute with one of these names."""
+        return any(not names.isdisjoint(usage_of(function.__code__).names) for function in self._own_functions(node))
+
+    def libraries(self, node: str) -> set[str]:
+        """The top-level modules of the libraries that were met in a node's code, settings and inputs."""
+        return {name for hasher in self._with_named(node) for name in hasher.libraries if name}
+
+    def caches(self, node: str) -> list[Any]:
+        """The user's functions under `functools.cache` or `lru_cache` that a node may call."""
+        return list({id(item): item for hasher in self._with_named(node) for item in hasher.caches}.values())
+
+    def remembers(self, node: str) -> bool:
+        """Whether a node may keep something from one run for the next, in a global or in a lazy attribute."""
+        classes = self._code[node].classes if node in self._code else []
+        return bool(self.context.state) or any(map(self.context.lazy.is_used, classes))
+
+    def versioned(self, node: str) -> list[str]:
+        """The names of the paths that a node takes as `Versioned`."""
+        return sorted({name for hasher in self._hashers[node] for name in hasher.versioned})
+
+    def settings(self, node: str) -> dict[str, dict[str, str]]:
+        """What a node's fingerprint leaves out though it may matter: by subject, each part's digest by its label."""
+        found = dict(self._orders[node])
+        if node in self._code:
+            originals = side_effects.originals(self._changeable[node])
+            found["changeable"] = {f"the value {label}": part for label, part in originals.items()}
+            found["evaluated"] = self._evaluable(node)
+        return found
 
     def scripts(self) -> set[str]:
         """The files that define the nodes, and the one that was started."""
@@ -162,12 +212,59 @@ class Fingerprinter:
                 key = state_key(left[label], State(item, hasher.project, self.context).code, hasher)
                 memory.left.setdefault(item.label, {})[key] = item.digest
 
+    def note_changes(self, node: str) -> None:
+        """Call after a node ran in this process, so that what it did to its own globals does not look like an edit."""
+        if node in self._code and self.context.state:
+            now = self._find_changeable(node)
+            side_effects.record_changes(self._changeable[node], now)
+            self._changeable[node] = now
+
     def note_side_effects(self) -> None:
         """Call after stages ran in this process, so that what they changed does not look like an edit."""
         for node, hasher in self._code.items():
+            self.note_changes(node)
             _note_side_effects(hasher, CodeHasher.node, self._functions[node])
         for named in list(self._named.hashed.values()):
             _note_side_effects(named.hasher, CodeHasher.value, named.code)
+
+    def _note_orders(self, node: str, label: str, hasher: CodeHasher, result: str) -> None:
+        if hasher.orders:
+            self._orders[node][f"order {result}"] = {f"the order of a dict in {label}": digest(*sorted(hasher.orders))}
+
+    def _find_changeable(self, node: str) -> dict[Place, Changeable]:
+        skimmer = CodeHasher(self.context, self.projects[node], node)
+        skimmer.skim = True
+        with suppress(Exception):  # Reported by `code`.
+            skimmer.node(self._functions[node])
+        places = skimmer.changeable.items()
+        return {place: Changeable(label, holder, self._parts(node, value)) for place, (label, holder, value) in places}
+
+    def _parts(self, node: str, value: Any) -> dict[str, str]:
+        """The digest of a value with all of its working state, or for a dict that of each item."""
+        context = Context(self.context.is_own, Memory())
+        context.passing = self.context.passing
+        hasher = CodeHasher(context, self.projects[node])
+        try:
+            if isinstance(value, dict) and len(value) <= _MOST_KEYS:
+                return {hasher.value(key): hasher.value(item) for key, item in list(value.items())}
+            return {"": hasher.value(value)}
+        except Exception:  # A run may leave anything there.
+            return {}
+
+    def _evaluable(self, node: str) -> dict[str, str]:
+        """The functions, classes and constants that a node may reach by a name which it computes."""
+        found = {}
+        for function in self._own_functions(node):
+            if any(access.name in _EVALUATORS for access in usage_of(function.__code__).reads):
+                for name, value in list(function.__globals__.items()):
+                    if not name.startswith("_") and (isinstance(value, FunctionType | type) or name.isupper()):
+                        hasher = CodeHasher(self.context, self.projects[node], node)
+                        with suppress(Exception):
+                            found[f"the global {name!r}"] = hasher.value(value)
+        return found
+
+    def _own_functions(self, node: str) -> set[FunctionType]:
+        return {function for hasher in self._with_named(node) for function in hasher.functions}
 
     def _named_hashers(self, node: str) -> list[CodeHasher]:
         texts = [text for hasher in self._hashers[node] for text in hasher.named]
@@ -227,11 +324,12 @@ def _copies_faithfully(value: object) -> bool:
     return is_known or isinstance(value, type | FunctionType | Path)
 
 
-def content_digest(value: object) -> str | None:
-    """The digest of any value that can be read whole, or else None."""
+def content_digest(value: object, *, is_ordered: bool = False) -> str | None:
+    """The digest of any value that can be read whole, or else None. If it `is_ordered`, its dicts' order counts."""
     hasher = CodeHasher(Context(Ownership([], is_installed), Memory()), project_of(print))
     hasher.captured = False
     try:
-        return marked(hasher.value(value))
+        result = hasher.value(value)
     except Exception:
         return None
+    return marked(digest(result, *sorted(hasher.orders)) if is_ordered else result)

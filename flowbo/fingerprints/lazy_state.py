@@ -33,6 +33,11 @@ class LazyState:
         is_setting = isinstance(value, bool | str | float) or (isinstance(value, int) and "hash" not in name)
         return name.startswith("_") and not is_setting and _CACHE_NAME.search(name) is not None
 
+    def is_used(self, kind: type) -> bool:
+        """Whether one of the user's classes fills any attribute on demand."""
+        has_property = any(isinstance(member, cached_property) for member in vars(kind).values())
+        return has_property or any(self._lazy_attributes(kind).values())
+
     def _lazy_attributes(self, kind: type) -> dict[str, bool]:
         """An attribute is lazy if some method fills it on demand, and nothing else gives it a value."""
         lazy: dict[str, bool] = {}

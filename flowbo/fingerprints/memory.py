@@ -20,6 +20,7 @@ class Memory:
         received: For each object of a node that a run may change, the digests with which runs received it.
         left: For each state in which a run left such an object, the digest with which it received it.
         is_inherited: An earlier release began the study. It hashed configs, datasets and named code in other ways.
+        masks: In a study that began before credentials were left out, the digest that each had then. Otherwise None.
         adopted: In such a study, by place, the digest that is stored for each of today's.
     """
 
@@ -29,10 +30,15 @@ class Memory:
     left: dict[str, dict[str, str]] = field(default_factory=dict)
     is_inherited: bool = False
     adopted: dict[str, dict[str, str]] = field(default_factory=dict)
+    masks: dict[str, str] | None = None
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any], *, has_outline: bool) -> Memory:
-        return cls(**{"is_inherited": has_outline, **deepcopy(data)})
+        return cls(**{"is_inherited": has_outline, "masks": {} if has_outline else None, **deepcopy(data)})
+
+    def mask(self, variable: str, current: str) -> str:
+        """The digest for text that was copied from a variable such as an API key, whatever its value is today."""
+        return digest("variable", variable) if self.masks is None else self.masks.setdefault(variable, current)
 
     def adopt(self, place: str, current: str, earlier: Callable[[], str]) -> str:
         """The digest to store for today's `current` one. `earlier` gives that of the earlier release.

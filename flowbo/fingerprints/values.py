@@ -44,6 +44,8 @@ class Context:
         # For each digest, the labels and digests of its parts, so that a difference can be named.
         self.inside: dict[str, list[tuple[str, str]]] = {}
         self.stamp: Callable[[str], str | None] = lambda text: None
+        # By value, the environment variables whose values are new for each job or login.
+        self.passing: Mapping[str, str] = {}
 
     def adopt(self, place: str, current: str, earlier: Callable[[], str]) -> str:
         """As `Memory.adopt`. The digest that is stored gets the parts of today's."""
@@ -58,6 +60,8 @@ class ValueHasher(Traversal):
 
     On the way it notes `names`, which may be those of files, each with whether the code uses it directly.
     `contents` are the paths whose content or version was hashed, and `models` counts the `objects` that have methods.
+    It also notes what the digest leaves out: the `orders` of dicts, the names of `versioned` paths, and by place the
+    label, the holder and the value of what is `changeable`.
     With `is_earlier` it gives the digests of the first release of format 2.
     """
 
@@ -67,7 +71,10 @@ class ValueHasher(Traversal):
         self.unseen: set[str] = set()
         self.names: dict[str, bool] = {}
         self.contents: set[Path] = set()
+        self.versioned: set[str] = set()
+        self.orders: list[str] = []
         self.ignored: list[str] = []
+        self.changeable: dict[tuple[object, ...], tuple[str, object, object]] = {}
         self.models = self.objects = 0
         self._notes_parts = True
         self._is_in_bulk = False
@@ -88,6 +95,11 @@ class ValueHasher(Traversal):
     def _is_state(self, holder: object, *key: object) -> bool:
         return self.captured and self.context.state.holds(holder, *key)
 
+    def _note_changeable(self, label: str, value: object, holder: object, *key: object, is_known: bool = False) -> None:
+        """What a library's wrapper changes in itself is none of the user's, so it is not noted."""
+        if is_known or self.context.state.holds(holder, *key):
+            self.changeable.setdefault((id(holder), *key), (label, holder, value))
+
     def _text(self, text: str) -> str:
         if len(self.names) < _MOST_NAMES and ("." in text or os.sep in text):  # Most strings need no closer look.
             self.note_name(text, is_direct=False)
@@ -96,6 +108,7 @@ class ValueHasher(Traversal):
     def _compound(self, value: Any) -> str:
         kind = type(value)
         if self._is_state(value):
+            self._note_changeable(f"a {kind.__name__}", value, value)
             return WORKING_STATE
         if kind is dict:
             return self._mapping("dict", value, value)
@@ -106,6 +119,7 @@ class ValueHasher(Traversal):
             return self._parts(kind.__name__, named, value[_MOST_LABELS:])
         if kind is Versioned and isinstance(value.value, str | Path):
             self.contents.add(Path(value.value))
+            self.versioned.add(self._relative(os.fspath(value.value)))
         if (plain := self._plain(value)) is not None:
             return plain
         if isinstance(value, PurePath):
@@ -156,6 +170,8 @@ class ValueHasher(Traversal):
             pairs, is_labelled = self._pairs(holder, items), self._notes_parts
         parts = [digest(self.value(key), part) for key, part in pairs]
         result = digest(head, *(parts if isinstance(items, OrderedDict) else sorted(parts)))
+        if len(pairs) > 1 and holder is items and not isinstance(items, OrderedDict):
+            self.orders.append(digest(*parts))
         if is_labelled:
             self.context.inside[result] = [(form.format(key), part) for key, part in pairs if type(key) in (str, int)]
         return result
@@ -177,6 +193,7 @@ class ValueHasher(Traversal):
         for key, item in list(items.items()):
             if self._is_state(holder, key):
                 self.ignored.append(str(key))
+                self._note_changeable(repr(key), item, holder, key)
             else:
                 pairs.append((key, self.value(item)))
         return pairs
@@ -250,6 +267,10 @@ class ValueHasher(Traversal):
             for name, item in attributes.items()
             if not (type(name) is str and (name in _NOTES or lazy.holds(kind, name, item)))
         }
+        for name in attributes.keys() - kept.keys():
+            # A number is less likely to be a cache than its size.
+            if type(attributes[name]) is int and name.endswith(("size", "len")) and self.captured:
+                self._note_changeable(repr(name), attributes[name], value, name, is_known=True)
         return self._mapping(head, value, kept, ".{}")
 
 
@@ -265,7 +286,7 @@ def _type_name(value: object) -> str:
 
 
 def _may_name_a_file(text: str, is_direct: bool) -> bool:
-    is_likely = "." in text[:-1] or os.sep in text or (is_direct and text.isidentifier())
+    is_likely = "." in text[:-1] or os.sep in text or (is_direct and text.replace("-", "_").isidentifier())
     return is_likely and len(text) < _LONGEST_NAME and text.isprintable()
 
 

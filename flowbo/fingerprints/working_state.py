@@ -28,6 +28,9 @@ class WorkingState:
         self._places: dict[tuple[int, object], object] = {}
         self._seen: set[tuple[object, ...]] = set()
 
+    def __bool__(self) -> bool:
+        return bool(self._places)
+
     def copy(self) -> WorkingState:
         twin = WorkingState(self._is_own)
         twin._places, twin._seen = dict(self._places), set(self._seen)

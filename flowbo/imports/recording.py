@@ -15,7 +15,7 @@ from flowbo.session import Session
 from flowbo.storage.calls import make_call
 from flowbo.storage.history import History
 from flowbo.storage.records import Record, Source
-from flowbo.storage.relabelling import imported_key
+from flowbo.validity.relabelling import imported_key
 
 _LISTED = 5
 

@@ -108,11 +108,7 @@ def _resolved(root: Path, file: Path, values: Mapping[Key, str]) -> tuple[dict[s
         for name in sorted({"", *listing.folders}):
             (copy / name).mkdir()
         for name, status in listing.files.items():
-            if (
-                name.endswith((*SUFFIXES, ".py"))
-                and status.st_size <= _LARGEST_SETTINGS
-                and not name.endswith("dvc.yaml")
-            ):
+            if name.endswith((*SUFFIXES, ".py")) and status.size <= _LARGEST_SETTINGS and not name.endswith("dvc.yaml"):
                 shutil.copy(root / name, copy / name)
         shutil.copy(file, target := (copy / own).with_name("dvc.yaml"))
         for name in {key.file for key in values}:

@@ -141,6 +141,10 @@ class Outline:
         """Changes with any edit that sets runs aside."""
         return digest(*[call_key(name, node.code, node.fixed, {}) for name, node in self.nodes.items()])
 
+    def is_same(self, other: Outline) -> bool:
+        """Whether two outlines are equal, where 1, 1.0 and True are three different inputs."""
+        return self is other or (self == other and self.code_digest() == other.code_digest())
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

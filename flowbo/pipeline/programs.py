@@ -12,11 +12,13 @@ class Program(ABC):
     """The function of such a node.
 
     Attributes:
+        root: The folder of its project.
         shares: The parameters of other nodes that it takes too.
         defaults: The values that its parameters have in the user's own files.
         overrides: For each parameter that is a key of a config, the name by which a command line sets that.
     """
 
+    root: str
     shares: Collection[str]
     defaults: Mapping[str, object]
     overrides: Mapping[str, str]
@@ -26,17 +28,15 @@ class Program(ABC):
         """By label, the digests of all that decides its outputs. Its runs are then held to them."""
 
     @abstractmethod
-    def doubts(self) -> dict[str, str]:
-        """By label, the digests of what it may use unseen. A change of one gets a warning."""
-
-
-def programs_of(pipeline: Pipeline) -> dict[str, Program]:
-    functions: dict[str, object] = {name: node.function for name, node in pipeline.nodes.items()}
-    return {name: function for name, function in functions.items() if isinstance(function, Program)}
+    def behind_version(self) -> list[str]:
+        """The digests of the source files that its fingerprint leaves out because it has a `version`."""
 
 
 def python_code(pipeline: Pipeline) -> dict[str, Callable[..., object]]:
     """By node, the function whose code and strings count. What runs a program is flowbo's, so none of it does."""
-    programs = programs_of(pipeline)
-    functions = {name: node.function for name, node in pipeline.nodes.items() if name not in programs}
-    return functions | dict.fromkeys(programs, lambda: None)
+    functions = {name: node.function for name, node in pipeline.nodes.items()}
+    return {name: _no_code if isinstance(function, Program) else function for name, function in functions.items()}
+
+
+def _no_code() -> None:
+    return None

@@ -30,10 +30,10 @@ from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, read
 class Snapshot:
     """Links live values to their tokens. Raises PipelineError if something cannot be fingerprinted."""
 
-    def __init__(self, space: Space, memory: Memory | None = None) -> None:
+    def __init__(self, space: Space, memory: Memory | None = None, passing: Mapping[str, str] | None = None) -> None:
         self.space = space
         self.pipeline: Pipeline = space.pipeline
-        self.fingerprinter = Fingerprinter(python_code(self.pipeline), memory or Memory())
+        self.fingerprinter = Fingerprinter(python_code(self.pipeline), memory or Memory(), passing or {})
         self.unseen: dict[str, tuple[str, ...]] = {}
         self._problems: list[str] = []
         self._options: dict[Column, list[Token]] = {}
@@ -96,8 +96,24 @@ class Snapshot:
         members = self.pipeline.lineage[name]
         return list(dict.fromkeys(kind for member in members for kind in self.fingerprinter.classes(member)))
 
+    def projects(self) -> dict[str, str]:
+        """By node, the folder that moves with its code. The first objective's comes first, and programs' come last."""
+        nodes, goal = self.pipeline.nodes, self.pipeline.goals[0].node
+        functions: dict[str, object] = {name: node.function for name, node in nodes.items()}
+        roots = {name: function.root for name, function in functions.items() if isinstance(function, Program)}
+        return {name: self.fingerprinter.projects[name] for name in (goal, *nodes) if name not in roots} | roots
+
+    def behind_versions(self, name: str) -> list[str]:
+        """What a node's `version` and its `Versioned` paths stand for here. Other projects may use those too."""
+        function, fingerprinter = self.pipeline.nodes[name].function, self.fingerprinter
+        if self.pipeline.nodes[name].declared.version is None:
+            return fingerprinter.versioned(name)
+        if isinstance(function, Program):
+            return function.behind_version()
+        return [fingerprinter.code_behind_version(name), *fingerprinter.versioned(name)]
+
     def set_code(self, name: str, code: str) -> None:
-        """Give a node the fingerprint that also covers the files which it reads."""
+        """Give a node the fingerprint of the version that fits today's surroundings."""
         nodes = {**self.outline.nodes, name: replace(self.outline.nodes[name], code=code)}
         self.outline = replace(self.outline, nodes=nodes)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
 from itertools import accumulate
@@ -18,6 +18,7 @@ from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token, ValueOf
 from flowbo.report.labels import digits_within
 from flowbo.report.text import cost_text
+from flowbo.storage.doubts import Doubt, doubt_about, unchecked
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
@@ -62,6 +63,7 @@ class ReportData:
     value_of: ValueOf
     outlook: Callable[[], Outlook | None] = lambda: None
     version: Version | None = None
+    doubts: Mapping[str, Doubt] = field(default_factory=dict)
 
     @property
     def outline(self) -> Outline:
@@ -69,6 +71,12 @@ class ReportData:
 
     def best(self) -> BestRecord | None:
         return next(iter(self.front()), None)
+
+    def changes_since(self, results: Iterable[Result]) -> list[str]:
+        """What has changed since some results were measured that they have not been checked against, in words."""
+        waiting = unchecked((end for result in results for end in result.records), self.history, self.doubts)
+        doubts = (doubt_about(run, end, self.history, self.doubts) for run, end in waiting)
+        return list(dict.fromkeys(cause for doubt in doubts if doubt for cause in doubt.causes))
 
     @property
     def stop_reason(self) -> str | None:

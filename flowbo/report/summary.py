@@ -28,8 +28,25 @@ STAGE_HEADERS = ("Stage", "Runs", "Reuses", "Failures", "Spent")
 
 def one_line(data: ReportData) -> str:
     outline, result = data.outline, standing(data) or "no result yet"
+    if data.changes_since(data.front()):
+        result += " (unchecked)"
+    elif data.version is not None:
+        result += " (of an earlier version)"
     runs = counted(len(data.history.runs), "run")
     return f"{aim(outline)}: {result}, {runs}, spent {data.cost(data.history.spent)}"
+
+
+def caveats(data: ReportData) -> list[str]:
+    """Why the best that is shown may not be what today's code gives, in sentences."""
+    lines = []
+    if data.version is not None:
+        lines.append(
+            f"This is {data.version.name}. The study has since been built with other code or data, which has no "
+            "result yet."
+        )
+    if causes := data.changes_since(data.front()):
+        lines.append(f"The best is unchecked, because {printable(joined(causes))}. Run optimize to check it.")
+    return lines
 
 
 def aim(outline: Outline) -> str:

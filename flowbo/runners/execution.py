@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
@@ -20,11 +20,12 @@ from flowbo.runners.checkpoints import Misuse, Steps, WithoutSteps, is_stage_run
 from flowbo.runners.copies import own_setting
 from flowbo.runners.direct_calls import direct_call_folder
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
-from flowbo.runners.file_watch import watching_files, working_folder
 from flowbo.runners.protocol import Outcome, Stage, Task
 from flowbo.storage.pickling import read_output, write_output
-from flowbo.storage.records import FileUse
 from flowbo.storage.run_files import RunFiles
+from flowbo.validity.questions import Evidence
+from flowbo.validity.remembered import clear_caches, stale_files
+from flowbo.validity.watching import watching, working_folder
 
 WORKER_INDEX = "FLOWBO_WORKER_INDEX"
 
@@ -101,7 +102,7 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
 
         watch = StateWatch(stage, task, arguments)
         hooks.on_start()
-        with watching_task_files(task) as use:
+        with watching_task(stage, task) as evidence:
             started = time.perf_counter()
             result, failure = call_stage(stage, arguments, files, WithoutSteps(stage.name))
             seconds = time.perf_counter() - started
@@ -119,13 +120,21 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         outcome,
         seconds=seconds,
         handling_seconds=time.perf_counter() - began - seconds,
-        files=use,
+        evidence=evidence,
         states=states,
     )
 
 
-def watching_task_files(task: Task, earlier: FileUse | None = None) -> AbstractContextManager[FileUse]:
-    return watching_files(task.destination.payload, earlier)
+@contextmanager
+def watching_task(stage: Stage, task: Task, earlier: Evidence | None = None) -> Iterator[Evidence]:
+    """Gather the evidence of what a stage does inside. `earlier` is that from before a checkpoint, if it goes on."""
+    if task.continues is None:
+        clear_caches(stage.name, task.surroundings, stage.caches)
+    with watching(task.destination.payload, earlier) as evidence:
+        yield evidence
+    if stage.remembers:
+        with suppress(OSError):
+            evidence.stale = stale_files(stage.name, evidence)
 
 
 def load_arguments(stage: Stage, task: Task, inputs: Mapping[str, object], files: RunFiles) -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
@@ -11,8 +11,9 @@ from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected
 from flowbo.storage.pickling import Classes
-from flowbo.storage.records import FileUse, Progress, Receipt
+from flowbo.storage.records import Progress, Receipt
 from flowbo.storage.run_files import OutputPlace
+from flowbo.validity.questions import Evidence
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Stage:
     """All that a runner knows of a node. `inputs` are the study's inputs that it takes, by name.
 
     `watched` are the objects whose state after a run is of interest, and `project` is the folder of its code.
+    `caches` are the functions under `functools.cache` that it may call. If it `remembers`, it keeps other state too.
     """
 
     name: str
@@ -35,6 +37,8 @@ class Stage:
     timeout: float | None = None
     resources: Mapping[str, float] = field(default_factory=dict)
     steps: int | None = None
+    caches: Sequence[object] = ()
+    remembers: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Task:
     `values` has the numbers that it takes, an option's index for each of the stage's `choices`, and None for
     an inactive parameter with no default. `parents` are checked outputs to load. The stage's own output is to
     be written to `destination`, under `name`, which is also the task's identity. A task that `continues` the
-    stage that another has left waiting needs no arguments.
+    stage that another has left waiting needs no arguments. `surroundings` changes whenever the node's trace does.
     """
 
     name: str
@@ -74,6 +78,7 @@ class Task:
     reports_states: bool = False
     steps: StepOrder | None = None
     continues: str | None = None
+    surroundings: str = ""
 
     @property
     def places(self) -> list[OutputPlace]:
@@ -107,7 +112,7 @@ class Outcome:
     error: str | None = None
     parent: str | None = None
     exception: BaseException | None = None
-    files: FileUse = field(default_factory=FileUse)
+    evidence: Evidence = field(default_factory=Evidence)
     states: Mapping[str, str] = field(default_factory=dict)
     steps: tuple[int, int] | None = None
     progress: Progress | None = None

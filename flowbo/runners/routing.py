@@ -14,6 +14,7 @@ from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome, Runner, Stage, Task
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import classes_by_name
+from flowbo.validity.environment import variables
 
 
 class RunnerRouter:
@@ -31,7 +32,7 @@ class RunnerRouter:
         pipeline = snapshot.pipeline
         stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
         self._inline, self._remote = InlineRunner(stages, interrupts, deferred), None
-        self._has_inline_task = False
+        self._has_inline_task, self._executor = False, placement.executor
         self._sent = {
             name: stages[name]
             for name, node in pipeline.nodes.items()
@@ -65,6 +66,12 @@ class RunnerRouter:
 
     def has_room_for(self, node: str, runs: int) -> bool:
         return self._remote is None or self.is_inline(node) or self._remote.has_room_for(node, runs)
+
+    def variables(self, names: list[str]) -> list[dict[str, str | None]]:
+        """For each place where stages run, the digests of some environment variables. Local workers have ours."""
+        if self._executor is None:
+            return [variables(names)]
+        return list(self._executor.run(variables, names, on_error="ignore").values())
 
     def withdraw(self) -> list[Outcome]:
         return self._remote.withdraw() if self._remote else []
@@ -130,4 +137,6 @@ def _stage(snapshot: Snapshot, name: str) -> Stage:
         timeout=node.declared.timeout,
         resources=dict(node.declared.resources),
         steps=snapshot.outline.nodes[name].steps,
+        caches=snapshot.fingerprinter.caches(name),
+        remembers=snapshot.fingerprinter.remembers(name),
     )

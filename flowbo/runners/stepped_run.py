@@ -31,14 +31,15 @@ from flowbo.runners.execution import (
     load_arguments,
     own_run_folder,
     store_result,
-    watching_task_files,
+    watching_task,
 )
 from flowbo.runners.failures import failed_outcome
-from flowbo.runners.file_watch import working_folder
 from flowbo.runners.protocol import Outcome, Stage, StepOrder, Task
 from flowbo.storage.pickling import read_with_artifact
-from flowbo.storage.records import Curve, FileUse, Progress
+from flowbo.storage.records import Curve, Progress
 from flowbo.storage.run_files import OutputPlace, RunFiles
+from flowbo.validity.questions import Evidence
+from flowbo.validity.watching import working_folder
 
 # Writing gets this share of the stage's time. Half of it is kept for steps that are a new best.
 _WRITING_SHARE = 0.05
@@ -66,7 +67,7 @@ class SteppedRun:
         self._seconds = self._written_seconds = 0.0
         self._setup_seconds: float | None = None
         self._watches, self._handlers = ExitStack(), HandlerSwap()
-        self._use = FileUse()
+        self._evidence = Evidence()
 
     def advance(self, task: Task, hooks: Hooks) -> Outcome:
         """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
@@ -246,7 +247,7 @@ class SteppedRun:
 
     def _enter(self) -> None:
         self._hooks.on_start()
-        self._use = self._watches.enter_context(watching_task_files(self._task, self._use))
+        self._evidence = self._watches.enter_context(watching_task(self.stage, self._task, self._evidence))
         self._since, self._is_running = time.perf_counter(), True
 
     def _leave(self) -> float:
@@ -292,7 +293,7 @@ class SteppedRun:
             outcome,
             seconds=seconds,
             handling_seconds=time.perf_counter() - self._began - seconds,
-            files=self._use,
+            evidence=self._evidence,
             states=self._states.changes() if is_ok and task.reports_states else {},
             steps=(self._done, self._step if is_ok else min(self._step + 1, self._total)),
             progress=progress,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
+from flowbo.storage.pruning import earlier_best_keys
 
 
 def choose_evictions(
     journal: Journal, history: History, excess: int, precious: set[str], planned: set[str] | None
 ) -> list[str]:
-    """The keys of the outputs that are cheapest to compute again for their size. The `precious` go last.
+    """The keys of the outputs that are cheapest to compute again for their size. The `precious` go last,
+    and just before them those of each earlier version's best.
 
     While stages run, `planned` has the keys that open plans are about to use. Those and the inputs of jobs are never
     evicted, so the limit can be passed for a while. Nor is an output that was told, which no stage can make again.
@@ -24,9 +26,9 @@ def choose_evictions(
     # Outputs that are only passing through must not push out the best configuration's.
     passing_keys = set() if planned is None else (in_use - precious) & history.receipts.keys()
     passing = sum(history.receipts[key].size for key in passing_keys)
-    evicted = []
-    for key in sorted(sizes, key=lambda key: (key in precious, costs.get(key, -1) / sizes[key])):
-        if excess > (passing if key in precious else 0):
+    earlier, evicted = earlier_best_keys(journal, history.by_id), []
+    for key in sorted(sizes, key=lambda key: (key in precious, key in earlier, costs.get(key, -1) / sizes[key])):
+        if excess > (passing if key in precious or key in earlier else 0):
             evicted.append(key)
             excess -= sizes[key]
     return evicted

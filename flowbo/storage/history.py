@@ -86,8 +86,12 @@ class History:
         return paused if is_checkpoint else replace(paused, content=None)
 
     def is_current(self, call: Call) -> bool:
+        return self._current.issuperset(call.parents.values()) and self.fits_its_node(call)
+
+    def fits_its_node(self, call: Call) -> bool:
+        """Whether a call is one of today's version of its node, whatever has become of its parents."""
         node = self.outline.nodes.get(call.node)
-        return node is not None and self._current.issuperset(call.parents.values()) and holds(call, node)
+        return node is not None and holds(call, node)
 
     @property
     def runs(self) -> list[Record]:

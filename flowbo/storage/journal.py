@@ -21,13 +21,16 @@ from flowbo.storage.folder import Folder
 from flowbo.storage.journal_file import connect, undo_file
 from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPLICATION_ID = 0x464C4F57
 
 _OPTIONAL = ("entries", "is_retried", "log", "last_step", "items", "is_shared")
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
-_INDEXES = ("CREATE INDEX plan_states ON plans (state)", "CREATE INDEX told_jobs ON jobs (told)")
+_INDEXES = (
+    "CREATE INDEX IF NOT EXISTS plan_states ON plans (state)",
+    "CREATE INDEX IF NOT EXISTS told_jobs ON jobs (told)",
+)
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
@@ -108,9 +111,10 @@ class Journal:
         return int(self._rows("PRAGMA user_version")[0][0])
 
     def upgrade(self) -> None:
-        """Add the tables and indexes that an earlier format lacks."""
+        """Give a journal of an earlier format today's tables and indexes. Its table of files starts empty."""
         with self.writing() as connection:
-            for statement in [_FILES_TABLE] * (self.format() < 2) + [*_INDEXES]:
+            connection.execute("DROP TABLE IF EXISTS files")
+            for statement in (_FILES_TABLE, *_INDEXES):
                 connection.execute(statement)
             connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
@@ -178,10 +182,14 @@ class Journal:
         with self.writing() as connection:
             connection.executemany("UPDATE runs SET result = json_set(result, ?, ?) WHERE id = ?", rows)
 
-    def replace_calls(self, records: Iterable[Record]) -> None:
-        rows = [(json.dumps(asdict(record.call)), record.repeat, record.id) for record in records]
+    def rewrite_records(self, records: Iterable[Record]) -> None:
+        """Store the calls and the results of records in the place of those with their ids."""
+        rows = [
+            (json.dumps(asdict(run.call)), run.repeat, json.dumps(result_fields(run)), run.content, run.id)
+            for run in records
+        ]
         with self.writing() as connection:
-            connection.executemany("UPDATE runs SET call = ?, repeat = ? WHERE id = ?", rows)
+            connection.executemany("UPDATE runs SET call = ?, repeat = ?, result = ?, content = ? WHERE id = ?", rows)
 
     def replace_configurations(self, translate: Callable[[Any], Any]) -> None:
         """Rewrite the tokens of every plan and request, and of the best."""
@@ -281,20 +289,25 @@ class Journal:
     def replace_job_call(self, job: int, call: Call) -> None:
         self._write("UPDATE jobs SET call = ? WHERE id = ?", json.dumps(asdict(call)), job)
 
-    def files(self) -> list[tuple[str, str, Any]]:
-        """What is known of files outside the study, oldest first. A name is JSON, since it need not be UTF-8."""
+    def files(self) -> list[tuple[str, Any, Any]]:
+        """The rows of the traces and of what is known of files, oldest first."""
         rows = self._rows("SELECT scope, name, entry FROM files ORDER BY rowid") if self.format() > 1 else []
         names, entries = (_parse_all(row[column] for row in rows) for column in (1, 2))
         return [(row[0], name, entry) for row, name, entry in zip(rows, names, entries, strict=True)]
 
     def files_mark(self) -> int:
-        """A number that grows whenever `set_files` writes a row."""
-        return (self._rows("SELECT max(rowid) FROM files")[0][0] or 0) if self.format() > 1 else 0
+        """A number that changes whenever `set_files` does anything."""
+        return int(self.fact("files") or 0)
 
-    def set_files(self, rows: Iterable[tuple[str, str, object]]) -> None:
+    def set_files(self, rows: Iterable[tuple[str, object, object]]) -> None:
+        """Store entries by scope and name. An entry of None deletes its row."""
+        # A name is JSON too, since it need not be UTF-8.
+        texts = [(scope, json.dumps(name), json.dumps(entry)) for scope, name, entry in rows]
         with self.writing() as connection:
-            texts = [(scope, json.dumps(name), json.dumps(entry)) for scope, name, entry in rows]
             connection.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", texts)
+            deleted = [(scope, name) for scope, name, entry in texts if entry == "null"]
+            connection.executemany("DELETE FROM files WHERE scope = ? AND name = ?", deleted)
+            self.set_fact("files", self.files_mark() + 1)
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self.reading() as connection:

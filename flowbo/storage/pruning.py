@@ -3,28 +3,38 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 
 from flowbo.storage.history import History
 from flowbo.storage.journal import Journal
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.records import Record
 from flowbo.storage.results import noted_runs
+from flowbo.storage.versions import stored_versions
 
 
 def prune(journal: Journal, store: OutputStore) -> int:
-    """Keep the outputs of the best configurations, of pending jobs, and those told by hand. Returns bytes freed."""
+    """Keep the outputs of each version's best, of pending jobs, and those told by hand. Returns the bytes freed."""
     records = {record.id: record for record in journal.records()}
     calls = [job.call for job in journal.jobs()]
     resumed = {call.between(0, call.done).key for call in calls if call.done}
     # Nothing but the user can make a told output again.
     kept = {record.key for record in records.values() if record.source == "told" or record.call.key in resumed}
-    waiting = [id for call in calls for id in call.parents.values()] + _front_runs(journal)
-    while waiting:
-        if (record := records.pop(waiting.pop(), None)) is not None:
-            kept.add(record.key)
-            waiting += record.call.parents.values()
+    ends = [id for call in calls for id in call.parents.values()] + _front_runs(journal)
+    kept |= _keys_behind(ends, records) | earlier_best_keys(journal, records)
     freed = sum(map(store.clear, (store.folder.copies, store.folder.views, store.folder.failed)))
     return freed + _delete(journal, store, {key for key, receipt in journal.receipts().items() if receipt.name} - kept)
+
+
+def earlier_best_keys(journal: Journal, records: Mapping[int, Record]) -> set[str]:
+    """The keys of the outputs that the best of each earlier version was made from."""
+    ends = []
+    for version in stored_versions(journal):
+        noted = [id for ids in noted_runs(version.best) for id in ids]
+        if not noted or not records.keys() >= set(noted):
+            noted = [run.id for best in version.front(version.history(records.values())) for run in best.records]
+        ends += noted
+    return _keys_behind(ends, records)
 
 
 def discard(journal: Journal, store: OutputStore, history: History, ids: set[int]) -> int:
@@ -63,6 +73,15 @@ def forget(journal: Journal, history: History, ids: set[int]) -> None:
         journal.set_receipt(key, None)
     for fact in ("memory", "outlook", *["best"] * bool(ids.intersection(_front_runs(journal)))):
         journal.set_fact(fact, None)
+
+
+def _keys_behind(ids: list[int], records: Mapping[int, Record]) -> set[str]:
+    found, waiting = {}, list(ids)
+    while waiting:
+        if (id := waiting.pop()) in records and id not in found:
+            found[id] = records[id].key
+            waiting += records[id].call.parents.values()
+    return set(found.values())
 
 
 def _front_runs(journal: Journal) -> list[int]:

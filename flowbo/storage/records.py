@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeAlias
 
+from flowbo.fingerprints.digests import is_marked
 from flowbo.pipeline.readings import Numbers, Reading
 from flowbo.pipeline.tokens import Token
 
@@ -38,25 +39,6 @@ class Receipt:
     python: str = ""
 
 
-@dataclass
-class FileUse:
-    """The files that a run was seen to use.
-
-    Those `passed` went to another program or a database. Those `altered` changed after it had opened them.
-    Those `writable` were opened to read and write, and did not change. `alone` has the absolute paths of written files
-    that no run beside this one wrote. `programs` has the folders in which it started programs that may be the user's.
-    """
-
-    opened: set[str] = field(default_factory=set)
-    written: set[str] = field(default_factory=set)
-    passed: set[str] = field(default_factory=set)
-    listed: set[str] = field(default_factory=set)
-    altered: set[str] = field(default_factory=set)
-    writable: set[str] = field(default_factory=set)
-    alone: set[str] = field(default_factory=set)
-    programs: set[str] = field(default_factory=set)
-
-
 @dataclass(frozen=True)
 class Call:
     """A node with every argument settled. `key` is its lineage, and `parents` are ids of records.
@@ -80,6 +62,12 @@ class Call:
     def training(self) -> str:
         """The key that the calls of all steps share."""
         return self.key.partition("@")[0]
+
+    @property
+    def has_marked_digests(self) -> bool:
+        """Whether none of its digests is one of format 1."""
+        digests = [self.code, *[token["digest"] for token in self.arguments.values() if type(token) is dict]]
+        return all(map(is_marked, digests))
 
     def between(self, done: int, step: int) -> Call:
         return replace(self, key=f"{self.training}@{step}", done=done, step=step)

@@ -11,11 +11,9 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from flowbo.fingerprints.digests import digest
+from flowbo.fingerprints.digests import CLOCK_SLACK, digest
 from flowbo.storage.working_copies import WorkingCopy
 
-# Files are dated by a clock that lags behind Python's by up to a tick.
-CLOCK_SLACK = 0.01
 _MOST_PARTS = 1000
 _LONGEST_PATH = 1024
 

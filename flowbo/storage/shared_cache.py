@@ -7,7 +7,8 @@ import logging
 import os
 import sqlite3
 import tempfile
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -49,14 +50,20 @@ class SharedCache:
             cache = self._connected()
             count = cache.get(f"count {shelf}", 0)
             numbers = range(seen + 1 if seen <= count else 1, count + 1)
-            return list(filter(None, [self._entry(cache, shelf, number) for number in numbers])), count
+            entries = filter(None, [self._entry(cache, shelf, number) for number in numbers])
+            return [entry for entry in entries if not self._is_withdrawn(cache, shelf, entry)], count
         return [], seen
 
     def put(self, shelf: str, entry: Mapping[str, Any], place: OutputPlace | None, scratch: Path) -> None:
-        """Unless it is there. The output goes first, so that a kill leaves no entry without one."""
+        """Add an entry and its output, unless it is there or was withdrawn.
+
+        The output goes first, so that a kill leaves no entry without one.
+        """
         text = json.dumps(entry)
         with self._guarded():
             cache = self._connected()
+            if self._is_withdrawn(cache, shelf, entry):
+                return
             if place is not None and (output := _output_key(Receipt(**entry["receipt"]))) not in cache:
                 with tempfile.TemporaryFile(dir=scratch) as file:
                     write_archive(place, file)
@@ -69,6 +76,7 @@ class SharedCache:
                     earlier is None
                     or earlier["name"] != entry["name"]
                     or (entry["receipt"] and earlier["receipt"] != entry["receipt"])
+                    or self._is_withdrawn(cache, shelf, earlier)
                 ):
                     number = cache.incr(f"count {shelf}")
                     cache.set(f"entry {shelf} {number}", f"{digest(text)} {text}")
@@ -96,16 +104,37 @@ class SharedCache:
             cache = self._connected()
             cache.delete(_output_key(receipt), retry=True)
 
-    def clear(self, shelf: str) -> None:
+    def withdraw(self, names: Iterable[str]) -> None:
+        """Keep out for good what was made until now of these shelves, or of the runs with these tags."""
         with self._guarded():
             cache = self._connected()
-            for number in range(1, cache.get(f"count {shelf}", 0) + 1):
-                cache.delete(f"entry {shelf} {number}", retry=True)
+            for name in names:
+                cache.set(f"withdrawn {name}", time.time(), retry=True)
+                for number in range(1, cache.get(f"count {name}", 0) + 1):
+                    cache.delete(f"entry {name} {number}", retry=True)
+
+    def put_trace(self, trace: object) -> str:
+        """Store what many entries have in common, and return the name by which they refer to it."""
+        text = json.dumps(trace, sort_keys=True)
+        with self._guarded():
+            # It is stored anew each time, so that a size limit does not evict it before its entries.
+            self._connected().set(f"trace {digest(text)}", text, retry=True)
+        return digest(text)
+
+    def trace(self, name: str) -> Any:
+        """What `put_trace` stored under this name, or None if it is gone or damaged."""
+        with self._guarded():
+            text = self._connected().get(f"trace {name}", retry=True)
+            return json.loads(text) if isinstance(text, str) and digest(text) == name else None
+        return None
 
     def close(self) -> None:
         """Until it is next used."""
         if self._cache is not None:
             self._cache.close()
+
+    def _is_withdrawn(self, cache: diskcache.Cache, shelf: str, entry: Mapping[str, Any]) -> bool:
+        return any(entry["finished"] <= cache.get(f"withdrawn {name}", 0, retry=True) for name in (shelf, entry["tag"]))
 
     def _entry(self, cache: diskcache.Cache, shelf: str, number: int) -> dict[str, Any] | None:
         try:

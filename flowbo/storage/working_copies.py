@@ -15,7 +15,7 @@ from pathlib import Path
 
 _MOST_IDLE = 8
 # A copied file is dated before its original, so that any write to it shows, even within one tick of the clock.
-_BACKDATING_NANOSECONDS = 2_000_000_000
+BACKDATING_NANOSECONDS = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class WorkingCopy:
                 self._mirror(entry, copy / name)
             elif entry.is_file():
                 shutil.copy(entry, copy / name)
-                os.utime(copy / name, ns=(entry.stat().st_mtime_ns - _BACKDATING_NANOSECONDS,) * 2)
+                os.utime(copy / name, ns=(entry.stat().st_mtime_ns - BACKDATING_NANOSECONDS,) * 2)
 
 
 def _is_unchanged(original: Path, copy: Path) -> bool:
@@ -89,5 +89,5 @@ def _is_unchanged(original: Path, copy: Path) -> bool:
         ours, theirs = original.lstat(), copy.lstat()
     except OSError:
         return False
-    expected = (ours.st_mode, ours.st_size, ours.st_mtime_ns - _BACKDATING_NANOSECONDS)
+    expected = (ours.st_mode, ours.st_size, ours.st_mtime_ns - BACKDATING_NANOSECONDS)
     return expected == (theirs.st_mode, theirs.st_size, theirs.st_mtime_ns)

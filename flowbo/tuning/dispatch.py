@@ -10,26 +10,33 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from flowbo.edits.adoption import adopt_outline
+from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import StageError
+from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, digest, marked
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
+from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.placement import Placement
 from flowbo.runners.protocol import Outcome
 from flowbo.runners.routing import RunnerRouter
+from flowbo.search.plans import Plan
 from flowbo.session import Session
 from flowbo.storage.crashes import MOST_CRASHES, CrashCount
 from flowbo.storage.history import total
 from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.records import Call, Record, Status
 from flowbo.storage.running import RunningStage
-from flowbo.tuning.checks import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
+from flowbo.tuning.faults import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
 from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
 from flowbo.tuning.preemption import Preemptions
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.steps import note_passed_steps, note_step
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
+from flowbo.validity.handed import Timeline, WriteLogs
+from flowbo.validity.questions import Question
+from flowbo.validity.relabelling import with_key
 
 logger = logging.getLogger(__name__)
 
@@ -56,9 +63,10 @@ class Dispatcher:
         self.tasks = TaskMaker(session)
         self._checking_seconds: dict[str, float] = {}
         self._started: dict[str, float] = {}
-        self._file_changes: Counter[str] = Counter()
+        self._changes: Counter[tuple[str, str]] = Counter()
+        self._write_logs = WriteLogs(folder)
         self._ended: list[Outcome] = []
-        self._ran_inline = False
+        self._ran_inline: Counter[str] = Counter()
         self._holds: list[Hold] = []
         self._follows: dict[str, Record] = {}
         self.running: dict[str, Ready] = {}
@@ -130,9 +138,32 @@ class Dispatcher:
                 return
             with self._session.folder.writing():
                 self._crashes.begin(call.key)
-            self._ran_inline = True
+            self._ran_inline[call.node] += 1
         self._router.submit(task)
         self._note_holds(self._router.held)
+
+    def finish(self, plan: Plan) -> BaseException | None:
+        """Run one open plan as far as it goes, and return the exception of its last run if that failed here."""
+        exception = None
+        while (ready := self._queue.ready_of(plan)) is not None:
+            self.start(ready)
+            while self.running:
+                exception = next((result.exception for result in self.collect()), None)
+        return exception
+
+    def hear_workers(self) -> None:
+        """Put runs in doubt if a variable that they read is different where the stages now run."""
+        self._session.ledger.hear_workers(self._router.variables)
+
+    def review(self) -> bool:
+        """Ask every question of the traces again. Returns whether a change has set runs aside."""
+        session, outline = self._session, self._session.snapshot.outline
+        session.ledger.timeline = Timeline(session.history, self._running_since)
+        session.ledger.review()
+        if not (is_changed := self._meet_changes(outline)) and session.ledger.traces.has_new_doubts:
+            adopt_outline(session)
+        self._check_for_restless_data()
+        return is_changed
 
     def look_for_results(self) -> None:
         """If a worker has finished, there is no room until that is collected, so that no plan is made without it."""
@@ -145,26 +176,37 @@ class Dispatcher:
         self._ended = self._ended or self._router.wait()
         self._deferred.hold()
         session, queue = self._session, self._queue
-        finished, onward = [], []
+        finished, onward, is_check = [], [], False
         while self._ended:
             outcome = self._ended.pop(0)
             plan = self.running[outcome.task].plan
-            record = self._finish(outcome)
+            record, is_check = self._finish(outcome), plan.reason.kind == "recheck"
             if record and outcome.held == outcome.task and (ready := queue.ready_of(plan, record.node)):
                 onward.append((ready, record))
             elif record:
                 finished.append(Finished(session.history.whole_run(record), outcome.exception))
-        if sharing := sharing_of(session):
-            sharing.give()
-            sharing.take({*queue.under_way, *queue.holds})
-        if (finished or onward) and session.history.trainings:
-            session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
-        if (finished or onward) and session.cache_limit is not None:
-            session.evict(session.cache_limit, queue.outputs_in_use)
+        # The runs of a check may not be kept, so they must displace nothing.
+        if not is_check:
+            self._tidy([result.record for result in finished], has_news=bool(finished or onward))
         self._deferred.release()
         for ready, record in onward:
             self.start(ready, record)
         return finished
+
+    def _tidy(self, finished: list[Record], *, has_news: bool) -> None:
+        """Bring the study in line with the runs that have just been recorded."""
+        session, queue = self._session, self._queue
+        for record in finished:
+            bring_back_equal(session, record)
+        if finished and session.ledger.is_review_due:
+            self.review()
+        if sharing := sharing_of(session):
+            sharing.give()
+            sharing.take({*queue.under_way, *queue.holds})
+        if has_news and session.history.trainings:
+            session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
+        if has_news and session.cache_limit is not None:
+            session.evict(session.cache_limit, queue.outputs_in_use)
 
     def _outputs_loading(self) -> set[str]:
         """The keys of the checkpoints of running stages, which may not have read them yet."""
@@ -208,18 +250,22 @@ class Dispatcher:
         check_goals(session, record)
         check_steps_are_taken(session, record)
         warn_of_equal_outputs(session, record)
-        if changing := [name for name, count in self._file_changes.items() if count >= MOST_LOSSES]:
+        if outcome.evidence.stale:
             raise StageError(
-                f"{changing[0]}, which {record.node}() reads, keeps changing, and each change sets its runs aside. "
-                "Give the stage a copy that stays as it is, or pass the path as flowbo.Versioned(path, version='1')."
+                f"{outcome.evidence.stale[0]} has changed, and {record.node}() did not read it again, so it may have "
+                "kept the old content in memory. This run is set aside, and all others are kept. Restart Python, or "
+                "load the file in a function under functools.cache, which flowbo empties when the file changes."
             )
+        self._check_for_restless_data()
         return record
 
     def _record(self, ready: Ready, outcome: Outcome, started: float) -> Record | None:
         began, session, plan = time.perf_counter(), self._session, ready.plan
         call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
-        call, follows = self._note_files(call, outcome, started), self._follows.pop(outcome.task, None)
-        if self.tasks.lacks_a_file(ready, self._running_since, outcome.files):
+        evidence, follows = outcome.evidence, self._follows.pop(outcome.task, None)
+        call, written = self._trace(call, outcome, started, is_check=plan.reason.kind == "recheck")
+        used = [subject for kind, subject in evidence.asked if kind == "file"]
+        if self.tasks.lacks_a_file(ready, self._running_since, used):
             session.store.remove(outcome.task)
             return None
         outcome = self._judged(call, outcome)
@@ -253,7 +299,7 @@ class Dispatcher:
                 error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised, log=outcome.log,
             )  # fmt: skip
             record = session.record(draft.with_reading(outcome.reading), outcome.receipt, same_as)
-            session.files.handed.note_output(record, outcome.files, outcome.receipt.files if outcome.receipt else ())
+            session.ledger.handed.note_output(record, written, evidence.alone)
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
             self._queue.settle(plan)
@@ -269,18 +315,48 @@ class Dispatcher:
         error = not_a_number(call.node, "something else")
         return replace(outcome, status="failed", receipt=None, reading=Reading(), error=error)
 
-    def _note_files(self, call: Call, outcome: Outcome, started: float) -> Call:
-        """Returns the call as it is to be recorded, which differs if one of its files has changed from outside."""
-        session, use = self._session, outcome.files
-        use.alone = session.files.write_logs.close(outcome.task, started, self._started)
-        for id in call.parents.values():
-            if receipt := session.history.receipts.get(session.history.by_id[id].key):
-                use.passed.update(receipt.files)
-        if changed := session.files.note_run(call, use, started, session.history):
-            self._file_changes.update(changed)
-            call = session.files.follow_change(call, changed, use, session.history)
+    def _trace(self, call: Call, outcome: Outcome, started: float, *, is_check: bool) -> tuple[Call, set[str]]:
+        """Tell the ledger what a run did. Returns the call as it is to be recorded, and the files that it wrote."""
+        session, evidence, node = self._session, outcome.evidence, call.node
+        history, ledger, outline = session.history, session.ledger, session.snapshot.outline
+        if self._ran_inline[node] == 1:  # With the look at the end of the call, this tells a counter from a default.
+            session.snapshot.fingerprinter.note_changes(node)
+        evidence.alone = self._write_logs.close(outcome.task, started, self._started)
+        for key in history.parent_keys([call]) & history.receipts.keys():
+            evidence.ask({Question("file", name): True for name in history.receipts[key].files})
+        returned = outcome.receipt.files if outcome.receipt else ()
+        evidence.written.update(name for name in returned if changed_at(name) >= started - CLOCK_SLACK)
+        running = self._running_since
+        ledger.timeline = Timeline(history, running | {node: min(started, running.get(node, started))})
+        ledger.note_run(node, evidence, started, is_check=is_check)
+        written = {*evidence.written, *ledger.note_left(node, started)}
+        self._meet_changes(outline)
+        code = session.snapshot.outline.nodes[node].code
+        if code == call.code and not evidence.stale:
+            return call, written
+        # A run that may have met the old surroundings and the new ones belongs to no version.
+        files = [subject for kind, subject in evidence.asked if kind == "file" and subject not in evidence.written]
+        unseen = [name for name in files if name not in evidence.opened and changed_at(name) >= started]
+        if evidence.stale or evidence.altered or unseen or call.done:
+            code = marked(digest("mixed", code))
+        return with_key(replace(call, code=code), session.history.by_id), written
+
+    def _meet_changes(self, outline: Outline) -> bool:
+        """If the ledger has given a node another version since this outline, bring the study in line with that."""
+        session = self._session
+        moved = [name for name, node in session.snapshot.outline.nodes.items() if node.code != outline.nodes[name].code]
+        if moved:
+            self._changes.update({(name, session.ledger.changed[name][0]) for name in moved})
             adopt_outline(session)
-        return call
+        return bool(moved)
+
+    def _check_for_restless_data(self) -> None:
+        for (node, cause), count in self._changes.items():
+            if count >= MOST_LOSSES:
+                raise StageError(
+                    f"What {node}() reads keeps changing: {cause} {count} times, and each change sets its runs aside. "
+                    "Give the stage a copy that stays as it is, or pass it as flowbo.Versioned(path, version='1')."
+                )
 
     def _keep_finished(self, *, is_crash: bool) -> None:
         with contextlib.suppress(Exception):

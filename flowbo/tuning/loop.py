@@ -8,17 +8,21 @@ from collections.abc import Callable
 from flowbo.errors import StageError
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.records import Reason, Record
+from flowbo.storage.records import Reason, Record, Result
 from flowbo.storage.running import RunningStage, announce
-from flowbo.tuning.checks import MOST_FAILURES
+from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher, Finished
+from flowbo.tuning.faults import MOST_FAILURES
 from flowbo.tuning.limits import Limits
 from flowbo.tuning.pace import Pace
 from flowbo.tuning.plan_queue import PlanQueue
 
 
 class Loop:
-    """`on_change` is called when a stage starts, and `on_run` for each run once it is recorded."""
+    """`on_change` is called when a stage starts, and `on_run` for each run once it is recorded.
+
+    `front` gives the results that would be reported now, which must have been checked by the end.
+    """
 
     def __init__(
         self,
@@ -28,9 +32,10 @@ class Loop:
         limits: Limits,
         on_change: Callable[[list[RunningStage]], None],
         on_run: Callable[[Record], None],
+        front: Callable[[], list[Result]],
     ) -> None:
         self._session, self._queue, self._dispatcher, self._limits = session, queue, dispatcher, limits
-        self._on_change, self._on_run = on_change, on_run
+        self._on_change, self._on_run, self._front = on_change, on_run, front
         self._finished = 0
         self._old_failures = [record for record in session.history.records if record.status != "ok"]
         self.is_stopped = False
@@ -41,6 +46,7 @@ class Loop:
         is_timed = any(node.is_measured for node in self._session.snapshot.pipeline.nodes.values())
         pace = Pace(self._limits.deadline, is_timed=is_timed)
         idle_at: tuple[int, int] | None = None
+        self._check_front()
         while True:
             while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
                 pace.slots, pace.idle = dispatcher.slots, dispatcher.slots - len(dispatcher.running)
@@ -52,6 +58,9 @@ class Loop:
                     dispatcher.look_for_results()
             if not dispatcher.running:
                 queue.settle()
+                if (self._finished and dispatcher.review()) | self._check_front():
+                    idle_at = None
+                    continue
                 reason = self._limit() or queue.stop_reason
                 self._check_for_a_result(reason)
                 return reason
@@ -67,6 +76,13 @@ class Loop:
                 self._on_run(result.record)
             for result in results:
                 self._check_not_broken(result)
+
+    def _check_front(self) -> bool:
+        """Returns whether runs were set aside. A call that must end now leaves its best marked as unchecked."""
+        if self.is_stopped or time.monotonic() >= self._limits.deadline:
+            return False
+        checker = Checker(self._session, self._queue, self._dispatcher)
+        return checker.check_all(lambda: [result.records for result in self._front()])
 
     def _limit(self) -> str | None:
         limits = self._limits

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from flowbo.edits.equal_outputs import next_to_repeat
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
@@ -19,7 +20,7 @@ from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
 from flowbo.storage.history import total
-from flowbo.storage.records import Call, PlanRecord, PlanState, Record
+from flowbo.storage.records import Call, PlanRecord, PlanState, Reason, Record
 from flowbo.tuning.pace import Pace
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen
@@ -142,7 +143,7 @@ class PlanQueue:
         """What a plan needs. Once its target has run, that is any known node that has its parents cached."""
         snapshot, history = self._snapshot, self._session.history
         route = find_route(snapshot, history, plan, self._held)
-        if route.missing or plan.free or plan.reason.kind == "restore":
+        if route.missing or plan.free or plan.reason.kind in ("restore", "recheck", "repeat"):
             return route
         for name in self._pipeline.descendants[plan.target]:
             if self._pipeline.nodes[name].declared.known:
@@ -289,6 +290,11 @@ class PlanQueue:
 
     def _plan_more(self, commitments: _Commitments, pace: Pace | None, *, may_wait: bool) -> bool:
         journal = self._session.journal
+        if any(plan.reason.kind == "repeat" for plan, _ in commitments.admitted):
+            return False  # What it may bring back would otherwise be run again meanwhile.
+        if (plan := self._repetition()) is not None and self._accepts(plan, commitments, may_wait):
+            self.open(plan)
+            return True
         for request in journal.requests():
             if request.state is None:
                 point = self._snapshot.from_tokens(request.configuration)
@@ -324,6 +330,24 @@ class PlanQueue:
                 self._session.favourite = decision.best
                 self._session.note_best()
         return True
+
+    def _repetition(self) -> Plan | None:
+        """A plan to run an edited stage at an old setting, since an equal output brings back what was built on it."""
+        twin = None if self.is_asking else next_to_repeat(self._session)
+        if twin is None:
+            return None
+        history, space = self._session.history, self._snapshot.space
+        point = self._snapshot.from_tokens(history.call_tokens(twin.call))
+        ancestors = history.lineage(twin.run)
+        for name, step in history.nominal_steps(twin.run).items():
+            point[self._pipeline.nodes[name].step_column] = step or 0
+        given = {name: run for name, run in ancestors.items() if run is not twin.run}
+        filled = space.filled(space.design(point))
+        plan = Plan(filled or {}, Reason("repeat", twin.run.node), given=given)
+        # The old setting may lie outside today's ranges.
+        is_that_call = filled is not None and all(filled.get(column) == point[column] for column in point)
+        is_whole = point.keys() >= {*self._pipeline.columns(twin.run.node)} & (filled or {}).keys()
+        return plan if is_that_call and is_whole else None
 
     def _accepts(self, plan: Plan, commitments: _Commitments, may_wait: bool) -> bool:
         route = find_route(self._snapshot, self._session.history, plan, self._held)

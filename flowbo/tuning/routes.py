@@ -13,7 +13,7 @@ from flowbo.storage.history import History
 from flowbo.storage.records import Call, Record
 
 # These may try a setting that has failed before.
-ASKED_FOR = ("evaluate", "enqueued", "restore", "retry")
+ASKED_FOR = ("evaluate", "enqueued", "restore", "retry", "recheck")
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def find_route(
                 cached.insert(0, name)
     ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
     failure = next((failures[name] for name in missing if name in failures), None)
-    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "restore"):
+    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "restore", "recheck"):
         broken = (record for name, record in records.items() if pipeline.breaks_bound(name, record.reading))
         failure = failure or next(broken, None)
     return Route(

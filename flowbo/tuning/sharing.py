@@ -14,15 +14,18 @@ from flowbo.fingerprints.digests import digest
 from flowbo.pipeline.outline import call_key
 from flowbo.pipeline.tokens import identity
 from flowbo.session import Session
+from flowbo.storage.doubts import doubt_about
 from flowbo.storage.journal import parse_result, result_fields
-from flowbo.storage.keeping import Changes
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pickling import python_version
+from flowbo.storage.pruning import with_descendants
 from flowbo.storage.records import Call, Receipt, Record
 from flowbo.storage.shared_cache import SharedCache
-from flowbo.storage.shared_files import SharedFiles
 from flowbo.storage.validity import holds
 from flowbo.tuning.steps import note_passed_steps
+from flowbo.validity.changes import Changes
+from flowbo.validity.questions import Answer, Question
+from flowbo.validity.traces import BASE
 
 Entry: TypeAlias = dict[str, Any]
 
@@ -41,6 +44,7 @@ class Sharing:
         self._read: dict[str, int] = defaultdict(int)
         self._offers: dict[str, list[Entry]] = defaultdict(list)
         self._receipts: dict[str, Receipt] = {}
+        self._traces: dict[str, dict[Question, Answer] | None] = {}
 
     def give(self, *, is_last: bool = False) -> None:
         """A run waits until its node's descendants have run, since that shows if it hands them a file."""
@@ -69,17 +73,22 @@ class Sharing:
         head = self.history.head(call.key)
         if head is None or head.key in self.history.receipts or self._tags.get(head.id) not in self._receipts:
             return False
-        if self._session.files.handed.passes_on_files(call.node):
+        if self._session.ledger.handed.passes_on_files(call.node):
             return False
         if (receipt := self._fetched(self._receipts[self._tags[head.id]])) is None:
             return False
         self._session.restore_output(head, receipt)
         return True
 
-    def withdraw(self, node: str) -> None:
-        """The user distrusts a node's outputs, so no other study should take them."""
-        for name in {node, *self._pipeline.descendants[node]} & self._shelves.keys():
-            self._cache.clear(self._shelves[name])
+    def withdraw(self, distrusted: str | set[int]) -> None:
+        """Keep every study from taking a node's outputs, or those of the runs with these ids, or what follows them."""
+        self._catch_up()
+        if isinstance(distrusted, str):
+            nodes = {distrusted, *self._pipeline.descendants[distrusted]} & self._shelves.keys()
+            self._cache.withdraw(self._shelves[name] for name in nodes)
+        else:
+            ids = with_descendants(self.history, distrusted) & self._tags.keys()
+            self._cache.withdraw(self._tags[id] for id in ids)
 
     @cached_property
     def _shelves(self) -> dict[str, str]:
@@ -91,7 +100,8 @@ class Sharing:
             if self._pipeline.noisy.isdisjoint(self._pipeline.lineage[name]) and name not in snapshot.unseen:
                 inputs = [identity(node.fixed[key]) for key in sorted(self._pipeline.nodes[name].inputs)]
                 setting = repr([sorted(node.libraries.items()), node.steps, node.final_only, python_version(), adopted])
-                shelves[name] = digest(name, self._session.files.bases[name], setting, *inputs)
+                vouched_for = snapshot.behind_versions(name)
+                shelves[name] = digest(name, self._session.ledger.bases[name], setting, *inputs, *vouched_for)
         return shelves
 
     @cached_property
@@ -105,7 +115,7 @@ class Sharing:
             call = record.call
             if record.status == "ok" and not record.is_imported and self._tags.keys() >= {*call.parents.values()}:
                 parents = {name: self._tags[id] for name, id in call.parents.items()}
-                key = call_key(call.node, self._session.files.bases[call.node], call.arguments, parents, call.step)
+                key = call_key(call.node, self._session.ledger.bases[call.node], call.arguments, parents, call.step)
                 tag = self._tags[record.id] = digest(key, record.content or "")
                 self._by_tag[tag] = record
                 is_own = record.source == "stage" and not record.is_shared and not call.free
@@ -119,21 +129,28 @@ class Sharing:
 
     def _give(self, record: Record) -> None:
         call, receipt = record.call, self.history.receipts.get(record.key)
-        if (receipt and receipt.files) or (files := SharedFiles(self._session.files).of(record)) is None:
+        ledger = self._session.ledger
+        is_tied = (receipt and receipt.files) or ledger.handed.passes_on_files(call.node)
+        if is_tied or doubt_about(record, record, self.history, ledger.traces.doubts):
             return
+        rows = [[*ledger.traces.stored(key), *answer] for key, answer in ledger.trace(call.node).items() if key != BASE]
+        trace = self._cache.put_trace(sorted(rows, key=lambda row: row[:2]))
+        left = ledger.handed.left(record).items()
+        written = {ledger.traces.anchors.stored(path): answer.value or "unknown" for path, answer in left}
         try:
             place = self._session.store.locate(receipt) if receipt and receipt.name else None
         except LostOutput:
             return
         progress = record.progress and replace(record.progress, follows=None, was_asked_for=False)
-        kind = [files["read"], call.done, record.is_end]
+        kind = [trace, call.done, record.is_end]
         entry = {
             "name": digest(self._shelves[call.node], self._tags[record.id], json.dumps(kind, sort_keys=True)),
             "call": {name: getattr(call, name) for name in ("arguments", "inactive", "step", "done")},
             "parents": {name: self._tags[id] for name, id in call.parents.items()},
             "result": result_fields(replace(record, progress=progress, log="")),
             "tag": self._tags[record.id], "content": record.content, "seconds": record.seconds,
-            "finished": record.finished, "receipt": receipt and asdict(replace(receipt, name="")), "files": files,
+            "finished": record.finished, "receipt": receipt and asdict(replace(receipt, name="")), "trace": trace,
+            "files": {"written": written},
         }  # fmt: skip
         self._cache.put(self._shelves[call.node], entry, place, self._session.folder.spool)
 
@@ -150,7 +167,8 @@ class Sharing:
         return ready
 
     def _fitting(self, name: str, entries: list[Entry], busy: Collection[str]) -> Iterator[tuple[Call, Entry]]:
-        snapshot, files = self._session.snapshot, SharedFiles(self._session.files)
+        snapshot, ledger = self._session.snapshot, self._session.ledger
+        holding: dict[int, bool] = {}
         node, columns = snapshot.outline.nodes[name], self._pipeline.nodes[name].tuned
         for entry in entries:
             if entry["receipt"] and entry["receipt"]["checksum"]:
@@ -167,8 +185,25 @@ class Sharing:
             if call.training in busy or self._is_had(call) or not holds(call, node):
                 continue
             is_placed = all(snapshot.number(columns[key], call.arguments[key]) is not None for key in tuned)
-            if is_placed and files.match(name, entry["files"]):
+            if not is_placed or (trace := self._trace_of(entry)) is None or ledger.handed.passes_on_files(name):
+                continue
+            if id(trace) not in holding:
+                holding[id(trace)] = ledger.holds_today(name, trace)
+            if holding[id(trace)]:
                 yield call, entry
+
+    def _trace_of(self, entry: Entry) -> dict[Question, Answer] | None:
+        """What the study that made an entry had asked by then, or None if the cache has lost that."""
+        traces, name = self._session.ledger.traces, entry.get("trace") or json.dumps(entry["files"]["read"])
+        if name in self._traces:
+            return self._traces[name]
+        if "trace" not in entry:
+            from flowbo.legacy.traces import read_entry
+
+            return self._traces.setdefault(name, read_entry(traces, entry["files"]))
+        if (rows := self._cache.trace(name)) is None:
+            return None
+        return self._traces.setdefault(name, {traces.live(*row[:2]): Answer(*row[2:]) for row in rows})
 
     def _is_had(self, call: Call) -> bool:
         training = self.history.training(call)
@@ -184,7 +219,13 @@ class Sharing:
             note_passed_steps(session, call, draft.progress, None, draft.reading)
         receipt = entry["receipt"] and self._fetched(Receipt(**entry["receipt"]))
         record = session.record(replace(draft, is_shared=True, started=time.time()), receipt)
-        SharedFiles(session.files).adopt(record, entry["files"])
+        traces = session.ledger.traces
+        session.ledger.hear(call.node, self._trace_of(entry) or {}, is_vouched_for=True)
+        if "trace" not in entry and len(self.history.by_node[call.node]) == 1:
+            session.ledger.assume(call.node, {})
+        for name, content in entry["files"]["written"].items():
+            traces.update(path := traces.anchors.live(name), writers=[call.node], is_output=True)
+            traces.set(record.key, Question("file", path), Answer(content, False))
 
     def _fetched(self, receipt: Receipt) -> Receipt | None:
         """The receipt of a checked copy in the study's own store. A plain number needs none."""

@@ -13,9 +13,11 @@ from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.session import Session
+from flowbo.storage.doubts import unchecked
 from flowbo.storage.records import Reason, Record, Result
-from flowbo.tuning.checks import missing_result
+from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.faults import missing_result
 from flowbo.tuning.plan_queue import PlanQueue
 
 
@@ -26,11 +28,7 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[st
     plan = next((other for other in queue.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
     if plan.id is None and queue.route(plan).missing:
         plan = queue.open(plan)
-    exception = None
-    while (ready := queue.ready_of(plan)) is not None:
-        dispatcher.start(ready)
-        while dispatcher.running:
-            exception = next((result.exception for result in dispatcher.collect()), None)
+    exception = dispatcher.finish(plan)
     route = queue.route(plan)
     if exception is not None:
         exception.add_note(
@@ -52,6 +50,7 @@ def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: 
     pipeline = session.snapshot.pipeline
     values: dict[Goal, dict[str, float]] = {goal: {} for goal in pipeline.goals if goal.sign}
     redraw, ends = pipeline.noisy, list[Record]()
+    Checker(session, queue, dispatcher).check_all(lambda: [_reused(session, queue, point)])
     for item in session.snapshot.space.on_every_item(point):
         records = run_plan(queue, dispatcher, Plan(item, Reason("evaluate", pipeline.objective), redraw=redraw))
         ends += [records[name] for name in pipeline.ends]
@@ -62,6 +61,17 @@ def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: 
                 raise StageError(missing_result(session, goal, records[goal.node].reading))
             found[records[goal.node].key] = value
     return Result(tuple(ends), {goal.name: fmean(found.values()) for goal, found in values.items()})
+
+
+def _reused(session: Session, queue: PlanQueue, point: Point) -> list[Record]:
+    """The last of the stored runs that evaluating a configuration would build on, for each item."""
+    pipeline, found = session.snapshot.pipeline, dict[int, Record]()
+    for item in session.snapshot.space.on_every_item(point):
+        route = queue.route(Plan(item, Reason("evaluate", pipeline.objective), redraw=pipeline.noisy))
+        runs = route.checkpoints | route.records
+        inner = {parent for run in runs.values() for parent in run.call.parents}
+        found |= {run.id: run for name, run in runs.items() if name not in inner}
+    return list(found.values())
 
 
 def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, name: str, best: Result) -> list[Record]:
@@ -75,6 +85,9 @@ def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, n
         Plan(item, Reason("restore", name), given={node: runs[index % len(runs)] for node, runs in members.items()})
         for index, item in enumerate(items)
     ]
+    stored = [run for plan in plans if (run := queue.route(plan).records.get(name))]
+    if any(run.node == name for run, _ in unchecked(stored, session.history, session.ledger.traces.doubts)):
+        plans = [replace(plan, redraw=frozenset([name])) for plan in plans]
     return [_read(session, queue, dispatcher, replace(plan, is_charged=False))[name] for plan in plans]
 
 

@@ -14,7 +14,7 @@ from flowbo.storage.records import PlanRecord
 def reopen(snapshot: Snapshot, stored: PlanRecord) -> Plan | None:
     """A plan from an earlier call, unless an edit has since put it outside the space."""
     space, pipeline, target = snapshot.space, snapshot.pipeline, stored.reason.target
-    if target not in (*pipeline.nodes, pipeline.objective) or stored.reason.kind == "restore":
+    if target not in (*pipeline.nodes, pipeline.objective) or stored.reason.kind in ("restore", "recheck"):
         return None
     point = snapshot.from_tokens(stored.configuration)
     # A constant that has since become a parameter is at its default.

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from flowbo.errors import StageError
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Task
 from flowbo.session import Session
 from flowbo.storage.outputs import LostOutput
-from flowbo.storage.records import FileUse, Record
+from flowbo.storage.records import Record
 from flowbo.tuning.plan_queue import Hold, Ready
 from flowbo.tuning.steps import step_order
+from flowbo.validity.handed import Timeline
 
 MOST_LOSSES = 3
 
@@ -65,12 +66,13 @@ class TaskMaker:
         # Looking at the objects that a run leaves behind is worth it at first, and later only beside a long stage.
         runs, seconds = session.history.by_node[call.node], session.snapshot.fingerprinter.seconds[call.node]
         reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
-        return Task(name, call.node, values, parents, destination, reports_states, order)
+        surroundings = session.ledger.surroundings_name(call.node)
+        return Task(name, call.node, values, parents, destination, reports_states, order, surroundings=surroundings)
 
-    def lacks_a_file(self, ready: Ready, running: Mapping[str, float], use: FileUse | None = None) -> bool:
+    def lacks_a_file(self, ready: Ready, running: Mapping[str, float], used: Iterable[str] = ()) -> bool:
         """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""
         history = self._session.history
-        if (found := self._session.files.handed.overwritten(ready.call, history, running, use)) is None:
+        if (found := self._session.ledger.handed.overwritten(ready.call, Timeline(history, running), used)) is None:
             return False
         maker, file = found
         parents = [history.by_id[id] for id in ready.call.parents.values()]

@@ -19,7 +19,7 @@ from flowbo.session import Session
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
 from flowbo.tuning.amendments import as_used, correct, follow, told_run
-from flowbo.tuning.checks import missing_result
+from flowbo.tuning.faults import missing_result
 from flowbo.tuning.jobs import find_job
 from flowbo.tuning.limits import amount
 from flowbo.tuning.steps import note_passed_steps

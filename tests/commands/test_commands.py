@@ -108,16 +108,58 @@ def test_an_edit_reruns_what_it_reaches(scripts, project, file, old, new, rerun,
     assert [run.node for run in study.runs[kept:]] == rerun
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new", "label"),
-    [("params.json", "Waves", "Bursts", "the key 'title' of params.json"), ("plugin.sh", "1", "2", "file plugin.sh")],
-)
-def test_an_edit_to_what_no_command_names_warns_once(scripts, project, caplog, file, old, new, label):
+def test_a_key_that_no_command_names_is_checked_and_a_file_that_none_read_is_not(scripts, project, caplog):
     project.write("plugin.sh", "echo 1")
     scripts().evaluate(setting())
-    project.edit(file, old, new)
-    assert len(scripts().runs) == len(scripts().runs) == 2
-    assert caplog.text.count(f"{label} changed") == 1
+    project.edit("plugin.sh", "1", "2")
+    project.write("best.json", "{}")
+    assert not scripts().best.unchecked and not caplog.text
+    project.edit("params.json", "Waves", "Bursts")
+    study = scripts()
+    assert study.best.unchecked and "the key 'title' of params.json changed" in caplog.text
+    assert (study.evaluate(setting()), len(study.runs), study.best.unchecked) == (102.25, 2, False)
+
+
+def test_a_key_that_is_edited_for_a_while_during_a_study_leaves_no_false_best(project, command, tmp_path):
+    def write(shift):
+        project.write("p.yaml", f"n: 1\nshift: {shift}\n")
+
+    write(0)
+    line = "echo v: $(awk '{ sum += $2 } END { print sum }' p.yaml) > m.yaml"
+    stage = command(line, name="sum", config="p.yaml", params={"n": Int(1, 4)}, metrics="m.yaml")
+    study = study_of([stage], objective="sum.v", strategy="random")
+    best = study.optimize(3, callbacks=[lambda _, run: write(100 * (run.id == 1))], progress=False)
+    assert best.value == best.params["sum"]["n"]
+
+
+@pytest.mark.parametrize("place", ["extra.bin", "many/deep/extra.bin"])
+def test_a_large_file_is_copied_only_once_a_run_reaches_for_it(project, command, place):
+    for name in (place, "unused/other.bin"):
+        (project.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (project.folder / name).write_bytes(bytes(20_000_000))
+    line = f"echo v: $(cat $(echo {place[::-1]} | rev) | wc -c) > m.yaml; echo more >> {place}"
+    study = study_of([command(line, name="size", metrics="m.yaml")], objective="size.v")
+    assert study.evaluate({}) == (project.folder / place).stat().st_size == 20_000_000
+    assert [file.is_symlink() for file in study.path.glob("views/*/*/unused/other.bin")] == [True]
+
+
+def test_a_package_that_was_installed_as_editable_finds_the_runs_config(project, command, tmp_path, monkeypatch):
+    (project.folder / "src").mkdir()
+    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.path.append({str(project.folder / 'src')!r})")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    project.write("src/paths.py", "from pathlib import Path\nROOT = Path(__file__).parents[1]")
+    project.write("p.json", '{"n": 7}')
+    project.write("train.py", "from paths import ROOT\nopen('m.json', 'w').write((ROOT / 'p.json').read_text())")
+    stage = command(f"{sys.executable} train.py", name="train", config="p.json", params={"n": [3]}, metrics="m.json")
+    assert study_of([stage], objective="train.n").evaluate({"train": {"n": 3}}) == 3
+
+
+def test_an_absolute_path_to_a_tuned_config_stops_the_study_and_is_named(project, command):
+    project.write("p.json", '{"n": 7}')
+    line = f"cp {project.folder}/p.json m.json"
+    stage = command(line, name="train", config="p.json", params={"n": [3]}, metrics="m.json")
+    with pytest.raises(StageError, match=r"p\.json by its absolute path"):
+        study_of([stage], objective="train.n").evaluate({"train": {"n": 3}})
 
 
 def test_an_edit_while_tuning_gives_no_run_under_the_old_fingerprint(scripts, project):
@@ -155,13 +197,13 @@ def test_a_script_harms_neither_the_project_nor_its_parents_outs(project, comman
     assert contents(project.folder) == before
 
 
-def test_an_earlier_commands_out_is_there_unasked_and_a_write_that_is_lost_warns(project, command):
+def test_an_earlier_commands_files_are_there_unasked_as_they_would_be_by_hand(project, command):
     project.write("table", "0")
     first = command("echo {n} > a; echo {n} > table", name="first", params={"n": [5]}, outs="a")
     second = command("touch b", name="second", deps="a", outs="b")
     third = command('echo "v: $(cat a)$(cat table)" > m.yaml', name="third", deps="b", metrics="m.yaml")
-    with pytest.warns(flowbo.FlowboWarning, match="'first' writes table.*'third' gets the project's own copy"):
-        assert study_of([first, second, third], objective="third.v").evaluate({"first": {"n": 5}}) == 50
+    assert study_of([first, second, third], objective="third.v").evaluate({"first": {"n": 5}}) == 55
+    assert (project.folder / "table").read_text() == "0"
 
 
 def test_a_dep_and_a_parents_out_are_copied_once_for_many_runs(project, command):

@@ -2,16 +2,12 @@
 
 import runpy
 import shutil
-import sqlite3
-import subprocess
-import sys
-from contextlib import closing
 
 import pytest
 from support import ROOT, study_of
 
 import flowbo
-from flowbo import Each, checkpoint, node, resume
+from flowbo import node
 
 RELEASED = ROOT / "tests" / "storage" / "released"
 # The runs, the spend, the best value and the size of the front, as that release reported them.
@@ -101,44 +97,24 @@ def test_of_configs_and_datasets_only_runs_with_an_untuned_interpolation_are_set
     assert project.run("-c", script) == 0
 
 
-def as_format_2(folder):
-    """Take from a new study what format 2 did not store."""
-    with closing(sqlite3.connect(folder / "journal.sqlite")) as connection:
-        connection.executescript("""
-            UPDATE runs SET result = json_remove(result, '$.last_step', '$.items');
-            DELETE FROM files WHERE name LIKE '%helper.py%';
-            DROP INDEX plan_states; DROP INDEX told_jobs; PRAGMA user_version = 2;
-        """)
+@pytest.fixture
+def meanings(project, monkeypatch):
+    shutil.copytree(RELEASED / "format-2-meanings", project.folder / "studies")
+    monkeypatch.chdir(project.folder)
+    return runpy.run_path(shutil.copy(RELEASED / "meanings.py", project.folder), run_name="released")
 
 
-def test_its_records_keep_the_steps_and_items_that_they_were_made_under(tmp_path):
-    def build(steps, folds):
-        @node(cost=steps, steps=steps, params={"fold": Each(range(folds)), "x": [0, 1]}, version="1")
-        def train(fold, x):
-            for step in range(resume()[0], steps):
-                checkpoint(step + 1.0)
-
-        return study_of([train], path=tmp_path)
-
-    study = build(3, 2)
-    study.add_results([{"train.x": 1, "train": 50.0}])
-    study.evaluate({"train": {"x": 0}})
-    as_format_2(tmp_path)
-    assert not build(3, 3).pareto
-    longer = build(5, 2)
+def test_its_records_keep_the_steps_and_items_that_they_were_made_under(meanings):
+    assert not meanings["stepped"]("studies", 3, 3).pareto
+    longer = meanings["stepped"]("studies", 5, 2)
     assert (longer.evaluate({"train": {"x": 0}}), longer.spent) == (5, 10)
 
 
-def test_the_helpers_of_its_scripts_are_followed_from_the_upgrade_on(project, monkeypatch):
-    monkeypatch.chdir(project.folder)
-    project.write("stage.py", "import helper")
-    project.write("helper.py", "print(1)")
-    score = node(1, name="score")(lambda: float(subprocess.check_output([sys.executable, "-B", "stage.py"])))
-    study_of([score], path="study").evaluate({})
-    as_format_2(project.folder / "study")
-    assert study_of([score], path="study").spent == 1
-    project.write("helper.py", "print(20)")
-    assert study_of([score], path="study").evaluate({}) == 20
+def test_the_helpers_of_its_scripts_are_followed_from_the_upgrade_on(meanings):
+    meanings["write_files"]()
+    assert meanings["scripted"]("studies").spent == 1
+    meanings["write_files"](20)
+    assert meanings["scripted"]("studies").evaluate({}) == 20
 
 
 def test_the_versions_of_edits_that_the_release_met_are_worked_out_from_their_runs(tmp_path):

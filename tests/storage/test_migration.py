@@ -80,7 +80,7 @@ def test_every_kind_of_input_and_helper_is_recognised(varied, caplog):
         assert study.runs == runs
         assert len(flowbo.load("study").runs) == len(runs)
     assert "set aside" not in caplog.text
-    assert query(Path("study"), "PRAGMA user_version") == [(3,)]
+    assert query(Path("study"), "PRAGMA user_version") == [(4,)]
 
     (job,) = study.pending
     study.tell(job, job.inputs["train"](0.25))
@@ -116,11 +116,12 @@ def test_an_output_that_is_computed_again_keeps_its_children(varied):
 
 
 @made_here
-def test_a_file_that_unwatched_runs_may_have_read_is_reported(varied, caplog):
+def test_a_file_that_unwatched_runs_may_have_read_puts_them_in_doubt(varied, caplog):
     count = len(varied()[0].runs)
     Path("table.txt").write_text("4")
-    assert len(varied()[0].runs) == count
-    assert "prep names table.txt, which has changed" in caplog.text
+    study = varied()[0]
+    assert len(study.runs) == count and study.best.unchecked
+    assert "the file table.txt changed" in caplog.text
 
 
 KILLED = """

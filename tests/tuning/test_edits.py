@@ -93,23 +93,6 @@ def test_harmless_changes_rerun_nothing(started, tmp_path):
     assert moved.run("-c", "import main") == [[], 8, 25]
 
 
-def test_a_new_library_version_warns_and_keeps_the_runs(project):
-    (project.folder / "site-packages").mkdir()
-    project.write("site-packages/library.py", "__version__ = '1.0'\ndef f(): return 1\n")
-    project.write(
-        "main.py",
-        """
-        import library
-        from flowbo import Study, node
-        print(Study([node(cost=1)(lambda: library.f())], direction="maximize", path="study").evaluate({}))
-        """,
-    )
-    assert project.run(PYTHONPATH="site-packages") == 1
-    project.write("site-packages/library.py", "__version__ = '2.0'\ndef f(): return 2\n")
-    assert project.run(PYTHONPATH="site-packages") == 1
-    assert "library was version 1.0 and is now 2.0" in project.log
-
-
 def test_after_an_edit_of_the_objective_cached_outputs_are_rescored_first(tmp_path):
     prep, train, _ = three_stages()
     first = study_of(three_stages(), path=tmp_path)

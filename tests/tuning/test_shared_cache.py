@@ -221,3 +221,31 @@ def test_a_cache_must_be_a_folder(tmp_path):
     for cache, message in [(tmp_path / "file", "is a file"), (True, "must be a folder")]:
         with pytest.raises(UsageError, match=message):
             study_of(three_stages(), cache=cache)
+
+
+def test_the_same_version_of_other_code_or_of_another_path_is_no_hit(tmp_path):
+    def value(function, **inputs):
+        stage = node(1, name="train", version="1")(function)
+        return study_of([stage], cache=tmp_path / "cache", inputs=inputs).evaluate({})
+
+    assert [value(lambda: 1.0), value(lambda: 2.0)] == [1, 2]
+    for name, number in {"cats": 3, "dogs": 4}.items():
+        (tmp_path / name).write_text(str(number))
+        assert value(lambda data: float(data.read_text()), data=flowbo.Versioned(tmp_path / name, "1")) == number
+
+
+@pytest.mark.parametrize("whole_node", [True, False])
+def test_a_discard_outlasts_the_study_that_made_the_output(whole_node, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "fault", -100, raising=False)  # Stands for a service, which flowbo cannot see.
+
+    def study(name):
+        stage = node(1, {"x": [1, 2]}, name="f")(lambda x: float(x + shutil.fault))
+        return study_of([stage], cache=tmp_path / "cache", path=tmp_path / name)
+
+    old = study("old")
+    old.evaluate({"f": {"x": 1}})
+    shutil.copytree(tmp_path / "old", tmp_path / "mended")
+    shutil.fault = 0
+    study("mended").discard("f" if whole_node else old.runs[0])
+    old.evaluate({"f": {"x": 2}})
+    assert study("new").evaluate({"f": {"x": 1}}) == 1

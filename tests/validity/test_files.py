@@ -119,12 +119,16 @@ def test_a_file_that_one_run_read_counts_for_the_whole_node():
     assert not study_of(nodes, path="study").runs
 
 
-def test_a_missing_file_warns_and_sets_nothing_aside(caplog):
+def test_a_check_that_fails_because_data_has_gone_stops_the_study_and_sets_nothing_aside():
     save(1)
     outcome(READERS["path"]())
-    shutil.rmtree(DATA)
+    shutil.move(DATA, "elsewhere")
+    with pytest.raises(StageError, match=r"data/n\.txt has gone.*study\.keep"):
+        outcome(READERS["path"]())
+    shutil.move("elsewhere", DATA)
     assert outcome(READERS["path"]()) == (1, False)
-    assert "read read data/n.txt, which cannot be found" in caplog.text
+    save(2)
+    assert outcome(READERS["path"]()) == (2, True)
 
 
 def test_a_moved_project_follows_its_own_files_and_not_its_imports(project):
@@ -212,13 +216,17 @@ def test_workers_that_share_one_file_give_no_wrong_score():
 
     score = node(1, {"b": [0, 100]}, name="score")(lambda prep, b: int(Path(hidden("txt")).read_text()) + b)
     study = study_of([prep, score], strategy="random")
-    try:
-        study.optimize(30, workers=2, progress=False)
-    except StageError as error:
-        assert "run_folder()" in str(error)
-    for run in study.runs:
-        if run.node == "score" and run.status == "ok":
-            assert run.value == run.params["prep"]["a"] + run.params["score"]["b"]
+    for a in (1, 2, 3):
+        study.enqueue({"prep": {"a": a}})
+    # Workers may overwrite the file so often that the study stops. One alone then finishes what they began.
+    for workers in (2, 1):
+        try:
+            study.optimize(study.spent + 20, workers=workers, progress=False)
+        except StageError as error:
+            assert workers == 2 and "run_folder()" in str(error)
+    scores = [run for run in study.runs if run.node == "score" and run.status == "ok"]
+    assert len({run.params["prep"]["a"] for run in scores}) >= 3
+    assert [run.value for run in scores] == [run.params["prep"]["a"] + run.params["score"]["b"] for run in scores]
 
 
 def test_a_file_that_changes_during_a_study_sets_earlier_runs_aside_at_once(caplog):
@@ -239,10 +247,16 @@ def test_a_versioned_path_is_not_followed():
         assert study_of(nodes, path="study", inputs={"folder": Versioned(DATA, "1")}).evaluate({}) == 1
 
 
-def test_a_folder_that_native_code_reads_is_pointed_out(caplog):
+def test_a_folder_that_native_code_reads_is_checked():
+    def total():
+        return pl.scan_parquet(DATA).collect()["n"].sum()
+
     pl.DataFrame({"n": [1]}).write_parquet(DATA / "part-0.parquet")
-    assert outcome(lambda: pl.scan_parquet(DATA).collect().item()) == (1, True)
-    assert "read names the folder ./data" in caplog.text and "inputs" in caplog.text
+    assert outcome(total)[0] == 1
+    pl.DataFrame({"n": [5]}).write_parquet(DATA / "part-1.parquet")
+    assert outcome(total)[0] == 6
+    pl.DataFrame({"n": [2]}).write_parquet(DATA / "part-0.parquet")
+    assert outcome(total)[0] == 7
 
 
 @pytest.mark.parametrize("changed", ["inside", "outside"])

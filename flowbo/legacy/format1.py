@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flowbo.fingerprints.digests import digest
-from flowbo.fingerprints.format1 import Format1Fingerprinter
+from flowbo.legacy.format1_digests import Format1Fingerprinter
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot

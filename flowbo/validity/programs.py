@@ -1,35 +1,74 @@
-"""Finds the files that a command line depends on: those that it names, and those that its scripts name in turn."""
+"""What a command line mentions, and what the scripts that it names mention in turn."""
 
 from __future__ import annotations
 
 import ast
 import os
 import re
+import shutil
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
-from flowbo.storage.file_names import is_library_file, stamp_of
+from flowbo.fingerprints.digests import stamp_of
+from flowbo.validity.files import SOURCES, is_library_file
 
 _MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
 _SHELLS = ("", ".sh", ".bash", ".zsh", ".mk", ".bat", ".ps1")
 _INCLUDING = re.compile(r"^[\s.#*%\\-]*(inc(lude)?|lib|source|import|require|load|run|use|merge)\b.*", re.I | re.M)
 _SEPARATORS = re.compile(r"""[\s=<>|;&'"`(),{}]+""")
 _RULE = re.compile(r"^([^\s#:=][^#:=\n]*)::?(?!=)(.*(?:\n\t.*)*)", re.M)
+_SHELL_VARIABLE = re.compile(r"\$[{(]?([A-Za-z_]\w*)")
+_LOOKED_UP = re.compile(r"""(?:environ|getenv|\benv)(?:\.get|\.setdefault)?\s*[\[({]\s*["'](\w+)""", re.I)
+_LISTING = re.compile(r"\b(listdir|scandir|iterdir|r?glob|walk|ls|find)\b")
+_TEMPLATE = re.compile(r"[\w./*-]*(?:\$\{?\w+\}?[\w./*-]*)+")
 _MOST_WORDS, _MOST_FILES, _LARGEST_SCRIPT = 2000, 1000, 1 << 20
 
 
-def files_of(words: Sequence[str], folder: str = "", python_path: str = "") -> set[str]:
-    """The user's files behind a command that starts in `folder`. Names stay relative where they were given so."""
+@dataclass
+class Mentions:
+    """What a command line and its scripts mention.
+
+    Attributes:
+        files: The user's files among them. Names stay relative where they were given so.
+        words: Every word that may be the name of a file or a program, or a piece of one, in the order found.
+        modules: The top-level modules that its Python code imports.
+        variables: The environment variables that it looks up.
+        lists_folders: It has code that lists a folder.
+    """
+
+    files: set[str] = field(default_factory=set)
+    words: list[str] = field(default_factory=list)
+    modules: set[str] = field(default_factory=set)
+    variables: set[str] = field(default_factory=set)
+    lists_folders: bool = False
+
+    def pythons(self) -> list[str]:
+        """The interpreters that it names, or else the one on the PATH if it has Python code."""
+        named = [word for word in self.words if re.fullmatch(r"python[\d.]*", os.path.basename(word))]
+        found = map(shutil.which, dict.fromkeys(named or ["python3"] * bool(self.modules)))
+        return [os.path.abspath(python) for python in found if python]
+
+    def python_prefixes(self) -> set[str]:
+        """Where each of those is installed. It is "" for this process's own, and for one that only passes calls on."""
+        prefixes = {os.path.dirname(os.path.dirname(python)) for python in self.pythons()}
+        return {prefix if prefix != sys.prefix and os.path.isdir(f"{prefix}/lib") else "" for prefix in prefixes}
+
+
+def mentions_of(words: Sequence[str], folder: str = "", python_path: str = "") -> Mentions:
+    """Follow a command that starts in `folder` through the user's scripts. `python_path` is its PYTHONPATH."""
     search = _Search([folder], [entry for entry in python_path.split(os.pathsep) if entry])
     search.command([piece for word in words for piece in dict.fromkeys((word, *_pieces(word)))], "")
+    search.note_text(" ".join(words), is_shell=True)
     for option, code in pairwise(words):
         if option == "-c":
             search.python(*_python_names(code), [])
-    return search.found
+    return search.mentions
 
 
 class _Search:
@@ -37,11 +76,22 @@ class _Search:
 
     def __init__(self, folders: list[str], import_path: list[str]) -> None:
         self._folders, self._import_path = folders, import_path
-        self.found: set[str] = set()
+        self.mentions = Mentions()
+        self.found = self.mentions.files
+
+    def note_text(self, text: str, *, is_shell: bool) -> None:
+        self.mentions.variables.update(_LOOKED_UP.findall(text))
+        self.mentions.lists_folders |= _LISTING.search(text) is not None
+        if is_shell:
+            self.mentions.variables.update(_SHELL_VARIABLE.findall(text))
+            self.mentions.words += _TEMPLATE.findall(text)
+        elif re.search("environ|getenv", text):
+            self.mentions.variables.update(re.findall(r"""["']([A-Z][A-Z0-9_]+)["']""", text))
 
     def command(self, words: Sequence[str], home: str) -> None:
         """`home` is the folder of the script in which the words stand."""
         words = words[:_MOST_WORDS]
+        self.mentions.words += words
         for before, word in zip(["", *words], words, strict=False):
             if before in ("cd", "pushd", "-C", "--directory"):
                 inner = [os.path.join(folder, word) for folder in self._folders]
@@ -57,6 +107,8 @@ class _Search:
         self._import_path += [home for home in homes if home not in self._import_path]
         for module in modules:
             parts, level = module.lstrip(".").split("."), len(module) - len(module.lstrip("."))
+            if not level:
+                self.mentions.modules.add(parts[0])
             roots = [os.path.join(home, *[os.pardir] * (level - 1)) for home in homes]
             for root in roots if level else [*self._import_path, *self._folders]:
                 for count in range(1, len(parts) + 1):
@@ -79,6 +131,9 @@ class _Search:
         self.found.add(name)
         if stamp[2] <= _LARGEST_SCRIPT and os.path.basename(name) not in _MAKEFILES:
             modules, words = _names_in(path, tuple(stamp))
+            suffix = os.path.splitext(name)[1].lower()
+            if suffix in _SHELLS or name.lower().endswith(SOURCES):
+                self.note_text(_text(path), is_shell=suffix in _SHELLS and not modules)
             if modules:
                 self.python(modules, words, [os.path.dirname(name)])
             else:
@@ -89,6 +144,7 @@ class _Search:
         for name in [os.path.normpath(name) for name in names if stamp_of(name)][:1]:
             if name not in self.found:
                 self._follow(name)
+                self.note_text(_text(name), is_shell=True)
                 self.command(_make_words(_text(name), words), os.path.dirname(name))
 
 

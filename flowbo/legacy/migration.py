@@ -10,16 +10,16 @@ from dataclasses import replace
 
 from flowbo.errors import StorageError
 from flowbo.fingerprints.digests import is_marked
-from flowbo.pipeline.format1 import Aliases, format1_aliases
+from flowbo.legacy.format1 import Aliases, format1_aliases
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.storage.history import History
 from flowbo.storage.imported import items_of
 from flowbo.storage.journal import FORMAT_VERSION, Journal
-from flowbo.storage.keeping import Changes
 from flowbo.storage.pickling import python_version
 from flowbo.storage.records import Call
-from flowbo.storage.relabelling import relabel
+from flowbo.validity.changes import Changes
+from flowbo.validity.relabelling import relabel
 
 
 def check_migratable(journal: Journal) -> None:
@@ -36,9 +36,11 @@ def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str]
     """`calls` are those of the runs and jobs that are not current. Returns the nodes whose runs were moved, or None."""
     is_first = journal.format() == 1
     if journal.format() < FORMAT_VERSION:
+        _rename_causes(journal)
+        if journal.format() < 3:
+            _note_meanings(journal)
         journal.upgrade()
-        _note_meanings(journal)
-    old_calls = [call for call in calls if _has_old_digests(call)]
+    old_calls = [call for call in calls if not call.has_marked_digests]
     if not (is_first or old_calls) or journal.fact("python") != python_version():
         return None
     aliases = format1_aliases(snapshot)
@@ -47,13 +49,21 @@ def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str]
         arguments = {name: aliases.token(call.node, name, token) for name, token in call.arguments.items()}
         return replace(call, code=aliases.code(call.node, call.code), arguments=arguments)
 
-    relabel(journal, snapshot.outline, translate, aliases.token)
+    relabel(journal, snapshot.outline, lambda run: replace(run, call=translate(run.call)), aliases.token)
     if (stored := journal.fact("outline")) is not None:
         before = Outline.from_json(stored)
         after = replace(before, nodes={name: _translated(name, node, aliases) for name, node in before.nodes.items()})
         journal.set_fact("outline", after.to_json())
         journal.replace_request_code(before.code_digest(), after.code_digest())
     return {call.node for call in old_calls if translate(call).code != call.code}
+
+
+def _rename_causes(journal: Journal) -> None:
+    """Before format 4, files were the only causes of a change besides code."""
+    if changes := journal.fact("changes"):
+        for change in changes["met"].values():
+            change["causes"] = [f"the file {name} changed" for name in change.pop("files", ())]
+        journal.set_fact("changes", changes)
 
 
 def _note_meanings(journal: Journal) -> None:
@@ -68,11 +78,6 @@ def _note_meanings(journal: Journal) -> None:
     history = History(outline, records, {})
     means = {record.id: items_of(history, record.call) for record in history.records if record.source == "imported"}
     journal.add_to_records("items", {id: items for id, items in means.items() if items})
-
-
-def _has_old_digests(call: Call) -> bool:
-    digests = [call.code, *[token["digest"] for token in call.arguments.values() if type(token) is dict]]
-    return not all(map(is_marked, digests))
 
 
 def _translated(name: str, node: NodeOutline, aliases: Aliases) -> NodeOutline:

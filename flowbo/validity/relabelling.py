@@ -25,17 +25,22 @@ def imported_key(key: str, reading: Reading | None, count: int = 1) -> str:
 def relabel(
     journal: Journal,
     outline: Outline,
-    translate: Callable[[Call], Call],
-    translate_option: Callable[[str, str, Token], Token],
+    translate: Callable[[Record], Record],
+    translate_option: Callable[[str, str, Token], Token] | None = None,
 ) -> None:
-    """`translate` gives a call's code and arguments, and `translate_option` a parameter's value by its full name."""
+    """Rewrite some runs and jobs, and the keys of all that was built on them.
+
+    Args:
+        translate: Gives a run with its new code and arguments. A pending job comes to it as a told run with the id 0.
+        translate_option: Gives a parameter's new token from its node, its name and its old token.
+    """
     records = {record.id: record for record in journal.records()}
-    calls: dict[int, Call] = {}
+    moved: dict[int, Record] = {}
     for id, record in records.items():
-        if (call := translate(record.call)) != record.call or calls.keys() & call.parents.values():
-            calls[id] = call
-    renamed = _rekey(records, calls, {name for name, node in outline.nodes.items() if node.noisy})
-    journal.replace_calls(records[id] for id in calls)
+        if (new := translate(record)).call != record.call or moved.keys() & new.call.parents.values():
+            moved[id] = new
+    renamed = _rekey(records, moved, {name for name, node in outline.nodes.items() if node.noisy})
+    journal.rewrite_records(records[id] for id in moved)
 
     receipts = journal.receipts()
     moving = {renamed[key]: receipts.pop(key) for key in renamed if key in receipts}
@@ -45,7 +50,9 @@ def relabel(
         journal.set_receipt(key, receipts.get(key, receipt))
     for job in journal.jobs():
         if records.keys() >= set(job.call.parents.values()):
-            journal.replace_job_call(job.id, _with_key(translate(job.call), records))
+            journal.replace_job_call(job.id, with_key(translate(Record(call=job.call, source="told")).call, records))
+    if translate_option is None:
+        return
 
     def configuration(tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, Any]:
         return {
@@ -56,16 +63,16 @@ def relabel(
     journal.replace_configurations(configuration)
 
 
-def _rekey(records: dict[int, Record], calls: Mapping[int, Call], noisy: set[str]) -> dict[str, str]:
+def _rekey(records: dict[int, Record], moved: Mapping[int, Record], noisy: set[str]) -> dict[str, str]:
     """Replaces the records, parents first, and returns each output's new key by its old one."""
     successes: dict[str, list[Record]] = defaultdict(list)
     for id, record in records.items():
-        if id not in calls and record.status == "ok":
+        if id not in moved and record.status == "ok":
             successes[record.call.key].append(record)
     renamed: dict[str, str] = {}
     imported: dict[str, list[str]] = defaultdict(list)
-    for id, call in calls.items():
-        old, call = records[id], _with_key(call, records)
+    for id, new in moved.items():
+        old, call = records[id], with_key(new.call, records)
         if old.is_imported:
             reading = old.reading if old.source == "imported" else None
             repeats = imported[imported_key(call.key, reading)]
@@ -75,16 +82,17 @@ def _rekey(records: dict[int, Record], calls: Mapping[int, Call], noisy: set[str
         same = [
             other.repeat
             for other in earlier
-            if other.key == renamed.get(old.key) or (other.content == old.content and old.node not in noisy)
+            if other.key == renamed.get(old.key) or (other.content == new.content and old.node not in noisy)
         ]
         repeat = same[-1] if same else max([other.repeat + 1 for other in earlier], default=0)
-        records[id] = replace(old, call=call, repeat=repeat)
+        records[id] = replace(new, call=call, repeat=repeat)
         if old.status == "ok":
             earlier.append(records[id])
             renamed[old.key] = records[id].key
     return renamed
 
 
-def _with_key(call: Call, records: Mapping[int, Record]) -> Call:
+def with_key(call: Call, records: Mapping[int, Record]) -> Call:
+    """A call with the key that its code, its arguments and its parents among these records give it."""
     parents = {name: records[id].key if id in records else "" for name, id in call.parents.items()}
     return replace(call, key=call_key(call.node, call.code, call.arguments, parents, call.step))

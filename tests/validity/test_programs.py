@@ -79,42 +79,20 @@ def test_an_edit_behind_a_command_reruns_the_stage(case):
     assert outcome(score) == (20, True)
 
 
-def test_a_source_file_that_a_program_may_have_used_unseen_is_warned_of(caplog):
+@pytest.mark.parametrize("name", ["hidden.sh", "INCAR"])
+def test_a_file_that_a_program_may_have_used_unseen_is_checked(name, caplog):
+    command = f"sh $(echo {name[::-1]} | rev)"
+
     def score():
-        return float(subprocess.check_output("sh $(echo hidden).sh", shell=True))
+        return float(subprocess.check_output(command, shell=True))
 
-    write({"hidden.sh": "echo 1", "notes.md": ""})
+    write({name: "echo 1", "notes.md": ""})
     outcome(score)
-    write({"notes.md": "edited"})
+    write({"notes.md": "edited", "best.json": "{}"})
     assert outcome(score) == (1, False) and not caplog.text
-    write({"hidden.sh": "echo 2"})
-    outcome(score)
-    assert "hidden.sh changed since score last ran" in caplog.text and "study.discard('score')" in caplog.text
-    study_of([node(cost=1, name="score")(score)], path="study").discard("score")
-    assert outcome(score) == (2, True)
-    caplog.clear()
-    assert outcome(score) == (2, False) and not caplog.text
-
-
-def test_a_module_that_is_imported_by_a_computed_name_is_warned_of(project):
-    project.write("model_a.py", "SCORE = 1.0")
-    project.write(
-        "main.py",
-        """
-        import importlib
-        from flowbo import Study, node
-
-        @node(cost=1)
-        def score(kind="a"):
-            return importlib.import_module(f"model_{kind}").SCORE
-
-        print(Study([score], direction="minimize", path="study").evaluate({}))
-        """,
-    )
-    assert project.run() == project.run() == 1 and not project.log
-    project.edit("model_a.py", "1.0", "2.0")
-    project.run()
-    assert "model_a.py changed since score last ran" in project.log
+    write({name: "echo 2"})
+    assert outcome(score)[0] == 2
+    assert f"the file {name} changed" in caplog.text
 
 
 def test_a_file_that_is_opened_for_writing_and_only_read_is_followed():

@@ -104,10 +104,10 @@ def test_runs_from_both_sides_of_a_change_are_kept_and_reused(run, project, capl
     project.edit("main.py", "first", "second")
     study, measure = run()
     (offer,) = offers(caplog)
-    measure(1, 1), measure(3, 0)
+    measure(3, 0)
     assert study.keep(*offer) == 5
     assert [measure(a, change) for a in (1, 2) for change in (0, 1)] == [10, 25, 14, 49]
-    assert counts(study.runs) == {"prep": 4, "score": 5}
+    assert counts(study.runs) == {"prep": 3, "score": 5}
 
 
 def test_two_edits_in_a_row_and_two_nodes_can_be_kept(run, project, caplog):

@@ -11,22 +11,22 @@ from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, call_key
 from flowbo.pipeline.tokens import Token, identity
 from flowbo.storage.journal import Journal
 from flowbo.storage.records import Call
-from flowbo.storage.relabelling import relabel
 from flowbo.storage.validity import holds
+from flowbo.validity.relabelling import relabel
 
 
 @dataclass(frozen=True)
 class Change:
     """One node before and after an edit, or after several with no run between them.
 
-    `details` are those of `Snapshot.details` before it, and `files` are the node's files that have changed since.
+    `details` are those of `Snapshot.details` before it, and `causes` say what else than its code has changed since.
     """
 
     node: str
     before: NodeOutline
     after: NodeOutline
     details: Mapping[str, Any] = field(default_factory=dict)
-    files: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -65,7 +65,7 @@ class Change:
             is_ours = name in self.after.tuned and self.after.tuned[name].owner == owner
             return self._option(name, token) if is_ours else token
 
-        relabel(journal, outline, self.translate, option)
+        relabel(journal, outline, lambda run: replace(run, call=self.translate(run.call)), option)
 
     def _option(self, name: str, token: Token) -> Token:
         """An option that kept its label is the same option, edited."""
@@ -97,7 +97,7 @@ class Changes:
             earlier = [
                 item for item in self.met.values() if item.node == edit.node and _is_same(item.after, edit.before)
             ]
-            longer = [replace(item, after=edit.after, files=[*item.files, *edit.files]) for item in earlier[::-1]]
+            longer = [replace(item, after=edit.after, causes=[*item.causes, *edit.causes]) for item in earlier[::-1]]
             has_runs = any(call.node == edit.node and holds(call, edit.before) for call in calls)
             for change in [] if _is_same(edit.before, edit.after) else [edit] if has_runs else longer:
                 if any(change.translate(call) != call for call in calls):

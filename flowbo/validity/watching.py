@@ -1,0 +1,348 @@
+"""Sees what a running stage asks of its surroundings, through Python's audit events.
+
+Python has no event for looking whether a file exists, or for reading an environment variable. So while a stage runs,
+the functions that do that are wrapped to raise events of their own.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import re
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from flowbo.fingerprints.digests import checksum, is_settled, stamp_of
+from flowbo.validity import guesses
+from flowbo.validity.environment import is_exempt, note_setting, variable
+from flowbo.validity.files import is_library_file, is_within, pattern_in
+from flowbo.validity.handed import log_write
+from flowbo.validity.programs import mentions_of
+from flowbo.validity.questions import ABOUT_PATHS, Evidence, Kind, Question
+
+_READERS_OF_CODE = ("importlib._bootstrap", "_frozen_importlib", "zipimport", "linecache", "inspect")
+_LOOKING_UP_VARIABLES = ("os", "collections.abc", "_collections_abc", "posixpath", "ntpath", __name__)
+_WRAPPED: tuple[tuple[Any, str, str], ...] = (
+    (os, "stat", "flowbo.look"),
+    (os, "access", "flowbo.look"),
+    (os._Environ, "__getitem__", "flowbo.variable"),
+    (os._Environ, "__iter__", "flowbo.variables"),
+)
+# A watch belongs to a thread and not to a context, since an asyncio task may close one and open the next.
+_active: list[_Watch] = []
+_busy: set[int] = set()
+_unwrapping = ExitStack()
+
+
+@contextmanager
+def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidence]:
+    """Watch the code that runs inside, and fill in the evidence that it yields.
+
+    Args:
+        payload: Where the task's output goes. The study's own files do not count.
+        earlier: For a stage that goes on from a checkpoint, its evidence so far. It may still have those files open.
+    """
+    _install()
+    watch = _Watch(payload)
+    for name in earlier.writable if earlier else ():
+        with unwatched(), suppress(OSError):
+            watch.opens(name, None, os.O_RDWR)
+    for owner, name, event in _WRAPPED if not _active else ():
+        _unwrapping.enter_context(_raising(owner, name, event))
+    _active.append(watch)
+    try:
+        yield watch.evidence
+    finally:
+        _active.remove(watch)
+        if not _active:
+            _unwrapping.close()
+        with unwatched():
+            watch.finish()
+
+
+@contextmanager
+def unwatched() -> Iterator[Evidence]:
+    """What flowbo does inside is not the stage's. It yields the running stage's evidence, for what it sees itself."""
+    thread = threading.get_ident()
+    _busy.add(thread)
+    try:
+        yield next((watch.evidence for watch in _active[::-1] if watch.thread == thread), None) or Evidence()
+    finally:
+        _busy.discard(thread)
+
+
+def working_folder() -> str | None:
+    """None if it has been deleted."""
+    with suppress(OSError):
+        return os.getcwd()
+    return None
+
+
+class _Watch:
+    """One task's watch. The methods that `_HANDLERS` lists take the arguments of an event."""
+
+    def __init__(self, payload: Path) -> None:
+        self.evidence, self.thread, self._process = Evidence(), threading.get_ident(), os.getpid()
+        self._payload, self._study, self._home = payload, os.path.join(payload.parent.parent, ""), working_folder()
+        self._modules = set(sys.modules)
+        self._opened: dict[str, tuple[str, object, str | None]] = {}
+        self._absent: set[str] = set()
+        self._appended: set[str] = set()
+        self._made: list[str] = []
+        self._copied_variables: set[str] = set()
+
+    def opens(self, given: object, _: object, flags: int) -> None:
+        if flags & (os.O_WRONLY | os.O_TRUNC):
+            self.writes(given)
+            return
+        if (name := self._name(given)) is None or name in self._opened or name in self.evidence.written:
+            return
+        path, is_writable = os.path.abspath(name), bool(flags & os.O_RDWR)
+        if (stamp := stamp_of(path)) is None:
+            self.writes(given) if flags & os.O_CREAT else self.looks(given)
+        elif not _is_reading_code():
+            # A write within one tick of the last leaves the stamp as it is, unless it changes the size.
+            self._opened[name] = path, stamp, checksum(Path(path)) if is_writable and not is_settled(stamp) else None
+            self._note("opened", name)
+            self._ask("file", name, is_firm=not flags & os.O_APPEND)
+            if is_writable:
+                log_write(self._payload, path)
+                self.evidence.writable.add(name)
+            if flags & os.O_APPEND:
+                self._appended.add(name)
+
+    def writes(self, given: object, *_: object) -> None:
+        if (name := self._name(given)) is None or name in self.evidence.written or _is_reading_code():
+            return
+        log_write(self._payload, os.path.abspath(name))
+        self._note("written", name)
+        if name not in self._opened and name not in self._absent:
+            self.evidence.asked.pop(Question("file", name), None)
+
+    def renames(self, source: object, target: object, *_: object) -> None:
+        self.writes(source)
+        self.writes(target)
+
+    def makes_folder(self, given: object, *_: object) -> None:
+        if (name := self._name(given)) is not None:
+            if not os.path.exists(name):
+                self._made.append(os.path.abspath(name))
+            self._absent.discard(name)
+            self.writes(given)
+
+    def connects(self, database: Any) -> None:
+        self.opens(re.sub(r"^file:|\?.*", "", os.fsdecode(database)), None, os.O_RDWR)
+
+    def looks(self, given: object, *_: object) -> None:
+        name = self._name(given)
+        if name is None or Question("file", name) in self.evidence.asked or name in self.evidence.written:
+            return
+        if not _is_reading_code() and not is_within(self._home or "", os.path.abspath(name)):
+            if is_absent := not os.path.exists(name):
+                self._absent.add(name)
+            self._ask("file", name, is_firm=is_absent and _is_users_call())
+
+    def lists(self, given: object) -> None:
+        if (name := self._name(given or os.curdir)) is not None and not _is_reading_code() and not _is_matching():
+            self._ask("listing", pattern_in(name, "*"), is_firm=False)
+
+    def matches(self, pattern: Any, is_recursive: bool, folder: Any = None, *_: object) -> None:
+        pattern = os.fsdecode(pattern) if is_recursive else os.fsdecode(pattern).replace("**", "*")
+        if (name := self._name(pattern_in(os.fsdecode(folder or ""), pattern))) is not None:
+            self._ask("listing", name, is_firm=not name.endswith("*"))
+
+    def matches_in(self, folder: Path, pattern: str) -> None:
+        self.matches(pattern, True, folder)
+
+    def matches_below(self, folder: Path, pattern: str) -> None:
+        self.matches(os.path.join("**", pattern), True, folder)
+
+    def starts(self, _: object, command: Any, folder: Any = None, environment: Any = None) -> None:
+        words = list(map(os.fsdecode, [command] if isinstance(command, str | bytes | os.PathLike) else command))
+        folder = os.fsdecode(folder or "")
+        mentions = mentions_of(words, folder, (environment or os.environ).get("PYTHONPATH", ""))
+        # Libraries start programs of their own, such as uname.
+        if not mentions.files and not _is_users_call():
+            return
+        for name in {self._name(file) for file in mentions.files} - self.evidence.written - {None}:
+            self._ask("file", str(name), is_firm=True)
+        homes = {folder or os.curdir, *[os.path.dirname(file) for file in mentions.files if file.endswith(".py")]}
+        found = {Question("nearby", pattern_in(home, "**")): False for home in homes}
+        for (kind, subject), is_firm in (found | guesses.of_program(mentions, folder, sees_reads=False)).items():
+            if kind not in ABOUT_PATHS or (subject := self._name(subject) or ""):
+                self._ask(kind, subject, is_firm=is_firm)
+
+    def starts_shell(self, command: object) -> None:
+        self.starts(None, command)
+
+    def reads_variable(self, environment: object, name: object) -> None:
+        if name in self._copied_variables:
+            self._copied_variables.remove(str(name))
+        elif isinstance(name, str) and Question("variable", name) not in self.evidence.asked:
+            caller = next(frame for frame in _callers() if _module_of(frame) not in _LOOKING_UP_VARIABLES)
+            if not is_library_file(os.path.abspath(caller.f_code.co_filename)) and not is_exempt(name):
+                self._ask("variable", name, is_firm=not caller.f_code.co_filename.startswith("<frozen"))
+
+    def lists_variables(self, environment: Any) -> None:
+        """A copy of the environment reads every variable, which says nothing about those that the stage needs."""
+        self._copied_variables = set(environment)
+
+    def sets_variable(self, name: Any, value: Any = None) -> None:
+        note_setting(os.fsdecode(name), value if value is None else os.fsdecode(value))
+
+    def finish(self) -> None:
+        evidence = self.evidence
+        self._hear_forks()
+        for name, (path, stamp, content) in self._opened.items():
+            is_changed = stamp_of(path) != stamp or (content is not None and checksum(Path(path)) != content)
+            if is_changed and name not in evidence.written:
+                (evidence.written if name in evidence.writable else evidence.altered).add(name)
+        evidence.writable -= evidence.written
+        for kind, subject in list(evidence.asked):
+            if kind in ABOUT_PATHS and (self._is_scratch(subject) or (kind != "file" and subject in evidence.written)):
+                del evidence.asked[Question(kind, subject)]
+            elif kind == "variable":
+                evidence.answers[Question(kind, subject)] = variable(subject)
+        evidence.written = set(filter(os.path.lexists, evidence.written))
+        if imported := sys.modules.keys() - self._modules:
+            evidence.ask(guesses.of_modules(imported))
+
+    def _is_scratch(self, name: str) -> bool:
+        """Whether the run only added to a file, or made it and left nothing that a later run could take for input."""
+        if name in self.evidence.written and (name in self._appended or not os.path.lexists(name)):
+            return True
+        is_in_new_folder = any(is_within(os.path.abspath(name), folder) for folder in self._made)
+        if is_in_new_folder and stamp_of(name):
+            self.evidence.written.add(name)
+        return is_in_new_folder and not (name in self._absent and stamp_of(name))
+
+    def _ask(self, kind: Kind, subject: str, *, is_firm: bool) -> None:
+        if self.evidence.asked.get(Question(kind, subject)) not in (True, is_firm):
+            self._note("asked", [kind, subject, is_firm])
+
+    def _note(self, part: str, item: Any) -> None:
+        """Add to one part of the evidence. A forked process, such as a DataLoader's worker, also tells its parent."""
+        if part == "asked":
+            self.evidence.ask({Question(*item[:2]): item[2]})
+        else:
+            getattr(self.evidence, part).add(item)
+        if os.getpid() != self._process:
+            with self._payload.with_suffix(".forks").open("a") as log:
+                log.write(json.dumps([part, item]) + "\n")
+
+    def _hear_forks(self) -> None:
+        log = self._payload.with_suffix(".forks")
+        with suppress(OSError, ValueError):
+            for line in log.read_text().split("\n")[:-1]:  # The last is empty, or is still being written.
+                self._note(*json.loads(line))
+            log.unlink()
+
+    def _name(self, given: object) -> str | None:
+        """The name under which a file is noted, or None if it does not count."""
+        if not isinstance(given, str | bytes | os.PathLike):
+            return None
+        path = os.path.abspath(name := os.fsdecode(given))
+        if (path + os.sep).startswith(self._study) or is_library_file(path):
+            return None
+        return os.path.normpath(name) if working_folder() == self._home else path
+
+
+_HANDLERS: dict[str, Callable[..., None]] = {
+    "open": _Watch.opens,
+    "ctypes.dlopen": _Watch.looks,
+    "os.remove": _Watch.writes,
+    "os.rename": _Watch.renames,
+    "os.mkdir": _Watch.makes_folder,
+    "sqlite3.connect": _Watch.connects,
+    "os.listdir": _Watch.lists,
+    "os.scandir": _Watch.lists,
+    "glob.glob/2": _Watch.matches,
+    "pathlib.Path.glob": _Watch.matches_in,
+    "pathlib.Path.rglob": _Watch.matches_below,
+    "subprocess.Popen": _Watch.starts,
+    "os.system": _Watch.starts_shell,
+    "os.putenv": _Watch.sets_variable,
+    "os.unsetenv": _Watch.sets_variable,
+    "flowbo.look": _Watch.looks,
+    "flowbo.variable": _Watch.reads_variable,
+    "flowbo.variables": _Watch.lists_variables,
+}
+
+
+@functools.cache
+def _install() -> None:
+    sys.addaudithook(_on_event)
+
+
+def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if not _active or event not in _HANDLERS or (thread := threading.get_ident()) in _busy:
+        return
+    own = [watch for watch in _active if watch.thread == thread][-1:]
+    # What a thread that a stage starts does counts for whichever stages are running.
+    others = list(_active) if threading.current_thread() is not threading.main_thread() else []
+    _busy.add(thread)
+    try:
+        for watch in own or others:
+            with suppress(Exception):  # An error here would be raised in the stage's own call.
+                _HANDLERS[event](watch, *arguments)
+    finally:
+        _busy.discard(thread)
+
+
+@contextmanager
+def _raising(owner: Any, name: str, event: str) -> Iterator[None]:
+    """For a while, make a function raise an event whenever it is called."""
+    original = getattr(owner, name)
+
+    @functools.wraps(original)
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        if keywords.get("dir_fd") is None:
+            _on_event(event, arguments)
+        return original(*arguments, **keywords)
+
+    # The standard library looks a function up in these sets to learn what it can do.
+    abilities = (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks, os.supports_effective_ids)
+    with ExitStack() as stack:
+        for functions in (functions for functions in abilities if original in functions):
+            functions.add(wrapper)
+            stack.callback(functions.discard, wrapper)
+        setattr(owner, name, wrapper)
+        stack.callback(setattr, owner, name, original)
+        yield
+
+
+def _callers() -> Iterator[FrameType]:
+    """The frames inside the running stage, innermost first."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and _module_of(frame) != "flowbo.runners.execution":
+        yield frame
+        frame = frame.f_back
+
+
+def _module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def _is_reading_code() -> bool:
+    """Whether an import or a traceback is under way inside the stage."""
+    return any(_module_of(frame).startswith(_READERS_OF_CODE) for frame in _callers())
+
+
+def _is_matching() -> bool:
+    """Whether a folder is being listed to match a pattern, which was noted already."""
+    caller = next(frame for frame in _callers() if _module_of(frame) != __name__)
+    return _module_of(caller).startswith(("glob", "pathlib")) and caller.f_code.co_name != "iterdir"
+
+
+def _is_users_call() -> bool:
+    """Whether the nearest caller outside flowbo and the standard library is the user's code."""
+    for frame in _callers():
+        if _module_of(frame).partition(".")[0] not in ("flowbo", *sys.stdlib_module_names):
+            return not is_library_file(os.path.abspath(frame.f_code.co_filename))
+    return False
