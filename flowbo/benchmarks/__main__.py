@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from flowbo.benchmarks import intervals, scaling, speed, tables
+from flowbo.benchmarks import intervals, releases, scaling, speed, tables
 from flowbo.benchmarks.harness import ignore_edits, run_all
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS, Data
@@ -69,7 +69,13 @@ def main() -> int:
         "--budget", type=_positive, default=500, help="for --workers, in seconds of sleep (default: 500)"
     )
     parser.add_argument("--dask", action="store_true", help="for --workers, use a local Dask cluster")
+    parser.add_argument(
+        "--against", type=Path, metavar="CHECKOUT", help="time the following of files against another checkout instead"
+    )
     options = parser.parse_args()
+    if options.against:
+        print(*releases.against(options.against, options.seeds), sep="\n")
+        return 0
     if options.workers:
         print(scaling.speed_up(options.workers, options.budget, 0, on_dask=options.dask))
         return 0
