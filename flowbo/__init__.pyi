@@ -1,0 +1,26 @@
+# Type checkers read this file, and so does lazy_loader, which takes only relative imports.
+from .commands.declaration import command
+from .errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
+from .fingerprints.traversal import Versioned
+from .pipeline.configs import Config
+from .pipeline.mixtures import Mixture
+from .pipeline.nodes import node
+from .pipeline.parameters import Choice, Each, Fidelity, Float, Int
+from .pipeline.returns import Output
+from .predictions import Prediction
+from .recommend import Recommendation
+from .report.decisions import Decision
+from .runners.checkpoints import Paused, checkpoint, resume, total_steps
+from .runners.execution import run_folder, worker_index
+from .search.settings import PKGFN
+from .storage.jobs import Job
+from .storage.records import Run
+from .study import Study
+from .views import Best, SavedStudy, load
+
+__all__ = [
+    "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
+    "Int", "Job", "Mixture", "Output", "Paused", "PipelineError", "Prediction", "Recommendation", "Run", "SavedStudy",
+    "StageError", "StorageError", "Study", "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume",
+    "run_folder", "total_steps", "worker_index",
+]  # fmt: skip
