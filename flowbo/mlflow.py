@@ -16,13 +16,12 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from flowbo import FlowboError, Run, Study, UsageError
+from flowbo.errors import needing
 
-try:
+with needing("mlflow"):
     import mlflow
     from mlflow.entities import Metric, Param, RunTag
     from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES, MLFLOW_HTTP_REQUEST_TIMEOUT
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("flowbo.mlflow needs MLflow. Install the extra flowbo[mlflow].", name="mlflow") from error
 
 __all__ = ["MlflowCallback"]
 

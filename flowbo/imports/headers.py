@@ -6,11 +6,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from flowbo.errors import UsageError
+from flowbo.errors import UsageError, suggestion
 from flowbo.imports.cells import tidy
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
 
 CONSTRAINTS = "system_attrs_constraints"

@@ -1,15 +1,5 @@
-"""Names the extra that a missing library comes with."""
+"""The former home of a function of `flowbo.errors`."""
 
-from __future__ import annotations
+from flowbo.errors import needing
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-
-@contextmanager
-def needing(extra: str) -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        message = f"flowbo.integrations.{extra} needs {error.name}. Install the extra flowbo[{extra}]."
-        raise ModuleNotFoundError(message, name=error.name) from None
+__all__ = ["needing"]

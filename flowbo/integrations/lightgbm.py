@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from flowbo.integrations.extras import needing
+from flowbo.errors import needing
 from flowbo.integrations.stepping import Stepper
 from flowbo.pipeline.returns import Output
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from flowbo.integrations.extras import needing
+from flowbo.errors import needing
 from flowbo.integrations.generators import generator_states, set_generator_states
 from flowbo.integrations.stepping import Stepper, callers_variables, wrap_method
 from flowbo.runners.checkpoints import Misuse

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from flowbo.pipeline.problems import suggestion
+from flowbo.errors import suggestion
 from flowbo.runners.checkpoints import Misuse, checkpoint, is_stage_running, resume, total_steps
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from flowbo.integrations.extras import needing
+from flowbo.errors import needing
 from flowbo.integrations.stepping import Stepper, callers_variables, wrap_method
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import run_folder

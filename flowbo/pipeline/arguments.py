@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 
-from flowbo.errors import PipelineError
+from flowbo.errors import PipelineError, suggestion
 from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
 from flowbo.pipeline.branches import Unset, branch, keys_of
@@ -13,7 +13,6 @@ from flowbo.pipeline.configs import Config
 from flowbo.pipeline.declarations import Declared, declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.programs import Program
 
 

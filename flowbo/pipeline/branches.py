@@ -9,9 +9,8 @@ from contextlib import nullcontext, suppress
 from copy import deepcopy
 from typing import Any, TypeAlias
 
-from flowbo.errors import PipelineError
+from flowbo.errors import PipelineError, suggestion
 from flowbo.fingerprints.interpolations import is_omegaconf
-from flowbo.pipeline.problems import suggestion
 
 KeyPath: TypeAlias = tuple[str, ...]
 

@@ -8,10 +8,9 @@ from numbers import Integral
 
 import numpy as np
 
-from flowbo.errors import UsageError
+from flowbo.errors import UsageError, suggestion
 from flowbo.pipeline.graph import Column, Configuration, Point
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.space import Axis, Space, StepAxis
 from flowbo.pipeline.steps import STEP

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from flowbo.errors import suggestion
 from flowbo.pipeline.parameters import Float
-from flowbo.pipeline.problems import suggestion
 
 _MOST_PARTS = 50
 _EXACT = 1e-12

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from flowbo.errors import UsageError
+from flowbo.errors import UsageError, suggestion
 from flowbo.pipeline.goals import SIGNS, Goal
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.nodes import declaration_of
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.returns import as_real
 
 MAX_OBJECTIVES, MAX_BOUNDS = 4, 16

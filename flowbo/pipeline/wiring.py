@@ -12,7 +12,7 @@ from typing import Any
 
 import networkx as nx
 
-from flowbo.errors import FlowboWarning, PipelineError, UsageError
+from flowbo.errors import FlowboWarning, PipelineError, UsageError, refuse
 from flowbo.pipeline.arguments import Resolver
 from flowbo.pipeline.bindings import Inputs
 from flowbo.pipeline.config_wiring import ConfigWiring
@@ -22,7 +22,6 @@ from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.nodes import Declaration, declaration_of
 from flowbo.pipeline.parameters import Each
-from flowbo.pipeline.problems import refuse
 from flowbo.pipeline.result_names import read_goals
 from flowbo.pipeline.steps import Steps
 

@@ -1,10 +1,8 @@
 """A drop-in for scikit-learn's searches. It needs the extra `flowbo[sklearn]`."""
 
-from importlib.util import find_spec
+from flowbo.errors import needing
 
-if find_spec("sklearn") is None:
-    raise ModuleNotFoundError("flowbo.sklearn needs scikit-learn. Install the extra flowbo[sklearn].", name="sklearn")
-
-from flowbo.sklearn.search import FlowSearchCV
+with needing("sklearn"):
+    from flowbo.sklearn.search import FlowSearchCV
 
 __all__ = ["FlowSearchCV"]
