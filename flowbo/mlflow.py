@@ -9,9 +9,9 @@ import os
 import re
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import count, islice
+from itertools import count
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -38,13 +38,35 @@ _T = TypeVar("_T")
 
 
 class MlflowCallback:
-    """For `optimize(callbacks=[...])`. Each run becomes a child of one MLflow run for the study.
+    """A callback for `Study.optimize` that logs each run as a child of one MLflow run for the whole study.
 
-    Runs that MLflow lacks, because they came earlier or it could not be reached, are logged with a later one.
+    A run's cost and time are the metrics `flowbo.cost` and `flowbo.seconds`. If MLflow cannot be reached, the study
+    goes on, and the runs that MLflow lacks are logged with a later one or when Python exits.
 
     Args:
-        experiment: Its name. It is made if it is absent. By default it is `MLFLOW_EXPERIMENT_NAME`, or "flowbo".
-        tracking_uri: By default MLflow's own.
+        experiment: The name of the MLflow experiment, which is made if it is absent. By default it is the variable
+            `MLFLOW_EXPERIMENT_NAME`, or "flowbo".
+        tracking_uri: Where MLflow keeps its runs. By default it is MLflow's own setting.
+
+    Raises:
+        UsageError: The experiment is not a name, or names one that was deleted.
+        mlflow.exceptions.MlflowException: MLflow refuses the address or the credentials.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> import mlflow
+        >>> from flowbo import Study, node
+        >>> from flowbo.mlflow import MlflowCallback
+        >>> @node(cost=2, params={"x": (0, 1)})
+        ... def score(x):
+        ...     return x
+        >>> with TemporaryDirectory() as folder:
+        ...     uri = f"sqlite:///{folder}/mlflow.db"
+        ...     callback = MlflowCallback("tuning", uri)
+        ...     best = Study([score], direction="maximize").optimize(max_runs=1, callbacks=[callback], progress=False)
+        ...     runs = mlflow.MlflowClient(uri).search_runs(["1"], "tags.flowbo.node = 'score'")
+        >>> runs[0].data.metrics["flowbo.cost"]
+        2.0
     """
 
     def __init__(self, experiment: str | None = None, tracking_uri: str | os.PathLike[str] | None = None) -> None:
@@ -69,6 +91,7 @@ class MlflowCallback:
             self._note_outage(error)
 
     def __call__(self, study: Study, run: Run) -> None:
+        """Log a run that has just ended, unless MLflow is being left alone after an outage."""
         atexit.unregister(self._send)
         if time.monotonic() >= self._rests_until:
             self._send(study, run)
@@ -76,6 +99,7 @@ class MlflowCallback:
             atexit.register(self._send, study, run)
 
     def _send(self, study: Study, run: Run) -> None:
+        """Log a run, any others that MLflow lacks, and the study's spend and best. It never raises."""
         self._answered = time.monotonic()
         try:
             with _impatience(self._uri, self._timeout):
@@ -94,6 +118,7 @@ class MlflowCallback:
             self._note_outage(error)
 
     def _note_outage(self, error: Exception) -> None:
+        """Warn once for each outage, and decide how long to rest and how long to wait for the next answer."""
         if not self._is_down:
             logger.warning("MLflow could not log. The study goes on, and its runs follow when it can: %s", error)
         self._is_down, self._experiment, self._study = True, "", None
@@ -112,7 +137,10 @@ class MlflowCallback:
         self._experiment = found.experiment_id if found else self._client.create_experiment(self._name)
 
     def _attach(self, study: Study) -> list[Run]:
-        """Find or make the parent. Its id is kept in the study's folder, so that it moves with the study."""
+        """Find or make the study's parent run, note which runs MLflow has already, and return all runs of the study.
+
+        The parent's id is kept in the study's folder, so that it moves with the study.
+        """
         file, parents = study.path / _PARENTS, []
         with suppress(OSError, ValueError):
             parents = json.loads(file.read_text())
@@ -138,6 +166,7 @@ class MlflowCallback:
                 return study.runs
 
     def _is_ours(self, parent: str) -> bool:
+        """Return whether an MLflow run still exists in this callback's experiment."""
         try:
             info = self._client.get_run(parent).info
         except mlflow.exceptions.MlflowException as error:
@@ -147,7 +176,7 @@ class MlflowCallback:
         return bool(info.experiment_id == self._experiment and info.lifecycle_stage == "active")
 
     def _try_to_log(self, study: Study, run: Run) -> None:
-        """A run that MLflow refuses, while it takes other things, holds up no other."""
+        """Log one run. If MLflow refuses it while it takes other things, note it for another try and go on."""
         self._refused.pop(run.id, None)
         try:
             self._log(run)
@@ -163,11 +192,10 @@ class MlflowCallback:
     def _log(self, run: Run) -> None:
         now = _now()
         tags = {"mlflow.parentRunId": self._parent, _RUN_TAG: str(run.id), "flowbo.node": run.node}
-        tags |= {"flowbo.error": _storable(run.error[-4 * _LONGEST_VALUE :])} if run.error else {}
+        if run.error:
+            tags["flowbo.error"] = _storable(run.error[-4 * _LONGEST_VALUE :])
         value = "flowbo.value" if "value" in self._users_names else "value"
-        own = {"cost": run.cost, "seconds": run.seconds}
-        numbers = _results(run) + [(f"flowbo.{name}", number) for name, number in own.items()]
-        numbers += [(name, number) for name, number in own.items() if name not in self._users_names]
+        numbers = [*_results(run), ("flowbo.cost", run.cost), ("flowbo.seconds", run.seconds)]
         if isinstance(run.value, tuple):
             numbers += [(f"value.{index}", number) for index, number in enumerate(run.value)]
         elif not isinstance(run.value, Mapping | None):
@@ -181,7 +209,7 @@ class MlflowCallback:
         began, name = now - int(1000 * run.seconds), f"{run.node} {run.id}"
         child = self._client.create_run(self._experiment, began, tags, name).info.run_id
         try:
-            self._log_batches(child, metrics, [Param(*item) for item in _keyed(_texts(run.params))], [])
+            self._client.log_batch(child, metrics, [Param(*item) for item in _keyed(_texts(run.params))])
             self._client.set_terminated(child, "FINISHED" if run.status == "ok" else "FAILED")
         except Exception:
             with suppress(Exception):
@@ -190,6 +218,7 @@ class MlflowCallback:
         self._logged.add(run.id)
 
     def _log_standing(self, study: Study) -> None:
+        """Log the study's spend and its best result on the parent run."""
         numbers, texts = [("spent", study.spent)], []
         with suppress(FlowboError):
             best = study.best
@@ -198,22 +227,17 @@ class MlflowCallback:
         self._log_metrics_of_study(numbers, [RunTag(*item) for item in _keyed(texts)])
         self._client.set_terminated(self._parent)
 
-    def _log_metrics_of_study(self, numbers: list[tuple[str, float]], tags: Iterable[Any] = ()) -> None:
+    def _log_metrics_of_study(self, numbers: list[tuple[str, float]], tags: Sequence[RunTag] = ()) -> None:
         metrics = [Metric(key, number, _now(), len(self._logged)) for key, number in _keyed(numbers)]
-        self._log_batches(self._parent, metrics, [], list(tags))
-
-    def _log_batches(self, run: str, metrics: list[Any], params: list[Any], tags: list[Any]) -> None:
-        """Within the most that a tracking server takes in one request."""
-        sources = [(iter(metrics), 800), (iter(params), 100), (iter(tags), 100)]
-        while any(batch := [list(islice(source, size)) for source, size in sources]):
-            self._client.log_batch(run, metrics=batch[0], params=batch[1], tags=batch[2])
+        self._client.log_batch(self._parent, metrics, tags=tags)
 
 
 @contextmanager
 def _impatience(uri: str, timeout: int) -> Iterator[None]:
-    """MLflow retries for minutes, and no client has a setting for that.
+    """Make MLflow give up on a request after one try of `timeout` seconds, where it would retry for minutes.
 
-    Its defaults are changed and not the environment, which a worker could inherit. So a user's own setting wins.
+    No client has a setting for that. MLflow's defaults are changed and not the environment, which a worker could
+    inherit. So a user's own setting wins.
     """
     settings: list[tuple[Any, str, int]] = [
         (MLFLOW_HTTP_REQUEST_MAX_RETRIES, "default", 0),
@@ -231,7 +255,7 @@ def _impatience(uri: str, timeout: int) -> Iterator[None]:
 
 
 def _is_outage(uri: str, error: Exception) -> bool:
-    """Whether waiting may mend an error, as it does not mend a wrong address, password or package."""
+    """Return whether waiting may mend an error, as it does not mend a wrong address, password or package."""
     is_local = uri.startswith(("file:", "sqlite")) or not ("://" in uri or uri == "databricks")
     if isinstance(error, FlowboError | ImportError) or is_local:
         return False
@@ -244,12 +268,13 @@ def _now() -> int:
 
 
 def _results(run: Run) -> list[tuple[str, float]]:
-    """The numbers that the user has named."""
+    """Return the numbers of a run that the user has named: its metrics, and the entries of a dict that it returned."""
     entries = run.value.items() if isinstance(run.value, Mapping) else ()
     return list(dict.fromkeys([*run.metrics.items(), *entries]))
 
 
 def _texts(configuration: Mapping[str, Mapping[str, object]]) -> list[tuple[str, str]]:
+    """Return the full name of each parameter of a configuration, with its value as text that MLflow can store."""
     return [
         (f"{node}.{name}", _storable(str(getattr(value, "__name__", value))[:_LONGEST_VALUE]))
         for node, values in configuration.items()
@@ -258,12 +283,12 @@ def _texts(configuration: Mapping[str, Mapping[str, object]]) -> list[tuple[str,
 
 
 def _storable(text: str) -> str:
-    """Databases refuse a NUL, and what is no Unicode, as some file names are not."""
+    """Replace what databases refuse in a text: a NUL, and bytes that are no Unicode, as in some file names."""
     return text.encode(errors="replace").decode().replace("\0", "?")
 
 
 def _keyed(entries: list[tuple[str, _T]]) -> list[tuple[str, _T]]:
-    """Each entry under a key of its own. A name that MLflow takes as it is has the first claim."""
+    """Give each named entry a key of its own that MLflow takes. A name that is a valid key has the first claim."""
     found: dict[str, _T] = {}
     for name, entry in sorted(entries, key=lambda item: _key(item[0]) != item[0]):
         keys = (_key(name) if turn == 1 else f"{_key(name)[: _LONGEST_KEY - 6]}_{turn}" for turn in count(1))
@@ -272,6 +297,6 @@ def _keyed(entries: list[tuple[str, _T]]) -> list[tuple[str, _T]]:
 
 
 def _key(name: str) -> str:
-    """MLflow takes only names that could be a file's relative path."""
+    """Turn a name into one that MLflow takes, which must be possible as a file's relative path."""
     name = re.sub(r"[^\w\-. /]" if os.name == "nt" else r"[^\w\-. /:]", "_", name)[:_LONGEST_KEY]
     return re.sub(r"^/|/(?=/|$)|^\.(?=\.)|(?<![^/])\.(?=\.?(/|$))", "_", name) or "_"

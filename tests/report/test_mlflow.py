@@ -106,7 +106,7 @@ def test_every_run_is_logged_once_under_one_parent_also_after_a_resume_and_an_ou
         child = children[run.id]
         assert child.data.tags["mlflow.parentRunId"] == parent.info.run_id
         assert child.info.status == {"ok": "FINISHED", "failed": "FAILED"}[run.status]
-        assert (child.data.metrics["cost"], child.data.metrics.get("value")) == (run.cost, run.value)
+        assert (child.data.metrics["flowbo.cost"], child.data.metrics.get("value")) == (run.cost, run.value)
         assert child.data.params["pre_p_.kind"] == run.params["pre(p)"]["kind"]
         assert {item.step: item.value for item in client.get_metric_history(child.info.run_id, "value")} == run.curve
     assert children[1].data.metrics["size _MB_"] == 3
