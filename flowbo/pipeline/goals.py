@@ -17,9 +17,15 @@ SIGNS = {"maximize": 1, "minimize": -1}
 
 @dataclass(frozen=True)
 class Goal:
-    """A result name: a node's number, or the metric or dict entry `key` of it.
+    """A number that a study optimises, bounds, or both.
 
-    `sign` is what to multiply an objective by so that more is better, and 0 for a result that is only bounded.
+    Attributes:
+        name: The result name that the user gave, such as "score" or "score.latency".
+        node: The node that gives the number.
+        key: The metric or dict entry that holds it, or None if it is the node's output itself.
+        sign: What to multiply an objective by so that more is better, or 0 for a result that is only bounded.
+        low: The least that it may be, or None.
+        high: The most that it may be, or None.
     """
 
     name: str
@@ -38,29 +44,34 @@ class Goal:
         return "maximize" if self.sign > 0 else "minimize"
 
     def read(self, reading: Reading) -> float | None:
+        """Return this goal's number among those of a run of its node, or None if the run lacks it."""
         if self.key is None:
             return reading.numbers if isinstance(reading.numbers, float) else None
         return reading.metrics.get(self.key, reading.named.get(self.key))
 
     def excess(self, value: float | None) -> float:
-        """How far a value lies outside the bounds. One that was never measured is not known to be within them."""
+        """Return how far a value lies outside the bounds. One that was never measured counts as infinitely far."""
         if value is None:
             return math.inf
-        return max(0 if self.low is None else self.low - value, 0 if self.high is None else value - self.high, 0)
+        below = 0 if self.low is None else self.low - value
+        above = 0 if self.high is None else value - self.high
+        return max(below, above, 0)
 
 
 def is_feasible(goals: tuple[Goal, ...], values: Mapping[str, float]) -> bool:
+    """Return whether values by result name break no bound. A result that they lack breaks none."""
     return not any(goal.excess(values[goal.name]) for goal in goals if goal.is_bounded and goal.name in values)
 
 
 def merits(goals: tuple[Goal, ...], values: Mapping[str, float]) -> tuple[float, ...]:
-    """The objectives among the values, signed so that more is better."""
+    """Return the objectives among values by result name, signed so that more is better."""
     return tuple(goal.sign * values[goal.name] for goal in goals if goal.sign and goal.name in values)
 
 
 def non_dominated(points: list[tuple[float, ...]]) -> list[int]:
-    """The positions of the points that no other beats or equals in every coordinate while differing, best first."""
-    order, front = sorted(range(len(points)), key=points.__getitem__, reverse=True), list[int]()
+    """Return the positions of the points on the Pareto front, best first. More is better, and equal points all stay."""
+    order = sorted(range(len(points)), key=points.__getitem__, reverse=True)
+    front: list[int] = []
     kept = np.empty((len(points), len(points[0]) if points else 0))
     for index in order:
         point = points[index]

@@ -19,25 +19,29 @@ MAX_OBJECTIVES, MAX_BOUNDS = 4, 16
 def read_goals(
     nodes: Mapping[str, Node], objective: object, direction: object, constraints: object, problems: list[str]
 ) -> tuple[Goal, ...]:
-    """The objectives in their order, then the results that are only bounded. Wrong names are added to `problems`."""
-    bounds = {_name(name): _bound(name, ends) for name, ends in _checked_constraints(constraints).items()}
+    """Return a study's objectives in their order, and then the results that are only bounded.
+
+    A name that stands for no result is added to `problems`.
+
+    Raises:
+        UsageError: `direction` or `constraints` has the wrong form.
+    """
+    bounds = _bounds(constraints)
     signs = _signs(direction, objective)
     bounded = {name: _resolve(nodes, name, "bound", problems) for name in bounds if name not in signs}
     if None in signs:
-        signs = {_only_end(nodes, {goal.node for goal in bounded.values() if goal}, problems): signs[None]}
-    objectives = {name: _resolve(nodes, name, "objective", problems) for name in signs if name is not None}
-    goals = [
-        replace(goal, sign=signs.get(name, 0), **bounds.get(name, {}))
-        for name, goal in (objectives | {name: goal for name, goal in bounded.items() if name not in signs}).items()
-        if goal is not None
-    ]
+        end = _only_end(nodes, {goal.node for goal in bounded.values() if goal}, problems)
+        signs = {end: signs[None]}
+    found = {name: _resolve(nodes, name, "objective", problems) for name in signs if name is not None}
+    found |= {name: goal for name, goal in bounded.items() if name not in signs}
+    goals = [replace(goal, sign=signs.get(name, 0), **bounds.get(name, {})) for name, goal in found.items() if goal]
     if len({(goal.node, goal.key) for goal in goals}) < len(goals):
         problems.append("Two of the objectives and bounds name the same result. Use one name for it.")
     return tuple(goals)
 
 
 def _signs(direction: Any, objective: object) -> dict[str | None, int]:
-    """By result name, which is None where the graph is to say."""
+    """Return the sign of each objective by its result name. That name is None if the user gave none."""
     if not isinstance(direction, Mapping):
         direction = {None if objective is None else _name(objective): direction}
     elif objective is not None:
@@ -57,21 +61,24 @@ def _signs(direction: Any, objective: object) -> dict[str | None, int]:
     return {name: SIGNS[way] for name, way in direction.items()}
 
 
-def _checked_constraints(constraints: object) -> Mapping[Any, object]:
-    if not isinstance(constraints, Mapping | None):
+def _bounds(constraints: object) -> dict[str, dict[str, Any]]:
+    """Return the `low` and `high` of each bounded result by its name."""
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping):
         raise UsageError(f"constraints must be a dict, such as {{'train.size_mb': (None, 200)}}, not {constraints!r}.")
-    if len(constraints or {}) > MAX_BOUNDS:
+    if len(constraints) > MAX_BOUNDS:
         raise UsageError(f"There are more than {MAX_BOUNDS} constraints, which is the limit. Merge some in a node.")
-    return constraints or {}
+    return {_name(name): _bound(name, ends) for name, ends in constraints.items()}
 
 
 def _bound(name: object, ends: Any) -> dict[str, Any]:
-    given = list(ends) if isinstance(ends, tuple | list) else []
-    pairs = zip(given, (-math.inf, math.inf), strict=False)
-    reals = [math.nan if (real := as_real(open if end is None else end)) is None else real for end, open in pairs]
-    if len(given) != 2 or any(map(math.isnan, reals)):
+    low = high = None
+    if isinstance(ends, tuple | list) and len(ends) == 2:
+        low = -math.inf if ends[0] is None else as_real(ends[0])
+        high = math.inf if ends[1] is None else as_real(ends[1])
+    if low is None or high is None or math.isnan(low) or math.isnan(high):
         raise UsageError(f"The bound on {name!r} must be (low, high), with None for an open end, not {ends!r}.")
-    low, high = reals
     if low > high or low == math.inf or high == -math.inf:
         raise UsageError(f"The bound on {name!r} is empty: nothing lies between {low:g} and {high:g}. Swap them.")
     if math.isinf(low) and math.isinf(high):
@@ -80,11 +87,13 @@ def _bound(name: object, ends: Any) -> dict[str, Any]:
 
 
 def _name(given: object) -> str:
+    """Return a result name, which may be given as the node's function."""
     declaration = declaration_of(given)
     return declaration.name if declaration else str(given)
 
 
 def _only_end(nodes: Mapping[str, Node], bounded: set[str], problems: list[str]) -> str | None:
+    """Return the node that nothing consumes, which is the default objective. One that is not `bounded` comes first."""
     ends = sorted(nodes.keys() - {parent for node in nodes.values() for parent in node.parents})
     ends = [name for name in ends if name not in bounded] or ends
     if len(ends) > 1:
@@ -96,6 +105,7 @@ def _only_end(nodes: Mapping[str, Node], bounded: set[str], problems: list[str])
 
 
 def _resolve(nodes: Mapping[str, Node], name: str, role: str, problems: list[str]) -> Goal | None:
+    """Return the goal that a result name stands for, or else add a problem that calls it by its `role`."""
     if name in nodes:
         return Goal(name, name)
     for node in nodes.values():

@@ -23,7 +23,28 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Output(Generic[Value]):
-    """A stage's result, metrics that hint at its quality, and an object to keep. Children receive `value` alone."""
+    """What a stage may return in place of a bare value, to report metrics or to keep an object beside it.
+
+    Args:
+        value: The stage's output, which is all that its children receive.
+        metrics: Up to 8 numbers by name that hint at its quality. They guide the search, and may be objectives or have
+            bounds, as "node.metric".
+        artifact: An object to keep, such as a fitted model. `best.artifact(name)` returns it.
+
+    Raises:
+        UsageError: The metrics are not a dict of at most 8 real numbers under text names.
+
+    Example:
+        >>> from flowbo import Output, Study, node
+        >>> @node(cost=1, params={"x": (0, 1)})
+        ... def train(x):
+        ...     return Output(2 * x, metrics={"size": 3}, artifact={"weight": x})
+        >>> study = Study([train], direction="maximize")
+        >>> study.evaluate({"train": {"x": 0.25}})
+        0.5
+        >>> study.best.metrics, study.best.artifact("train")
+        ({'train.size': 3.0}, {'weight': 0.25})
+    """
 
     value: Value
     metrics: Mapping[str, float] = field(default_factory=dict)
@@ -42,14 +63,20 @@ class Output(Generic[Value]):
 
 
 class ReadOutput(Output[Value]):
-    """One that flowbo made from a file or from its own records, which may have more metrics than a user's."""
+    """An `Output` that flowbo made from a file or from its own records. It may have any number of metrics."""
 
     def __post_init__(self) -> None:
         pass
 
 
 class Expected(NamedTuple):
-    """What a study reads from a node. If it `is_number`, no stage consumes the output, which is a goal."""
+    """What a study reads from the result of a node.
+
+    Attributes:
+        goals: The objectives and bounds that lie on this node.
+        is_number: Whether the output itself is a goal that no stage consumes, so that it must be one number.
+        outputs: The names of the parts of the tuple or dict that it returns.
+    """
 
     node: str
     goals: tuple[Goal, ...] = ()
@@ -61,28 +88,30 @@ def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
     """Split what a stage returned into the output for its children and the numbers for the optimiser."""
     output, given = (result.value, result.metrics) if isinstance(result, Output) else (result, {})
     real, metrics, entries = as_real(output), _reals(given), _entries(output, expected)
-    checked = {"": real} | {f" for {goal.key!r}": (entries | metrics).get(goal.key or "") for goal in expected.goals}
+    named = entries | metrics
+    checked = {"": real} | {f" for {goal.key!r}": named.get(goal.key or "") for goal in expected.goals}
     for place, number in checked.items():
         if number is not None and not math.isfinite(number):
             return output, Reading(problem=f"{expected.node}() returned {number}{place}, which is not a finite number.")
     if output is None and expected.is_number:
         return output, Reading(problem=not_a_number(expected.node, "a NoneType"))
     numbers = _components(output) if real is None else real
-    entries = {} if isinstance(numbers, Mapping) else entries
-    # A plain float needs no file.
-    stored = real if expected.is_number and real is not None else output
-    return stored, Reading(numbers, _finite(metrics), entries=_finite(entries))
+    if isinstance(numbers, Mapping):
+        entries = {}
+    if expected.is_number and real is not None:
+        output = real  # A plain float needs no file.
+    return output, Reading(numbers, _finite(metrics), entries=_finite(entries))
 
 
 def outputs_problem(output: Any, expected: Expected) -> str | None:
+    """Return the message for an output that does not fit its node's `outputs=`, or None if it fits."""
     if not expected.outputs or named_parts(output, expected.outputs):
         return None
-    size = f" of {len(output)}" if isinstance(output, tuple | list) else ""
-    given = (
-        f"a dict with the keys {list(output)[:12]}"
-        if isinstance(output, Mapping)
-        else f"a {type(output).__name__}{size}"
-    )
+    given = f"a {type(output).__name__}"
+    if isinstance(output, Mapping):
+        given = f"a dict with the keys {list(output)[:12]}"
+    elif isinstance(output, tuple | list):
+        given += f" of {len(output)}"
     return (
         f"{expected.node}() has the outputs {list(expected.outputs)}, but returned {given}. Name each part of its "
         "tuple, or some keys of its dict."
@@ -90,11 +119,12 @@ def outputs_problem(output: Any, expected: Expected) -> str | None:
 
 
 def not_a_number(node: str, returned: str) -> str:
+    """Return the message for an objective that `returned` something else than a number, such as "a list"."""
     return f"{node}() is the objective and must return one real number, but it returned {returned}."
 
 
 def _entries(output: object, expected: Expected) -> dict[str, float]:
-    """The first numbers of a dict and of the dicts in it, and any that a goal names."""
+    """Return the first numbers of a dict and of the dicts in it, and any others that a goal names."""
     if not isinstance(output, dict):
         output = named_parts(output, expected.outputs) if expected.outputs else {}
     items: dict[Any, object] = dict(islice(output.items(), _MOST_ENTRIES))
@@ -114,11 +144,12 @@ def _finite(reals: Mapping[str, float]) -> dict[str, float]:
 
 
 def artifact_of(result: object) -> object:
+    """Return the artifact of what a stage returned, or None if that is no `Output`."""
     return result.artifact if isinstance(result, Output) else None
 
 
 def as_real(value: Any) -> float | None:
-    """The value as a float if it is one real number: Python's, NumPy's, or a 0-d array or tensor."""
+    """Return a value as a float if it is one real number: Python's, NumPy's, or a 0-d array or tensor. Else None."""
     if _is_array(value) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, Real):
@@ -130,6 +161,7 @@ def as_real(value: Any) -> float | None:
 
 
 def _components(output: Any) -> Numbers | None:
+    """Return the numbers of a short vector or dict that holds only finite numbers, and None for anything else."""
     is_vector = isinstance(output, tuple | list) or (_is_array(output) and output.ndim == 1)
     is_record = isinstance(output, dict)
     if not (is_vector or is_record) or not 0 < len(output) <= MAX_COMPONENTS:
@@ -146,6 +178,6 @@ def _components(output: Any) -> Numbers | None:
 def _is_array(value: object) -> bool:
     # A library that was never imported cannot have made the value.
     numpy, torch = sys.modules.get("numpy"), sys.modules.get("torch")
-    return (numpy is not None and isinstance(value, numpy.ndarray | numpy.generic)) or (
-        torch is not None and isinstance(value, torch.Tensor)
-    )
+    if numpy is not None and isinstance(value, numpy.ndarray | numpy.generic):
+        return True
+    return torch is not None and isinstance(value, torch.Tensor)

@@ -23,37 +23,40 @@ _LABEL_LENGTH = 60
 
 
 def is_literal(value: object) -> bool:
+    """Return whether a value is its own token: None, a boolean, a number or a text."""
     return type(value) in _PLAIN
 
 
 def to_token(value: object, digest: str) -> Token:
-    """The token of a value that is not plain."""
-    name = getattr(value, "__name__", None)
-    text = name if isinstance(name, str) else " ".join(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).split())
-    token = {"digest": digest, "label": text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "..."}
-    if type(value) in (tuple, list, dict, bytes, complex) and len(text) < 2000 and _is_literal(value):
+    """Return the token of a value that is not its own, given the value's digest."""
+    text = getattr(value, "__name__", None)
+    if not isinstance(text, str):
+        text = " ".join(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).split())
+    label = text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 3] + "..."
+    token = {"digest": digest, "label": label}
+    if type(value) in (tuple, list, dict, bytes, complex) and len(text) < 2000 and _survives_repr(value):
         token["literal"] = repr(value)
     return token
 
 
 def identity(token: Token) -> str:
-    """Text that is equal for equal values of equal type."""
+    """Return a text that two tokens share only if they stand for equal values of equal type."""
     return "#" + token["digest"] if type(token) is dict else ascii(token)
 
 
 def readable(token: Token) -> object:
-    """The value, or its label where the value cannot be rebuilt."""
+    """Return the value that a token stands for, or its label where the value cannot be rebuilt."""
     if type(token) is not dict:
         return token
     return ast.literal_eval(token["literal"]) if "literal" in token else token["label"]
 
 
 def shown_value(owner: str, name: str, token: Token) -> object:
-    """The `ValueOf` of a reader that lacks the user's code."""
+    """Return what to show for a parameter's token. This is the `ValueOf` of a reader that lacks the user's code."""
     return readable(token)
 
 
-def _is_literal(value: object) -> bool:
+def _survives_repr(value: object) -> bool:
     try:
         return bool(ast.literal_eval(repr(value)) == value)
     except (ValueError, SyntaxError):
