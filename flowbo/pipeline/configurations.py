@@ -9,14 +9,15 @@ from numbers import Integral
 import numpy as np
 
 from flowbo.errors import UsageError, suggestion
-from flowbo.pipeline.graph import Column, Configuration, Point
+from flowbo.pipeline.graph import STEP, Column, Configuration, Point
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.returns import as_real
-from flowbo.pipeline.space import Axis, Space, StepAxis
-from flowbo.pipeline.steps import STEP
+from flowbo.pipeline.space import Space
+from flowbo.pipeline.space.axes import Axis, StepAxis
 
 
 def to_configuration(space: Space, point: Point) -> Configuration:
+    """Return the setting and the level of a point as users see them: by node, the values that its stage receives."""
     configuration: Configuration = {}
     for column, number in space.point(space.design(space.setting(point))).items():
         configuration.setdefault(column.node, {})[column.name] = space.axes[space.index[column]].native(number)
@@ -27,10 +28,13 @@ def to_configuration(space: Space, point: Point) -> Configuration:
 def to_point(
     space: Space, configuration: object, steps: object = None, *, partial: bool = False
 ) -> dict[Column, float]:
-    """Check a configuration and drop its inactive parameters. Raises UsageError with every problem.
+    """Check a configuration that a user gave, and return its point, without the parameters that are inactive.
 
     A stepped node is at its last step, unless `steps` has another for it. An Each is at its first item, and a
-    Fidelity at its last level unless another is given.
+    Fidelity at its last level unless another is given. A `partial` configuration may leave parameters out.
+
+    Raises:
+        UsageError: The configuration or the steps are not valid. The message has every problem.
     """
     given, problems = _flatten(space, configuration)
     point = _step_point(space, {} if steps is None else steps)
@@ -48,6 +52,7 @@ def to_point(
     design = space.deactivate(np.nan_to_num(space.design(point), nan=-1)[None])[0]
     active = space.point(design)
     for column in space.columns:
+        # A partial configuration may leave it open whether a conditional parameter applies.
         is_open = partial and any(other not in point for other in space.pipeline.parameters[column].conditions)
         if column in given and column not in point and (column in active or is_open):
             problems.append(f"{column}={given[column]!r} is outside {space.pipeline.parameters[column].range}.")
@@ -56,17 +61,17 @@ def to_point(
         elif column not in active and not is_open:
             point.pop(column, None)
     problems += [f"The {problem}." for item in space.simplices if (problem := item.problem(space.design(point)))]
-    point = point if problems else space.rescaled(space.design(point))
-    if not problems and space.filled(space.design(point)) is None:
-        names = [f"{name}()" for name, node in space.pipeline.nodes.items() if node.declared.where]
-        problems.append(f"{configuration} fails the where of {' or '.join(names)}.")
     if problems:
         raise UsageError(" ".join(problems))
+    point = space.rescaled(space.design(point))
+    if space.filled(space.design(point)) is None:
+        names = " or ".join(f"{rule.node}()" for rule in space.wheres)
+        raise UsageError(f"{configuration} fails the where of {names}.")
     return point
 
 
 def to_number(axis: Axis, value: object) -> float | None:
-    """A value's entry in a design, or None if the parameter cannot take it."""
+    """Return the entry of a design that stands for a value, or None if the parameter cannot take that value."""
     if isinstance(axis.range, Choice):
         return axis.range.index(value)
     number = None if isinstance(value, bool) else as_real(value)
@@ -91,7 +96,7 @@ def _step_point(space: Space, steps: object) -> dict[Column, float]:
 
 
 def _activate(space: Space, point: dict[Column, float]) -> None:
-    """A conditional parameter that is asked for brings along a choice that makes it apply."""
+    """Add to a point, for each conditional parameter in it, a choice that makes that parameter apply."""
     waiting = list(point)
     while waiting:
         for controller, options in space.pipeline.parameters[waiting.pop()].conditions.items():
@@ -103,6 +108,7 @@ def _activate(space: Space, point: dict[Column, float]) -> None:
 def _by_share(
     values: Mapping[str, object], mixtures: Mapping[str, tuple[str, ...]], problems: list[str]
 ) -> Iterator[tuple[str, object]]:
+    """Yield a node's parameters by name, with each share of a mixture as a parameter of its own."""
     for name, value in values.items():
         if name not in mixtures:
             yield name, value
@@ -113,6 +119,7 @@ def _by_share(
 
 
 def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object], list[str]]:
+    """Return the values of a configuration by column, and the problems with its names and its shape."""
     if not isinstance(configuration, Mapping):
         raise UsageError(
             f"A configuration is a dict of dicts, such as {{'train': {{'rate': 0.1}}}}, not {configuration!r}."

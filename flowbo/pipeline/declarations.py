@@ -1,4 +1,4 @@
-"""Checks of what a single `@node` declares."""
+"""Checks what each `@node` declares, and reads its ranges and their conditions."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ import networkx as nx
 from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Choice, Each, Fidelity, Int, Range, as_range
+from flowbo.pipeline.parameters import MAX_STEPS, Choice, Each, Fidelity, Int, Range, as_range
 from flowbo.pipeline.returns import as_real
-from flowbo.pipeline.steps import MAX_STEPS
 
 _MOST_CONDITION_VALUES = 10_000
 Declared: TypeAlias = Range | Mixture
 
 
 def declaration_problems(function: Callable[..., object], declared: Declaration) -> list[str]:
+    """Return a message for each argument of a node's `@node` that is wrong in itself."""
     found = []
     cost = declared.cost
     if not (cost is None or callable(cost) or _is_amount(cost)):
@@ -65,17 +65,17 @@ def _step_problems(declared: Declaration) -> list[str]:
 
 
 def reference_problems(node: Node) -> list[str]:
-    """Names in `cost`, `where` and `free` that the node does not have."""
+    """Return a message for each name in a node's `cost`, `where` and `free` that the node does not have."""
     found = []
-    for role, offered, kinds in (
+    for setting, offered, kinds in (
         ("cost", (*node.tuned, *node.parents, *node.defaults), "parameters and numeric parents"),
         ("where", (*node.tuned, *node.defaults), "parameters"),
     ):
-        function = getattr(node.declared, role)
+        function = getattr(node.declared, setting)
         for name, argument in inspect.signature(function).parameters.items() if callable(function) else ():
             is_required = argument.default is argument.empty and argument.kind is not argument.VAR_KEYWORD
             if is_required and name not in offered:
-                found.append(f"has a {role} that takes {name!r}. It may take only the node's {kinds}")
+                found.append(f"has a {setting} that takes {name!r}. It may take only the node's {kinds}")
     for name, ends in node.declared.free.items() if isinstance(node.declared.free, Mapping) else ():
         reals = [as_real(end) for end in ends] if isinstance(ends, tuple | list) else []
         finite = [real for real in reals if real is not None and math.isfinite(real)]
@@ -87,7 +87,7 @@ def reference_problems(node: Node) -> list[str]:
 
 
 def read_ranges(function: Callable[..., object], declared: Declaration, problems: list[str]) -> dict[Column, Declared]:
-    """The ranges of the node's own parameters. What is wrong with them is added to `problems`."""
+    """Return the ranges of the parameters that a node declares. What is wrong with them is added to `problems`."""
     arguments = inspect.signature(function).parameters
     ranges: dict[Column, Declared] = {}
     for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
@@ -98,6 +98,7 @@ def read_ranges(function: Callable[..., object], declared: Declaration, problems
 
 
 def read_range(label: str, given: object, annotation: object, problems: list[str]) -> Declared | None:
+    """Return the range that was `given`, or else add what is wrong with it to `problems`, under the `label`."""
     values = given if isinstance(given, Mixture) else as_range(given, annotation)
     if values is None:
         found = [f"is {given!r}, which is no range. Use (low, high), a list, a range, Float, Int or Choice"]
@@ -110,7 +111,7 @@ def read_range(label: str, given: object, annotation: object, problems: list[str
 def split_mixtures(
     nodes: Mapping[str, Node], declared: Mapping[Column, Declared]
 ) -> tuple[dict[str, Node], dict[Column, Range]]:
-    """The nodes and the ranges with a parameter for each share, in the place of each mixture."""
+    """Return the nodes and the ranges with one parameter for each share in the place of each mixture."""
     ranges: dict[Column, Range] = {}
     for column, values in declared.items():
         parts = values.shares(column.name) if isinstance(values, Mixture) else {column.name: values}
@@ -133,7 +134,7 @@ def split_mixtures(
 def read_parameters(
     nodes: Mapping[str, Node], ranges: Mapping[Column, Range], problems: list[str]
 ) -> dict[Column, Parameter]:
-    """Every parameter with its conditions, which may name any other that its node takes."""
+    """Return every parameter with its conditions, which may name any other parameter that its node takes."""
     parameters = {
         column: Parameter(values, _conditions(column, nodes[column.node], ranges, problems))
         for column, values in ranges.items()
@@ -170,24 +171,24 @@ def _conditions(
 
 
 def _entries(values: Choice | Int, wanted: Any) -> list[int | None]:
-    """What a design holds for each wanted value, or None if it cannot. A range may reach past the parameter's."""
-    is_several = isinstance(wanted, list | tuple | set | frozenset | range)
+    """Return what a design holds for each value that a `when` wants, with None for one that the range lacks.
+
+    A Python `range` may reach past the parameter's own.
+    """
+    several = wanted if isinstance(wanted, list | tuple | set | frozenset | range) else [wanted]
     if isinstance(values, Choice):
-        if isinstance(wanted, range) and values.index(wanted) is None:
+        if (index := values.index(wanted)) is not None:  # An option may itself be a list.
+            return [index]
+        if isinstance(wanted, range):
             return [index for index, option in enumerate(values.options) if type(option) is int and option in wanted]
-        return [
-            values.index(option) for option in (wanted if is_several and values.index(wanted) is None else [wanted])
-        ]
+        return list(map(values.index, several))
     taken = range(int(values.low), int(values.high) + 1, int(values.step))
-    if isinstance(wanted, range):
-        shorter, longer = sorted((taken, wanted), key=len)
-        return (
-            list(shorter[: _MOST_CONDITION_VALUES + 1])
-            if len(shorter) > _MOST_CONDITION_VALUES
-            else [number for number in shorter if number in longer]
-        )
-    numbers = [int(item) if isinstance(item, Integral) else None for item in (wanted if is_several else [wanted])]
-    return [number if number is not None and number in taken else None for number in numbers]
+    if not isinstance(wanted, range):
+        return [int(item) if isinstance(item, Integral) and int(item) in taken else None for item in several]
+    shorter, longer = sorted((taken, wanted), key=len)
+    if len(shorter) > _MOST_CONDITION_VALUES:  # That is enough to be refused.
+        return list(shorter[: _MOST_CONDITION_VALUES + 1])
+    return [number for number in shorter if number in longer]
 
 
 def _is_texts(names: object) -> bool:

@@ -13,14 +13,15 @@ from flowbo.errors import PipelineError
 from flowbo.pipeline.bindings import Binding, Feed, Inputs
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.nodes import Declaration
-from flowbo.pipeline.parameters import Each, Fidelity, Range
+from flowbo.pipeline.parameters import Each, Fidelity, Range, StepRange
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, as_real
-from flowbo.pipeline.steps import STEP, Steps
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]
 # A column is part of the setting, which users want chosen, or says which part of that setting a run measures.
 Role: TypeAlias = Literal["setting", "step", "level", "item"]
+# The name of the column that holds a node's step. No argument can have it.
+STEP = "#step"
 
 
 class Column(NamedTuple):
@@ -43,9 +44,11 @@ Point: TypeAlias = Mapping[Column, float]
 
 @dataclass(frozen=True)
 class Parameter:
-    """`conditions` has, for each parameter that this one depends on, its entries in a design that make it active.
+    """A range, with what the pipeline around it adds.
 
-    If it tunes a key of a study's input, `place` has the name of that input and the dotted key.
+    Attributes:
+        conditions: For each parameter that this one depends on, its entries in a design that make this one active.
+        place: If it tunes a key of a study's input, the name of that input and the dotted key.
     """
 
     range: Range
@@ -54,13 +57,23 @@ class Parameter:
 
     @property
     def role(self) -> Role:
-        roles: dict[type, Role] = {Steps: "step", Fidelity: "level", Each: "item"}
+        """Whether this is a parameter that users want chosen, or a step, a level or an item."""
+        roles: dict[type, Role] = {StepRange: "step", Fidelity: "level", Each: "item"}
         return roles.get(type(self.range), "setting")
 
 
 @dataclass(frozen=True)
 class Node:
-    """A decorated function with every argument resolved. `inputs` are the study's, or dotted branches of them."""
+    """A decorated function with every argument resolved.
+
+    Attributes:
+        declared: What `@node` was given.
+        parents: The nodes whose outputs it takes.
+        tuned: The parameters that it takes, by its own name for them. Another node may have declared one.
+        inputs: The study's inputs that it takes, or dotted branches of them.
+        defaults: The defaults of the arguments that nothing feeds, and of those that are tuned.
+        binding: How all these become the function's arguments.
+    """
 
     function: Callable[..., Any]
     declared: Declaration
@@ -76,7 +89,7 @@ class Node:
 
     @property
     def feeds(self) -> dict[str, Feed]:
-        """By argument, every parent and input that it takes."""
+        """The parent or input that each argument takes, also where the argument is simply named after it."""
         sources = [name for name in (*self.parents, *self.inputs) if name not in self.binding.hidden]
         return {**{name: Feed(name) for name in sources}, **self.binding.feeds}
 
@@ -86,11 +99,13 @@ class Node:
 
     @property
     def columns(self) -> list[Column]:
-        """Its parameters, and its step if it has steps."""
-        return [*self.tuned.values(), *([self.step_column] if self.declared.steps else [])]
+        """The parameters that the node takes, and its step if it has steps."""
+        columns = list(self.tuned.values())
+        return [*columns, self.step_column] if self.declared.steps else columns
 
     @property
     def is_measured(self) -> bool:
+        """Whether the cost of a run is the seconds that it takes."""
         return self.declared.cost is None and not self.declared.known
 
     @cached_property
@@ -102,7 +117,11 @@ class Node:
         return self._arguments_of(self.declared.where)
 
     def declared_cost(self, arguments: Mapping[str, object]) -> float:
-        """The cost of one run. An argument that is absent is inactive, and has its default."""
+        """Return the cost of one run. An argument that is absent is inactive, and has its default.
+
+        Raises:
+            PipelineError: The cost function raised, or gave no finite number of 0 or more.
+        """
         cost = self.declared.cost
         if not callable(cost):
             return float(cost or 0)
@@ -116,7 +135,11 @@ class Node:
         return amount
 
     def allows(self, arguments: Mapping[str, object]) -> bool:
-        """Whether `where` holds. It is waived if it cannot be judged for want of an inactive parameter."""
+        """Return whether the node's `where` holds. It is waived if it raises for want of an inactive parameter.
+
+        Raises:
+            PipelineError: The `where` raised for another reason.
+        """
         if self.declared.where is None:
             return True
         given = self._given(self.where_arguments, arguments)
@@ -131,20 +154,27 @@ class Node:
         return self.binding.mixed({name: arguments.get(name, self.defaults.get(name)) for name in names})
 
     def _arguments_of(self, function: object) -> tuple[str, ...]:
-        """What a cost or a where takes. A mixture is listed by its shares."""
+        """Return the names that a cost or a where takes. A mixture is listed by its shares."""
         if not callable(function):
             return ()
-        offered, taken = (*self.tuned, *self.parents, *self.defaults), inspect.signature(function).parameters
-        shares = [f"{name}.{part}" for name in taken for part in self.binding.mixtures.get(name, ())]
-        is_open = any(argument.kind is argument.VAR_KEYWORD for argument in taken.values())
-        return tuple(dict.fromkeys(name for name in (*[*self.tuned] * is_open, *taken, *shares) if name in offered))
+        taken = inspect.signature(function).parameters
+        names = [*taken, *[f"{name}.{part}" for name in taken for part in self.binding.mixtures.get(name, ())]]
+        if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
+            names = [*self.tuned, *names]
+        offered = (*self.tuned, *self.parents, *self.defaults)
+        return tuple(dict.fromkeys(name for name in names if name in offered))
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`nodes` holds those of the goals and their ancestors, parents first. `lineage` lists each with its ancestors.
+    """The nodes that a study runs, with their parameters, inputs and goals. `wiring.build_pipeline` makes one.
 
-    `ends` are those that no other is made from, and `unused` has the nodes that no goal depends on.
+    Attributes:
+        nodes: The nodes that have goals, and their ancestors, parents first.
+        lineage: For each node and for `WHOLE`, its ancestors in running order and then itself.
+        goals: The objectives in their order, and then the results that are only bounded.
+        ends: The nodes with goals from which no other such node is made.
+        unused: The nodes that no goal depends on.
     """
 
     nodes: Mapping[str, Node]
@@ -162,6 +192,7 @@ class Pipeline:
 
     @property
     def has_front(self) -> bool:
+        """Whether there are several objectives."""
         return sum(bool(goal.sign) for goal in self.goals) > 1
 
     @property
@@ -171,10 +202,12 @@ class Pipeline:
 
     @cached_property
     def each(self) -> Column | None:
+        """The column of the pipeline's `Each`, if it has one."""
         return next((column for column, item in self.parameters.items() if isinstance(item.range, Each)), None)
 
     @cached_property
     def level(self) -> Column | None:
+        """The column of the pipeline's `Fidelity`, if it has one."""
         return next((column for column, item in self.parameters.items() if item.role == "level"), None)
 
     @cached_property
@@ -188,10 +221,11 @@ class Pipeline:
         return gates
 
     def is_exact(self, name: str) -> bool:
-        """Whether one run of a node settles its numbers. Otherwise they are means over items or draws."""
+        """Return whether one run of a node settles its numbers. Otherwise they are means over items or draws."""
         return self.noisy.isdisjoint(self.lineage[name]) and self.each not in self.columns(name)
 
     def runs_per_result(self, name: str) -> int:
+        """Return how often a node runs for one whole result, which is once for each item if an `Each` reaches it."""
         ranges = [self.parameters[column].range for column in self.columns(name)]
         return math.prod(len(values.options) for values in ranges if isinstance(values, Each))
 
@@ -200,9 +234,11 @@ class Pipeline:
         return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
 
     @cached_property
-    def steps(self) -> dict[str, Steps]:
+    def steps(self) -> dict[str, StepRange]:
         """The steps of each node that has some."""
-        return {column.node: item.range for column, item in self.parameters.items() if isinstance(item.range, Steps)}
+        return {
+            column.node: item.range for column, item in self.parameters.items() if isinstance(item.range, StepRange)
+        }
 
     @cached_property
     def descendants(self) -> dict[str, list[str]]:
@@ -214,20 +250,22 @@ class Pipeline:
         return self.ends if target == WHOLE else self.nodes[target].parents
 
     def needed(self, target: str, free: Collection[str]) -> list[str]:
-        """The target and its ancestors, less those that only its free parents need."""
+        """Return a target and its ancestors in running order, less those that only its `free` parents need."""
         parents = [parent for parent in self.parents(target) if parent not in free]
         members = {target}.union(*[self.lineage[parent] for parent in parents]) - {WHOLE}
         return [name for name in self.lineage[target] if name in members]
 
     def columns(self, name: str) -> list[Column]:
-        """The parameters that a node's output depends on."""
+        """Return the parameters that a node's output depends on, which include those of its ancestors."""
         used = {column for member in self.lineage[name] if member != WHOLE for column in self.nodes[member].columns}
         return [column for column in self.parameters if column in used]
 
     def breaks_bound(self, name: str, reading: Reading) -> bool:
+        """Return whether the numbers of one run of a node break one of its gates."""
         return any(goal.excess(goal.read(reading)) for goal in self.gates.get(name, ()))
 
     def expected(self, name: str) -> Expected:
+        """Return what the study reads from the results of a node."""
         goals = tuple(goal for goal in self.goals if goal.node == name)
         outputs = tuple(self.nodes[name].declared.outputs) if name in self.nodes else ()
         return Expected(name, goals, name in self.ends and any(goal.key is None for goal in goals), outputs)

@@ -5,27 +5,34 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import ClassVar
 
 from flowbo.errors import suggestion
 from flowbo.pipeline.parameters import Float
 
 _MOST_PARTS = 50
-_EXACT = 1e-12
-# People round what they weigh or type, so shares whose sum is this close to 1 are scaled to it.
-_ROUNDING = 0.0201
+# A sum that is this close to 1 counts as 1.
+EXACT = 1e-12
 
 
 @dataclass(frozen=True, init=False)
 class Mixture:
     """A parameter whose value is a dict of shares that sum to 1, such as `{"water": 0.7, "oil": 0.3}`.
 
-    Attributes:
-        parts: The names of the shares.
+    Args:
+        parts: The names of the 2 to 50 shares. A name has no dot.
         bounds: `(low, high)` by part. A part that has none may have any share from 0 to 1.
+
+    Raises:
+        PipelineError: When a `Study` is built, if the names are not as above, or no shares within the bounds sum to 1.
+
+    Example:
+        >>> from flowbo import Mixture, Study, node
+        >>> @node(cost=1, params={"blend": Mixture(["water", "soap"], bounds={"soap": (0.05, 0.3)})})
+        ... def foam(blend):
+        ...     return blend["water"] * blend["soap"]
+        >>> Study([foam], direction="maximize").evaluate({"foam": {"blend": {"water": 0.75, "soap": 0.25}}})
+        0.1875
     """
 
     parts: tuple[str, ...]
@@ -47,26 +54,27 @@ class Mixture:
             return [f"needs a dict as its bounds, such as {{{parts[0]!r}: (0.1, 0.5)}}"]
         for part, ends in bounds.items():
             if part not in parts:
-                return [
-                    f"has bounds for {part!r}, which is not one of its parts.{suggestion(part, parts)}".rstrip(".?")
-                ]
+                problem = f"has bounds for {part!r}, which is not one of its parts.{suggestion(part, parts)}"
+                return [problem.rstrip(".?")]
             is_pair = isinstance(ends, tuple | list) and len(ends) == 2 and not Float(*ends).problems()
             if not is_pair or ends[0] < 0 or ends[1] > 1:
                 return [f"needs (low, high) from 0 to 1 as the bounds of {part!r}, not {ends!r}"]
         least, most = map(math.fsum, zip(*self._ends, strict=True))
-        if not least - _EXACT <= 1 <= most + _EXACT:
+        if not least - EXACT <= 1 <= most + EXACT:
             return [f"cannot sum to 1: its bounds allow from {least:g} to {most:g}. Loosen them"]
         return []
 
     def shares(self, name: str) -> dict[str, Share]:
-        """By parameter name, the range of each part. It is narrowed to what the bounds of the others leave."""
-        (least, most), found = map(math.fsum, zip(*self._ends, strict=True)), {}
+        """Return the range of each part under "name.part", narrowed to what the bounds of the other parts leave."""
+        least, most = map(math.fsum, zip(*self._ends, strict=True))
+        found = {}
         for place, (part, (low, high)) in enumerate(zip(self.parts, self._ends, strict=True)):
             ends = sorted([max(low, round(1 - most + high, 12)), min(high, round(1 - least + low, 12))])
             found[f"{name}.{part}"] = Share(ends[0], ends[1], mixture=name, place=place)
         return found
 
     def examples(self) -> list[dict[str, float]]:
+        """Return two values that differ as much as possible. They ignore the bounds."""
         return [{part: float(part == whole) for part in self.parts} for whole in self.parts[:2]]
 
     @property
@@ -76,7 +84,7 @@ class Mixture:
 
 @dataclass(frozen=True, repr=False)
 class Share(Float):
-    """One part of the parameter named `mixture`, at this `place` among its parts."""
+    """The range of one part of the parameter named `mixture`, which is at this `place` among the parts."""
 
     _: KW_ONLY
     mixture: str
@@ -84,35 +92,3 @@ class Share(Float):
 
     def __repr__(self) -> str:
         return f"the shares from {self.low:g} to {self.high:g}"
-
-
-class Simplex(NamedTuple):
-    """The columns of one mixture in a design, and their ends."""
-
-    name: str
-    indices: NDArray[Any]
-    lows: NDArray[Any]
-    highs: NDArray[Any]
-
-    def balance(self, designs: NDArray[Any], movable: NDArray[Any]) -> None:
-        """Make the shares sum to 1 in place, by moving those that are `movable` if that is enough."""
-        shares = designs[:, self.indices]
-        for is_free in (movable[:, self.indices], True):
-            # Scaling comes first, since it keeps a part that is left out at its lowest share.
-            shares = self._spread(shares, (shares - self.lows).clip(0) * is_free)
-            shares = self._spread(shares, (self.highs - shares).clip(0) * is_free * (shares.sum(1, keepdims=True) < 1))
-        designs[:, self.indices] = shares
-
-    def problem(self, design: NDArray[Any]) -> str | None:
-        """Why the shares that a design has, which may be only some, cannot be those of this mixture."""
-        shares = design[self.indices]
-        least, most = (np.where(np.isnan(shares), ends, shares).sum() for ends in (self.lows, self.highs))
-        if least - _ROUNDING <= 1 <= most + _ROUNDING:
-            return None
-        total = f"{least:g}" if least == most else f"at least {least:g}" if least > 1 else f"at most {most:g}"
-        return f"shares of {self.name} sum to {total}, and they must sum to 1"
-
-    def _spread(self, shares: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
-        gap = 1 - shares.sum(1, keepdims=True)
-        moved = shares + gap * weights / weights.sum(1, keepdims=True).clip(1e-100)
-        return np.where(np.abs(gap) > _EXACT, moved.clip(self.lows, self.highs), shares)

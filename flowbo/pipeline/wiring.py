@@ -21,9 +21,8 @@ from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.nodes import Declaration, declaration_of
-from flowbo.pipeline.parameters import Each
+from flowbo.pipeline.parameters import Each, StepRange
 from flowbo.pipeline.result_names import read_goals
-from flowbo.pipeline.steps import Steps
 
 MAX_NODES = 200
 MAX_PARAMETERS = 500
@@ -36,6 +35,12 @@ def build_pipeline(
     direction: object = "maximize",
     constraints: object = None,
 ) -> Pipeline:
+    """Check some nodes and return their pipeline. The arguments are those of `Study`. What is odd gets a warning.
+
+    Raises:
+        PipelineError: They make no pipeline. The message lists every problem.
+        UsageError: `direction` or `constraints` has the wrong form.
+    """
     problems: list[str] = []
     declared = _collect(functions, problems)
     given = Inputs(inputs)
@@ -58,7 +63,8 @@ def build_pipeline(
     if len(ranges) > MAX_PARAMETERS:
         problems.append(f"The pipeline has {len(ranges)} parameters and shares, and the limit is {MAX_PARAMETERS}.")
     parameters = read_parameters(nodes, ranges, problems)
-    refuse(problems + _each_problems(nodes, parameters) or _level_problems(nodes, parameters))
+    refuse(problems + _each_problems(nodes, parameters))
+    refuse(_level_problems(nodes, parameters))
 
     configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
     for message in (*resolver.doubts, *configs.doubts):
@@ -72,7 +78,11 @@ def build_pipeline(
 
 
 def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
-    """The pipeline with a node that the objective does not depend on, and that node's ancestors."""
+    """Return a pipeline that also runs a node which no goal depends on, and that node's ancestors.
+
+    Raises:
+        UsageError: The node needs a parameter that was never tuned and has no default.
+    """
     nodes = {**pipeline.nodes}
     for unused, node in pipeline.unused.items():
         tuned = {
@@ -82,9 +92,8 @@ def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
         }
         nodes[unused] = replace(node, tuned=tuned)
     needed = nx.ancestors(_graph(nodes), name) | {name}
-    if untuned := sorted(
-        {column for member in needed for column in nodes[member].tuned.values()} - {*pipeline.parameters}
-    ):
+    columns = {column for member in needed for column in nodes[member].tuned.values()}
+    if untuned := sorted(columns - pipeline.parameters.keys()):
         raise UsageError(
             f"{name}() needs {untuned[0]}, which was never tuned, because the objective does not depend on it. "
             "Give that argument a default."
@@ -106,6 +115,7 @@ def _pipeline(
     goals: tuple[Goal, ...],
     also: str,
 ) -> Pipeline:
+    """Put checked nodes together. The pipeline runs what the goals need, and the node `also` with its ancestors."""
     graph = _graph(nodes)
     inner = {name for goal in goals for name in nx.ancestors(graph, goal.node)}
     ends = tuple(dict.fromkeys(goal.node for goal in goals if goal.node not in inner))
@@ -119,16 +129,17 @@ def _pipeline(
         if steps := node.declared.steps:
             is_only_goal = len(goals) == 1 and goals[0].node == node.name and not goals[0].is_bounded
             is_early_useful = not is_only_goal and not node.declared.final_only
-            parameters[node.step_column] = Parameter(Steps(1, int(steps), is_early_useful), {})
+            parameters[node.step_column] = Parameter(StepRange(1, int(steps), is_early_useful), {})
     used = {column for name in order for column in nodes[name].columns}
     used |= {controller for column in used for controller in parameters[column].conditions}
     rank = {name: index for index, name in enumerate(order)}
     columns = sorted(used, key=lambda column: (rank.get(column.node, -1), column))
+    lineage = {name: tuple(member for member in order if member in ancestors[name]) for name in order}
+    lineage[WHOLE] = (*[name for name in order if name in needed], WHOLE)
     return Pipeline(
         nodes={name: nodes[name] for name in order},
         parameters={column: parameters[column] for column in columns},
-        lineage={name: tuple(member for member in order if member in ancestors[name]) for name in order}
-        | {WHOLE: (*[name for name in order if name in needed], WHOLE)},
+        lineage=lineage,
         inputs=inputs,
         goals=goals,
         ends=ends,
@@ -141,7 +152,7 @@ def _final_only(node: Node) -> Node:
 
 
 def listed_nodes(functions: Any) -> list[Callable[..., Any]]:
-    """Those of a module or an iterable, up to one more than is allowed."""
+    """Return the nodes of a module, or the items of an iterable, up to one more than a pipeline may have."""
     if isinstance(functions, ModuleType):
         functions = {id(item): item for item in vars(functions).values() if declaration_of(item)}.values()
     elif not isinstance(functions, Iterable) or isinstance(functions, str):
@@ -150,6 +161,7 @@ def listed_nodes(functions: Any) -> list[Callable[..., Any]]:
 
 
 def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..., object], Declaration]]:
+    """Return each function with its declaration, by the node's name. What is no node is added to `problems`."""
     found = []
     for function in listed_nodes(functions):
         if (declaration := declaration_of(function)) is None:
@@ -180,7 +192,8 @@ def _level_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Param
         return [
             f"A pipeline has one Fidelity, and this has {names}. Declare it once, and let other nodes take it by name."
         ]
-    graph, takers = _graph(nodes), [node for node in nodes.values() if set(columns) & set(node.tuned.values())]
+    graph = _graph(nodes)
+    takers = [node for node in nodes.values() if set(columns) & set(node.tuned.values())]
     varying = {name for node in takers for name in (node.name, *nx.descendants(graph, node.name))}
 
     def has_level(node: Node, arguments: Iterable[str]) -> bool:
@@ -191,9 +204,8 @@ def _level_problems(nodes: Mapping[str, Node], parameters: Mapping[Column, Param
         for node in takers
         if has_level(node, node.where_arguments)
     ]
-    if columns and not any(
-        nodes[name].is_measured or has_level(nodes[name], nodes[name].cost_arguments) for name in varying
-    ):
+    saves = any(nodes[name].is_measured or has_level(nodes[name], nodes[name].cost_arguments) for name in varying)
+    if columns and not saves:
         problems.append(
             f"No cost depends on the Fidelity {columns[0]}, so its rough levels would save nothing. Give a cost like "
             f"cost=lambda {columns[0].name}: ..., or cost=None to have it measured."

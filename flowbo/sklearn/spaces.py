@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.base import clone
 
 from flowbo import Choice, Float, Int, Mixture, UsageError
-from flowbo.pipeline.parameters import optuna_range
+from flowbo.pipeline.parameters import optuna_range, scipy_range
 
 # scikit-learn keeps names that end in an underscore for what is learned, so no parameter has this one.
 SPACE = "space_"
@@ -89,13 +89,8 @@ def _dimension(name: str, values: Any) -> Dimension:
 
 
 def _distribution(name: str, values: Any) -> Dimension:
-    kind = getattr(getattr(values, "dist", None), "name", None)
-    if kind in ("uniform", "randint", "loguniform", "reciprocal"):
-        low, high = map(float, values.support())
-        if kind == "randint":
-            return Dimension(name, Int(round(low), round(high)))
-        if kind == "uniform" or math.isclose(values.median() ** 2, low * high):
-            return Dimension(name, Float(low, high, log=kind != "uniform"))
+    if even := scipy_range(values):
+        return Dimension(name, even)
     # Any other is searched through its quantiles, so that the likely values get the most room.
     if hasattr(values, "ppf"):
         table = values.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
