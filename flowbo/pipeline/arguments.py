@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 from flowbo.errors import PipelineError, suggestion
 from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
-from flowbo.pipeline.branches import Unset, branch, keys_of
 from flowbo.pipeline.configs import Config
+from flowbo.pipeline.configs.branches import Unset, branch, keys_of
 from flowbo.pipeline.declarations import Declared, declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
@@ -17,7 +17,12 @@ from flowbo.pipeline.programs import Program
 
 
 class Resolver:
-    """What is wrong is added to `problems`, and what is valid but odd to `doubts`."""
+    """Works out where each argument of each node comes from. What is wrong is added to `problems`.
+
+    Attributes:
+        ranges: The range of each parameter that a node declares.
+        doubts: Warnings about what is valid but odd.
+    """
 
     def __init__(
         self,
@@ -28,11 +33,12 @@ class Resolver:
         self._inputs, self._problems = inputs, problems
         self.doubts: list[str] = []
         self.ranges: dict[Column, Declared] = {}
-        self._owners: dict[str, list[str]] = {}
-        self._made = {name: Feed(name) for name in declared}
-        self._sound: set[str] = set()
+        self._owners: dict[str, list[str]] = {}  # By parameter name, the nodes that declare it.
+        self._made = {name: Feed(name) for name in declared}  # The nodes and their named outputs.
+        self._sound: set[str] = set()  # The nodes whose declarations have no problem.
         for function, declaration in declared.values():
-            problems += (found := declaration_problems(function, declaration))
+            found = declaration_problems(function, declaration)
+            problems += found
             self.ranges.update(read_ranges(function, declaration, problems))
             for name in declaration.params if isinstance(declaration.params, Mapping) else ():
                 self._owners.setdefault(name, []).append(declaration.name)
@@ -41,6 +47,11 @@ class Resolver:
                 self._add_outputs(declaration)
 
     def resolve(self, function: Callable[..., object], declaration: Declaration) -> Node:
+        """Return a function as a node.
+
+        An argument takes the first of these that there is: what `params` or `inputs` say, a node or output of its name,
+        an input of its name, its own default, or a parameter that one other node declares.
+        """
         own, arguments = declaration.name, inspect.signature(function).parameters
         named = {
             name: argument
@@ -59,7 +70,8 @@ class Resolver:
         feeds = {name: feed for name, source in sources.items() if (feed := self._feed(own, name, source))}
         defaults: dict[str, object] = {}
         if isinstance(function, Program):
-            self._share(own, function.shares, tuned)
+            for name in function.shares:
+                self._share(own, name, tuned)
             defaults |= function.defaults
         for name, argument in named.items():
             has_default = argument.default is not argument.empty
@@ -67,7 +79,8 @@ class Resolver:
             if argument.kind is argument.POSITIONAL_ONLY:
                 self._problems.append(f"{own}() takes {name!r} by position only. Remove the '/'.")
             if name in tuned or name in sources:
-                defaults |= {name: argument.default} if has_default and name in tuned else {}
+                if has_default and name in tuned:
+                    defaults[name] = argument.default
             elif made is not None and not (made.source == own and (has_default or name in self._inputs)):
                 feeds[name] = made
             elif name in self._inputs:
@@ -75,19 +88,23 @@ class Resolver:
             elif has_default:
                 defaults[name] = argument.default
                 self._doubt_default(own, name, named)
-            elif len(self._owners.get(name, ())) == 1:
-                tuned[name] = Column(self._owners[name][0], name)
             else:
-                self._refuse_argument(own, name)
+                self._share(own, name, tuned)
         parents = sorted({feed.source for feed in feeds.values() if self._is_parent(own, feed)})
         inputs = dict.fromkeys(feed.source for feed in feeds.values() if feed.source not in parents)
-        binding = self._binding(own, feeds, keys, {*tuned, *defaults})
+        binding = Binding(own_keys=tuple(keys)).fed_by(feeds)
+        self._problems += [
+            f"{own}() takes something from {name!r}, and has a parameter or default of that name too. Give the node "
+            "or the input another name."
+            for name in sorted({feed.source for feed in binding.feeds.values()} & {*tuned, *defaults})
+        ]
         node = Node(function, declaration, tuple(parents), tuned, tuple(inputs), defaults, binding)
         for key in keys:
             self._check_key(node, key, feeds.get(key.partition(".")[0]))
         return node
 
     def check_inputs(self, nodes: Mapping[str, Node]) -> None:
+        """Note a problem for each input of the study that is unused, has a node's name, or is wrapped wrongly."""
         taken = {root_of(name, self._inputs) for node in nodes.values() for name in node.inputs}
         for name in self._inputs:
             if isinstance(self._inputs[name], Versioned) and isinstance(self._inputs[name].value, Config):
@@ -100,12 +117,22 @@ class Resolver:
                 near = suggestion(name, [key for key in arguments if key != name])
                 self._problems.append(f"The input {name!r} is unused: no node takes it.{near or ' Remove it.'}")
 
-    def _share(self, own: str, names: Iterable[str], tuned: dict[str, Column]) -> None:
-        for name in names:
-            if len(self._owners[name]) == 1:
-                tuned[name] = Column(self._owners[name][0], name)
-            else:
-                self._refuse_argument(own, name)
+    def _share(self, own: str, name: str, tuned: dict[str, Column]) -> None:
+        """Add to `tuned` the parameter that one other node declares under a name, or else note a problem."""
+        owners = self._owners.get(name, [])
+        if len(owners) == 1:
+            tuned[name] = Column(owners[0], name)
+        elif owners:
+            self._problems.append(
+                f"{own}() takes {name!r}, which is ambiguous: {' and '.join(owners)} each declare it. "
+                "Rename one of them."
+            )
+        else:
+            near = suggestion(name, [*self._made, *self._inputs, *self._owners])
+            self._problems.append(
+                f"{own}() takes {name!r}, which is no node, input or parameter."
+                + (near or " Add it to params or inputs, or give it a default.")
+            )
 
     def _is_parent(self, own: str, feed: Feed) -> bool:
         is_own_input = feed.source == own and own in self._inputs
@@ -121,13 +148,13 @@ class Resolver:
                 self._made[name] = Feed(declaration.name, name, outputs)
 
     def _feed(self, own: str, argument: str, source: str) -> Feed | None:
+        """Return the feed for one entry of a node's `inputs=`, or None if its source is unknown."""
         root = root_of(source, {*self._made, *self._inputs})
         if root is None:
-            near = (
-                suggestion(source.partition(".")[0], [*self._made, *self._inputs]) or " Add it to the study's inputs."
-            )
+            near = suggestion(source.partition(".")[0], [*self._made, *self._inputs])
             self._problems.append(
-                f"{own}() takes {argument!r} from {source!r}, which is no node, output or input.{near}"
+                f"{own}() takes {argument!r} from {source!r}, which is no node, output or input."
+                + (near or " Add it to the study's inputs.")
             )
             return None
         if root in self._made:
@@ -143,18 +170,8 @@ class Resolver:
             self._problems.append(f"{own}() takes {argument!r} from {source!r}, but {error}")
         return Feed(source)
 
-    def _binding(self, own: str, feeds: Mapping[str, Feed], keys: list[str], others: set[str]) -> Binding:
-        renamed = {name: feed for name, feed in feeds.items() if feed != Feed(name)}
-        sources = {feed.source for feed in renamed.values()}
-        self._problems += [
-            f"{own}() takes something from {name!r}, and has a parameter or default of that name too. Give the node "
-            "or the input another name."
-            for name in sorted(sources & others)
-        ]
-        return Binding(renamed, frozenset(sources - (feeds.keys() - renamed.keys())), tuple(keys))
-
     def _check_key(self, node: Node, key: str, feed: Feed | None) -> None:
-        """A key of a parent's output can only be checked once there is one."""
+        """Check that a key which a node tunes exists in an input or a default. One in a parent's output must wait."""
         name, *path = key.split(".")
         if feed is not None and feed.source not in node.inputs:
             return
@@ -179,20 +196,8 @@ class Resolver:
             if name not in named
         ]
 
-    def _refuse_argument(self, own: str, name: str) -> None:
-        if owners := self._owners.get(name):
-            self._problems.append(
-                f"{own}() takes {name!r}, which is ambiguous: {' and '.join(owners)} each declare it. "
-                "Rename one of them."
-            )
-        else:
-            near = suggestion(name, [*self._made, *self._inputs, *self._owners])
-            self._problems.append(
-                f"{own}() takes {name!r}, which is no node, input or parameter."
-                + (near or " Add it to params or inputs, or give it a default.")
-            )
-
     def _doubt_default(self, own: str, name: str, named: Mapping[str, object]) -> None:
+        """Warn if an argument keeps its default although its name is, or is nearly, that of something it could take."""
         others = [other for other in (*self._made, *self._inputs, *self._owners) if other not in (*named, own)]
         if owners := self._owners.get(name):
             self.doubts.append(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -10,15 +9,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.fingerprinter import content_digest
-from flowbo.fingerprints.interpolations import Reader, is_omegaconf
 from flowbo.fingerprints.traversal import unversioned
 from flowbo.pipeline.bindings import Feed, Inputs
-from flowbo.pipeline.branches import KeyPath, Unset, branch, is_within, omegaconf_on, overlap, with_value
 from flowbo.pipeline.configs import Config
+from flowbo.pipeline.configs.branches import KeyPath, Unset, annotation_at, branch, is_within, overlap, with_value
+from flowbo.pipeline.configs.marks import differs, may_refer, referring_to
 from flowbo.pipeline.declarations import Declared, read_range
 from flowbo.pipeline.graph import Column, Node
-from flowbo.pipeline.masks import follows
 from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.parameters import Choice
 
@@ -26,7 +23,7 @@ _MOST_TRIALS = 8
 
 
 class Place(NamedTuple):
-    """A key or a branch of the input `root`."""
+    """A key or a branch of a study's input: the input's name, and the path within it."""
 
     root: str
     path: KeyPath
@@ -37,7 +34,15 @@ class Place(NamedTuple):
 
 
 class ConfigWiring:
-    """`nodes` must be in running order. They become those that take the keys, and `ranges` gains the keys' own."""
+    """Makes each tuned key of a `Config` a parameter of every node whose arguments it reaches.
+
+    The nodes must be given in running order. `ranges` gains the range of each key, and `problems` what is wrong.
+
+    Attributes:
+        nodes: The nodes, now with those parameters and with bindings that set them.
+        places: For each parameter that tunes a key of an input, where that key is.
+        doubts: Warnings about what is valid but odd.
+    """
 
     def __init__(
         self, nodes: Mapping[str, Node], inputs: Inputs, ranges: dict[Column, Declared], problems: list[str]
@@ -45,6 +50,7 @@ class ConfigWiring:
         self._inputs, self._ranges, self._problems = inputs, ranges, problems
         self.doubts: list[str] = []
         self._given = dict(nodes)
+        # By node and argument, the branch of an input that it takes.
         self._taken = {
             name: {
                 argument: Place(*inputs.locate(feed.source))
@@ -53,6 +59,7 @@ class ConfigWiring:
             }
             for name, node in nodes.items()
         }
+        # The branches that may depend on any part of their input.
         self._opaque: set[Place] = set()
         # By node and argument, the parameters that are set in the input before the argument is taken from it.
         self._settings: dict[str, dict[str, dict[str, KeyPath]]] = {name: {} for name in nodes}
@@ -70,10 +77,14 @@ class ConfigWiring:
         self.nodes = {name: self._wired(node) for name, node in nodes.items()}
 
     def doubt_lone_keys(self, ancestors: Mapping[str, set[str]]) -> None:
-        """A key that one node tunes keeps the config's value for the others, which is seldom what was meant."""
-        for name, node in self._given.items():
-            others = [other for other in ancestors if other != name and other not in ancestors.get(name, ())]
-            for key in node.binding.keys if name in ancestors else ():
+        """Warn of each key that one node tunes while others receive it untuned, which is seldom what was meant.
+
+        `ancestors` has those of each node that the study runs.
+        """
+        for name in ancestors:
+            node = self._given[name]
+            others = [other for other in ancestors if other != name and other not in ancestors[name]]
+            for key in node.binding.keys:
                 if not (receivers := [f"{other}()" for other in self._untuned_receivers(node, key, others)]):
                     continue
                 place = self._own[name].get(key) or Place("cfg", tuple(key.split(".")[1:]))
@@ -84,6 +95,7 @@ class ConfigWiring:
                 )
 
     def _untuned_receivers(self, node: Node, key: str, others: Sequence[str]) -> Iterator[str]:
+        """Yield those of the `others` that receive a key which a node tunes, and do not tune it themselves."""
         if (place := self._own[node.name].get(key)) is not None:
             reached = self._reached(place, {taken for other in others for taken in self._taken[other].values()})
             for other in others:
@@ -96,6 +108,7 @@ class ConfigWiring:
                     yield taker.name
 
     def _own_places(self, name: str) -> dict[str, Place]:
+        """Return where each key lies that a node tunes for itself inside an input."""
         splits = {key: key.split(".") for key in self._given[name].binding.keys}
         return {
             key: Place(taken.root, (*taken.path, *path))
@@ -107,15 +120,15 @@ class ConfigWiring:
         return unversioned(self._inputs[root])
 
     def _reached(self, key: Place, branches: set[Place]) -> set[Place]:
-        """The branches that hold a key, lie in it, or refer to it."""
+        """Return those of some branches that hold a key, lie in it, or refer to it."""
         paths = {place.path for place in branches if place.root == key.root}
         found = {path for path in paths if overlap(path, key.path)}
         with suppress(Exception):  # A key that cannot be set is reported elsewhere.
-            found |= follows(self._whole(key.root), key.path, paths)
+            found |= referring_to(self._whole(key.root), key.path, paths)
         return {Place(key.root, path) for path in found}
 
     def _follow_own_keys(self, name: str) -> None:
-        """A node's other arguments follow its key where they refer to it. One that holds the key has its own copy."""
+        """Set a node's own keys in its other arguments that refer to them. One that holds the key has its own copy."""
         for key, place in self._own[name].items():
             reached = self._reached(place, set(self._taken[name].values()))
             for argument, taken in self._taken[name].items():
@@ -123,14 +136,14 @@ class ConfigWiring:
                     self._settings[name].setdefault(argument, {})[key] = place.path
 
     def _check_ignored(self, root: str, config: Config[Any]) -> None:
-        """A key may be absent at one launch and there at the next, so only one that looks misspelt is refused."""
+        """Refuse an ignored key that looks misspelt. Any other absent one only gets a warning, since it may come."""
         for key in config.ignore:
             if lack := self._lack(Place(root, tuple(key.split(".")))):
                 found = self._problems if "Did you mean" in lack else self.doubts
                 found.append(f"The Config {root!r} ignores {key!r}, but {lack}")
 
     def _lack(self, place: Place) -> str | None:
-        """Why the config has no such key. One inside a key that is None or `???` is added."""
+        """Return why a config has no such key, or None if it has. A key inside one that is None or `???` is added."""
         value, name = self._whole(place.root), place.root
         try:
             for part in place.path:
@@ -144,8 +157,9 @@ class ConfigWiring:
         return None
 
     def _share(self, place: Place, given: object) -> None:
+        """Make one key of a `Config`, with the range that was `given`, a parameter of every node that receives it."""
         label = f"The key {place.key!r} of the Config {place.root!r}"
-        values = read_range(label, given, self._annotation(place), self._problems)
+        values = read_range(label, given, annotation_at(self._whole(place.root), place.path), self._problems)
         keys = [tuple(key.split(".")) for key in self._inputs.configs[place.root].params]
         is_in_option = any(key != place.path and is_within(place.path, key) for key in keys)
         if not is_in_option and (lack := self._lack(place)):
@@ -156,7 +170,8 @@ class ConfigWiring:
         branches = {taken for node in self._taken.values() for taken in node.values() if taken.root == place.root}
         reached = self._reached(place, branches)
         reached |= self._derived(place, values, branches - reached)
-        self._opaque |= reached if isinstance(values, Choice) and "${" in repr(values.options) else set()
+        if isinstance(values, Choice) and may_refer(values.options):
+            self._opaque |= reached
         receivers = [name for name, taken in self._taken.items() if reached.intersection(taken.values())]
         if not receivers:
             self._problems.append(f"{label} is tuned, but no node receives it. Remove it, or pass its branch to one.")
@@ -173,26 +188,18 @@ class ConfigWiring:
             for argument in (argument for argument, taken in self._taken[name].items() if taken in reached):
                 self._settings[name].setdefault(argument, {})[column.name] = place.path
 
-    def _annotation(self, place: Place) -> object:
-        with suppress(Exception):
-            holder = branch(self._whole(place.root), place.path[:-1], place.root)
-            kind = holder._metadata.object_type if is_omegaconf(holder) else type(holder)  # type: ignore[attr-defined]
-            hints = {key: hint for base in kind.__mro__[::-1] for key, hint in inspect.get_annotations(base).items()}
-            return hints.get(place.path[-1])
-        return None
-
     def _derived(self, place: Place, values: Declared, branches: set[Place]) -> set[Place]:
-        """The branches that code works out from a key, as a property or a resolver may. They are found by trial."""
+        """Return the branches that code works out from a key, as a property or a resolver may. Trials find them."""
         whole, found = self._whole(place.root), set[Place]()
         for trial in _trials(values) if branches else ():
             with suppress(Exception):
                 changed = with_value(whole, place.path, trial, place.root)
-                found |= {other for other in branches - found if _differs(whole, changed, other.path)}
+                found |= {other for other in branches - found if differs(whole, changed, other.path)}
         self._opaque |= found
         return found
 
     def _name(self, place: Place, receivers: Sequence[str]) -> str:
-        """The key itself, unless a node that receives it, or another Config, has a use for that name."""
+        """Return the name of a key's parameter: the key itself, with its input's name in front if that one is taken."""
         keys = Counter(key for config in self._inputs.configs.values() for key in config.params)
         nodes = [self._given[name] for name in receivers]
         used = {name for node in nodes for name in (*node.tuned, *node.defaults, *node.parents, *node.inputs)}
@@ -202,27 +209,28 @@ class ConfigWiring:
         return name
 
     def _share_controllers(self) -> None:
-        """A node that takes a conditional key takes the keys that its condition names too."""
-        columns = {(place.root, place.key): column for place, column in self._columns.items()}
+        """Give each node that takes a conditional key the keys that its condition names too."""
+        names = {(place.root, place.key): column.name for place, column in self._columns.items()}
         for place, column in self._columns.items():
-            if not isinstance(values := self._ranges[column], Mixture) and isinstance(when := values.when, Mapping):
-                named = {
-                    columns[place.root, key].name if (place.root, key) in columns else key: when[key] for key in when
-                }
-                self._ranges[column] = (
-                    Choice(values.options, when=named) if isinstance(values, Choice) else replace(values, when=named)
-                )
+            values = self._ranges[column]
+            if not isinstance(values, Mixture) and isinstance(values.when, Mapping):
+                when = {names.get((place.root, key), key): wanted for key, wanted in values.when.items()}
+                self._ranges[column] = replace(values, when=when)
         by_name = {column.name: column for column in self._columns.values()}
         for tuned in self._tuned.values():
             waiting = [column for column in tuned.values() if column in by_name.values()]
             while waiting:
-                when = self._ranges[waiting.pop()].when
-                for name in when if isinstance(when, Mapping) else ():
+                condition = self._ranges[waiting.pop()].when
+                for name in condition if isinstance(condition, Mapping) else ():
                     if name in by_name and name not in tuned:
-                        waiting.append(tuned.setdefault(name, by_name[name]))
+                        tuned[name] = by_name[name]
+                        waiting.append(by_name[name])
 
     def _wired(self, node: Node) -> Node:
-        """An argument that is reached by a key outside its branch is taken from the whole input, once that is set."""
+        """Return a node with the keys that reach it.
+
+        An argument that is reached by a key outside its own branch is taken from the whole input, once that is set.
+        """
         shared = sorted(self._tuned[node.name].keys() - node.tuned.keys())
         if not shared and not self._settings[node.name]:
             return node
@@ -236,40 +244,25 @@ class ConfigWiring:
                 feeds[argument] = Feed(taken.root, path=taken.path)
             start = len(taken.path) - len(feeds[argument].path)
             settings[argument] = tuple((key, keys[key][start:]) for key in sorted(keys, key=keys.__getitem__))
-        renamed = {argument: feed for argument, feed in feeds.items() if feed != Feed(argument)}
-        binding = replace(
-            node.binding,
-            feeds=renamed,
-            hidden=frozenset({feed.source for feed in renamed.values()} - (feeds.keys() - renamed.keys())),
-            shared_keys=tuple(shared),
-            settings=settings,
-            opaque=frozenset(opaque),
-        )
+        binding = node.binding.fed_by(feeds)
+        binding = replace(binding, shared_keys=tuple(shared), settings=settings, opaque=frozenset(opaque))
         inputs = tuple(dict.fromkeys(feeds[argument].source for argument in self._taken[node.name]))
         return replace(node, tuned=self._tuned[node.name], inputs=inputs, binding=binding)
 
 
 def _trials(values: Declared) -> Sequence[object]:
+    """Return a few values of a range that are likely to change whatever is worked out from it."""
     if isinstance(values, Mixture):
         return values.examples()
     return values.options[:_MOST_TRIALS] if isinstance(values, Choice) else (values.low, values.high)
 
 
 def _way(feed: Feed) -> KeyPath:
+    """Return all that leads to an argument as one path: the parent or input, its named output, and the branch."""
     return feed.source, *([feed.output] if feed.output else []), *feed.path
 
 
 def _way_in_output(node: Node, key: str) -> KeyPath | None:
+    """Return all that leads to a node's own key as one path, or None if the key lies in a default."""
     argument, *path = key.split(".")
     return (*_way(node.feeds[argument]), *path) if argument in node.feeds else None
-
-
-def _differs(before: object, after: object, path: KeyPath) -> bool:
-    first, second = (_at(value, path) for value in (before, after))
-    return first is not second and content_digest(first) != content_digest(second)
-
-
-def _at(value: object, path: KeyPath) -> object:
-    if (place := omegaconf_on(value, path)) and (node := Reader().find(*place)) is not None:
-        return Reader().content(node)
-    return branch(value, path, "")

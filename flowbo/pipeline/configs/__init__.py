@@ -1,4 +1,8 @@
-"""A config whose keys are tuned, or ignored, for the whole study."""
+"""Configs of any kind, from dicts and dataclasses to OmegaConf's. Nothing in this package knows of nodes.
+
+It is the only part of `pipeline/` that knows OmegaConf. `branches.py` reads and replaces keys, and `marks.py` finds
+what depends on a key.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +17,26 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Config(Generic[Value]):
-    """An input with keys to tune or to ignore. Stages receive a copy of `cfg` itself, with the tuned keys set.
+    """A study input with keys to tune or to ignore. Stages receive a copy of `cfg` itself, with the tuned keys set.
 
-    Attributes:
+    Args:
         cfg: A mapping, a dataclass, or a config object such as OmegaConf's or pydantic's.
         params: A range by dotted key, such as `{"data.length": [64, 128]}`. A key is tuned for every node that receives
-            it, and is listed under the first of them.
+            it, and a configuration lists it under the first of them.
         ignore: Dotted keys that are passed on, and whose changes rerun nothing.
+
+    Raises:
+        UsageError: `cfg` is itself a `Config`, a key is not a dotted name, or one is both tuned and ignored.
+        PipelineError: When a `Study` is built, if the config lacks a tuned key, or no node receives one.
+
+    Example:
+        >>> from flowbo import Config, Study, node
+        >>> @node(cost=1)
+        ... def score(cfg):
+        ...     return cfg["model"]["rate"]
+        >>> cfg = Config({"model": {"rate": 0.1}, "logs": "today"}, {"model.rate": (0, 1)}, ignore=["logs"])
+        >>> Study([score], direction="maximize", inputs={"cfg": cfg}).evaluate({"score": {"model.rate": 0.5}})
+        0.5
     """
 
     cfg: Value
@@ -28,7 +45,8 @@ class Config(Generic[Value]):
     ignore: Iterable[str] = ()
 
     def __post_init__(self) -> None:
-        params, ignore = {} if self.params is None else self.params, () if self.ignore is None else self.ignore
+        params = {} if self.params is None else self.params
+        ignore = () if self.ignore is None else self.ignore
         if isinstance(self.cfg, Config):
             raise UsageError("A Config holds another Config. Give all the params and ignored keys to one.")
         if not isinstance(params, Mapping) or not all(map(_is_key, params)):
