@@ -22,14 +22,21 @@ _OPTUNAS_OWN = ("number", "value", "state", "duration")
 
 
 class Headers:
-    """`meanings` maps a header to a parameter's Column or to a result. `others` has the names of the rest.
+    """What each column of a table stands for. It knows the names that Optuna, scikit-learn, MLflow and Ray Tune write.
 
-    `steps` has the step of each column with Optuna's intermediate values. `notes` names the columns that were left out
-    though they seem to matter. A table `has_trials` if it is laid out as Optuna's.
+    Attributes:
+        meanings: By header, the parameter or the result that it stands for.
+        steps: By header, the step of each column with Optuna's intermediate values.
+        notes: A phrase for each column that was left out though it seems to matter.
+        has_trials: Whether the table is laid out as Optuna's.
     """
 
     def __init__(self, space: Space, headers: list[Any], *, is_strict: bool = True) -> None:
-        """Unless it `is_strict`, the table may lack some of today's parameters, and have others."""
+        """Match the headers. Unless it `is_strict`, the table may lack some of today's parameters, and have others.
+
+        Raises:
+            UsageError: A column is ambiguous or repeated, or a parameter or every result is missing.
+        """
         self._space, self._goals, self._is_strict = space, space.pipeline.goals, is_strict
         self._names = {header: tidy(str(header)) for header in headers}
         self.meanings: dict[Any, Column | Goal] = {}
@@ -58,10 +65,12 @@ class Headers:
 
     @property
     def others(self) -> dict[Any, str]:
+        """By header, the tidied name of each column that has no meaning so far."""
         return {header: name for header, name in self._names.items() if header not in self.meanings}
 
     @property
     def _measured(self) -> list[str]:
+        """The nodes that the table has a result of."""
         return [meaning.node for meaning in self.meanings.values() if isinstance(meaning, Goal)]
 
     @property
@@ -73,6 +82,7 @@ class Headers:
         return f"The table's columns are {list(self._names.values())[:_LISTED]}."
 
     def _match(self, rule: Callable[[str], Column | Goal | None], *, only_lacking: bool = False) -> None:
+        """Give each column without a meaning the one that a rule finds. With `only_lacking`, no meaning is repeated."""
         taken = [None, *(self.meanings.values() if only_lacking else ())]
         found = {header: rule(name) for header, name in self.others.items()}
         self.meanings |= {header: meaning for header, meaning in found.items() if meaning and meaning not in taken}
@@ -85,7 +95,7 @@ class Headers:
         return known.get(name) or (alike[0] if len(alike) == 1 else None)
 
     def _parameters(self, name: str) -> list[Column]:
-        """The parameters that a name may stand for, with its node or without. Case counts only to tell two apart."""
+        """Return the parameters that a name may stand for, with its node or without. Case only tells two apart."""
         columns = self._space.columns
         patterns = {column: f"({re.escape(column.node)}(_|__|/|\\.))?{re.escape(column.name)}" for column in columns}
         return (
@@ -96,15 +106,15 @@ class Headers:
         )
 
     def _parameters_in_steps(self, name: str) -> list[Column]:
-        """The steps of a scikit-learn Pipeline, as in "svc__C", need not be named as the nodes are."""
+        """Return the parameters that a name may stand for, even if the step in "svc__C" is no node's name."""
         return self._parameters(name) or self._parameters(name.rpartition("__")[2])
 
     def _results(self, name: str) -> list[Goal]:
-        return [goal for goal in self._goals if name in (goal.name, goal.key)] or [
-            goal
-            for goal in self._goals
-            if name.casefold() in (goal.name.casefold(), (goal.key or goal.name).casefold())
-        ]
+        """Return the goals that a name may stand for, with its node or without. Case only tells two apart."""
+        if exact := [goal for goal in self._goals if name in (goal.name, goal.key)]:
+            return exact
+        folded = name.casefold()
+        return [goal for goal in self._goals if folded in (goal.name.casefold(), (goal.key or goal.name).casefold())]
 
     def _prefixed(self, name: str) -> Column | Goal | None:
         if match := _PARAMETER.fullmatch(name):
@@ -117,7 +127,7 @@ class Headers:
         return _only([*self._parameters(name), *self._results(name)])
 
     def _mean_score(self, name: str) -> Goal | None:
-        """scikit-learn calls it `mean_test_score`, or by the name of each scorer."""
+        """Match scikit-learn's score, which it calls `mean_test_score` or by the name of each scorer."""
         scores = [other for other in self._names.values() if other.casefold().startswith("mean_test_")]
         if name not in scores:
             return None
@@ -135,11 +145,12 @@ class Headers:
         return None if self._measured else self._optuna_value(name)
 
     def _constraint(self, name: str) -> Goal | None:
-        """Optuna knows a constraint by a name or by its position, and it is met at 0 or below."""
+        """Match one of Optuna's constraints, which it knows by a name or a position, and which is met at 0 or below."""
         prefix, _, key = name.partition(":")
         if prefix.casefold() != CONSTRAINTS or not key:
             return None
-        goal, bounds = _only(self._results(key)), [goal for goal in self._goals if goal.is_bounded and not goal.sign]
+        goal = _only(self._results(key))
+        bounds = [goal for goal in self._goals if goal.is_bounded and not goal.sign]
         count = sum(other.startswith(f"{prefix}:") for other in self._names.values())
         if goal is None and key.isdecimal() and int(key) < count == len(bounds):
             goal = bounds[int(key)]
@@ -155,7 +166,7 @@ class Headers:
         return goal
 
     def _optuna_value(self, name: str) -> Goal | None:
-        """Optuna calls them `value`, `values_0`, or by the names of `set_metric_names`."""
+        """Match one of Optuna's objectives, which it calls `value`, `values_0`, or by `set_metric_names`."""
         columns = list(filter(_VALUE.fullmatch, self.others.values()))
         if name not in columns:
             return None
@@ -181,6 +192,7 @@ class Headers:
         return self._one_parameter(name, own) if self._is_strict else _only(self._parameters_in_steps(own))
 
     def _one_parameter(self, header: str, name: str) -> Column:
+        """Return the one parameter that a name stands for, or else raise UsageError about the header."""
         matches = self._parameters_in_steps(name)
         if len(matches) > 1:
             raise UsageError(
@@ -197,7 +209,9 @@ class Headers:
         by_name = {self._names[header]: meaning for header, meaning in self.meanings.items()}
         for header, name in self._names.items():
             # pandas renames the second of two equal headers to "name.1".
-            meaning = self.meanings.get(header) or (by_name.get(name[:-2]) if name.endswith(".1") else None)
+            meaning = self.meanings.get(header)
+            if meaning is None and name.endswith(".1"):
+                meaning = by_name.get(name[:-2])
             twins = [other for other, known in self.meanings.items() if known == meaning and other != header]
             if meaning and twins:
                 shown = meaning.name if isinstance(meaning, Goal) else meaning
@@ -237,4 +251,5 @@ class Headers:
 
 
 def _only(meanings: list[Any]) -> Any:
+    """Return the one item of a list, or None if it has none or several."""
     return meanings[0] if len(meanings) == 1 else None

@@ -1,20 +1,32 @@
-"""Reads what `learn_from` names, unless the study has its copy already."""
+"""`learn_from`: reads other studies, Optuna studies and tables as sources of hints.
+
+A source may lack some of today's parameters, and have values outside today's ranges.
+"""
 
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from flowbo.errors import StorageError, UsageError
 from flowbo.fingerprints.digests import digest
-from flowbo.imports.hint_tables import is_optuna_study, optuna_source, table_source
+from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse, tidy
+from flowbo.imports.headers import CONSTRAINTS
+from flowbo.imports.tables import COMPLETE, PRUNED, Row, Unusable, convert_rows, number_of, read_table
 from flowbo.model.hints import Placed
+from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.graph import Column
+from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.snapshot import Snapshot
+from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
-from flowbo.storage.hints import Source, source_of
+from flowbo.storage.hints import Hint, Source, source_of
 from flowbo.storage.journal import Journal
 from flowbo.storage.sources import Copy
 from flowbo.views import SavedStudy, StudyView
@@ -23,9 +35,15 @@ _REMEDY_FOR_FILES = "Give a study's folder, a table from pandas.read_csv, or an 
 
 
 def read_sources(given: object, snapshot: Snapshot, folder: Folder) -> list[Copy]:
-    """Raises UsageError or StorageError for a source that is missing, damaged, empty or unrelated."""
+    """Read the sources that `learn_from` was `given`, and return those of which the study has no copy yet.
+
+    Raises:
+        UsageError: A source is no study or table, is empty, or shares no parameter with this study.
+        StorageError: The folder of a source is missing or damaged.
+    """
     index = (Journal(folder).fact("sources") if folder.journal.is_file() else None) or []
-    known, names = {alias for entry in index for alias in entry["aliases"]}, [entry["name"] for entry in index]
+    known = {alias for entry in index for alias in entry["aliases"]}
+    names = [entry["name"] for entry in index]
     copies = []
     for item in listed_sources(given):
         if _is_own(item, folder) or not known.isdisjoint(aliases := _aliases(item)):
@@ -40,7 +58,7 @@ def read_sources(given: object, snapshot: Snapshot, folder: Folder) -> list[Copy
 
 
 def listed_sources(given: object) -> Iterator[object]:
-    """A list of dicts of cells is one table."""
+    """Yield each source in what `learn_from` was given. A list of dicts of cells is one table."""
     if isinstance(given, list | tuple) and not (given and all(map(_is_row, given))):
         for item in given:
             yield from listed_sources(item)
@@ -49,37 +67,42 @@ def listed_sources(given: object) -> Iterator[object]:
 
 
 def is_table(source: object) -> bool:
-    return not isinstance(source, str | os.PathLike | StudyView) and not is_optuna_study(source)
+    """Return whether a source of `learn_from` is to be read as a table, since it is no study or path of one."""
+    return not isinstance(source, str | os.PathLike | StudyView) and not _is_optuna_study(source)
+
+
+def _is_optuna_study(source: object) -> bool:
+    return hasattr(source, "get_trials") and hasattr(source, "directions")
 
 
 def _is_row(item: object) -> bool:
-    return isinstance(item, Mapping) and not all(
-        hasattr(cell, "__len__") and type(cell) is not str for cell in item.values()
-    )
+    """Return whether an item is a dict of cells, and not a table that is a dict of columns."""
+    if not isinstance(item, Mapping):
+        return False
+    return any(type(cell) is str or not hasattr(cell, "__len__") for cell in item.values())
 
 
 def _is_own(item: object, folder: Folder) -> bool:
-    """A script may list all studies of a project, its own among them."""
+    """Return whether a source is the study itself, as it is when a script lists all studies of a project."""
     path = item.path if isinstance(item, StudyView) else item
     return isinstance(path, str | os.PathLike) and Path(path).expanduser().resolve() == folder.path.resolve()
 
 
-def _aliases(item: object) -> list[str]:
-    """What tells that it is the same source, also after it has grown, gone or moved with the project."""
+def _aliases(item: Any) -> list[str]:
+    """Return texts by which a source is known again, also after it has grown, gone or moved with the project."""
     if isinstance(item, str | os.PathLike):
         return [f"study {Path(item)}", f"study {Path(item).expanduser().resolve()}"]
     if isinstance(item, StudyView):
-        version = item._report_data().version
-        return [f"study {item.path.resolve()}{f' {version.last}' if version else ''}"]
-    if is_optuna_study(item):
-        first = item.get_trials(deepcopy=False)[:1]  # type: ignore[attr-defined]
-        return [f"optuna {item.study_name} {trial.datetime_start}" for trial in first]  # type: ignore[attr-defined]
+        alias, version = f"study {item.path.resolve()}", item._report_data().version
+        return [f"{alias} {version.last}" if version else alias]
+    if _is_optuna_study(item):
+        return [f"optuna {item.study_name} {trial.datetime_start}" for trial in item.get_trials(deepcopy=False)[:1]]
     return []
 
 
 def _read(item: object, snapshot: Snapshot) -> Source:
-    if is_optuna_study(item):
-        return optuna_source(snapshot, item)
+    if _is_optuna_study(item):
+        return _optuna_source(snapshot, item)
     if isinstance(item, str | os.PathLike):
         if Path(item).expanduser().is_file() or "://" in str(item):
             raise UsageError(f"learn_from cannot read {str(item)!r}. {_REMEDY_FOR_FILES}")
@@ -89,11 +112,11 @@ def _read(item: object, snapshot: Snapshot) -> Source:
             raise StorageError(f"learn_from cannot read {str(item)!r}. {error}") from error
     if isinstance(item, StudyView):
         return _study_source(item, f"the study in {item.path.name}")
-    return table_source(snapshot, "the table", item)
+    return _table_source(snapshot, "the table", item, snapshot.pipeline.goals)
 
 
 def _study_source(study: StudyView, name: str) -> Source:
-    """One that has just been edited has only an earlier version to learn from."""
+    """Return the hints of a study. One that has just been edited has only an earlier version to learn from."""
     data = study._report_data()
     if not data.results.all():
         data = next((version._report_data() for version in study.earlier), data)
@@ -106,8 +129,85 @@ def _checked(source: Source, snapshot: Snapshot) -> Source:
     if not Placed(snapshot, source).matches:
         theirs = sorted({name for hint in source.results for values in hint.params.values() for name in values})
         ours = ", ".join(map(str, snapshot.space.setting_columns()))
+        named = f"{source.name}, which has {theirs}" if theirs else source.name
         raise UsageError(
-            f"learn_from found no parameter of this study in {source.name}{f', which has {theirs}' if theirs else ''}. "
+            f"learn_from found no parameter of this study in {named}. "
             f"This study has {ours or 'none'}. Give them the same names, or leave that source out."
         )
     return source
+
+
+def _optuna_source(snapshot: Snapshot, study: Any) -> Source:
+    """Return the hints of an Optuna study. Its objectives are matched to today's by name, or else in order."""
+    name, goals = f"the Optuna study {study.study_name!r}", snapshot.pipeline.goals
+    names, ours = study.metric_names or [], snapshot.outline.objectives
+    places = {goal: names.index(own) for goal in ours for own in (goal.name, goal.key) if own in names}
+    spare = [place for place in range(len(study.directions)) if place not in places.values()]
+    places |= zip([goal for goal in ours if goal not in places], spare, strict=False)
+    rows = []
+    for trial in study.get_trials(deepcopy=False):
+        row = {"number": trial.number, "state": trial.state.name, CONSTRAINTS: trial.system_attrs.get("constraints")}
+        for prefix in ("params", "user_attrs", "intermediate_values"):
+            row |= {f"{prefix}_{key}": value for key, value in getattr(trial, prefix).items()}
+        rows.append(row | {goal.name: trial.values and trial.values[place] for goal, place in places.items()})
+    signs = {goal: 1 if study.directions[place].name == "MAXIMIZE" else -1 for goal, place in places.items()}
+    return _table_source(snapshot, name, rows, tuple(replace(goal, sign=signs.get(goal, goal.sign)) for goal in goals))
+
+
+def _table_source(snapshot: Snapshot, name: str, table: object, goals: tuple[Goal, ...]) -> Source:
+    """Return the hints of a table. `goals` are today's, with the table's own directions."""
+    pipeline, goal = snapshot.pipeline, goals[0]
+    headers, rows = read_table(snapshot.space, table, "learn_from", is_strict=False)
+    by_row = convert_rows(rows, partial(_hints_of_row, snapshot, goal), f"learn_from cannot read {name}")
+    hints = [hint for some in by_row for hint in some]
+    if (level := pipeline.level) is not None:
+        last = snapshot.options(level)[-1]
+        hints = [
+            replace(hint, is_rough=hint.params.get(level.node, {}).get(level.name, last) != last) for hint in hints
+        ]
+    results = [hint for hint in hints if goal.name in hint.numbers and not hint.is_rough]
+    best = max((hint.numbers[goal.name] for hint in results), key=lambda value: goal.sign * value, default=None)
+    each = pipeline.each if pipeline.each in headers.meanings.values() else None
+    return Source(name, goals, hints, results, best, each=each)
+
+
+def _hints_of_row(snapshot: Snapshot, goal: Goal, row: Row) -> list[Hint]:
+    """Return a hint of a row's failure, or hints of its values at today's rungs and at its end."""
+    if row.state not in (COMPLETE, PRUNED) and not row.has_failed:
+        return []
+    params: dict[str, dict[str, Token]] = {}
+    steps, numbers = {}, {}
+    for meaning, cell in row.cells.items():
+        if isinstance(meaning, Goal):
+            if row.state == COMPLETE and (number := number_of(meaning, cell)) is not None:
+                numbers[meaning.name] = number
+        elif (token := _token(snapshot, meaning, cell)) is not ... and meaning.is_step:
+            steps[meaning.node] = int(token)
+        elif token is not ...:
+            params.setdefault(meaning.node, {})[meaning.name] = token
+    if row.has_failed:
+        return [Hint(goal.node, params, is_ok=False)]
+    hints, peak = [], -math.inf
+    if goal.node in snapshot.pipeline.steps:
+        early_rungs = snapshot.pipeline.steps[goal.node].rungs[:-1]
+        for step in sorted(row.curve):
+            if (value := number_of(goal, row.curve[step])) is not None:
+                peak = goal.sign * value if snapshot.pipeline.has_trade_off else max(peak, goal.sign * value)
+                if step in early_rungs:
+                    hints.append(Hint(goal.node, params, {goal.name: goal.sign * peak}, steps={goal.node: step}))
+    return [*hints, Hint(goal.node, params, numbers, numbers, steps)] if numbers else hints
+
+
+def _token(snapshot: Snapshot, column: Column, cell: object) -> Token:
+    """Return the token of a cell, even if it is outside today's range, or an ellipsis if the cell is empty."""
+    axis = snapshot.space.axes[snapshot.space.index[column]]
+    if (number := parameter_number(axis, cell)) is not None:
+        return number if column.is_step else snapshot.token(column, number)
+    if is_blank(cell):
+        return ...
+    real = None if isinstance(cell, bool) else as_real(parse(cell))
+    if real is not None and math.isfinite(real):
+        return real
+    if column.is_step or comma_hint(cell):
+        raise Unusable(f"{column}={cell!r} is not a number{comma_hint(cell)}")
+    return tidy(str(cell))

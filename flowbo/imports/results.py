@@ -1,209 +1,192 @@
-"""Reads a table of results obtained elsewhere, as it comes from a real file or from Optuna."""
+"""`add_results`: reads a table of results that were obtained elsewhere, and records them as runs that cost nothing."""
 
 from __future__ import annotations
 
-import ast
-import re
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from functools import partial
 
 import numpy as np
 
-from flowbo.errors import UsageError
-from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse, tidy
-from flowbo.imports.headers import CONSTRAINTS, Headers
-from flowbo.imports.states import COMPLETE, PRUNED, states_of
+from flowbo.errors import FlowboWarning
+from flowbo.imports.cells import comma_hint, is_blank, parameter_number
+from flowbo.imports.tables import (
+    COMPLETE,
+    PRUNED,
+    Cells,
+    Row,
+    Unusable,
+    convert_rows,
+    number_of,
+    read_table,
+    reading_of,
+)
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.readings import Reading
-from flowbo.pipeline.returns import Expected, read_result
-from flowbo.pipeline.space import MEAN_ITEM, Space
+from flowbo.pipeline.space import MEAN_ITEM, Array, Space
+from flowbo.report.text import printable
+from flowbo.session import Session
+from flowbo.storage.calls import make_call
+from flowbo.storage.history import History
+from flowbo.storage.records import Record, Source
+from flowbo.validity.relabelling import imported_key
 
-Cells: TypeAlias = Mapping[Column | Goal, object]
-
-MAX_ROWS = 100_000
-_LISTED, _LONGEST_MIXTURE = 20, 5000
+_LISTED = 5
 
 
 @dataclass(frozen=True)
 class ImportedRow:
-    """Parameters, and the numbers of each node that was measured. A row has one, or one for each of some steps."""
+    """A point, and the numbers of each node that was measured there. A row gives one, or one for each of some steps."""
 
     point: dict[Column, float]
     readings: dict[str, Reading]
 
 
-class Unusable(Exception):
-    """What is wrong with one row."""
-
-
 def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
-    """Each row's results, and a note for each thing that is left out. Raises UsageError if any row is wrong."""
-    rows = table_rows(table, "add_results", space)
-    headers = Headers(space, list(dict.fromkeys(header for _, row in rows for header in row)))
-    results, skipped, problems = [], list(headers.notes), []
-    for (label, row), state in zip(rows, states_of(headers, [row for _, row in rows]), strict=True):
-        if all(map(is_blank, row.values())):
-            continue
-        cells = {meaning: row[header] for header, meaning in headers.meanings.items() if header in row}
-        try:
-            curve = {step: row.get(header) for header, step in headers.steps.items()}
-            found = _read_steps(space, cells, curve, state) if state in (COMPLETE, PRUNED) else []
-            found += filter(None, [_read_row(space, cells) if state == COMPLETE else None])
-            if found:
-                results.append(found)
-            else:
-                skipped.append(f"row {label} ({'no finite measurement' if state == COMPLETE else f'a {state} trial'})")
-        except Unusable as problem:
-            problems.append(f"row {label}: {problem}")
-    refuse_rows("No results were added", problems)
-    return results, skipped
+    """Return the results of each row that has some, and a phrase for each row or column that is left out.
+
+    Raises:
+        UsageError: The table or any of its rows is wrong.
+    """
+    headers, rows = read_table(space, table, "add_results", is_strict=True)
+    results = convert_rows(rows, partial(_results_of, space), "No results were added")
+    skipped = list(headers.notes)
+    for row, found in zip(rows, results, strict=True):
+        if not found:
+            reason = "no finite measurement" if row.state == COMPLETE else f"a {row.state} trial"
+            skipped.append(f"row {row.label} ({reason})")
+    return list(filter(None, results)), skipped
 
 
-def refuse_rows(consequence: str, problems: list[str]) -> None:
-    if problems:
-        listed = "".join(f"\n  - {problem}" for problem in problems[:_LISTED])
-        more = f"\n  - and {len(problems) - _LISTED} more" if len(problems) > _LISTED else ""
-        raise UsageError(f"{consequence}. Correct or remove these rows, counted as in the table's index:{listed}{more}")
+def _results_of(space: Space, row: Row) -> list[ImportedRow]:
+    steps = _rungs_of(space, row) if row.state in (COMPLETE, PRUNED) else []
+    wanted = [*steps, row.cells] if row.state == COMPLETE else steps
+    return [result for cells in wanted if (result := _read_row(space, cells))]
 
 
-def table_rows(table: object, taker: str, space: Space | None = None) -> list[tuple[object, Mapping[Any, object]]]:
-    """Each row's label, and its cells by header. `taker` is the name of what was given the table."""
-    names = tuple(simplex.name.partition(".")[2] for simplex in space.simplices) if space else ()
-    return [(label, _with_shares_apart(_with_constraints_apart(row), names)) for label, row in _rows(table, taker)]
-
-
-def _with_shares_apart(row: Mapping[Any, object], names: tuple[str, ...]) -> Mapping[Any, object]:
-    """A mixture may be one cell that holds a dict, or the text of one."""
-    if not names:
-        return row
-    apart: dict[Any, object] = {}
-    for header, cell in row.items():
-        name = tidy(str(header))
-        if name.endswith(names) and isinstance(cell, str) and len(cell) < _LONGEST_MIXTURE:
-            with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-                cell = ast.literal_eval(tidy(cell))
-        if name.endswith(names) and isinstance(cell, Mapping):
-            apart |= {f"{name}.{part}": share for part, share in cell.items()}
-        else:
-            apart[header] = cell
-    return apart
-
-
-def _rows(table: Any, taker: str) -> list[tuple[object, Mapping[Any, object]]]:
-    has_columns = isinstance(table, Mapping) and all(isinstance(item, list | np.ndarray) for item in table.values())
-    if has_columns and len(set(map(len, table.values()))) == 1:  # Such as scikit-learn's cv_results_.
-        table = [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
-    is_frame = hasattr(table, "columns") and hasattr(table, "itertuples")
-    if not is_frame and (not isinstance(table, Iterable) or isinstance(table, str | bytes | Mapping)):
-        raise UsageError(
-            f"{taker} takes a table as a DataFrame or a list of dicts, not a {type(table).__name__}. "
-            "Read a file with pandas.read_csv."
-        )
-    if hasattr(table, "__len__") and len(table) > MAX_ROWS:
-        raise UsageError(
-            f"{taker} takes at most {MAX_ROWS:,} rows at a time, not {len(table):,}. Keep the best and a sample."
-        )
-    if is_frame:
-        # trials_dataframe(multi_index=True) splits each name in two.
-        headers = [
-            "_".join(filter(None, map(str, name))) if isinstance(name, tuple) else name for name in table.columns
-        ]
-        if repeated := [
-            header for header in dict.fromkeys(headers) if headers.count(header) > 1 and str(header).strip()
-        ]:
-            raise UsageError(f"The table has two columns named {repeated[0]!r}. Remove one.")
-        return [(label, dict(zip(headers, cells, strict=True))) for label, *cells in table.itertuples(name=None)]
-    rows: list[tuple[object, Mapping[Any, object]]] = list(enumerate(table))
-    for label, row in rows:
-        if not isinstance(row, Mapping):
-            raise UsageError(
-                f"row {label} is a {type(row).__name__}, not a dict such as {{'train.rate': 0.1, 'score': 0.9}}."
-            )
-    return rows
-
-
-def _with_constraints_apart(row: Mapping[Any, object]) -> Mapping[Any, object]:
-    """Optuna keeps the values of `constraints_func` in one cell, as a list."""
-    if is_blank(cell := row.get(CONSTRAINTS)):
-        return row
-    text = re.sub(r"^[(\[](.*?),?[)\]]$", r"\1", tidy(str(cell)))
-    values = cell if isinstance(cell, list | tuple | np.ndarray) else text.split(",")
-    return {**row, **{f"{CONSTRAINTS}:{index}": value for index, value in enumerate(values)}}
-
-
-def _read_steps(space: Space, cells: Cells, curve: Mapping[int, object], state: str) -> list[ImportedRow]:
-    """A trial's intermediate values at the rungs, at its best, and where it was pruned."""
+def _rungs_of(space: Space, row: Row) -> list[Cells]:
+    """Return cells for a trial's intermediate values at the rungs, at its best, and where it was pruned."""
     goal = space.pipeline.goals[0]
     if (steps := space.pipeline.steps.get(goal.node)) is None:
         return []
-    values = {step: value for step, cell in curve.items() if (value := number_of(goal, cell)) is not None}
-    if max(values, default=0) > steps.high:
-        raise Unusable(f"it has step {max(values)}, and {goal.node}() has {steps.high} steps")
+    values = {step: value for step, cell in row.curve.items() if (value := number_of(goal, cell)) is not None}
+    last = max(values, default=0)
+    if last > steps.high:
+        raise Unusable(f"it has step {last}, and {goal.node}() has {steps.high} steps")
     best = sorted(values, key=lambda step: goal.sign * values[step])[-1:]
-    wanted = {*steps.rungs, *best, max(values, default=0)} - {steps.high if state == COMPLETE else None}
-    settings: Cells = {meaning: cell for meaning, cell in cells.items() if isinstance(meaning, Column)}
+    wanted = {*steps.rungs, *best, last} & values.keys()
+    if row.state == COMPLETE:
+        wanted.discard(steps.high)  # The row's own result is that one.
+    settings: Cells = {meaning: cell for meaning, cell in row.cells.items() if isinstance(meaning, Column)}
     column = space.pipeline.nodes[goal.node].step_column
-    rows = [_read_row(space, {**settings, column: step, goal: values[step]}) for step in sorted(wanted & values.keys())]
-    return list(filter(None, rows))
+    return [{**settings, column: step, goal: values[step]} for step in sorted(wanted)]
 
 
 def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
+    """Return the result in some cells, or None if they have no measurement. Raises Unusable if they are wrong."""
     pipeline = space.pipeline
     readings: dict[str, Reading] = {}
     for goal in sorted((meaning for meaning in cells if isinstance(meaning, Goal)), key=lambda goal: goal.key or ""):
-        if goal.key is None and (reading := _reading(goal, cells[goal])):
+        if goal.key is None and (reading := reading_of(goal, cells[goal])):
             readings[goal.node] = reading
         elif goal.key is not None and (number := number_of(goal, cells[goal])) is not None:
             reading = readings.get(goal.node, Reading())
             readings[goal.node] = replace(reading, metrics={**reading.metrics, goal.key: number})
     if not readings:
         return None
-    needed = space.mask(column for name in readings for column in pipeline.columns(name))
-    numbers = {
-        column: parameter_number(axis, cells.get(column))
-        for column, axis in zip(space.columns, space.axes, strict=True)
-    }
-    if pipeline.each is not None and is_blank(cells.get(pipeline.each)):
-        numbers[pipeline.each] = MEAN_ITEM
-    if pipeline.level is not None and is_blank(cells.get(pipeline.level)):
-        numbers[pipeline.level] = space.axes[space.index[pipeline.level]].high
-    for name, steps in pipeline.steps.items():
-        if is_blank(cells.get(column := pipeline.nodes[name].step_column)):
-            numbers[column] = steps.high
-    design = space.deactivate(np.array([[-1 if number is None else number for number in numbers.values()]], float))[0]
-    design = np.where(needed, design, np.nan)
-    for column in space.point(design):
-        if numbers[column] is None:
-            cell, values = cells.get(column), pipeline.parameters[column].range
-            shown = list(values.options) if isinstance(values, Choice) else values
-            raise Unusable(
-                f"{column} is empty" if is_blank(cell) else f"{column}={cell!r} is not in {shown}{comma_hint(cell)}"
-            )
-    for problem in filter(None, (simplex.problem(design) for simplex in space.simplices)):
-        raise Unusable(f"the {problem}")
-    point = space.rescaled(design)
+    design = _design(space, cells, space.mask(column for name in readings for column in pipeline.columns(name)))
+    for simplex in space.simplices:
+        if problem := simplex.problem(design):
+            raise Unusable(f"the {problem}")
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
             raise Unusable(f"it fails the where of {name}()")
-    return ImportedRow(point, readings)
+    return ImportedRow(space.rescaled(design), readings)
 
 
-def _reading(goal: Goal, cell: object) -> Reading | None:
-    if is_blank(cell):
-        return None
-    reading = read_result(parse(cell) if isinstance(cell, str) else cell, Expected(goal.node))[1]
-    if reading.problem:
-        return None
-    is_free_form = not goal.sign and not goal.is_bounded
-    if not (isinstance(reading.numbers, float) or (is_free_form and (reading.numbers or reading.metrics))):
-        raise Unusable(f"{goal.name}={cell!r} is not a number{comma_hint(cell)}")
-    return reading
+def _design(space: Space, cells: Cells, needed: Array) -> Array:
+    """Return the design in some cells, with only the `needed` columns. Raises Unusable if one lacks a valid value.
+
+    An empty cell stands for the mean over the items, the last level or the last step.
+    """
+    numbers: dict[Column, float | None] = {}
+    for column, axis, role in zip(space.columns, space.axes, space.roles, strict=True):
+        if role != "setting" and is_blank(cells.get(column)):
+            numbers[column] = MEAN_ITEM if role == "item" else axis.high
+        else:
+            numbers[column] = parameter_number(axis, cells.get(column))
+    design = np.array([-1 if number is None else number for number in numbers.values()], float)
+    design = np.where(needed, space.deactivate(design[None])[0], np.nan)
+    for column in space.point(design):
+        if numbers[column] is None:
+            cell, values = cells.get(column), space.pipeline.parameters[column].range
+            if is_blank(cell):
+                raise Unusable(f"{column} is empty")
+            shown = list(values.options) if isinstance(values, Choice) else values
+            raise Unusable(f"{column}={cell!r} is not in {shown}{comma_hint(cell)}")
+    return design
 
 
-def number_of(goal: Goal, cell: object) -> float | None:
-    reading = _reading(goal, cell)
-    return reading.numbers if reading and isinstance(reading.numbers, float) else None
+def add_results(session: Session, rows: list[list[ImportedRow]]) -> int:
+    """Record the results that the study does not have yet, and return how many rows had some."""
+    added = 0
+    repeats: Counter[str] = Counter()
+    earlier = len(session.history.records)
+    with session.transaction():
+        for results in rows:
+            count = len(session.history.records)
+            for result in results:
+                _record(session, result, repeats)
+            added += len(session.history.records) > count
+        session.note_best()
+    if conflicts := list(_conflicts(session.history, earlier)):
+        more = f" So it is for {len(conflicts) - _LISTED:,} more." if conflicts[_LISTED:] else ""
+        message = f"{' '.join(conflicts[:_LISTED])}{more} If these are repeats, declare the node noisy=True."
+        warnings.warn(message, FlowboWarning, stacklevel=3)
+    return added
+
+
+def _record(session: Session, result: ImportedRow, repeats: Counter[str]) -> None:
+    """Record one result, with a placeholder for each ancestor that was not measured.
+
+    `repeats` counts equal results, which in a noisy pipeline are separate draws.
+    """
+    pipeline = session.snapshot.pipeline
+    records: dict[str, Record] = {}
+    members = {member for name in result.readings for member in pipeline.lineage[name]}
+    for name in (name for name in pipeline.nodes if name in members):
+        call = make_call(session.snapshot, name, result.point, records, {})
+        reading = result.readings.get(name)
+        key = imported_key(call.key, reading)
+        repeats[key] += bool(pipeline.noisy) and reading is not None
+        call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
+        source: Source = "placeholder" if reading is None else "imported"
+        draft = Record(call=call, source=source).with_reading(reading or Reading())
+        records[name] = session.history.head(call.key) or session.record(draft)
+
+
+def _conflicts(history: History, earlier: int) -> Iterator[str]:
+    """Yield a warning for each new record that gives a second value for a setting of a stage that is not noisy.
+
+    A record is new if it comes after the first `earlier` ones.
+    """
+    if len(history.records) <= earlier:
+        return
+    firsts: dict[Hashable, Record] = {}
+    for place, record in enumerate(history.records):
+        if record.source != "imported" or any(history.outline.nodes[name].noisy for name in history.lineage(record)):
+            continue
+        steps = frozenset(history.steps(record).items())
+        first = firsts.setdefault((record.node, history.setting(record), history.item(record), steps), record)
+        old, new = ({record.node: run.numbers, **run.metrics} for run in (first, record))
+        differing = [name for name in old if None not in (old[name], new.get(name)) and old[name] != new[name]]
+        if differing and place >= earlier:
+            name = differing[0]
+            yield (
+                f"{printable(name)} was imported as {old[name]} in run {first.id}, and for the same setting as "
+                f"{new[name]} in run {record.id}. Both count. If the first was a slip, call study.discard({first.id})."
+            )

@@ -10,7 +10,7 @@ import numpy as np
 from flowbo import Choice, Float
 from flowbo.imports.cells import parse
 from flowbo.imports.learning import is_table, listed_sources
-from flowbo.imports.results import table_rows
+from flowbo.imports.tables import raw_rows
 from flowbo.sklearn.spaces import SPACE, Dimension, holds, identity
 from flowbo.sklearn.stages import Stages
 
@@ -43,13 +43,13 @@ def as_sources(given: object, dimensions: list[Dimension], stages: Stages) -> ob
 
 def _translated(table: object, dimensions: list[Dimension], stages: Stages) -> list[dict[Any, object]]:
     owners = {label: node for node, ranges in stages.ranges.items() for label in ranges}
-    rows = [dict(row) for _, row in table_rows(table, "learn_from")]
+    rows = [dict(row) for _, row in raw_rows(table, "learn_from")]
     for row in rows:
         cells = {item.name: row[key] for item in dimensions for key in (item.name, f"param_{item.name}") if key in row}
         for item in (item for item in dimensions if item.name in cells):
             row.pop(item.name, None), row.pop(f"param_{item.name}", None)
             cell = cells[item.name]
-            position = _position(item, parse(cell) if isinstance(cell, str) else cell) if item.table else cell
+            position = _position(item, parse(cell)) if item.table else cell
             row[f"{owners[item.label]}.{item.label}"] = None if position is ... else position
     return rows
 
