@@ -19,10 +19,14 @@ from flowbo.sklearn.stages import Stages
 
 
 @dataclass
-class Tuning:
-    """A fit is a fold of a candidate in today's space, whether it was scored or failed.
+class Fitting:
+    """Runs the study of one call of `FlowSearchCV.fit`, and counts its fits.
 
-    One on a share of the rows counts as that share of a fit.
+    A *fit* is a fold of a candidate in today's space, whether it was scored or failed. One on a share of the rows
+    counts as that share of a fit.
+
+    Attributes:
+        deadline: When the search must end, by `time.monotonic`. It is infinite if only `most_fits` limits the search.
     """
 
     study: Study
@@ -36,6 +40,7 @@ class Tuning:
     stops_at_failure: bool
 
     def run(self, workers: int, *, is_shown: bool) -> list[Candidate]:
+        """Search, give the leading candidates the folds that they lack, and return all candidates."""
         for candidate in self.candidates:
             if any(map(self._is_outdated, candidate.failed_runs.values())):
                 self._finish(candidate)
@@ -50,18 +55,18 @@ class Tuning:
 
     @property
     def candidates(self) -> list[Candidate]:
-        """With what was taken from a shared cache, which is not among the study's runs."""
+        """The candidates so far. They include what came from a shared cache, which is not among the study's runs."""
         data = self.study._report_data()
         return candidates_of(map(data.run, data.history.records), self.dimensions, self.stages)
 
     def ranked(self, candidates: list[Candidate]) -> list[Candidate]:
-        """The most promising first."""
+        """Return candidates with the most promising first."""
         means = likely_means(candidates, self.scoring.key, self.folds, self.error_score)
         return [item for _, item in sorted(zip(means, candidates, strict=True), key=lambda pair: -pair[0])]
 
     @property
     def _spare_fits(self) -> float:
-        """Enough are kept back to finish any candidate."""
+        """The fits that the search may still use. Enough are kept back to finish any candidate."""
         return self.most_fits - self._fits - (self.folds - 1)
 
     @property
@@ -71,12 +76,12 @@ class Tuning:
 
     def _count_fits(self) -> None:
         runs = self.study.runs
-        shares = [share_of(run) for run in runs if run.node == self.stages.last or run.status != "ok"]
+        shares = map(share_of, filter(self.stages.is_fit, runs))
         whole = sum(len(item.outcomes) for item in candidates_of(runs, self.dimensions, self.stages))
         self._fits = whole + sum(share for share in shares if share < 1)
 
     def _is_outdated(self, run: Run) -> bool:
-        """Whether a stored failure would be a score today: by another `error_score`, or as only one scorer failed."""
+        """Return whether a stored failure would be a score today: by another `error_score`, or as one scorer failed."""
         error = run.error or ""
         if is_reported(run):
             return math.isfinite(Outcome.of(run).value(self.scoring.key, self.error_score))
@@ -86,18 +91,16 @@ class Tuning:
 
     def _search(self, is_shown: bool) -> None:
         def count(study: Study, run: Run) -> None:
-            is_last = run.node == self.stages.last
-            self._fits += (is_last or run.status != "ok") * share_of(run)
-            is_late = is_last and time.monotonic() >= self.deadline
-            has_failed = (is_last or run.status != "ok") and share_of(run) == 1 and Outcome.of(run).failures
+            share = share_of(run) if self.stages.is_fit(run) else 0
+            self._fits += share
+            is_late = run.node == self.stages.last and time.monotonic() >= self.deadline
+            has_failed = share == 1 and Outcome.of(run).failures
             if is_late or self._spare_fits < self._workers or (self.stops_at_failure and has_failed):
                 study.stop()
 
         while self._spare_fits >= self._workers and not self._is_over:
             before, left = self._fits, self.deadline - time.monotonic()
-            if left <= 0 and (
-                self._roughly_best() or any(len(item.outcomes) > len(item.failed_runs) for item in self.candidates)
-            ):
+            if left <= 0 and self._has_a_score():
                 return
             timeout = left if 0 < left < math.inf else None
             try:
@@ -112,16 +115,20 @@ class Tuning:
                 if self.study.stop_reason != "timeout":
                     return
 
+    def _has_a_score(self) -> bool:
+        return bool(self._roughly_best()) or any(len(item.outcomes) > len(item.failed_runs) for item in self.candidates)
+
     def _roughly_best(self) -> dict[str, dict[str, Any]] | None:
-        """The best configuration on the largest share of the rows, short of all."""
-        runs = [run for run in self.study.runs if run.node == self.stages.last and share_of(run) < 1]
-        runs.sort(
-            key=lambda run: (share_of(run), np.nan_to_num(Outcome.of(run).value(self.scoring.key, np.nan), nan=-np.inf))
-        )
+        """Return the best configuration on the largest share of the rows short of all, or None if there is none."""
+
+        def rank(run: Run) -> tuple[float, float]:
+            return share_of(run), np.nan_to_num(Outcome.of(run).value(self.scoring.key, np.nan), nan=-np.inf)
+
+        runs = sorted((run for run in self.study.runs if run.node == self.stages.last and share_of(run) < 1), key=rank)
         return next(filter(None, (self.stages.completed(run.params) for run in runs[::-1])), None)
 
     def _leader(self) -> Candidate | None:
-        """The most promising candidate that lacks folds, if there is no whole one or it can still be afforded."""
+        """Return the most promising candidate if it lacks folds, and can be afforded or no other is whole yet."""
         candidates = self.candidates
         sound = [item for item in candidates if not item.failed_runs and self._is_scored(item)]
         has_whole = any(len(item.outcomes) == self.folds for item in sound)
@@ -138,22 +145,20 @@ class Tuning:
         return all(map(math.isfinite, values))
 
     def _finish(self, candidate: Candidate) -> None:
+        """Run a candidate on every fold. A fold that fails is recorded, and only other errors are raised."""
         before = len(self.study.runs)
         try:
             self.study.evaluate(candidate.configuration)
         except Exception as error:
             made = self.study.runs[before:]
-            if (
-                not made
-                or made[-1].status == "ok"
-                or (isinstance(error, FlowboError) and not isinstance(error, StageError))
-            ):
+            is_of_the_stage = isinstance(error, StageError) or not isinstance(error, FlowboError)
+            if not (is_of_the_stage and made and made[-1].status != "ok"):
                 raise
         self._count_fits()
 
 
 def _has_hopeless_fold(candidates: list[Candidate]) -> bool:
-    """Whether some fold has failed for several candidates, and for every one that was tried on it."""
+    """Return whether some fold has failed for several candidates, and for every one that was tried on it."""
     failed = Counter(fold for item in candidates for fold in item.failed_runs)
     tried = Counter(fold for item in candidates for fold in item.outcomes)
     return any(1 < count == tried[fold] for fold, count in failed.items())

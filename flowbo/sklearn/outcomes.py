@@ -23,16 +23,19 @@ class NoScore(Exception):
 
 
 def is_reported(run: Run) -> bool:
-    """Whether a run tells its outcome. One that does not has crashed, or was made before failures were told apart."""
+    """Return whether a run tells its outcome. If not, it crashed, or was made before failures were told apart."""
     return run.status == "ok" or _ENTRIES in (run.error or "")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`scores` has times, and scores by keys such as "test_f1". They need not be finite.
+    """What one candidate gave on one fold. `error_score` is no part of it, so that a stored one holds under any.
 
-    `failures` has the traceback of what failed: "fit", all scores of "test" or "train", or one score by its key.
-    `error_score` is no part of an outcome, so that a stored one holds under any.
+    Stored outputs name this class and its module, so neither may change.
+
+    Attributes:
+        scores: The times, and the scores under keys such as "test_f1". They need not be finite.
+        failures: The traceback of each thing that failed: "fit", all scores of "test" or "train", or one by its key.
     """
 
     scores: Mapping[str, float] = field(default_factory=dict)
@@ -40,7 +43,7 @@ class Outcome:
 
     @classmethod
     def of(cls, run: Run) -> Outcome:
-        """Read what `reported` made of an outcome. Any other failed run is a failed fit."""
+        """Return the outcome that a run carries, as `reported` wrote it. Any other failed run is a failed fit."""
         if isinstance(run.value, Mapping):
             return cls._read(run.value)
         with suppress(ValueError):
@@ -63,7 +66,7 @@ class Outcome:
 
     @property
     def keys(self) -> list[str]:
-        """The scores that it is known to have, whether or not they failed."""
+        """The keys of the scores that the fold is known to have, whether or not they failed."""
         named = [key for key in self.scores if not self.has_failed(key)] + list(self.failures)
         return [key for key in named if key.startswith(("test_", "train_"))]
 
@@ -71,23 +74,26 @@ class Outcome:
         return key not in TIMES and not self.failures.keys().isdisjoint((FIT, key.partition("_")[0], key))
 
     def value(self, key: str, error_score: float) -> float:
+        """Return the score or the time under a key: `error_score` if it failed, and NaN if there is none."""
         return error_score if self.has_failed(key) else self.scores.get(key, math.nan)
 
     def reported(self, key: str, error_score: float) -> dict[str, Any]:
-        """What a stage returns to a study that maximises `key`. Raises NoScore if that is not finite."""
+        """Return what a stage gives to a study that maximises `key`. Raises NoScore if that score is not finite."""
         # A run keeps only a dict's finite numbers, so the rest is said by names.
         notes = {f"{_FAILURE}{place}{_CAUSE}{_cause(text)}": 1.0 for place, text in self.failures.items()}
         notes |= {f"{number} in {name}": 1.0 for name, number in self.scores.items() if not math.isfinite(number)}
         entries = notes | {name: number for name, number in self.scores.items() if math.isfinite(number)}
         if math.isfinite(value := self.value(key, error_score)):
-            # With a text in it, the dict is not taken for a vector whose entries are to be modelled.
-            return entries | {key: value} | ({"failures": "\n".join(self.failures.values())} if notes else {})
+            result: dict[str, Any] = entries | {key: value}
+            if notes:  # With a text in it, the dict is not taken for a vector whose entries are to be modelled.
+                result["failures"] = "\n".join(self.failures.values())
+            return result
         noted = json.dumps({name: number for name, number in entries.items() if name not in TIMES})
         causes = [text for place, text in self.failures.items() if place in (FIT, "test", key)]
         raise NoScore(f"{key} is {value}.\n{_ENTRIES}{noted}\n{''.join(causes[:1])}".rstrip())
 
 
 def _cause(traceback: str) -> str:
-    """The exception that ends a traceback, on one line."""
+    """Return the exception that ends a traceback, on one line."""
     lines = traceback.rpartition("Traceback (most recent call last):\n")[2].splitlines()
     return " ".join(line for line in lines if not line.startswith(" "))[:_LONGEST_CAUSE]

@@ -13,19 +13,58 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 from sklearn.metrics import check_scoring
 from sklearn.utils.metaestimators import _safe_split
+from sklearn.utils.validation import _check_method_params
 
-from flowbo.sklearn.metadata import Metadata, for_rows
 from flowbo.sklearn.outcomes import ALIASED, FIT, SEVERAL, Outcome
 
 
 # The fields of Data and Scoring are part of the keys of stored runs, and `_flowbo_digest` stands for the class there.
 @dataclass(frozen=True)
 class Data:
+    """All the rows of a search, and the training and test rows of each fold."""
+
     _flowbo_digest = "eeac7728985d35a7403b3f4dfc34abe2"
 
     X: Any
     y: Any
     splits: Sequence[tuple[Any, Any]]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """The keyword arguments of a search's `fit`, by who receives them. Each has its entries for all rows.
+
+    Attributes:
+        fit: What the estimator's `fit` receives.
+        score: What the scorer receives.
+        split: What the splitter receives.
+        consumed: The arguments that reach the estimator or the scorer, as they were given. Runs are known by these.
+    """
+
+    fit: Mapping[str, Any]
+    score: Mapping[str, Any]
+    split: Mapping[str, Any]
+    consumed: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, search: Any, X: Any, given: Mapping[str, Any]) -> Metadata:
+        """Hand out the arguments as scikit-learn's own search would, since the rules differ between its versions."""
+        checked = _check_method_params(X, given)
+        routed = search._get_routed_params_for_fit(checked)
+        fit, score = dict(routed.estimator.fit), dict(routed.scorer.score)
+        received = {id(value) for value in (*fit.values(), *score.values())}
+        consumed = {}
+        for name, value in given.items():
+            # One None cannot be told from another, and only `groups` goes to the splitter alone.
+            is_received = name != "groups" if value is None else id(checked[name]) in received
+            if is_received:
+                consumed[name] = value
+        return cls(fit, score, dict(routed.splitter.split), consumed)
+
+
+def for_rows(params: Mapping[str, Any], X: Any, rows: Any) -> dict[str, Any]:
+    """Return keyword arguments, with those that have an entry for each row of `X` cut down to some `rows`."""
+    return dict(_check_method_params(X, params, rows))
 
 
 class Rows(NamedTuple):
@@ -42,7 +81,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Scoring:
-    """`metric` is the name of the score to maximise. If it `needs_pipeline`, the last step alone cannot be scored."""
+    """How a fitted estimator is scored. `scoring` is scikit-learn's, and `metric` names the score to maximise."""
 
     _flowbo_digest = "1c07e5f47b536240427bb27edc21dd69"
 
@@ -60,6 +99,7 @@ class Scoring:
 
     @property
     def needs_pipeline(self) -> bool:
+        """Whether the scorer must get the whole Pipeline and the raw rows, and not only its last step."""
         named = getattr(self.scoring, "_scorers", self.scoring)  # check_scoring makes one scorer of several.
         scorers = named.values() if isinstance(named, dict) else [named]
         is_custom = any(callable(item) and not type(item).__module__.startswith("sklearn.") for item in scorers)
@@ -81,6 +121,7 @@ class Scoring:
         return Outcome({**times, **found.scores, **more.scores}, {**found.failures, **more.failures})
 
     def _scored(self, part: str, estimator: Any, rows: Rows, raises: bool) -> Outcome:
+        """Return the scores on the "test" or the "train" `part` of a fold."""
         try:
             scorer = check_scoring(estimator, self.scoring, raise_exc=raises)
             given = scorer(estimator, *rows.arguments, **rows.params)
@@ -93,7 +134,8 @@ class Scoring:
         if not isinstance(given, dict):
             given = {"score": given, self.metric: given}  # A lone score also goes by the name that `refit` gives it.
         elif not self.is_several and self.metric not in given:
-            scores, given = {SEVERAL: 1.0, ALIASED: 1.0}, {**given, self.metric: next(iter(given.values()), None)}
+            scores = {SEVERAL: 1.0, ALIASED: 1.0}
+            given = {**given, self.metric: next(iter(given.values()), None)}
         elif not self.is_several and "score" in given:
             scores = {SEVERAL: 1.0}
         for name, score in given.items():
@@ -115,7 +157,8 @@ def score_whole(
     raises: bool = False,
 ) -> Outcome:
     """Fit a copy of the estimator with a candidate's `params`, all of its steps at once, and score it."""
-    estimator, (train_rows, test_rows) = configured(estimator, params), data.splits[fold]
+    estimator = configured(estimator, params)
+    train_rows, test_rows = data.splits[fold]
     X, y = data.X, data.y
     X_train, y_train = _safe_split(estimator, X, y, train_rows)
     X_test, y_test = _safe_split(estimator, X, y, test_rows, train_rows)
@@ -130,7 +173,7 @@ def score_whole(
 
 
 def configured(estimator: Any, params: Mapping[str, Any]) -> Any:
-    """An unfitted copy with a candidate's `params`, which may be estimators themselves."""
+    """Return an unfitted copy of an estimator with a candidate's `params`, which may be estimators themselves."""
     return clone(estimator).set_params(**clone(dict(params), safe=False))
 
 

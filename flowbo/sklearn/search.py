@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, ClassVar
@@ -20,15 +20,15 @@ from sklearn.utils import check_random_state, get_tags, indexable
 from sklearn.utils._param_validation import StrOptions
 
 from flowbo import Study, UsageError, Versioned
-from flowbo.sklearn.candidates import Candidate, cv_results
-from flowbo.sklearn.failures import complete, raise_failure, report_failures
-from flowbo.sklearn.fitting import Tuning
-from flowbo.sklearn.metadata import Metadata
-from flowbo.sklearn.outcomes import ALIASED, SEVERAL, Outcome
-from flowbo.sklearn.scoring import Data, Scoring, configured, score_whole
-from flowbo.sklearn.spaces import Dimension, read_spaces
+from flowbo.imports.cells import parse
+from flowbo.imports.learning import is_table, listed_sources
+from flowbo.imports.tables import raw_rows
+from flowbo.sklearn.candidates import Candidate, cv_results, report_failures
+from flowbo.sklearn.fitting import Fitting
+from flowbo.sklearn.outcomes import ALIASED, FIT, SEVERAL, Outcome
+from flowbo.sklearn.scoring import Data, Metadata, Scoring, configured, score_whole
+from flowbo.sklearn.spaces import SPACE, Dimension, read_spaces
 from flowbo.sklearn.stages import Conduct, Stages, build_stages
-from flowbo.sklearn.starting import as_sources, own_settings
 
 _MOST_FOLDS = 1000
 
@@ -36,11 +36,22 @@ _MOST_FOLDS = 1000
 class FlowSearchCV(BaseSearchCV):
     """Like `RandomizedSearchCV`, but it reuses each step's output and drops a poor candidate after a fold or two.
 
-    Only the arguments that differ are listed. `pre_dispatch` is accepted and has no effect.
+    It has the usual attributes, and the methods of the best estimator. `cv_results_` has NaN for the folds that were
+    not run.
 
     Args:
+        estimator: An estimator. Each step of a `Pipeline` becomes a node.
+        param_distributions: A list, a distribution or a flowbo range by parameter name, or a list of such dicts.
         n_iter: It makes at most this many fits of the last step for each fold.
         budget: Seconds to search for, or a timedelta, in place of `n_iter`. One candidate is always completed.
+        scoring: The scorer or scorers, as for `RandomizedSearchCV`.
+        cv: The splitter or the number of folds, as for `RandomizedSearchCV`. It may give up to 1,000 splits.
+        n_jobs: The number of local worker processes.
+        refit: Whether to fit the best candidate on all rows. With several scorers it names the one to maximise.
+        random_state: It fixes the first candidates. Later ones depend on measured times too.
+        error_score: The score of a fold that cannot be fitted or scored, or "raise".
+        return_train_score: Whether `cv_results_` also has scores on the training rows.
+        pre_dispatch: It is accepted, and has no effect.
         path: A folder for the study, so that `fit` carries on where it stopped.
         resource: With "n_samples", candidates are also tried on shares of the training rows, for a share of a fit.
         learn_from: Results that guide the search, as for a `Study`: the `path` or the `cv_results_` of another one.
@@ -49,6 +60,17 @@ class FlowSearchCV(BaseSearchCV):
 
     Attributes:
         study_: The `flowbo.Study`. It is left out when the search is pickled.
+
+    Example:
+        >>> from sklearn.datasets import load_iris
+        >>> from sklearn.pipeline import make_pipeline
+        >>> from sklearn.preprocessing import StandardScaler
+        >>> from sklearn.svm import SVC
+        >>> from flowbo.sklearn import FlowSearchCV
+        >>> pipeline = make_pipeline(StandardScaler(), SVC())
+        >>> search = FlowSearchCV(pipeline, {"svc__C": [0.01, 1.0]}, n_iter=2, cv=2).fit(*load_iris(return_X_y=True))
+        >>> search.best_params_
+        {'svc__C': 1.0}
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
@@ -89,16 +111,28 @@ class FlowSearchCV(BaseSearchCV):
             estimator, scoring=scoring, n_jobs=n_jobs, refit=refit, cv=cv, verbose=verbose, pre_dispatch=pre_dispatch,
             error_score=error_score, return_train_score=return_train_score,
         )  # fmt: skip
-        self.param_distributions, self.n_iter, self.budget, self.resource = (
-            param_distributions,
-            n_iter,
-            budget,
-            resource,
-        )
-        self.random_state, self.path, self.learn_from, self.cache = random_state, path, learn_from, cache
+        self.param_distributions = param_distributions
+        self.n_iter = n_iter
+        self.budget = budget
+        self.random_state = random_state
+        self.path = path
+        self.resource = resource
+        self.learn_from = learn_from
+        self.cache = cache
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> FlowSearchCV:
-        """Search, and refit the best candidate on all rows. `params` are handed out as by `RandomizedSearchCV`."""
+        """Search, refit the best candidate on all rows, and return this search.
+
+        Args:
+            X: The rows.
+            y: Their targets, if the estimator needs some.
+            **params: Such as `sample_weight` or `groups`. They are handed out as by `RandomizedSearchCV`.
+
+        Raises:
+            UsageError: A parameter cannot be set, a fit parameter names no step, `refit` names no scorer, or `n_iter`,
+                `budget` or the number of splits is out of range.
+            ValueError: Every fit failed. With `error_score="raise"`, the error of a failed fold is raised itself.
+        """
         began = time.monotonic()
         self._validate_params()
         seconds, scoring = self._seconds(), Scoring(self.scoring, self._metric(), self.return_train_score)
@@ -114,17 +148,17 @@ class FlowSearchCV(BaseSearchCV):
         study, workers = self._study(dimensions, stages, scoring.key), joblib.effective_n_jobs(self.n_jobs)
         most_fits = self.n_iter * folds if self.budget is None else math.inf
         deadline = began + seconds - study.spent / workers
-        tuning = Tuning(study, dimensions, stages, scoring, folds, most_fits, deadline, error_score, raises)
-        candidates = tuning.run(workers, is_shown=self.verbose > 0)
+        fitting = Fitting(study, dimensions, stages, scoring, folds, most_fits, deadline, error_score, raises)
+        candidates = fitting.run(workers, is_shown=self.verbose > 0)
 
         def score(candidate: Candidate, fold: int) -> Outcome:
             return score_whole(self.estimator, candidate.params, data, fold, scoring, metadata, raises=raises)
 
         if raises:
-            raise_failure(candidates, score)
+            _raise_failure(candidates, score)
         if not any(len(item.outcomes) == folds for item in candidates):
-            for leader in tuning.ranked(candidates)[:1]:
-                complete(leader, folds, score)
+            for leader in fitting.ranked(candidates)[:1]:
+                _complete(leader, folds, score)
         report_failures(candidates, scoring.key, error_score)
         self.study_, self.scorer_, self.n_splits_ = study, scorer, folds
         self._note_results(candidates, scoring.metric, error_score)
@@ -150,6 +184,7 @@ class FlowSearchCV(BaseSearchCV):
         return math.inf if seconds is None else seconds
 
     def _metric(self) -> str:
+        """Return the name of the score to maximise."""
         if not isinstance(self.scoring, list | tuple | dict):
             return self.refit if isinstance(self.refit, str) and callable(self.scoring) else "score"
         if self.refit is True or (isinstance(self.refit, str) and self.refit not in self.scoring) or not self.scoring:
@@ -159,6 +194,7 @@ class FlowSearchCV(BaseSearchCV):
         return self.refit if isinstance(self.refit, str) else next(iter(self.scoring))
 
     def _scorer(self) -> Any:
+        """Return `scorer_`, which is a dict of scorers by name if there are several."""
         scorer = check_scoring(self.estimator, self.scoring)
         if not isinstance(self.scoring, list | tuple | dict):
             return scorer
@@ -183,17 +219,17 @@ class FlowSearchCV(BaseSearchCV):
             inputs=inputs,
             path=self.path,
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
-            learn_from=as_sources(self.learn_from, dimensions, stages),
+            learn_from=_as_sources(self.learn_from, dimensions, stages),
             cache=self.cache,
         )
         # The stages' signatures have no defaults, and hints come before those.
         is_hinted = len(study._session.observations.hints.leaders) > 0
-        if not is_hinted and (settings := own_settings(self.estimator, dimensions, stages)):
+        if not is_hinted and (settings := _own_settings(self.estimator, dimensions, stages)):
             study.enqueue(settings)
         return study
 
     def _score_names(self, candidates: list[Candidate], metric: str) -> list[str] | None:
-        """The names of several scores, or None for a lone one. Only its results show what a function gives."""
+        """Return the names of several scores, or None for a lone one. Only its results show what a function gives."""
         if isinstance(self.scorer_, dict):
             return list(self.scorer_)
         outcomes = [outcome for item in candidates for outcome in item.outcomes.values()]
@@ -206,7 +242,9 @@ class FlowSearchCV(BaseSearchCV):
         return names
 
     def _note_results(self, candidates: list[Candidate], metric: str, error_score: float) -> None:
-        names, parts = self._score_names(candidates, metric), ["test", "train"][: 1 + self.return_train_score]
+        """Set `cv_results_`, and the attributes of the best candidate among those that have had every fold."""
+        names = self._score_names(candidates, metric)
+        parts = ["test", "train"] if self.return_train_score else ["test"]
         keys = [f"{part}_{name}" for name in names or ["score"] for part in parts]
         self.multimetric_ = names is not None
         self.cv_results_ = results = cv_results(candidates, self.n_splits_, error_score, keys)
@@ -222,7 +260,63 @@ class FlowSearchCV(BaseSearchCV):
 
     def _refit(self, X: Any, y: Any, params: Mapping[str, Any]) -> None:
         estimator, began = configured(self.estimator, self.best_params_), time.perf_counter()
-        estimator.fit(*([X] if y is None else [X, y]), **params)
+        rows = [X] if y is None else [X, y]
+        estimator.fit(*rows, **params)
         self.best_estimator_, self.refit_time_ = estimator, time.perf_counter() - began
         if hasattr(estimator, "feature_names_in_"):
             self.feature_names_in_ = estimator.feature_names_in_
+
+
+def _raise_failure(candidates: list[Candidate], score: Callable[[Candidate, int], Outcome]) -> None:
+    """Raise the error of the last fold that failed, if any. A run keeps only its text, so the fold is scored again."""
+    failed = [(item, fold) for item in candidates for fold, outcome in item.outcomes.items() if outcome.failures]
+    if failed:
+        candidate, fold = failed[-1]
+        score(candidate, fold)
+        raise ValueError("\n".join(candidate.outcomes[fold].failures.values()))
+
+
+def _complete(candidate: Candidate, folds: int, score: Callable[[Candidate, int], Outcome]) -> None:
+    """Score a candidate on the folds that the study left after a failure. If no fit works, they are not added."""
+    rest = {fold: score(candidate, fold) for fold in range(folds) if fold not in candidate.outcomes}
+    if not all(FIT in outcome.failures for outcome in (rest | candidate.outcomes).values()):
+        candidate.outcomes |= rest
+
+
+def _own_settings(estimator: Any, dimensions: list[Dimension], stages: Stages) -> dict[str, dict[str, Any]]:
+    """Return those of an estimator's own settings that lie in the space that fits them best, as a configuration."""
+    own = estimator.get_params()
+    chosen = {item.label: item.chosen(own[item.name]) for item in dimensions if item.name in own}
+    chosen = {label: value for label, value in chosen.items() if value is not ...}
+
+    def labels(space: int) -> list[str]:
+        return [item.label for item in dimensions if item.spaces is None or space in item.spaces]
+
+    spaces = sorted({space for item in dimensions for space in item.spaces or ()}) or [0]
+    space = max(spaces, key=lambda space: sum(label in chosen for label in labels(space)) / max(len(labels(space)), 1))
+    if not (chosen := {label: chosen[label] for label in labels(space) if label in chosen}):
+        return {}
+    chosen[SPACE] = space
+    return {
+        node: {label: chosen[label] for label in ranges if label in chosen} for node, ranges in stages.ranges.items()
+    }
+
+
+def _as_sources(given: object, dimensions: list[Dimension], stages: Stages) -> object:
+    """Return `learn_from` for the study, with its tables translated from scikit-learn's names and values."""
+    if given is False:
+        return False
+    return [_translated(item, dimensions, stages) if is_table(item) else item for item in listed_sources(given)]
+
+
+def _translated(table: object, dimensions: list[Dimension], stages: Stages) -> list[dict[Any, object]]:
+    """Return the rows of a table with the study's name for each parameter, and a position where it tunes one."""
+    owners = {label: node for node, ranges in stages.ranges.items() for label in ranges}
+    names = {key: item.name for item in dimensions for key in (item.name, f"param_{item.name}")}
+    rows = [dict(row) for _, row in raw_rows(table, "learn_from")]
+    for row in rows:
+        cells = {name: row.pop(key) for key, name in names.items() if key in row}
+        for item in (item for item in dimensions if item.name in cells):
+            value = item.chosen(parse(cells[item.name])) if item.table else cells[item.name]
+            row[f"{owners[item.label]}.{item.label}"] = None if value is ... else value
+    return rows

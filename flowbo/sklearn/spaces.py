@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import joblib
@@ -21,7 +22,13 @@ _MOST_OPTIONS, _QUANTILES = 200, 500
 
 @dataclass(frozen=True)
 class Dimension:
-    """One of scikit-learn's parameters, in all spaces or in some. With a `table`, the range is of positions in it."""
+    """One of scikit-learn's parameters, as a parameter of the study.
+
+    Attributes:
+        name: scikit-learn's name for it, such as "svc__C".
+        table: Its values, if they are too many or too uneven for a range. The range is then of positions in this.
+        spaces: The positions of the dicts of `param_distributions` that have it, or None if all do.
+    """
 
     name: str
     range: Float | Int | Choice
@@ -30,33 +37,54 @@ class Dimension:
 
     @property
     def label(self) -> str:
-        """Its name in the study."""
+        """The name of the parameter in the study."""
         return self.name if self.spaces is None else f"{self.name}#{self.spaces[0]}"
 
     @property
     def declared(self) -> Float | Int | Choice:
+        """The range to give to `@node`, which applies only in this dimension's spaces."""
         when = None if self.spaces is None else {SPACE: list(self.spaces)}
-        return (
-            Choice(self.range.options, when=when) if isinstance(self.range, Choice) else replace(self.range, when=when)
-        )
+        if isinstance(self.range, Choice):
+            return Choice(self.range.options, when=when)
+        return replace(self.range, when=when)
 
     def value(self, chosen: Any) -> Any:
+        """Return what scikit-learn gets for a value that the study has chosen."""
         return chosen if self.table is None else self.table[chosen]
+
+    def chosen(self, value: Any) -> Any:
+        """Return what the study would choose to give scikit-learn a value, or an ellipsis if it cannot."""
+        if self.table is not None:
+            return _position(self.table, value)
+        if isinstance(self.range, Choice):
+            return next((option for option in self.range.options if _is_same(option, value)), ...)
+        if isinstance(self.range, Float) and type(value) is int:
+            value = float(value)
+        return value if holds(self.range, value) else ...
 
 
 def holds(values: Float | Int | Choice, value: Any) -> bool:
-    """Whether a range has the value. The type counts, since `max_features=1` is not `max_features=1.0`."""
+    """Return whether a range has a value. The type counts, since `max_features=1` is not `max_features=1.0`."""
     if isinstance(values, Choice):
         return (index := values.index(value)) is not None and type(values.options[index]) is type(value)
-    if type(value) is not (int if isinstance(values, Int) else float) or not values.low <= value <= values.high:
+    kind = int if isinstance(values, Int) else float
+    if type(value) is not kind or not values.low <= value <= values.high:
         return False
     steps = (value - values.low) / values.step if values.step else 0
     return math.isclose(steps, round(steps), abs_tol=1e-6)
 
 
 def read_spaces(estimator: Any, given: Any) -> tuple[list[Dimension], int]:
-    """The dimensions and the number of spaces. What all spaces have alike is one dimension, so it is learned once."""
-    spaces = [given] if isinstance(given, Mapping) else list(given) if isinstance(given, Iterable) else []
+    """Return the dimensions of `param_distributions`, and the number of its dicts, which are called spaces.
+
+    What several spaces have alike is one dimension, so that it is learned once.
+
+    Raises:
+        UsageError: It is no dict or list of dicts, has no values for a name, or has a name that cannot be set.
+    """
+    spaces = []
+    if isinstance(given, Iterable):
+        spaces = [given] if isinstance(given, Mapping) else list(given)
     if not spaces or not all(isinstance(space, Mapping) for space in spaces):
         raise UsageError(f"param_distributions must be a dict or a list of dicts, not {given!r:.80}.")
     found: dict[tuple[str, str], tuple[Dimension, list[int]]] = {}
@@ -64,11 +92,12 @@ def read_spaces(estimator: Any, given: Any) -> tuple[list[Dimension], int]:
         dimensions = [_dimension(name, values) for name, values in space.items()]
         _check_names(estimator, dimensions)
         for dimension in dimensions:
-            found.setdefault((dimension.name, identity(dimension)), (dimension, []))[1].append(index)
-    return [
+            found.setdefault((dimension.name, _hash(dimension)), (dimension, []))[1].append(index)
+    merged = [
         dimension if len(members) == len(spaces) else replace(dimension, spaces=tuple(members))
         for dimension, members in found.values()
-    ], len(spaces)
+    ]
+    return merged, len(spaces)
 
 
 def _dimension(name: str, values: Any) -> Dimension:
@@ -79,13 +108,14 @@ def _dimension(name: str, values: Any) -> Dimension:
         raise UsageError(f"FlowSearchCV cannot tune {name!r} as a Mixture. Use a Study, or give a list of dicts.")
     if hasattr(values, "rvs"):
         return _distribution(name, values)
-    is_sequence = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-    options: Any = values if isinstance(values, range) else Choice(values).options if is_sequence else ()
+    options: Sequence[Any] = ()
+    if isinstance(values, Iterable) and not isinstance(values, str | Mapping):
+        options = values if isinstance(values, range) else Choice(values).options
     if not options:
         raise UsageError(f"{name!r} needs a list of values or a distribution, not {values!r:.80}.")
     if len(options) > _MOST_OPTIONS:
         return Dimension(name, Int(0, len(options) - 1), options)
-    return Dimension(name, Choice({identity(option): option for option in options}.values()))
+    return Dimension(name, Choice({_hash(option): option for option in options}.values()))
 
 
 def _distribution(name: str, values: Any) -> Dimension:
@@ -94,13 +124,30 @@ def _distribution(name: str, values: Any) -> Dimension:
     # Any other is searched through its quantiles, so that the likely values get the most room.
     if hasattr(values, "ppf"):
         table = values.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-        table = np.unique(table.astype(int)) if hasattr(values, "pmf") else table
+        if hasattr(values, "pmf"):
+            table = np.unique(table.astype(int))
         return Dimension(name, Int(0, len(table) - 1), table.tolist())
     rng = np.random.RandomState(0)
     return _dimension(name, [values.rvs(random_state=rng) for _ in range(_MOST_OPTIONS)])
 
 
-def identity(value: object) -> str:
+def _position(table: Sequence[Any], value: Any) -> Any:
+    """Return where a table has a value, or an ellipsis. Among numbers, such as quantiles, the nearest will do."""
+    if isinstance(table, range):
+        is_whole = isinstance(value, Real) and float(value).is_integer()
+        return table.index(int(value)) if is_whole and int(value) in table else ...
+    if all(isinstance(item, Real) for item in (value, *table)):
+        return int(np.abs(np.array(table) - value).argmin()) if min(table) <= value <= max(table) else ...
+    return next((place for place, option in enumerate(table) if _is_same(option, value)), ...)
+
+
+def _is_same(option: object, value: object) -> bool:
+    """Return whether an option is a value. Numbers may differ in type, so [0.1, 1, 10] holds the default 1.0."""
+    is_number = type(option) in (int, float) and type(value) in (int, float)
+    return option == value if is_number else _hash(option) == _hash(value)
+
+
+def _hash(value: object) -> str:
     try:
         return str(joblib.hash(value))
     except Exception:  # Such as a lambda, which is then equal only to itself.
@@ -108,7 +155,7 @@ def identity(value: object) -> str:
 
 
 def _check_names(estimator: Any, dimensions: list[Dimension]) -> None:
-    """A name may belong to only some options of a step that is swapped, so it is enough that one takes it."""
+    """Raise UsageError for a name that the estimator refuses under every option of the steps that are swapped."""
     options = {item.name: item.range.options if isinstance(item.range, Choice) else [None] for item in dimensions}
     for name, values in options.items():
         owners = {owner: choices for owner, choices in options.items() if name.startswith(f"{owner}__")}
