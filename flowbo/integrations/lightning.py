@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from flowbo.errors import needing
-from flowbo.integrations.generators import generator_states, set_generator_states
 from flowbo.integrations.stepping import Stepper, callers_variables, wrap_method
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import run_folder
@@ -30,9 +31,26 @@ _REMEDY = "Change steps=, or the trainer's max_epochs, val_check_interval or che
 
 
 class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # type: ignore[misc]
-    """Reports `monitor`, such as "val_loss", after each validation. The artifact is the path of a checkpoint.
+    """A Lightning callback that makes each validation a step of the running node. Outside a study it does nothing.
 
-    Pass `resume_from` to `Trainer.fit` as `ckpt_path`.
+    Pass its `resume_from` to `Trainer.fit` as `ckpt_path`. The artifact of a step is the path of a checkpoint.
+
+    Args:
+        monitor: The name under which the module logs the number to report, such as "val_loss".
+
+    Raises:
+        StageError: From the study, if `monitor` is not logged, the trainer's validations are not the node's `steps`,
+            or the trainer launches other processes.
+
+    Example:
+        >>> import lightning
+        >>> from flowbo import node
+        >>> from flowbo.integrations.lightning import StepCallback
+        >>> @node(cost=9, steps=9)
+        ... def train(module, data):
+        ...     callback = StepCallback("val_loss")
+        ...     trainer = lightning.Trainer(max_epochs=9, devices=1, callbacks=[callback])
+        ...     trainer.fit(module, data, ckpt_path=callback.resume_from)
     """
 
     _trainer: Any = None
@@ -40,7 +58,7 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
 
     @property
     def state_key(self) -> str:
-        """A trainer asks for it when it is built. That is the only moment before it launches other processes."""
+        """The callback's key in a checkpoint. A trainer asks for it when it is built, before it launches processes."""
         trainers = tuple(package.Trainer for package in _PACKAGES)
         for trainer in (item for found in callers_variables() if isinstance(item := found.get("self"), trainers)):
             self._check_one_process(trainer)
@@ -67,7 +85,7 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
         if self._restored:
             self._done = self._restored["done"]
             trainer.callback_metrics.update(self._restored["logged"])  # A plateau schedule may read an old one.
-            set_generator_states(self._restored["generators"], self._loaders())
+            _set_generator_states(self._restored["generators"], self._loaders())
             if not self._restored["is_mid_epoch"]:  # Under max_steps it would take an empty epoch first.
                 loop._restarting = loop.epoch_loop.restarting = False
 
@@ -88,7 +106,7 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
             "done": self._done,
             "is_mid_epoch": self._is_mid_epoch,
             "logged": dict(self._trainer.callback_metrics),
-            "generators": generator_states(self._loaders()),
+            "generators": _generator_states(self._loaders()),
             "epoch_generators": self._epoch_generators,
         }
 
@@ -103,21 +121,21 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
             )
 
     def _begin_epoch(self, begin: Callable[[Any], None], batches: Any) -> None:
-        """A resumed trainer shuffled its data before the generators were restored, so that is done again."""
-        now, loaders = generator_states(self._loaders()), self._loaders()
+        """Begin an epoch. A resumed trainer shuffled its data before the generators were restored, so do that again."""
+        now, loaders = _generator_states(self._loaders()), self._loaders()
         restored, self._restored = self._restored, None
         self._epoch_generators = restored["epoch_generators"] if restored and restored["is_mid_epoch"] else now
         begin(batches)
         if restored is None or any(hasattr(loader, "state_dict") for loader in loaders):
             return
-        set_generator_states(self._epoch_generators, loaders)
+        _set_generator_states(self._epoch_generators, loaders)
         seen, batches.fetched = batches.fetched, 0
         if self._trainer.current_epoch:
             iter(batches)
         for _ in range(seen):
             next(batches)
         if seen:
-            set_generator_states(now, loaders)
+            _set_generator_states(now, loaders)
 
     def _end_batch(self, end: Callable[[Any], None], batches: Any) -> None:
         end(batches)
@@ -145,14 +163,14 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
 
 
 def _load(load: Callable[..., Any], file: Any, *arguments: Any, **options: Any) -> Any:
-    """Torch refuses a checkpoint whose hyperparameters hold objects, unless it is told that the file is trusted."""
+    """Load a checkpoint. The run's own is trusted, since torch would refuse hyperparameters that hold objects."""
     if Path(file) == run_folder() / _FILE:
         return torch.load(file, map_location="cpu", weights_only=False)
     return load(file, *arguments, **options)
 
 
 def _validations(trainer: Any) -> int | None:
-    """None if it cannot be told in advance, as for an endless loader or a limit in time."""
+    """Return how often a trainer will validate, or None if that cannot be told, as for an endless loader."""
     if not trainer.enable_validation:
         return 0
     length, interval, every = trainer.num_training_batches, trainer.val_check_batch, trainer.check_val_every_n_epoch
@@ -172,3 +190,28 @@ def _validations(trainer: Any) -> int | None:
         return min(limits) // interval if limits else None
     epochs, batches = divmod(min(limits), length)
     return int(epochs // every * (length // interval) + ((epochs + 1) % every == 0) * (batches // interval))
+
+
+def _generator_states(loaders: Iterable[Any]) -> dict[str, Any]:
+    """Return the states of the random generators that a training draws from, in a form that `torch.load` accepts."""
+    kind, keys, *rest = np.random.get_state()
+    return {
+        "python": random.getstate(),
+        "numpy": (kind, np.asarray(keys).tolist(), *rest),
+        "cuda": torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [],
+        "torch": [generator.get_state() for generator in _generators(loaders)],
+    }
+
+
+def _set_generator_states(states: dict[str, Any], loaders: Iterable[Any]) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])
+    torch.cuda.set_rng_state_all([state.cpu() for state in states["cuda"]])
+    for generator, state in zip(_generators(loaders), states["torch"], strict=True):
+        generator.set_state(state.cpu())
+
+
+def _generators(loaders: Iterable[Any]) -> list[torch.Generator]:
+    owners = (owner for loader in loaders for owner in (loader, getattr(loader, "sampler", None)))
+    own = (getattr(owner, "generator", None) for owner in owners)
+    return [torch.default_generator, *[item for item in own if isinstance(item, torch.Generator)]]

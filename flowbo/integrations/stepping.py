@@ -45,7 +45,7 @@ class Stepper:
         checkpoint(float(logged[self.monitor]), save=save, final=is_final)
 
     def _check_count(self, count: int | None, unit: str, remedy: str) -> None:
-        """`count` is how many steps the library will have taken in the end, if that is known."""
+        """Refuse a training whose `count` of steps in the end, if that is known, is not the node's `steps`."""
         if count is not None and count != self._total:
             raise Misuse(f"The training has {count:,} {unit}, and its node has steps={self._total}. {remedy}")
 
@@ -57,7 +57,7 @@ class Stepper:
 
 
 def callers_variables() -> Iterator[Mapping[str, Any]]:
-    """Those of each function on the stack, innermost first. Some libraries tell a callback too little otherwise."""
+    """Yield the local variables of each function on the stack, innermost first. Some callbacks are told too little."""
     return (frame.f_locals for frame, _ in traceback.walk_stack(None))
 
 

@@ -24,9 +24,28 @@ _REMEDY = "Change steps=, or the trainer's eval_strategy, eval_steps or length."
 
 
 class StepCallback(Stepper, TrainerCallback):
-    """Reports `monitor`, such as "eval_loss", after each evaluation. The artifact is the path of a checkpoint's folder.
+    """A `Trainer` callback that makes each evaluation a step of the running node. Outside a study it does nothing.
 
-    Pass `resume_from` to `Trainer.train` as `resume_from_checkpoint`.
+    Pass its `resume_from` to `Trainer.train` as `resume_from_checkpoint`. The artifact of a step is the path of a
+    checkpoint's folder.
+
+    Args:
+        monitor: The name under which the trainer logs the number to report, such as "eval_loss".
+
+    Raises:
+        StageError: From the study, if `monitor` is not logged, the trainer's evaluations are not the node's `steps`,
+            or the trainer has several processes.
+
+    Example:
+        >>> from transformers import Trainer, TrainingArguments
+        >>> from flowbo import node, run_folder
+        >>> from flowbo.integrations.transformers import StepCallback
+        >>> @node(cost=3, steps=3)
+        ... def train(model, rows, held_out):
+        ...     callback = StepCallback("eval_loss")
+        ...     args = TrainingArguments(run_folder(), num_train_epochs=3, eval_strategy="epoch")
+        ...     trainer = Trainer(model, args, train_dataset=rows, eval_dataset=held_out, callbacks=[callback])
+        ...     trainer.train(resume_from_checkpoint=callback.resume_from)
     """
 
     _logged: dict[str, Any] | None = None
@@ -94,7 +113,7 @@ class StepCallback(Stepper, TrainerCallback):
         return folder
 
     def _restore(self, args: Any, state: Any) -> None:
-        """The trainer forgets the patience of its early stopping, and its best checkpoint has moved with the run."""
+        """Restore the patience of early stopping, which a trainer forgets, and the path of the best checkpoint."""
         for callback in self._trainer.callback_handler.callbacks:
             if isinstance(saved := state.stateful_callbacks.get(type(callback).__name__), dict):
                 vars(callback).update(saved.get("attributes", {}))
@@ -103,7 +122,7 @@ class StepCallback(Stepper, TrainerCallback):
 
 
 def _evaluations(args: Any, state: Any) -> int | None:
-    """None if it cannot be told in advance."""
+    """Return how often a trainer will evaluate, or None if that cannot be told in advance."""
     if args.eval_strategy == "no":
         return 0
     if args.eval_delay or (args.eval_strategy == "epoch" and state.num_train_epochs > state.max_steps):

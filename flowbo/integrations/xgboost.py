@@ -14,9 +14,27 @@ __all__ = ["StepCallback"]
 
 
 class StepCallback(Stepper, TrainingCallback):
-    """Reports `monitor`, such as "valid-rmse", after each round. The artifact is the booster.
+    """An XGBoost callback that makes each round a step of the running node. Outside a study it does nothing.
 
-    Train for `steps_left` rounds, and pass `resume_from` as `xgb_model`.
+    Train for its `steps_left` rounds, and pass its `resume_from` as `xgb_model`. The artifact of a step is the booster.
+
+    Args:
+        monitor: The data set and the metric to report, such as "valid-rmse".
+
+    Raises:
+        StageError: From the study, if `monitor` is not logged, or the rounds are not the node's `steps`.
+
+    Example:
+        >>> import xgboost
+        >>> from flowbo import Study, node
+        >>> from flowbo.integrations.xgboost import StepCallback
+        >>> @node(cost=3, steps=3, params={"eta": (0.1, 1)})
+        ... def boost(eta):
+        ...     rows, callback = xgboost.DMatrix([[0], [1]], [0, 1]), StepCallback("valid-rmse")
+        ...     xgboost.train({"eta": eta}, rows, callback.steps_left, evals=[(rows, "valid")], verbose_eval=False,
+        ...                   xgb_model=callback.resume_from, callbacks=[callback])
+        >>> Study([boost], direction="minimize").evaluate({"boost": {"eta": 0.5}}) < 0.5
+        True
     """
 
     def before_training(self, model: Any) -> Any:
