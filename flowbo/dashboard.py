@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import threading
 import uuid
 from collections.abc import Callable
@@ -43,13 +44,17 @@ _GROUPS: dict[str, Callable[[ReportData], dict[str, Any]]] = {
 }
 
 
-class _Reading:
-    """A study at one revision, and what has been drawn of it."""
+class _Revision:
+    """A study as it was at one moment, and what has been drawn of it.
+
+    `version` tells this moment from any other, and `edition` changes only with the pipeline.
+    """
 
     def __init__(self, data: ReportData) -> None:
         self.data, self.version, self.edition = data, uuid.uuid4().hex, version_of(data.outline)
-        self._locks, self._drawn = {group: threading.Lock() for group in _GROUPS}, dict[str, dict[str, Any]]()
-        data.whole_runs, data.scores()
+        self._locks = {group: threading.Lock() for group in _GROUPS}
+        self._drawn: dict[str, dict[str, Any]] = {}
+        data.whole_runs, data.scores()  # These are cached now, before several threads ask for them.
 
     def drawn(self, group: str) -> dict[str, Any]:
         with self._locks[group]:
@@ -59,6 +64,13 @@ class _Reading:
 
 
 class Dashboard(ThreadingHTTPServer):
+    """The server of `flowbo dashboard`. It listens on this machine only, and port 0 means any that is free.
+
+    Raises:
+        StorageError: The path is no folder.
+        UsageError: The port cannot be used.
+    """
+
     daemon_threads = True
 
     def __init__(self, path: Path, port: int) -> None:
@@ -66,7 +78,7 @@ class Dashboard(ThreadingHTTPServer):
             raise StorageError(f"There is no folder {path}. Give that of a study, or one that holds some.")
         self._path, self._lock = path, threading.Lock()
         self._studies: dict[Path, SavedStudy] = {}
-        self._readings: dict[Path, _Reading] = {}
+        self._revisions: dict[Path, _Revision] = {}
         try:
             super().__init__((_ADDRESS, port), _Handler)
         except (OSError, OverflowError) as error:
@@ -77,26 +89,33 @@ class Dashboard(ThreadingHTTPServer):
         return f"http://{_ADDRESS}:{self.server_port}/"
 
     def page(self, name: str | None) -> str:
-        """It is the same for a study and for a folder of them, since an empty folder may become either."""
+        """Return the empty page. A study and a folder of them have the same, as an empty folder may become either."""
         title, parts = (self._folder(name) or self._path).name, dict.fromkeys(page.PARTS, "")
         return page.render("page.html", name=title, parts=parts, kinds=KINDS, figures={}, scripts=[], is_listed=name)
 
     def state(self, name: str | None, seen: str | None, only: str | None) -> dict[str, Any]:
-        """What a page that has `seen` a version lacks, of all groups or `only` one."""
+        """Return what a page lacks that has `seen` some version of a study, of all groups or of `only` one."""
         groups = list(_GROUPS) if only is None else [only]
         state: dict[str, Any] = {"version": "", "edition": "", "parts": {}, "figures": {}}
         if (folder := self._folder(name)) is None:
-            return state | ({"parts": self._list()} if "cards" in groups else {})
-        reading = self._read(folder)
-        state |= {"version": reading.version, "edition": reading.edition}
-        state["parts"] |= {"heading": page.heading(reading.data)} if "cards" in groups else {}
-        for group in groups if seen != reading.version else ():
-            for kind, contents in reading.drawn(group).items():
-                state[kind] |= contents
+            if "cards" in groups:
+                state["parts"] = self._list()
+            return state
+        revision = self._read(folder)
+        state |= {"version": revision.version, "edition": revision.edition}
+        if "cards" in groups:
+            state["parts"]["heading"] = page.heading(revision.data)
+        if seen != revision.version:
+            for group in groups:
+                for kind, contents in revision.drawn(group).items():
+                    state[kind] |= contents
         return state
 
     def _folder(self, name: str | None) -> Path | None:
-        """Raises KeyError. A name is only ever looked up, and never made into a path."""
+        """Return the folder of the study that a page shows, or None for the list of studies.
+
+        A name is only ever looked up, and never made into a path. One that is unknown raises KeyError.
+        """
         if name is not None:
             return self._folders()[name]
         return self._path if Folder(self._path).journal.is_file() else None
@@ -107,17 +126,17 @@ class Dashboard(ThreadingHTTPServer):
         names = [folder.relative_to(self._path).as_posix().encode(errors="replace").decode() for folder in found]
         return dict(sorted(zip(names, found, strict=True)))
 
-    def _read(self, folder: Path) -> _Reading:
+    def _read(self, folder: Path) -> _Revision:
         with self._lock:
             try:
                 if folder not in self._studies:
                     self._studies[folder] = SavedStudy(folder)
                 data = self._studies[folder]._report_data()
-                if folder not in self._readings or self._readings[folder].data is not data:
-                    self._readings[folder] = _Reading(data)
+                if folder not in self._revisions or self._revisions[folder].data is not data:
+                    self._revisions[folder] = _Revision(data)
             except (LookupError, TypeError, ValueError) as error:
                 raise StorageError(f"The journal of the study in {folder} is damaged ({error!r}).") from error
-            return self._readings[folder]
+            return self._revisions[folder]
 
     def _list(self) -> dict[str, str]:
         studies = [(name, *self._in_brief(folder)) for name, folder in self._folders().items()]
@@ -125,12 +144,14 @@ class Dashboard(ThreadingHTTPServer):
         return {"heading": Markup("<h1>{}</h1>").format(self._path.name), "cards": table}
 
     def _in_brief(self, folder: Path) -> tuple[ReportData | None, str]:
-        """The study and its state, or else why it cannot be read."""
+        """Return a study with a word for its state, or else None with the reason why it cannot be read."""
         try:
             data = self._read(folder).data
             if running_stages(data.folder) is not None:
                 return data, "tuning"
-            return data, "interrupted" if data.is_unfinished else "stopped" if data.stop_reason else "idle"
+            if data.is_unfinished:
+                return data, "interrupted"
+            return data, "stopped" if data.stop_reason else "idle"
         except FlowboError as error:
             return None, str(error)
 
@@ -139,8 +160,8 @@ class _Handler(BaseHTTPRequestHandler):
     server: Dashboard
 
     def do_GET(self) -> None:
-        host, _, port = self.headers.get("Host", "").lower().rpartition(":")
-        if (host if host and port.isdecimal() else self.headers.get("Host", "").lower()) not in _HOSTS:
+        host = re.sub(r":\d+\Z", "", self.headers.get("Host", "").lower())
+        if host not in _HOSTS:
             self._send(HTTPStatus.FORBIDDEN, "text/plain", f"Open {self.server.address} instead.")
             return
         address = urlsplit(self.path)

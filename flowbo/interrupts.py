@@ -19,11 +19,11 @@ _logs: list[int] = []
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, on its way out to where the process can end with nothing lost."""
+    """What SIGTERM raises, to unwind the stack to where the process can end with nothing lost."""
 
 
 class DeferredInterrupts:
-    """Holds back both from `hold` until `release`, or for the length of a `with` block."""
+    """Holds back Ctrl-C and SIGTERM from `hold` until `release`, or for a `with` block, and then raises them."""
 
     def __init__(self) -> None:
         self._handlers: dict[int, Any] = {}
@@ -54,19 +54,23 @@ class DeferredInterrupts:
 
 
 class HandlerSwap:
-    """Gives the study its own handlers back while a stage that has set others waits at a checkpoint."""
+    """Gives the study its own signal handlers back while a stage that has set others waits at a checkpoint."""
 
     def __init__(self) -> None:
         self._stages: dict[int, Any] = {}
 
     def enter_stage(self) -> None:
+        """Note the study's handlers, and put back any that the stage had set."""
         self._studys = {number: _replaceable_handler(number) for number in _SIGNALS}
         self._terminations = terminations()
         while self._stages:
             signal.signal(*self._stages.popitem())
 
     def leave_stage(self) -> bool:
-        """Returns whether the stage's handler took a SIGTERM, on which a stage that is paused would never act."""
+        """Put back the study's handlers, and return whether one of the stage's own took a SIGTERM meanwhile.
+
+        A stage that is paused would never act on that signal.
+        """
         for number, handler in self._studys.items():
             if handler is not None and _replaceable_handler(number) not in (handler, None):
                 self._stages[number] = signal.signal(number, cast(Any, handler))
@@ -104,12 +108,16 @@ class InterruptWatch:
             self.check()
 
     def check(self) -> None:
+        """Raise again whatever a signal has raised since the block began."""
         if self._raised is not None:
             raise self._raised
 
     @contextlib.contextmanager
     def ending_promptly(self) -> Iterator[None]:
-        """Python runs a handler only between its own steps, and a stage may stay in compiled code for hours."""
+        """End the process if SIGTERM's handler has not run about a second after the signal, during a `with` block.
+
+        Python runs a handler only between its own steps, and a stage may stay in compiled code for hours.
+        """
         is_over = threading.Event()
 
         def watch() -> None:
@@ -118,7 +126,8 @@ class InterruptWatch:
                 was_waiting = is_waiting
                 is_ours = signal.getsignal(signal.SIGTERM) == self._pass_on and not self._is_terminated
                 is_waiting = is_ours and terminations() > seen
-                seen = seen if is_ours else terminations()
+                if not is_ours:
+                    seen = terminations()
                 if was_waiting and is_waiting:
                     import ctypes
 
@@ -166,7 +175,7 @@ def logging_signals(file: Path) -> Iterator[None]:
 
 
 def terminations() -> int:
-    """How many SIGTERMs have been logged."""
+    """Return how many SIGTERMs this process has had since `logging_signals` began."""
     with contextlib.suppress(OSError, IndexError):
         return os.pread(_logs[0], 1 << 20, 0).count(signal.SIGTERM)
     return 0
@@ -182,12 +191,12 @@ def _end_by_sigterm() -> None:
 
 
 def _replaceable_handler(number: int) -> object:
-    """None outside the main thread, and for a handler that was not set from Python."""
+    """Return a signal's handler, or None outside the main thread and for a handler that was not set from Python."""
     return signal.getsignal(number) if threading.current_thread() is threading.main_thread() else None
 
 
 def _leave_signals_alone() -> None:
-    """A forked child's signals are not the study's, and a stage's pool ends its workers with SIGTERM."""
+    """Stop watching signals in a forked child. They are not the study's: a pool ends its workers with SIGTERM."""
     while isinstance(watch := getattr(signal.getsignal(signal.SIGTERM), "__self__", None), InterruptWatch):
         signal.signal(signal.SIGTERM, watch._handlers[signal.SIGTERM])
     if _logs and (other := signal.set_wakeup_fd(-1)) not in _logs:
