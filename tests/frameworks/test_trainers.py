@@ -1,5 +1,6 @@
 """The callbacks of Lightning and transformers, against the real libraries."""
 
+import os
 import signal
 from importlib import import_module
 
@@ -17,7 +18,7 @@ def trainers(monkeypatch, tmp_path):
     """They take seconds to import, which only the process that runs these tests should pay."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "tests" / "frameworks")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests" / "frameworks"))
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, [ROOT, ROOT / "tests" / "frameworks"])))
     return import_module("trainers")
 
 
