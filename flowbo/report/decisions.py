@@ -10,7 +10,6 @@ from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.tokens import Token
 from flowbo.report import summary
 from flowbo.report.data import ReportData
-from flowbo.report.earlier import agreements
 from flowbo.report.text import assignments, cost_text, joined, printable
 from flowbo.storage.journal import Journal
 
@@ -33,21 +32,34 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Decision:
-    """One choice of what to run.
+    """One choice of what to run, as `study.decisions` lists them. Printing one gives its reason in words.
 
     Attributes:
+        id: Its number, counted from the study's first decision.
         kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "check", "defaults", "start", "rescore",
             "enqueued", "evaluate", "restore", "retry", "recheck", "repeat", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.
         gain: The expected improvement of the result, in the objective's unit.
+        cost: What those stages were expected to cost.
         alternative: The `target`, `params`, `gain` and `cost` of the runner-up.
         runs: The ids of the runs that it led to.
         seconds: How long it took to decide.
         steps: For each stepped stage, how many steps were done and the last that it was to run.
         continued: The id of the run that each of those went on from, unless it started afresh.
         params: The parameters of the target and its ancestors, as a configuration.
+
+    Example:
+        >>> from flowbo import Study, node
+        >>> @node(cost=1, params={"x": (0, 1)})
+        ... def score(x):
+        ...     return x
+        >>> study = Study([score], direction="maximize")
+        >>> study.evaluate({"score": {"x": 0.5}})
+        0.5
+        >>> print(study.decisions[0])
+        Run score(x=0.5), at a cost of 1. It was asked for with evaluate.
     """
 
     id: int
@@ -68,37 +80,43 @@ class Decision:
     _hints: Mapping[str, float | None] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
-        cached = joined(name if id is None else f"{name} (run {id})" for name, id in self.cached.items())
-        basis = f" on the cached output{'s' * (len(self.cached) > 1)} of {cached}" if cached else ""
+        sentences = [self._action(), self._reason()]
+        if self.alternative:
+            sentences.append(self._runner_up(self.alternative))
+        if self._hints:
+            sources = (name if link is None else f"{name} (agreement {link:.2f})" for name, link in self._hints.items())
+            sentences.append(f"It had hints from {joined(sources)}.")
+        return printable(" ".join(sentences))
+
+    def _action(self) -> str:
         verb = "Continue" if self.stages and self.stages[0] in self.continued else "Run"
-        stages = joined(map(self._stage, self.stages)) or "nothing new"
-        words = f"{verb} {stages}{basis}, at a cost of {cost_text(self.cost, self._is_timed)}. "
+        words = f"{verb} {joined(map(self._stage, self.stages)) or 'nothing new'}"
+        if cached := [name if id is None else f"{name} (run {id})" for name, id in self.cached.items()]:
+            words += f" on the cached {'outputs' if len(cached) > 1 else 'output'} of {joined(cached)}"
+        return f"{words}, at a cost of {cost_text(self.cost, self._is_timed)}."
+
+    def _reason(self) -> str:
         if self.kind == "start" and self.continued:
-            words += "It is among the best third of the initial design so far."
-        elif self.gain is not None and self.steps:
-            words += f"Finishing it has an expected gain of {self.gain:.2g}, the most for the cost that is left."
-        elif self.gain is not None and self._is_rough:
-            words += (
-                f"At the last level it has an expected gain of {self.gain:.2g}, and this one tells most for its cost."
-            )
-        elif self.gain is None:
-            words += _REASONS.get(self.kind, f"The strategy {self.kind} chose it")
-            words += ", at a rough level." if self._is_rough else "."
-        else:
-            words += f"Observing {self.target} has an expected gain of {self.gain:.2g}, the most for its cost."
-        if other := self.alternative:
-            terms = f"a gain of {other['gain']:.2g} at a cost of {cost_text(other['cost'], self._is_timed)}"
-            changes = {
-                node: {
-                    name: value
-                    for name, value in values.items()
-                    if repr(value) != repr(self.params.get(node, {}).get(name, ...))
-                }
-                for node, values in other.get("params", {}).items()
-            }
-            where = f" at {text}" if (text := summary.listed(summary.parameter_rows(changes))) else ""
-            words += f" The best alternative was {other['target']}{where}, with {terms}."
-        return printable(words + agreements(self._hints))
+            return "It is among the best third of the initial design so far."
+        if self.gain is None:
+            reason = _REASONS.get(self.kind, f"The strategy {self.kind} chose it")
+            return f"{reason}, at a rough level." if self._is_rough else f"{reason}."
+        gain = f"an expected gain of {self.gain:.2g}"
+        if self.steps:
+            return f"Finishing it has {gain}, the most for the cost that is left."
+        if self._is_rough:
+            return f"At the last level it has {gain}, and this one tells most for its cost."
+        return f"Observing {self.target} has {gain}, the most for its cost."
+
+    def _runner_up(self, other: Mapping[str, Any]) -> str:
+        """Describe the alternative by the parameters in which it differs from this decision."""
+        changes = {}
+        for node, values in other.get("params", {}).items():
+            own = self.params.get(node, {})
+            changes[node] = {name: value for name, value in values.items() if repr(value) != repr(own.get(name, ...))}
+        where = f" at {text}" if (text := summary.listed(summary.parameter_rows(changes))) else ""
+        terms = f"a gain of {other['gain']:.2g} at a cost of {cost_text(other['cost'], self._is_timed)}"
+        return f"The best alternative was {other['target']}{where}, with {terms}."
 
     def _stage(self, name: str) -> str:
         own = f"({assignments(self.params[name])})" if self.params.get(name) else ""
@@ -110,7 +128,7 @@ class Decision:
 
 
 def decisions(data: ReportData, latest: int = -1) -> list[Decision]:
-    """The decisions that are still open or that led to a current run."""
+    """Return the decisions that are still open or that led to a current run, among the `latest` so many or all."""
     history = data.history
     made: dict[int | None, list[int]] = {}
     for record in history.runs:
@@ -150,10 +168,10 @@ def _target(data: ReportData, target: str) -> str:
 
 
 def _reaching(data: ReportData, target: str, tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, dict[str, Token]]:
-    """A plan has values for every parameter, and only some reach its target."""
-    reaching = data.reaching.get(target) if target != WHOLE else set().union(*data.reaching.values())
+    """Return those of a plan's parameters that reach its target. A plan has values for all."""
+    reaching = set().union(*data.reaching.values()) if target == WHOLE else data.reaching.get(target, set())
     found = {
-        node: {name: token for name, token in values.items() if (node, name) in (reaching or ())}
+        node: {name: token for name, token in values.items() if (node, name) in reaching}
         for node, values in tokens.items()
     }
     return {node: values for node, values in found.items() if values}

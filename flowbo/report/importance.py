@@ -21,7 +21,7 @@ _SAMPLES = 1024
 
 @dataclass(frozen=True)
 class Importance:
-    """Shares that add up to one."""
+    """The share of the objective's variation that each parameter has, and each stage. Each dict adds up to 1."""
 
     parameters: dict[tuple[str, str], float]
     stages: dict[str, float]
@@ -30,7 +30,7 @@ class Importance:
 def importance(
     parameters: Mapping[tuple[str, str], ParameterOutline], configurations: list[Tokens], results: list[float]
 ) -> Importance | None:
-    """Total-effect Sobol indices of a kernel regression on the results. None with too few of them.
+    """Return the total-effect Sobol indices of a kernel regression on some results, or None if they are too few.
 
     It is a small model of its own, because reports must work without torch.
     """
@@ -45,29 +45,30 @@ def importance(
     values /= values.std()
     points = np.column_stack([_coordinate(parameters[name], name, configurations) for name in names])
     is_choice = np.array([parameter.options is not None for parameter in parameters.values()])
+    indices = range(len(names))
 
     def gaps(first: Array, index: int) -> Array:
+        """Return how far some values of one parameter are from each result's, as (values, results)."""
         difference = first[:, None] - points[:, index]
         return np.asarray(difference != 0 if is_choice[index] else difference**2, float)
 
-    rates, weights = _fit(np.array([gaps(points[:, index], index) for index in range(len(names))]), values)
+    rates, weights = _fit(np.array([gaps(points[:, index], index) for index in indices]), values)
     rng = np.random.default_rng(0)
-    levels = [np.unique(points[:, index]) for index in range(len(names))]
-    first, second = (
-        [
-            rng.choice(seen, _SAMPLES) if discrete else rng.uniform(seen[0], seen[-1], _SAMPLES)
-            for seen, discrete in zip(levels, is_choice, strict=True)
-        ]
-        for _ in range(2)
-    )
-    exponent = sum(rates[index] * gaps(first[index], index) for index in range(len(names)))
 
-    def effect(indices: list[int]) -> float:
-        change = sum(rates[i] * (gaps(second[i], i) - gaps(first[i], i)) for i in indices)
+    def draw(index: int) -> Array:
+        seen = np.unique(points[:, index])
+        return np.asarray(rng.choice(seen, _SAMPLES) if is_choice[index] else rng.uniform(seen[0], seen[-1], _SAMPLES))
+
+    first, second = list(map(draw, indices)), list(map(draw, indices))
+    exponent = sum(rates[index] * gaps(first[index], index) for index in indices)
+
+    def effect(redrawn: list[int]) -> float:
+        """Return the mean squared change of the regression when some parameters are drawn again."""
+        change = sum(rates[i] * (gaps(second[i], i) - gaps(first[i], i)) for i in redrawn)
         return float(np.mean(((np.exp(-exponent - change) - np.exp(-exponent)) @ weights) ** 2))
 
     owners = dict.fromkeys(owner for owner, _ in names)
-    by_parameter = np.array([effect([index]) for index in range(len(names))]) + 1e-300
+    by_parameter = np.array([effect([index]) for index in indices]) + 1e-300
     by_stage = np.array([effect([i for i, name in enumerate(names) if name[0] == owner]) for owner in owners]) + 1e-300
     return Importance(
         dict(zip(names, (by_parameter / by_parameter.sum()).tolist(), strict=True)),
@@ -76,7 +77,7 @@ def importance(
 
 
 def _coordinate(parameter: ParameterOutline, name: tuple[str, str], configurations: list[Tokens]) -> Array:
-    """A number's place in its range, with the middle for an inactive one, or a code for each option."""
+    """Return a parameter's place in its range in each configuration, 0.5 if it is inactive, or an option's code."""
     tokens = [configuration.get(name[0], {}).get(name[1]) for configuration in configurations]
     if parameter.options is not None:
         return np.unique([identity(token) for token in tokens], return_inverse=True)[1].astype(float)
@@ -84,7 +85,11 @@ def _coordinate(parameter: ParameterOutline, name: tuple[str, str], configuratio
 
 
 def _fit(gaps: Array, values: Array) -> tuple[Array, Array]:
-    """Each parameter's rate of decay by marginal likelihood, and the regression's weights."""
+    """Fit a regression to values (results,) by marginal likelihood, from `gaps` (parameters, results, results).
+
+    Returns:
+        Each parameter's rate of decay, and each result's weight.
+    """
     identity_matrix = np.eye(len(values))
     centre = np.append(np.full(len(gaps), np.log(3 / len(gaps))), -4)
 

@@ -17,7 +17,7 @@ def failures(data: ReportData) -> list[Record]:
 
 
 def failure_kinds(data: ReportData) -> list[list[Record]]:
-    """The failures of a node whose messages differ only in their numbers, the most frequent kind first."""
+    """Group the failures of a node whose messages differ only in their numbers, with the largest group first."""
     kinds: dict[tuple[str, str], list[Record]] = {}
     for run in failures(data):
         kinds.setdefault((run.node, _NUMBER.sub("#", headline(run.error))), []).append(run)
@@ -25,8 +25,9 @@ def failure_kinds(data: ReportData) -> list[list[Record]]:
 
 
 def broken_bounds(data: ReportData) -> dict[Goal, list[Record]]:
-    """By bound, the runs that broke it. Under noise, over items and at a rough level, one run cannot."""
-    history, found = data.history, dict[Goal, list[Record]]()
+    """Return the runs that broke each bound. Under noise, over items and at a rough level, one run cannot."""
+    history = data.history
+    found: dict[Goal, list[Record]] = {}
     for goal in (goal for goal in data.outline.goals if goal.is_bounded):
         for run in history.by_node[goal.node]:
             if (value := goal.read(run.reading)) is not None and goal.excess(value) and history.is_usable(run):

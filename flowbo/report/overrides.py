@@ -14,6 +14,7 @@ _BARE = re.compile(r"(?!(true|false|null|inf|nan)$)[A-Za-z/][\w./-]*", re.IGNORE
 
 
 def overrides(data: ReportData, best: BestRecord) -> list[str]:
+    """Return a line for each key of a config that the best result sets. Raises UsageError if the study tunes none."""
     lines = []
     for owner, tokens in best.tokens.items():
         for name, token in tokens.items():
@@ -33,4 +34,6 @@ def _written(value: object) -> str:
         # A backslash needs another only where it comes before a quote.
         escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + "\\'" * bool(match[2]), value)
         return f"'{escaped}'"
-    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    if value is None:
+        return "null"
+    return str(value).lower() if isinstance(value, bool) else str(value)

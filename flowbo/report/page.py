@@ -19,8 +19,7 @@ from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
 from flowbo.report.decisions import decisions
 from flowbo.report.figures import telling_figures
-from flowbo.report.labels import shortened
-from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short
+from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short, shortened
 from flowbo.report.trust import how_chosen
 from flowbo.storage.records import Record
 from flowbo.storage.running import running_stages
@@ -32,13 +31,19 @@ _SCRIPT_SAFE = str.maketrans({"<": "\\u003c", ">": "\\u003e", "&": "\\u0026"})
 
 
 def write_report(data: ReportData, file: Path) -> Path:
+    """Write a study's page as one file that works offline, and return that file.
+
+    Raises:
+        UsageError: The file is the study's journal, or cannot be written.
+    """
     if file.resolve() == data.folder.journal.resolve():
         raise UsageError(f"{file} is the study's journal. Give the report another name, such as report.html.")
+    drawn = figures(data)
     page = render(
         "page.html",
         name=data.folder.path.name,
         parts={"heading": heading(data, written=time.time()), "cards": cards(data), **findings(data)},
-        kinds=list(drawn := figures(data)),
+        kinds=list(drawn),
         figures={kind: Markup(figure.translate(_SCRIPT_SAFE)) for kind, figure in drawn.items()},
         scripts=[Markup(get_plotlyjs()), Markup(script("draw.js"))],
         is_listed=False,
@@ -60,7 +65,7 @@ def script(name: str) -> str:
 
 
 def heading(data: ReportData, written: float | None = None) -> Markup:
-    """The part that changes while no run ends. A report has the time at which it was `written`."""
+    """Render the top of the page, which changes even while no run ends. A report says when it was `written`."""
     stages, now = running_stages(data.folder), time.time()
     return render(
         "heading.html",
@@ -79,7 +84,7 @@ def heading(data: ReportData, written: float | None = None) -> Markup:
 
 
 def cards(data: ReportData) -> Markup:
-    """The few numbers that are quick to work out."""
+    """Render the few numbers at the top of the page, which are quick to work out."""
     best, totals = data.best(), data.totals.values()
     return render(
         "cards.html",
@@ -93,7 +98,7 @@ def cards(data: ReportData) -> Markup:
 
 
 def findings(data: ReportData) -> dict[str, Markup]:
-    """What stands between the cards and the figures, and what stands below."""
+    """Render the "findings" between the cards and the figures, and the "details" below the figures."""
     best, history, kinds = data.best(), data.history, mishaps.failure_kinds(data)
     numbers = {**best.values, **data.metrics(best)} if best else {}
     above = render(
@@ -123,7 +128,7 @@ def findings(data: ReportData) -> dict[str, Markup]:
 
 
 def figures(data: ReportData) -> dict[str, str]:
-    """As JSON, those that have something to show."""
+    """Return the figures that have something to show, as JSON by kind."""
     return {kind: figure.to_json() for kind, figure in telling_figures(data)}
 
 
@@ -137,7 +142,7 @@ def _environment() -> Environment:
 
 
 def _breakable(name: str) -> Markup:
-    """A long name may wrap after a dot."""
+    """Return a name as HTML that may wrap after each dot."""
     return Markup(".<wbr>").join(name.split("."))
 
 
@@ -146,7 +151,7 @@ def _moment(seconds: float) -> str:
 
 
 def _listed(data: ReportData, runs: list[Record]) -> list[tuple[int, Record, str]]:
-    """The latest runs, each with the id that users know and its settings."""
+    """Return the latest of some runs, each with the id that users know and a text of its parameters."""
     history = data.history
     return [
         (history.run_id(run), run, summary.listed(summary.token_rows(data, history.tokens(run))))

@@ -21,25 +21,26 @@ from flowbo.report.text import STOP_REASONS, assignments, counted, headline, pri
 from flowbo.storage.records import Record
 from flowbo.storage.running import RunningStage
 
-_RECOUNT_SECONDS = 0.2
+_RECOUNT_SECONDS, _SLOW_SECONDS = 0.2, 5
 _LEADERS, _MOST_RUNNING = 3, 8
 
 
 class Display:
-    """Shows nothing."""
+    """What the tuning loop tells of its progress. This base class shows nothing."""
 
     def running(self, stages: list[RunningStage]) -> None:
-        pass
+        """Show the stages that are running now."""
 
     def finished(self, record: Record) -> None:
-        pass
+        """Show a run that has just ended."""
 
     def stopped(self, reason: str) -> None:
-        pass
+        """Show why `optimize` stopped, and what it found."""
 
 
 @contextmanager
 def progress_display(data: Callable[[], ReportData], budget: float, wanted: bool | None) -> Iterator[Display]:
+    """Give the display that suits stderr, or one that shows nothing if it is not `wanted`. None means that it is."""
     console = Console(stderr=True, force_jupyter=False)
     if wanted is not None and not wanted:
         yield Display()
@@ -68,6 +69,8 @@ def _standing(data: ReportData, budget: float) -> str:
 
 
 class _Lines(Display):
+    """A display that prints a plain line for each run, for logs and notebooks."""
+
     def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
         self._report_data, self._budget = data, budget
         self._announced: set[float] = set()
@@ -80,25 +83,28 @@ class _Lines(Display):
         # A quick stage's own line follows at once, so only slow or unknown ones are announced.
         by_node = self._report_data().history.by_node
         for stage in stages:
-            if stage.started not in self._announced and (
-                not by_node[stage.node] or by_node[stage.node][-1].seconds > 5
-            ):
+            may_be_slow = not by_node[stage.node] or by_node[stage.node][-1].seconds > _SLOW_SECONDS
+            if may_be_slow and stage.started not in self._announced:
                 self._print(f"running {summary.running_text(stage)}")
         self._announced = {stage.started for stage in stages}
 
     def finished(self, record: Record) -> None:
         data = self._report_data()
-        value = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
-        numbers = {**(record.reading.named if record.node in data.outline.ends else {}), **record.metrics}
-        value += f" ({assignments(dict(list(numbers.items())[:8]))})" if numbers else ""
-        result = value if record.status == "ok" else f"{record.status} ({headline(record.error)})"
+        is_end = record.node in data.outline.ends
+        result = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
+        numbers = {**record.reading.named, **record.metrics} if is_end else record.metrics
+        if record.status != "ok":
+            result = f"{record.status} ({headline(record.error)})"
+        elif numbers:
+            result += f" ({assignments(dict(list(numbers.items())[:8]))})"
         stage = RunningStage.of(record.call)
         self._print(f"run {record.id} {summary.running_text(stage)}: {result}; {_standing(data, self._budget)}")
-        front = data.front() if record.node in data.outline.ends else None
-        for member in [member for member in front or () if member.records not in self._leading][:1]:
-            place = "best" if len(data.outline.objectives) == 1 else "on the front"
-            self._print(f"  new {place}: {summary.described(data, member)}")
-        self._leading = self._leading if front is None else [member.records for member in front]
+        if is_end:
+            front = data.front()
+            if new := [member for member in front if member.records not in self._leading]:
+                place = "best" if len(data.outline.objectives) == 1 else "on the front"
+                self._print(f"  new {place}: {summary.described(data, new[0])}")
+            self._leading = [member.records for member in front]
 
     def stopped(self, reason: str) -> None:
         data = self._report_data()
@@ -113,7 +119,7 @@ class _Lines(Display):
 
 
 class _Panel(Display):
-    """The study's thread takes the figures, and rich's thread only draws them."""
+    """A live panel for a terminal. The study's thread works out its numbers, and rich's thread only draws them."""
 
     def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
         self._report_data, self._budget = data, budget
@@ -143,11 +149,10 @@ class _Panel(Display):
         head.add_row(*bar, Text(self._standing))
         stages, now = self._running, time.time()
         running = [f"{summary.running_text(stage)}: running, {now - stage.started:.0f} s" for stage in stages]
-        running[_MOST_RUNNING:] = [f"and {len(stages) - _MOST_RUNNING} more"] * (len(stages) > _MOST_RUNNING)
-        lines = [Text(line, style="cyan") for line in running] + [
-            Text(line) for line in (*self._leaders, *self._footer)
-        ]
-        return Group(head, _stage_table(self._rows), *lines)
+        if len(running) > _MOST_RUNNING:
+            running[_MOST_RUNNING:] = [f"and {len(running) - _MOST_RUNNING} more"]
+        lines = [Text(line, style="cyan") for line in running]
+        return Group(head, _stage_table(self._rows), *lines, *map(Text, self._leaders), *map(Text, self._footer))
 
     def _recount(self) -> None:
         data, began = self._report_data(), time.monotonic()

@@ -18,72 +18,75 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
+    """Rows of cells under named columns. A cell that a row lacks is None."""
+
     columns: list[str]
     rows: list[list[object]]
 
     @classmethod
-    def of(cls, columns: list[str], rows: list[dict[str, object]]) -> Table:
-        """The given columns first, then any other that a row has."""
+    def of(cls, columns: list[str], rows: list[dict[str, object]]) -> Sheet:
+        """Make a sheet of rows by column name. The given columns come first, and then any other that a row has."""
         columns = list(dict.fromkeys([*columns, *[name for row in rows for name in row]]))
         return cls(columns, [[row.get(name) for name in columns] for row in rows])
 
 
-def run_rows(data: ReportData) -> Table:
-    """One row for each run. `node.param` columns hold its parameters and its ancestors'."""
-    rows = []
-    for record in data.history.runs:
-        row: dict[str, object] = {
+def run_rows(data: ReportData) -> Sheet:
+    """Return a row for each run. The columns "node.parameter" hold its parameters and its ancestors'."""
+    history, rows = data.history, []
+    for record in history.runs:
+        row = {
             "run": record.id,
             "node": record.node,
             "status": record.status,
             "value": record.numbers,
+            "cost": record.cost,
+            "seconds": record.seconds,
+            **_parameters(history.tokens(record)),
+            "finished": datetime.fromtimestamp(record.finished, UTC),
+            "error": record.error,
         }
-        row |= {"cost": record.cost, "seconds": record.seconds, **_parameters(data.history.tokens(record))}
-        row |= {"finished": datetime.fromtimestamp(record.finished, UTC), "error": record.error}
-        row |= (
-            {f"step:{name}": step for name, step in data.history.steps(record).items()}
-            if data.history.trainings
-            else {}
-        )
-        row |= {f"free:{name}": record.call.arguments[name] for name in record.call.free}
-        rows.append(row | {f"metric:{name}": metric for name, metric in record.metrics.items()})
-    return Table.of(["run", "node", "status", "value", "cost", "seconds", *_names(data), "finished", "error"], rows)
+        if history.trainings:
+            row |= _prefixed("step", history.steps(record))
+        free = {name: record.call.arguments[name] for name in record.call.free}
+        rows.append(row | _prefixed("free", free) | _prefixed("metric", record.metrics))
+    return Sheet.of(["run", "node", "status", "value", "cost", "seconds", *_names(data), "finished", "error"], rows)
 
 
-def configuration_rows(data: ReportData) -> Table:
-    """One row for each whole configuration, with a column for each node that returns a number.
+def configuration_rows(data: ReportData) -> Sheet:
+    """Return a row for each whole configuration, with a column for each node that returns a number.
 
     Items and the repeats of a noisy configuration are averaged, and a stepped objective has its best step.
-    `add_results` reads this table back.
+    `add_results` reads these rows back.
     """
     history, outline, rows = data.history, data.outline, {}
     front = {member.records for member in data.front()}
     for result in data.scores():
-        runs, call = data.runs_of(result), result.record.call
-        row = _parameters(data.tokens(result)) | {
-            f"step:{name}": step for name, step in history.steps(*result.records).items()
-        }
-        numbers = {name: [run.numbers for run in some if isinstance(run.numbers, float)] for name, some in runs.items()}
-        row |= {name: fmean(values) for name, values in numbers.items() if values} | dict(result.values)
+        row = _parameters(data.tokens(result)) | _prefixed("step", history.steps(*result.records))
+        for name, runs in data.runs_of(result).items():
+            if values := [run.numbers for run in runs if isinstance(run.numbers, float)]:
+                row[name] = fmean(values)
+        row |= result.values
+        members = [run for runs in history.members(result).values() for run in runs]
         extras: dict[str, object] = {
             **data.metrics(result),
             "run": history.run_id(result.record),
             "measurements": len(result.records),
-            "whole_cost": total(
-                history.cost_to_reach(run) for some in history.members(result).values() for run in some
-            ),
+            "whole_cost": total(map(history.cost_to_reach, members)),
         }
-        extras |= {"feasible": data.is_feasible(result)} if any(goal.is_bounded for goal in outline.goals) else {}
-        extras |= {"pareto": result.records in front} if len(outline.objectives) > 1 else {}
+        if any(goal.is_bounded for goal in outline.goals):
+            extras["feasible"] = data.is_feasible(result)
+        if len(outline.objectives) > 1:
+            extras["pareto"] = result.records in front
+        row |= {name: value for name, value in extras.items() if name not in outline.nodes and name not in row}
+        call = result.record.call
         is_training = call.step is not None and len(outline.goals) == 1 and data.is_feasible(result)
-        own = {name: value for name, value in extras.items() if name not in outline.nodes and name not in row}
-        rows[call.training if is_training else result.records] = row | own
-    return Table.of([*_names(data), *[goal.name for goal in outline.goals]], list(rows.values()))
+        rows[call.training if is_training else result.records] = row
+    return Sheet.of([*_names(data), *[goal.name for goal in outline.goals]], list(rows.values()))
 
 
-def write_csv(table: Table, stream: IO[str]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_csv(table: Sheet, stream: IO[str]) -> None:
+    """Write rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, table.columns))
     writer.writerows(map(_inert, row) for row in table.rows)
@@ -102,3 +105,7 @@ def _names(data: ReportData) -> list[str]:
 
 def _parameters(tokens: Mapping[str, Mapping[str, Token]]) -> dict[str, object]:
     return {f"{owner}.{name}": readable(token) for owner, values in tokens.items() for name, token in values.items()}
+
+
+def _prefixed(prefix: str, values: Mapping[str, object]) -> dict[str, object]:
+    return {f"{prefix}:{name}": value for name, value in values.items()}

@@ -18,7 +18,7 @@ _GOOD, _FAIR = 0.8, 0.65
 
 
 def standard_error(data: ReportData, result: Result) -> float:
-    """Of a result's value: from its items or its repeats, or for a single draw from the model's noise."""
+    """Return the standard error of a result's value: from its items or repeats, or else from the model's noise."""
     by_item = _measurements(data, result)
     values = [fmean(draws) for draws in by_item] if len(by_item) > 1 else by_item[0]
     if len(values) > 1:
@@ -28,7 +28,7 @@ def standard_error(data: ReportData, result: Result) -> float:
 
 
 def how_chosen(data: ReportData) -> str | None:
-    """Why the best is the best, where that is more than the best number."""
+    """Return why the best is the best, or None where it is simply the best number."""
     if (best := data.best()) is None:
         return None
     by_item, goals, sentences = _measurements(data, best), data.outline.goals, []
@@ -55,6 +55,7 @@ def how_chosen(data: ReportData) -> str | None:
 
 
 def model_findings(data: ReportData) -> Iterator[str]:
+    """Say how well the model orders the results that it was not shown, if it has been checked on enough of them."""
     if (outlook := data.outlook()) is None or len(outlook.checks) < _FEWEST_CHECKS:
         return
     values, medians = np.transpose([(value, median) for _, value, (_, median, _) in outlook.checks])
@@ -62,7 +63,12 @@ def model_findings(data: ReportData) -> Iterator[str]:
     if not is_ordered.any():
         return
     right = float((medians[:, None] > medians)[is_ordered].mean())
-    verdict = "well" if right >= _GOOD else "only roughly" if right >= _FAIR else "poorly, so do not trust its slices"
+    if right >= _GOOD:
+        verdict = "well"
+    elif right >= _FAIR:
+        verdict = "only roughly"
+    else:
+        verdict = "poorly, so do not trust its slices"
     yield (
         f"The model predicts {verdict}. With each of {counted(len(values), 'result')} left out in turn, it put "
         f"{right:.0%} of pairs in the right order, where guessing gives 50%."
@@ -74,8 +80,9 @@ def _is_noisy(data: ReportData) -> bool:
 
 
 def _measurements(data: ReportData, result: Result) -> list[list[float]]:
-    """The draws of the first objective that a result is the mean of, for each item."""
-    goal, by_item = data.outline.goals[0], dict[object, list[float]]()
+    """Return, for each item, the draws of the first objective that a result is the mean of."""
+    goal = data.outline.goals[0]
+    by_item: dict[object, list[float]] = {}
     for run in data.runs_of(result)[goal.node]:
         if (value := goal.read(run.reading)) is not None:
             by_item.setdefault(data.history.item(run), []).append(value)
@@ -83,6 +90,7 @@ def _measurements(data: ReportData, result: Result) -> list[list[float]]:
 
 
 def _unkept_peak(data: ReportData, best: Result) -> Iterator[str]:
+    """Say why a step of some training that beat the best does not count, if there is one."""
     goal, history = data.outline.goals[0], data.history
     if not (node := data.outline.nodes[goal.node]).steps or len(data.outline.goals) > 1 or data.outline.each:
         return
