@@ -1,4 +1,8 @@
-"""Plotly figures of a study."""
+"""Plotly figures of a study.
+
+A figure is a function from a `ReportData` to a `Figure`. It ends in `look.styled`, or returns `look.empty` if it has
+nothing to show. Listing it in `KINDS` puts it in `study.plot`, the report and the dashboard, in that list's order.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +12,17 @@ from plotly.graph_objects import Figure
 
 from flowbo.errors import UsageError
 from flowbo.report.data import ReportData
-from flowbo.report.figures import curves, model, parallel, pareto, results, stages
+from flowbo.report.figures import curves, parallel, parameters, results, stages
 
 KINDS = {
     "progress": results.progress,
-    "pareto": pareto.pareto,
+    "pareto": results.pareto,
     "curves": curves.curves,
     "parallel": parallel.parallel,
-    "parameters": results.parameters,
-    "slices": model.slices,
-    "validation": model.validation,
-    "importance": results.importances,
+    "parameters": parameters.parameters,
+    "slices": parameters.slices,
+    "validation": results.validation,
+    "importance": parameters.importances,
     "pipeline": stages.pipeline,
     "reuse": stages.reuse,
     "timeline": stages.timeline,
@@ -26,13 +30,14 @@ KINDS = {
 
 
 def draw(data: ReportData, kind: str) -> Figure:
+    """Return one kind of figure of a study. Raises UsageError if there is no such kind."""
     if kind not in KINDS:
         raise UsageError(f"There is no figure {kind!r}. Choose from {', '.join(map(repr, KINDS))}.")
     return KINDS[kind](data)
 
 
 def telling_figures(data: ReportData) -> Iterator[tuple[str, Figure]]:
-    """Those that say something about this study."""
+    """Yield the kind and the figure of each one that says something about this study."""
     has_several = len(data.parameters) > 1
     is_apt = {
         "parallel": has_several,

@@ -1,52 +1,46 @@
-"""Figures of the objective: over spend, over each parameter, and what it depends on."""
+"""Figures of the results: over the spend, against each other, and against the model's predictions of them."""
 
 from __future__ import annotations
 
-from typing import Any
+from itertools import combinations
 
-from plotly.graph_objects import Bar, Figure, Scatter
+from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
-from flowbo.report.data import ReportData, thinned
+from flowbo.pipeline.goals import Goal
+from flowbo.report.data import ReportData
 from flowbo.report.figures.look import (
     ACCENT,
+    BEST,
     FAILED,
-    MOST_POINTS,
     MUTED,
-    STAR,
-    Names,
+    NO_MODEL,
+    NO_RESULT,
+    axis_type,
     empty,
-    hover,
+    error_bars,
+    grid,
     label,
     result_hover,
     shown_results,
-    stage_colours,
     styled,
     value_range,
 )
-from flowbo.report.figures.panels import Panels
-from flowbo.report.importance import FEWEST_RESULTS, Tokens
-from flowbo.report.labels import parameter_name
-from flowbo.report.mishaps import broken_bounds, failures
 from flowbo.report.text import short
 from flowbo.storage.records import Result
 
-_NO_RESULT = "The objective has not been measured yet."
-_MARKERS: dict[str, dict[str, Any]] = {
-    "": {"size": 6, "opacity": 0.45},
-    "outside the bounds": {"color": FAILED, "size": 6, "symbol": "circle-open"},
-    "failed": {"color": FAILED, "size": 7, "symbol": "x"},
-    "broke a bound early": {"color": FAILED, "size": 7, "symbol": "triangle-up-open"},
-    "best": STAR,
+_MARKERS = {
+    "infeasible": {"color": FAILED, "size": 6, "symbol": "x", "opacity": 0.5},
+    "dominated": {"color": MUTED, "size": 6},
+    "front": {"color": ACCENT, "size": 9},
 }
-_MOST_PANELS = 48
-_MOST_BARS = 25
 
 
 def progress(data: ReportData) -> Figure:
+    """Draw each result at what had been spent when it was measured, with a line for the best so far."""
     title, scores = "Best value against spend", data.scores()
     if not scores:
-        return empty(title, _NO_RESULT)
+        return empty(title, NO_RESULT)
     spent, sign, shown = data.spent_by_run, data.outline.sign, shown_results(data)
     values = [result.value for result in shown]
     rises: list[Result] = []
@@ -82,75 +76,77 @@ def progress(data: ReportData) -> Figure:
     )
 
 
-def parameters(data: ReportData) -> Figure:
-    """Runs that failed or broke a bound stand in rows beyond the worst result."""
-    title, scores, best = "The objective against each parameter", data.scores(), data.best()
-    names, sign, colours = list(data.parameters)[:_MOST_PANELS], data.outline.sign, stage_colours(data)
-    early = [run for goal, runs in broken_bounds(data).items() if goal.node not in data.outline.ends for run in runs]
-    lost = {"failed": thinned(failures(data), MOST_POINTS), "broke a bound early": thinned(early, MOST_POINTS)}
-    if not names or not (scores or any(lost.values())):
-        return empty(title, _NO_RESULT if names else "The pipeline has no parameters.")
-    if len(names) < len(data.parameters):
-        title += f" (the first {_MOST_PANELS})"
-    values = [result.value for result in scores] or [0.0]
-    view = value_range(values, sign)
-    ends = view or [min(values), max(values)]
-    gap, worst = 0.08 * (ends[1] - ends[0]) or 0.1, ends[sign < 0]
-    groups: dict[str, list[tuple[Tokens, float, str]]] = {}
-    for result in shown_results(data):
-        text = f"run {data.history.run_id(result.record)}: {short(result.value, data.digits)}"
-        point = data.tokens(result), result.value, text
-        groups.setdefault("" if data.is_feasible(result) else "outside the bounds", []).append(point)
-        groups |= {"best": [point]} if best and result.records == best.records else {}
-    for row, (kind, runs) in enumerate((pair for pair in lost.items() if pair[1]), 1):
-        groups[kind] = [(data.history.tokens(run), worst - sign * row * gap, hover(data, run)) for run in runs]
-        view = sorted([ends[sign > 0] + sign * gap, worst - sign * (row + 0.6) * gap])
-    panels = Panels(data, names)
-    for index, (owner, name) in enumerate(names):
-        for kind in filter(groups.get, _MARKERS):
-            if points := [point for point in groups[kind] if name in point[0].get(owner, ())]:
-                tokens, heights, texts = zip(*points, strict=True)
-                trace = Scatter(
-                    x=panels.positions(index, [some[owner][name] for some in tokens]), y=heights, mode="markers",
-                    marker={"color": colours.get(owner, ACCENT)} | _MARKERS[kind], hovertext=texts, name=kind,
-                    hoverinfo="text+x",
-                )  # fmt: skip
-                panels.add(index, trace)
-    return panels.finished(title, range=view, visible=bool(scores))
+def pareto(data: ReportData) -> Figure:
+    """Draw the front, in a panel for each pair of objectives. A lone objective is drawn against each bound."""
+    title, goals, objectives = "The front", data.outline.goals, data.outline.objectives
+    pairs = list(combinations(objectives, 2)) or [(goals[0], goal) for goal in goals[1:]]
+    if not pairs or not (scores := data.scores()):
+        return empty(title, "Nothing has been measured yet." if pairs else "This needs a second objective or a bound.")
+    front: list[Result] = [*data.front()]
+    leading = {member.records for member in front}
+    others = [result for result in shown_results(data) if result.records not in leading]
+    groups = {
+        "infeasible": [result for result in others if not data.is_feasible(result)],
+        "dominated": [result for result in others if data.is_feasible(result)],
+        "front": front,
+    }
+    texts = {name: [result_hover(data, result) for result in group] for name, group in groups.items()}
+    down, across, places = grid(len(pairs))
+    figure = make_subplots(down, across, vertical_spacing=0.25 / down)
+    for (up, along), place in zip(pairs, places, strict=True):
+        for name, group in ((name, group) for name, group in groups.items() if group):
+            trace = Scatter(
+                x=[result.values[along.name] for result in group], y=[result.values[up.name] for result in group],
+                mode="lines+markers" if name == "front" and len(objectives) == 2 else "markers", marker=_MARKERS[name],
+                line={"shape": "vh", "width": 1.5}, hovertext=texts[name], hoverinfo="text", name=name,
+                legendgroup=name, showlegend=place is places[0],
+            )  # fmt: skip
+            figure.add_trace(trace, **place)
+        for goal, add_line in ((along, figure.add_vline), (up, figure.add_hline)):
+            for end in (end for end in (goal.low, goal.high) if end is not None):
+                add_line(end, line={"color": FAILED, "dash": "dot", "width": 1}, **place)
+        figure.update_xaxes(_axis(along, scores), **place).update_yaxes(_axis(up, scores), **place)
+    return styled(figure, title, 100 + 340 * down, least_width=300 * across, showlegend=True)
 
 
-def importances(data: ReportData) -> Figure:
-    title, shares = "Share of the objective's variation", data.importance
-    if shares is None:
-        return empty(title, f"This needs at least {FEWEST_RESULTS} results that differ.")
-    colours = stage_colours(data)
-    by_stage = [(owner, owner, share) for owner, share in shares.stages.items()]
-    by_parameter = [(name[0], parameter_name(*name), share) for name, share in shares.parameters.items()]
-    panels = {"by stage": by_stage} if len(by_stage) > 1 else {}
-    panels |= {"by parameter": by_parameter}
-    figure, whole = make_subplots(1, len(panels), horizontal_spacing=0.26, subplot_titles=list(panels)), Names()
-    for column, bars in enumerate(panels.values(), 1):
-        bars = sorted(bars, key=lambda bar: bar[2])[-_MOST_BARS:]
-        names = whole.labels([name for _, name, _ in bars], 28)
-        trace = Bar(
-            x=[share for *_, share in bars],
-            y=list(range(len(bars))),
-            orientation="h",
-            width=0.6,
-            marker_color=[colours.get(owner, ACCENT) for owner, *_ in bars],
-            hovertext=[label(name) for _, name, _ in bars],
-            hoverinfo="text+x",
-            texttemplate="%{x:.0%}",
-            textposition="auto",
-            showlegend=False,
-        )
-        figure.add_trace(trace, row=1, col=column).update_yaxes(
-            tickvals=list(range(len(bars))), ticktext=names, zeroline=False, row=1, col=column
-        )
+def _axis(goal: Goal, scores: list[Result]) -> dict[str, object]:
+    values = [result.values[goal.name] for result in scores]
+    way = f" ({goal.direction})" if goal.sign else ""
+    return {"title": label(goal.name) + way, "type": axis_type(values)}
+
+
+def validation(data: ReportData) -> Figure:
+    """Draw each result against what the model predicts for it from all the others."""
+    title, outlook = "Each result against its prediction from the others", data.outlook()
+    if outlook is None or not outlook.checks:
+        return empty(title, NO_MODEL)
+    numbers = [number for _, value, (_, median, _) in outlook.checks for number in (value, median)]
+    ends, kind = [min(numbers), max(numbers)], axis_type(numbers)
+    line = {"color": BEST, "dash": "dot", "width": 1}
+    figure = Figure(Scatter(x=ends, y=ends, mode="lines", line=line, name="perfect", hoverinfo="skip"))
+    for name, colour, is_inside in (("within its 90% interval", ACCENT, True), ("outside it", FAILED, False)):
+        checks = [
+            (run, value, (low, median, high))
+            for run, value, (low, median, high) in outlook.checks
+            if (low <= value <= high) == is_inside
+        ]
+        if checks:
+            texts = [
+                f"<b>run {run}</b><br>measured {short(value)}<br>predicted {short(median)}, likely from {short(low)} "
+                f"to {short(high)}"
+                for run, value, (low, median, high) in checks
+            ]
+            _, values, quantiles = zip(*checks, strict=True)
+            figure.add_scatter(
+                x=values, y=[median for _, median, _ in quantiles], mode="markers", marker_color=colour, name=name,
+                error_y=error_bars(quantiles), hovertext=texts, hoverinfo="text",
+            )  # fmt: skip
+    objective, margin = label(data.outline.goals[0].name), 0.15 * (ends[1] - ends[0])
+    view = None if kind == "log" or not margin else [ends[0] - margin, ends[1] + margin]
     return styled(
-        figure.update_xaxes(tickformat=".0%").update_annotations(font_size=13),
+        figure,
         title,
-        170 + 26 * min(len(by_parameter), _MOST_BARS),
-        whole,
-        least_width=420 * len(panels),
+        420,
+        xaxis={"title": f"measured {objective}", "type": kind},
+        yaxis={"title": f"predicted {objective}", "type": kind, "range": view},
     )

@@ -8,7 +8,7 @@ from datetime import datetime
 from plotly.graph_objects import Figure, Scatter
 
 from flowbo.report.data import ReportData
-from flowbo.report.figures.look import BEST, FAILED, MUTED, Names, empty, hover, label, stage_colours, styled
+from flowbo.report.figures.look import BEST, FAILED, MUTED, Names, best_runs, empty, hover, label, stage_colours, styled
 from flowbo.report.text import counted
 from flowbo.storage.records import Record
 
@@ -18,6 +18,7 @@ _MOST_RUNS = 600
 
 
 def pipeline(data: ReportData) -> Figure:
+    """Draw the graph of the nodes, each with its runs and reuses and sized by its spend."""
     nodes, totals, colours = data.outline.nodes, data.totals, stage_colours(data)
     depths: dict[str, int] = {}
     for name, node in nodes.items():
@@ -29,7 +30,8 @@ def pipeline(data: ReportData) -> Figure:
     for name, depth in depths.items():
         across = (widths[depth] - 1) / 2 - seen[depth]
         is_passed = any(depths[parent] < depth < depths[child] for child in nodes for parent in nodes[child].parents)
-        across += 0.5 * (is_passed and widths[depth] % 2)
+        if is_passed and widths[depth] % 2:  # An arrow would go straight through the middle one.
+            across += 0.5
         places[name] = (-across, -depth) if is_tall else (depth, across)
         seen[depth] += 1
     figure, whole = Figure(), data.history.spent or 1.0
@@ -86,6 +88,7 @@ def pipeline(data: ReportData) -> Figure:
 
 
 def reuse(data: ReportData) -> Figure:
+    """Draw the latest runs as a tree, in which each hangs from the outputs that it took."""
     title, history, best = _of_latest(data, "Which outputs were reused by which runs"), data.history, data.best()
     # Children hang from the record that they took, which in a stepped run may be any checkpoint.
     runs = [*_latest(data), *(best.records if best else ())]
@@ -93,8 +96,8 @@ def reuse(data: ReportData) -> Figure:
     if not (records := [record for record in history.records if record.id in shown and record.source != "placeholder"]):
         return empty(title, _NO_RUN)
     rows = {name: index for index, name in enumerate(data.outline.nodes)}
-    positions, axis = _tree_positions(records, rows), _stage_axis(rows, names := Names())
-    winners = {record.id for runs in history.members(best).values() for record in runs} if best else set()
+    positions, names = _tree_positions(records, rows), Names()
+    winners = {record.id for record in best_runs(data)}
 
     def links(children: list[Record], **style: object) -> Scatter:
         pairs = [
@@ -127,18 +130,12 @@ def reuse(data: ReportData) -> Figure:
                 showlegend=colour == FAILED,
             )
         )
-    return styled(
-        figure,
-        title,
-        140 + min(80 * len(rows), 40 * len(rows) + 200),
-        names,
-        xaxis_visible=False,
-        yaxis=axis,
-        showlegend=True,
-    )
+    height = 140 + min(80 * len(rows), 40 * len(rows) + 200)
+    return styled(figure, title, height, names, xaxis_visible=False, yaxis=_stage_axis(rows, names), showlegend=True)
 
 
 def timeline(data: ReportData) -> Figure:
+    """Draw when each of the latest runs began and ended, in a row for its node."""
     title = _of_latest(data, "When each stage ran")
     if all(record.is_imported for record in data.history.records):
         return empty(title, _NO_RUN)
@@ -167,8 +164,8 @@ def timeline(data: ReportData) -> Figure:
                 showlegend=colour == FAILED,
             )
         )
-    axis = _stage_axis(rows, names := Names())
-    return styled(figure, title, 150 + 50 * len(rows), names, yaxis=axis)
+    names = Names()
+    return styled(figure, title, 150 + 50 * len(rows), names, yaxis=_stage_axis(rows, names))
 
 
 def _latest(data: ReportData) -> list[Record]:
@@ -180,12 +177,13 @@ def _of_latest(data: ReportData, title: str) -> str:
 
 
 def _groups(data: ReportData, runs: list[Record]) -> list[tuple[list[Record], str, str]]:
-    """Each stage's successes in its colour, and all failures in red."""
+    """Return groups of runs with a colour and a name: each node's successes in its own, and all failures in red."""
     groups = [
         ([run for run in runs if run.node == name and run.status == "ok"], colour, label(name))
         for name, colour in stage_colours(data).items()
     ]
-    return [group for group in (*groups, ([run for run in runs if run.status != "ok"], FAILED, "failed")) if group[0]]
+    groups.append(([run for run in runs if run.status != "ok"], FAILED, "failed"))
+    return [group for group in groups if group[0]]
 
 
 def _stage_axis(rows: dict[str, int], names: Names) -> dict[str, object]:
@@ -198,18 +196,20 @@ def _stage_axis(rows: dict[str, int], names: Names) -> dict[str, object]:
 
 
 def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, float]:
-    """Runs that nothing used stand side by side in lineage order, and any other above the middle of its children."""
+    """Return each run's place across the tree of reuse, by its id.
+
+    Runs that nothing used stand side by side in the order of their lineage. Any other is above its children's middle.
+    """
     children: dict[int, list[int]] = {record.id: [] for record in records}
     paths: dict[int, tuple[int, ...]] = {}
     for record in records:
         parents = [id for id in record.call.parents.values() if id in children]
-        paths[record.id] = (*(paths[parents[0]] if parents else ()), record.id)
+        above = paths[parents[0]] if parents else ()
+        paths[record.id] = (*above, record.id)
         for id in parents:
             children[id].append(record.id)
-    positions = {
-        id: float(place)
-        for place, id in enumerate(sorted((id for id in children if not children[id]), key=paths.__getitem__))
-    }
+    leaves = sorted((id for id in children if not children[id]), key=paths.__getitem__)
+    positions = {id: float(place) for place, id in enumerate(leaves)}
     for record in sorted(records, key=lambda record: -rows[record.node]):
         if below := children[record.id]:
             positions[record.id] = sum(positions[id] for id in below) / len(below)
@@ -217,7 +217,7 @@ def _tree_positions(records: list[Record], rows: dict[str, int]) -> dict[int, fl
 
 
 def _lanes(data: ReportData) -> dict[int, float]:
-    """An offset within its stage's row for each run, so that runs which overlap do not hide each other."""
+    """Return an offset within its node's row for each run, so that runs which overlap do not hide each other."""
     offsets: dict[int, float] = {}
     whole_runs = _latest(data)
     for name in data.outline.nodes:
@@ -225,9 +225,8 @@ def _lanes(data: ReportData) -> dict[int, float]:
         ends: list[float] = []
         lanes = {}
         for run in sorted(runs, key=lambda run: run.finished - run.seconds):
-            lane = lanes[run.id] = next(
-                (i for i, end in enumerate(ends) if end <= run.finished - run.seconds), len(ends)
-            )
-            ends[lane : lane + 1] = [run.finished]
+            free = [lane for lane, end in enumerate(ends) if end <= run.finished - run.seconds]
+            lanes[run.id] = lane = free[0] if free else len(ends)
+            ends[lane : lane + 1] = [run.finished]  # This adds a lane if none is free.
         offsets |= {id: 0.8 * ((lane + 0.5) / len(ends) - 0.5) for id, lane in lanes.items()}
     return offsets
