@@ -57,6 +57,7 @@ class _Revision:
         data.whole_runs, data.scores()  # These are cached now, before several threads ask for them.
 
     def drawn(self, group: str) -> dict[str, Any]:
+        """Return what one of `_GROUPS` gives for this revision, which is worked out only once."""
         with self._locks[group]:
             if group not in self._drawn:
                 self._drawn[group] = _GROUPS[group](self.data)
@@ -182,7 +183,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.SERVICE_UNAVAILABLE, "text/plain", str(error))
 
     def log_message(self, *_: object) -> None:
-        """A request a second would fill the terminal."""
+        """Print nothing, since a request a second would fill the terminal."""
 
     def _send(self, status: HTTPStatus, kind: str, text: str) -> None:
         body = text.encode(errors="backslashreplace")

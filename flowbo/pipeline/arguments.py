@@ -10,7 +10,7 @@ from flowbo.fingerprints.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import Unset, branch, keys_of
-from flowbo.pipeline.declarations import Declared, declaration_problems, read_ranges
+from flowbo.pipeline.declarations import Declared, as_mapping, declaration_problems, read_ranges
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.programs import Program
@@ -40,7 +40,7 @@ class Resolver:
             found = declaration_problems(function, declaration)
             problems += found
             self.ranges.update(read_ranges(function, declaration, problems))
-            for name in declaration.params if isinstance(declaration.params, Mapping) else ():
+            for name in as_mapping(declaration.params):
                 self._owners.setdefault(name, []).append(declaration.name)
             if not found:
                 self._sound.add(declaration.name)

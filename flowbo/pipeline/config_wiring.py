@@ -14,7 +14,7 @@ from flowbo.pipeline.bindings import Feed, Inputs
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import KeyPath, Unset, annotation_at, branch, is_within, overlap, with_value
 from flowbo.pipeline.configs.marks import differs, may_refer, referring_to
-from flowbo.pipeline.declarations import Declared, read_range
+from flowbo.pipeline.declarations import Declared, as_mapping, read_range
 from flowbo.pipeline.graph import Column, Node
 from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.parameters import Choice
@@ -190,8 +190,10 @@ class ConfigWiring:
 
     def _derived(self, place: Place, values: Declared, branches: set[Place]) -> set[Place]:
         """Return the branches that code works out from a key, as a property or a resolver may. Trials find them."""
+        if not branches:
+            return set()
         whole, found = self._whole(place.root), set[Place]()
-        for trial in _trials(values) if branches else ():
+        for trial in _trials(values):
             with suppress(Exception):
                 changed = with_value(whole, place.path, trial, place.root)
                 found |= {other for other in branches - found if differs(whole, changed, other.path)}
@@ -220,8 +222,7 @@ class ConfigWiring:
         for tuned in self._tuned.values():
             waiting = [column for column in tuned.values() if column in by_name.values()]
             while waiting:
-                condition = self._ranges[waiting.pop()].when
-                for name in condition if isinstance(condition, Mapping) else ():
+                for name in as_mapping(self._ranges[waiting.pop()].when):
                     if name in by_name and name not in tuned:
                         tuned[name] = by_name[name]
                         waiting.append(by_name[name])

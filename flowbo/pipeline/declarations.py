@@ -21,6 +21,11 @@ _MOST_CONDITION_VALUES = 10_000
 Declared: TypeAlias = Range | Mixture
 
 
+def as_mapping(given: object) -> Mapping[Any, Any]:
+    """Return what should be a dict, or an empty one if it is something else, which has a problem of its own."""
+    return given if isinstance(given, Mapping) else {}
+
+
 def declaration_problems(function: Callable[..., object], declared: Declaration) -> list[str]:
     """Return a message for each argument of a node's `@node` that is wrong in itself."""
     found = []
@@ -72,11 +77,13 @@ def reference_problems(node: Node) -> list[str]:
         ("where", (*node.tuned, *node.defaults), "parameters"),
     ):
         function = getattr(node.declared, setting)
-        for name, argument in inspect.signature(function).parameters.items() if callable(function) else ():
+        if not callable(function):
+            continue
+        for name, argument in inspect.signature(function).parameters.items():
             is_required = argument.default is argument.empty and argument.kind is not argument.VAR_KEYWORD
             if is_required and name not in offered:
                 found.append(f"has a {setting} that takes {name!r}. It may take only the node's {kinds}")
-    for name, ends in node.declared.free.items() if isinstance(node.declared.free, Mapping) else ():
+    for name, ends in as_mapping(node.declared.free).items():
         reals = [as_real(end) for end in ends] if isinstance(ends, tuple | list) else []
         finite = [real for real in reals if real is not None and math.isfinite(real)]
         if name not in node.parents:
@@ -90,7 +97,7 @@ def read_ranges(function: Callable[..., object], declared: Declaration, problems
     """Return the ranges of the parameters that a node declares. What is wrong with them is added to `problems`."""
     arguments = inspect.signature(function).parameters
     ranges: dict[Column, Declared] = {}
-    for name, given in declared.params.items() if isinstance(declared.params, Mapping) else ():
+    for name, given in as_mapping(declared.params).items():
         annotation = arguments[name].annotation if name in arguments else None
         if (values := read_range(f"{declared.name}.{name}", given, annotation, problems)) is not None:
             ranges[Column(declared.name, name)] = values

@@ -110,10 +110,12 @@ class Node:
 
     @cached_property
     def cost_arguments(self) -> tuple[str, ...]:
+        """The names of the parameters, parents and defaults that the node's cost function takes."""
         return self._arguments_of(self.declared.cost)
 
     @cached_property
     def where_arguments(self) -> tuple[str, ...]:
+        """The names of the parameters and defaults that the node's `where` takes."""
         return self._arguments_of(self.declared.where)
 
     def declared_cost(self, arguments: Mapping[str, object]) -> float:
@@ -231,22 +233,24 @@ class Pipeline:
 
     @property
     def noisy(self) -> frozenset[str]:
+        """The names of the nodes that are declared noisy."""
         return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
 
     @cached_property
     def steps(self) -> dict[str, StepRange]:
-        """The steps of each node that has some."""
+        """By stepped node, the range of its steps."""
         return {
             column.node: item.range for column, item in self.parameters.items() if isinstance(item.range, StepRange)
         }
 
     @cached_property
     def descendants(self) -> dict[str, list[str]]:
-        """For each node, those that are made from it, in the order in which they run."""
+        """By node, those that are made from it, in the order in which they run."""
         nodes = self.nodes
         return {name: [other for other in nodes if name in self.lineage[other][:-1]] for name in self.lineage}
 
     def parents(self, target: str) -> tuple[str, ...]:
+        """Return the parents of a node. Those of `WHOLE` are the pipeline's ends."""
         return self.ends if target == WHOLE else self.nodes[target].parents
 
     def needed(self, target: str, free: Collection[str]) -> list[str]:

@@ -1,7 +1,8 @@
 """The ranges that a parameter may take, and the shorthands for them.
 
 A range lists what is wrong with it in `problems`, each as the rest of a sentence that starts with the parameter's
-name. `space/axes.py` lays its values out for the search, and `snapshot.py` turns it into what the journal stores.
+name. A new kind also belongs in `Range` and `as_range`. `space/axes.py` lays its values out for the search, and
+`snapshot.py` turns it into what the journal stores. Stored pickles may name these classes, so they stay here.
 """
 
 from __future__ import annotations

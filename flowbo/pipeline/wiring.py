@@ -16,7 +16,7 @@ from flowbo.errors import FlowboWarning, PipelineError, UsageError, refuse
 from flowbo.pipeline.arguments import Resolver
 from flowbo.pipeline.bindings import Inputs
 from flowbo.pipeline.config_wiring import ConfigWiring
-from flowbo.pipeline.declarations import read_parameters, reference_problems, split_mixtures
+from flowbo.pipeline.declarations import as_mapping, read_parameters, reference_problems, split_mixtures
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.mixtures import Share
@@ -172,7 +172,7 @@ def _collect(functions: Any, problems: list[str]) -> dict[str, tuple[Callable[..
             found.append((function, declaration))
     if len(found) > MAX_NODES:
         raise PipelineError(f"The pipeline has more than {MAX_NODES} nodes, which is the limit. Merge some.")
-    count = sum(len(item.params) for _, item in found if isinstance(item.params, Mapping))
+    count = sum(len(as_mapping(item.params)) for _, item in found)
     if count > MAX_PARAMETERS:
         raise PipelineError(
             f"The pipeline has {count} parameters, and the limit is {MAX_PARAMETERS}. Fix the value of some."

@@ -57,10 +57,12 @@ def write_report(data: ReportData, file: Path) -> Path:
 
 
 def render(template: str, **values: Any) -> Markup:
+    """Return one of the files in `templates/`, filled in with some values."""
     return Markup(_environment().get_template(template).render(values))
 
 
 def script(name: str) -> str:
+    """Return the text of one of the scripts in `templates/`."""
     return (files("flowbo.report") / "templates" / name).read_text(encoding="utf-8")
 
 

@@ -173,7 +173,8 @@ def build_stages(
             sources["before_"] = list(parts)[index - 1]
             if is_last and scoring.needs_pipeline:  # It splits the rows again, to score the whole Pipeline.
                 sources["data_"] = "#data"
-                shared += [SHARE] if has_shares else []
+                if has_shares:
+                    shared.append(SHARE)
 
         work: Callable[..., Any] = _transform
         if is_last:

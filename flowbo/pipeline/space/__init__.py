@@ -150,9 +150,11 @@ class Space:
         return [{**point, each: float(item)} for item in range(self.items)] if each else [point]
 
     def design(self, point: Point) -> Array:
+        """Return a point as one design (parameters,), with NaN for the parameters that it lacks."""
         return np.array([point.get(column, np.nan) for column in self.columns], float)
 
     def point(self, design: Array) -> dict[Column, float]:
+        """Return the active parameters of one design by column."""
         pairs = zip(self.columns, design.tolist(), strict=True)
         return {column: number for column, number in pairs if not math.isnan(number)}
 

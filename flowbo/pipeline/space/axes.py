@@ -14,6 +14,7 @@ from flowbo.pipeline.mixtures import EXACT
 from flowbo.pipeline.parameters import Choice, Fidelity, Float, Int, Range, StepRange
 
 Array: TypeAlias = NDArray[Any]
+
 # People round what they weigh or type, so shares whose sum is this close to 1 are scaled to it.
 _ROUNDING = 0.0201
 

@@ -94,7 +94,8 @@ def slices(data: ReportData) -> Figure:
     for index, (owner, name, tokens, quantiles) in enumerate(outlook.slices):
         own = [best.tokens[owner][name]] if best and name in best.tokens.get(owner, ()) else []
         positions = panels.positions(index, [*tokens, *own])
-        xs, (lows, medians, highs) = positions[: len(tokens)], zip(*quantiles, strict=True)
+        xs = positions[: len(tokens)]
+        lows, medians, highs = zip(*quantiles, strict=True)
         texts = [f"{short(median)}, likely from {short(low)} to {short(high)}" for low, median, high in quantiles]
         median = Scatter(x=xs, y=medians, hovertext=texts, hoverinfo="text", name="median", line_color=ACCENT)
         if data.parameter(owner, name).options is None:
