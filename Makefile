@@ -71,6 +71,6 @@ pythons: .venv/installed-dev
 		{ python$$version -m venv $$home || micromamba create -qy -p $$PWD/$$home -c conda-forge python=$$version pip; } \
 			> /dev/null 2>&1 \
 		&& $(BIN)/uv pip install --quiet --python $$home/bin/python --compile-bytecode \
-			attrs cloudpickle diskcache greenlet networkx numpy psutil rich threadpoolctl xxhash \
+			attrs cloudpickle diskcache greenlet lazy-loader networkx numpy psutil rich threadpoolctl xxhash \
 		&& touch $$home/ready || echo "Python $$version could not be had, so resuming under it is not tested."; \
 	done

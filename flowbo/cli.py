@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        studies = [] if options.command is _dashboard else [SavedStudy(options.path)]
+        studies = [] if options.command is _dashboard else [SavedStudy(options.path)._displayed()]
         options.command(*studies, options)
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
@@ -108,6 +108,8 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
 
 def _best(study: SavedStudy, options: argparse.Namespace) -> None:
     """Show the best configuration, or the front."""
+    if not study._report_data().results.all():
+        study = next(iter(study.earlier), study)
     best, data = study.best, study._report_data()
     has_front = len(data.outline.objectives) > 1
     for line in summary.caveats(data):

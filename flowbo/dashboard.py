@@ -132,7 +132,7 @@ class Dashboard(ThreadingHTTPServer):
             try:
                 if folder not in self._studies:
                     self._studies[folder] = SavedStudy(folder)
-                data = self._studies[folder]._report_data()
+                data = self._studies[folder]._displayed()._report_data()
                 if folder not in self._revisions or self._revisions[folder].data is not data:
                     self._revisions[folder] = _Revision(data)
             except (LookupError, TypeError, ValueError) as error:

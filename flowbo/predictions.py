@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flowbo.errors import UsageError
+from flowbo.errors import UsageError, suggestion
 from flowbo.model.observations import goal_signal
-from flowbo.pipeline.configurations import to_point
 from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Array, Space, row_hashes
+from flowbo.pipeline.space.configurations import to_point
 from flowbo.recommend import forecasting
 from flowbo.session import Session
 from flowbo.storage.outlook import Outlook, basis_of, version_of

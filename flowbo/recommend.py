@@ -12,10 +12,10 @@ import numpy as np
 
 from flowbo.errors import FlowboError, FlowboWarning
 from flowbo.model.isolation import isolated
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Configuration
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.session import Session

@@ -18,14 +18,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from flowbo.commands.linking import linked
 from flowbo.edits.adoption import keep
-from flowbo.errors import FlowboWarning, UsageError
-from flowbo.imports.recording import add_results
-from flowbo.imports.results import read_results
+from flowbo.errors import FlowboWarning, UsageError, suggestion
+from flowbo.imports.results import add_results, read_results
 from flowbo.interrupts import InterruptWatch
 from flowbo.opening import locked, open_session, settle_noisy_best
-from flowbo.pipeline.configurations import to_point
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.space import Space
+from flowbo.pipeline.space.configurations import to_point
 from flowbo.pipeline.wiring import build_pipeline, listed_nodes
 from flowbo.predictions import Prediction, outlook, predict
 from flowbo.recommend import Recommendation, choose_noisy_best, recommend

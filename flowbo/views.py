@@ -147,7 +147,7 @@ class StudyView:
     @property
     def earlier(self) -> list[SavedStudy]:
         """The study as it was before each edit that set a result aside, newest first. They are read-only."""
-        data = self._todays_data()
+        data = self._report_data()
         if data.version is not None:
             return []
         found = earlier_versions(stored_versions(Journal(data.folder)), data.history)
@@ -180,7 +180,7 @@ class StudyView:
         require("plotly"), require("jinja2")
         from flowbo.report.page import write_report
 
-        return write_report(self._report_data(), Path(file))
+        return write_report(self._displayed()._report_data(), Path(file))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {summary.one_line(self._report_data())}>"
@@ -191,8 +191,9 @@ class StudyView:
     def _report_data(self) -> ReportData:
         raise NotImplementedError
 
-    def _todays_data(self) -> ReportData:
-        return self._report_data()
+    def _displayed(self) -> StudyView:
+        """The version that the command, the report and the dashboard show."""
+        return self
 
     def _output(self, record: Record, *, with_artifact: bool) -> Any:
         raise NotImplementedError
@@ -258,33 +259,39 @@ class StudyView:
 
 
 class SavedStudy(StudyView):
-    """A study opened with `load`. It never writes, and needs neither the user's code nor torch.
-
-    If the study was last built with code or data that has no result, it shows the last version that has one.
-    """
+    """A study opened with `load`. It never writes, and needs neither the user's code nor torch."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._journal = Journal(Folder(Path(path).expanduser().absolute()))
         self._journal.check_format()
-        self._latest: tuple[object, ReportData, ReportData | None] | None = None
+        self._latest: tuple[object, ReportData] | None = None
         self._report_data()
 
     @property
     def pending(self) -> list[Job]:
         """The jobs that were handed out and not yet told, oldest first. They lack their inputs and checkpoints."""
         with self._journal.reading():
-            history, rows = self._todays_data().history, self._journal.jobs()
+            history, rows = self._report_data().history, self._journal.jobs()
         return [job_of(row, history, shown_value) for row in rows if history.is_current(row.call)]
 
+    @property
+    def best(self) -> Best:
+        """The best measured configuration, of the last version that has one. A warning says if that is not today's."""
+        data = self._report_data()
+        if not data.results.all() and (earlier := self.earlier):
+            logger.warning("%s", summary.caveats(earlier[0]._report_data())[0])
+            return earlier[0].best
+        return super().best
+
+    def _displayed(self) -> SavedStudy:
+        """The last version that has a result, if the study has only been built since with other code or data."""
+        data = self._report_data()
+        if data.results.all() or running_stages(data.folder) is not None or not (earlier := self.earlier):
+            return self
+        known = {run.id for run in earlier[0]._report_data().history.records}
+        return earlier[0] if all(run.id in known for run in data.history.records) else self
+
     def _report_data(self) -> ReportData:
-        today, earlier = self._read()
-        return today if earlier is None or running_stages(today.folder) is not None else earlier
-
-    def _todays_data(self) -> ReportData:
-        return self._read()[0]
-
-    def _read(self) -> tuple[ReportData, ReportData | None]:
-        """Today's version, and if that has no result, the last version that has one."""
         journal = self._journal
         with journal.reading():
             # A study that was deleted and made again may come to the same revision.
@@ -296,10 +303,8 @@ class SavedStudy(StudyView):
                 front, results = noted_front(journal.fact("best"), history), Results(history)
                 outlook = Outlook.stored(journal.fact("outlook"), history.outline)
                 data = ReportData(journal.folder, history, results, lambda: front, shown_value, lambda: outlook)
-                versions = earlier_versions([] if results.all() else stored_versions(journal), history)
-                earlier = next((_version_data(journal.folder, *pair) for pair in versions), None)
-                self._latest = revision, replace(data, doubts=stored_doubts(journal)), earlier
-        return self._latest[1:]
+                self._latest = revision, replace(data, doubts=stored_doubts(journal))
+        return self._latest[1]
 
     def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
         history = self._report_data().history
@@ -330,8 +335,8 @@ class _EarlierStudy(SavedStudy):
         # A temporary study's folder lasts as long as it does.
         self._study, self._journal, self._data = study, Journal(data.folder), data
 
-    def _read(self) -> tuple[ReportData, None]:
-        return self._data, None
+    def _report_data(self) -> ReportData:
+        return self._data
 
 
 def _version_data(folder: Folder, version: Version, history: History) -> ReportData:
@@ -341,7 +346,4 @@ def _version_data(folder: Folder, version: Version, history: History) -> ReportD
 
 def load(path: str | os.PathLike[str]) -> SavedStudy:
     """Open a study read-only, also while another process is tuning it."""
-    study = SavedStudy(path)
-    for line in summary.caveats(study._report_data()):
-        logger.warning("%s", line)
-    return study
+    return SavedStudy(path)

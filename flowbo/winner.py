@@ -6,13 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from flowbo.errors import UsageError
+from flowbo.errors import UsageError, suggestion
 from flowbo.fingerprints.traversal import unversioned
-from flowbo.pipeline.branches import with_value
 from flowbo.pipeline.configs import Config
+from flowbo.pipeline.configs.branches import with_value
 from flowbo.pipeline.graph import Configuration, Pipeline
 from flowbo.pipeline.mixtures import Share
-from flowbo.pipeline.problems import suggestion
 
 
 class Outputs(dict[str, Any]):

@@ -11,8 +11,8 @@ import numpy as np
 
 from flowbo.benchmarks.problems import Instance, Problem
 from flowbo.benchmarks.results import Attempt
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 
 
 class Trainings:

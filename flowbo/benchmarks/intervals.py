@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flowbo.benchmarks.problems import Data, Instance, Problem
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.study import Study
 
 _RUNS, _UNTRIED = 40, 200

@@ -23,9 +23,9 @@ from flowbo.benchmarks.timed import run_timed
 from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.recommend import best_guess
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel

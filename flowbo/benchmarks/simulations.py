@@ -12,8 +12,8 @@ from scipy.optimize import least_squares
 
 from flowbo.benchmarks.problems import Instance, Problem
 from flowbo.benchmarks.results import Attempt
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 
 # Each yields the cost and the value of every call, with minus infinity for one that is no result.
 Calls = Iterator[tuple[float, float]]

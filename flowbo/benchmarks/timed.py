@@ -13,8 +13,8 @@ from flowbo.benchmarks.peers import PEERS, optuna_study, suggest
 from flowbo.benchmarks.problems import Instance, Problem
 from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.returns import Output
+from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.runners.checkpoints import Paused, taking_steps
 from flowbo.study import Study
 

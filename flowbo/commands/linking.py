@@ -16,8 +16,8 @@ from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_documen
 from flowbo.commands.lines import template_names
 from flowbo.commands.project import Project
 from flowbo.commands.stage import CommandStage
+from flowbo.errors import refuse, suggestion
 from flowbo.pipeline.nodes import declaration_of, node
-from flowbo.pipeline.problems import refuse, suggestion
 from flowbo.pipeline.wiring import listed_nodes
 
 

@@ -9,9 +9,9 @@ from enum import Enum
 
 import numpy as np
 
-from flowbo.pipeline.configurations import to_number
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.space.axes import Axis
+from flowbo.pipeline.space.configurations import to_number
 
 _BLANKS = ("", "nan", "na", "n/a", "<na>", "nat")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")

@@ -15,9 +15,7 @@ from flowbo.commands.declaration import Command, Key, lies_in
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_document, value_at, write_document
 from flowbo.commands.lines import Line, Name
 from flowbo.commands.project import Project
-from flowbo.errors import PipelineError
-from flowbo.integrations.extras import needing
-from flowbo.pipeline.problems import refuse, suggestion
+from flowbo.errors import PipelineError, needing, refuse, suggestion
 
 with needing("dvc"):
     from dvc.dvcfile import load_file

@@ -16,9 +16,9 @@ from torch import Tensor
 from flowbo.model.network import Batch, Network, normal_samples
 from flowbo.model.observations import Signal
 from flowbo.model.process import Process
-from flowbo.pipeline.configurations import to_configuration
 from flowbo.pipeline.graph import Configuration
 from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.configurations import to_configuration
 
 _MOMENT_SAMPLES = 256
 

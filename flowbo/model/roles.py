@@ -10,7 +10,8 @@ import numpy as np
 from flowbo.model.terms import Term
 from flowbo.pipeline.graph import Role
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.space import MEAN_ITEM, Array, Axis
+from flowbo.pipeline.space import MEAN_ITEM, Array
+from flowbo.pipeline.space.axes import Axis
 
 # Any two options are then one unit apart, like the two ends of a range.
 _HOT = 0.5**0.5

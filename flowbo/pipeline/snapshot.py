@@ -9,21 +9,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from flowbo.errors import refuse
 from flowbo.fingerprints.details import tree_of
 from flowbo.fingerprints.digests import digest, marked, unmarked
 from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.fingerprints.memory import Memory
 from flowbo.fingerprints.traversal import Unfingerprintable, Versioned, unversioned
-from flowbo.pipeline.branches import branch
-from flowbo.pipeline.configurations import to_number
+from flowbo.pipeline.configs.branches import branch
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.masks import Masks, newly_followed
 from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, ParameterOutline
 from flowbo.pipeline.parameters import Choice, Float
-from flowbo.pipeline.problems import refuse
 from flowbo.pipeline.programs import Program, python_code
 from flowbo.pipeline.space import MEAN_ITEM, Space
+from flowbo.pipeline.space.configurations import to_number
 from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, readable, to_token
 
 

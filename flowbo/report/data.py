@@ -16,8 +16,7 @@ from flowbo.errors import FlowboError
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token, ValueOf
-from flowbo.report.labels import digits_within
-from flowbo.report.text import cost_text
+from flowbo.report.text import cost_text, digits_within
 from flowbo.storage.doubts import Doubt, doubt_about, unchecked
 from flowbo.storage.folder import Folder
 from flowbo.storage.history import History, total

@@ -79,6 +79,7 @@ def heading(data: ReportData, written: float | None = None) -> Markup:
         written=written,
         last_run=data.last_run,
         set_aside=len(data.history.set_aside),
+        caveats=summary.caveats(data),
         running=[
             (summary.running_text(stage), cost_text(max(round(now - stage.started), 0), True)) for stage in stages or ()
         ],

@@ -9,8 +9,18 @@ from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import Token, readable
 from flowbo.report.data import ReportData
-from flowbo.report.labels import digits_apart, digits_within, parameter_name
-from flowbo.report.text import DIGITS, assignments, counted, headline, joined, printable, short
+from flowbo.report.text import (
+    DIGITS,
+    assignments,
+    counted,
+    digits_apart,
+    digits_within,
+    headline,
+    joined,
+    parameter_name,
+    printable,
+    short,
+)
 from flowbo.storage.records import Result
 from flowbo.storage.running import RunningStage
 

@@ -16,9 +16,8 @@ from typing import Any
 
 from distributed import Client, Event, KilledWorker
 
-from flowbo.errors import PipelineError, StageError
+from flowbo.errors import PipelineError, StageError, refuse
 from flowbo.fingerprints.digests import path_digest
-from flowbo.pipeline.problems import refuse
 from flowbo.runners import dask_worker
 from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
 from flowbo.runners.dask_worker import Order, Reply

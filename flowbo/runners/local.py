@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from loky import cpu_count
 
-from flowbo.pipeline.problems import refuse
+from flowbo.errors import refuse
 from flowbo.runners.protocol import Outcome, Task
 from flowbo.runners.shipping import Shipment
 from flowbo.runners.slot import Slot, take_slot, thread_limits

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from flowbo.model.observations import Observation
-from flowbo.pipeline.rules import Rule
 from flowbo.pipeline.space import Array, distinct, row_hashes
+from flowbo.pipeline.space.rules import Rule
 from flowbo.search.partial.way import START_SHARE
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation

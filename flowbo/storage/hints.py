@@ -8,8 +8,8 @@ from statistics import fmean
 from typing import Any
 
 from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.parameters import StepRange
 from flowbo.pipeline.readings import Reading
-from flowbo.pipeline.steps import Steps
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.history import History
 from flowbo.storage.records import Record, Result
@@ -108,7 +108,7 @@ def _tells(history: History, record: Record) -> bool:
         return False
     steps = history.outline.nodes[record.node].steps
     is_partial = steps is not None and record.status == "ok" and not (record.is_end or record.is_imported)
-    return not is_partial or record.call.step in Steps(1, steps or 1).rungs
+    return not is_partial or record.call.step in StepRange(1, steps or 1).rungs
 
 
 def _run(history: History, record: Record) -> Hint:

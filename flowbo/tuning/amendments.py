@@ -11,8 +11,8 @@ import numpy as np
 
 from flowbo.errors import UsageError
 from flowbo.model.observations import value_signals
-from flowbo.pipeline.configurations import to_configuration, to_point
 from flowbo.pipeline.graph import Column, Point
+from flowbo.pipeline.space.configurations import to_configuration, to_point
 from flowbo.report.text import joined, printable, short
 from flowbo.session import Session
 from flowbo.storage.calls import make_call

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import logging
 
-from flowbo.errors import StageError
+from flowbo.errors import StageError, suggestion
 from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.problems import suggestion
 from flowbo.pipeline.readings import Reading
 from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session import Session

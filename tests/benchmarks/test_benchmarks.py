@@ -19,7 +19,7 @@ from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.problems.cuts import Task, cut
 from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.tables import gather, markdown
-from flowbo.pipeline.configurations import to_configuration
+from flowbo.pipeline.space.configurations import to_configuration
 
 
 def test_the_command_writes_a_table_and_curves_skips_what_it_lacks_and_resumes(project):

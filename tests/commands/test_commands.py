@@ -140,7 +140,7 @@ def test_a_large_file_is_copied_only_once_a_run_reaches_for_it(project, command,
     line = f"echo v: $(cat $(echo {place[::-1]} | rev) | wc -c) > m.yaml; echo more >> {place}"
     study = study_of([command(line, name="size", metrics="m.yaml")], objective="size.v")
     assert study.evaluate({}) == (project.folder / place).stat().st_size == 20_000_000
-    assert [file.is_symlink() for file in study.path.glob("views/*/*/unused/other.bin")] == [True]
+    assert [file.is_symlink() for file in study.path.glob("views/*/*/unused/*")] == [True]
 
 
 def test_a_package_that_was_installed_as_editable_finds_the_runs_config(project, command, tmp_path, monkeypatch):
@@ -148,18 +148,19 @@ def test_a_package_that_was_installed_as_editable_finds_the_runs_config(project,
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.path.append({str(project.folder / 'src')!r})")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     project.write("src/paths.py", "from pathlib import Path\nROOT = Path(__file__).parents[1]")
-    project.write("p.json", '{"n": 7}')
-    project.write("train.py", "from paths import ROOT\nopen('m.json', 'w').write((ROOT / 'p.json').read_text())")
-    stage = command(f"{sys.executable} train.py", name="train", config="p.json", params={"n": [3]}, metrics="m.json")
-    assert study_of([stage], objective="train.n").evaluate({"train": {"n": 3}}) == 3
+    project.write("p.json", '{"size": 7}')
+    text = "(ROOT / 'p.json').read_text().replace('size', 'seen')"
+    project.write("train.py", f"from paths import ROOT\nopen('m.json', 'w').write({text})")
+    stage = command(f"{sys.executable} train.py", name="train", config="p.json", params={"size": [3]}, metrics="m.json")
+    assert study_of([stage], objective="train.seen").evaluate({"train": {"size": 3}}) == 3
 
 
 def test_an_absolute_path_to_a_tuned_config_stops_the_study_and_is_named(project, command):
-    project.write("p.json", '{"n": 7}')
+    project.write("p.json", '{"size": 7}')
     line = f"cp {project.folder}/p.json m.json"
-    stage = command(line, name="train", config="p.json", params={"n": [3]}, metrics="m.json")
+    stage = command(line, name="train", config="p.json", params={"size": [3]}, metrics="m.json")
     with pytest.raises(StageError, match=r"p\.json by its absolute path"):
-        study_of([stage], objective="train.n").evaluate({"train": {"n": 3}})
+        study_of([stage], objective="train.seen").evaluate({"train": {"size": 3}})
 
 
 def test_an_edit_while_tuning_gives_no_run_under_the_old_fingerprint(scripts, project):

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from support import study_of
 
 from flowbo import Choice, Float, Int, UsageError, node
-from flowbo.pipeline.configurations import to_number
-from flowbo.pipeline.space import Axis
+from flowbo.pipeline.space.axes import Axis
+from flowbo.pipeline.space.configurations import to_number
 
 
 def tried(values, runs=40, sign=1):

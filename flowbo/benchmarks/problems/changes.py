@@ -11,7 +11,8 @@ import numpy as np
 from flowbo.benchmarks.problems.cuts import Task, cut, task_of
 from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem
 from flowbo.benchmarks.problems.yahpo import LCBENCH, XGBOOST
-from flowbo.pipeline.space import Array, Axis
+from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.axes import Axis
 
 
 def _new_data(seed: int, data: Data) -> tuple[Task, Task]:

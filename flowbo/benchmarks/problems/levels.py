@@ -17,7 +17,8 @@ from flowbo.benchmarks.problems.problem import Costs, Data, Instance, Problem
 from flowbo.benchmarks.problems.yahpo import XGBOOST
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.parameters import Fidelity, Float, Range
-from flowbo.pipeline.space import Array, Axis
+from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.axes import Axis
 
 _SHARES = (0.04, 0.2, 1.0)
 _GAINS: dict[str, Range] = {name: Float(0.1, 30, log=True) for name in ("stiffness", "memory", "damping", "filtering")}

@@ -156,8 +156,7 @@ def _instance(parts: Callable[[int], Parts], costs: Costs, seed: int, _: object)
     from sklearn.model_selection import KFold
     from sklearn.pipeline import Pipeline
 
-    from flowbo.sklearn.metadata import Metadata
-    from flowbo.sklearn.scoring import Data, Scoring
+    from flowbo.sklearn.scoring import Data, Metadata, Scoring
     from flowbo.sklearn.spaces import read_spaces
     from flowbo.sklearn.stages import Conduct, build_stages
 

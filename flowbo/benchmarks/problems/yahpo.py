@@ -14,7 +14,8 @@ import numpy as np
 
 from flowbo.benchmarks.problems.problem import Data, Unavailable
 from flowbo.pipeline.parameters import Choice, Float, Int, Range
-from flowbo.pipeline.space import Array, Axis
+from flowbo.pipeline.space import Array
+from flowbo.pipeline.space.axes import Axis
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,0 @@
-"""The former home of `space/rules.py`."""
-
-from flowbo.pipeline.space.rules import Rule
-
-__all__ = ["Rule"]
