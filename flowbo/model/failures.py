@@ -12,9 +12,9 @@ from scipy.spatial.distance import cdist
 from flowbo.model.features import Features
 from flowbo.model.fitting import Priors
 from flowbo.model.hints import Hints
+from flowbo.model.kernel import single_term
 from flowbo.model.observations import Observations
 from flowbo.model.process import Process
-from flowbo.model.terms import single_term
 from flowbo.pipeline.space import Array
 
 # Chances of success: below the first a design is no contender, and below the second it is not recommended.

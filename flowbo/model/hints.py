@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.model.fit_data import with_even_spread
 from flowbo.pipeline.goals import Goal, is_feasible
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.snapshot import Snapshot
@@ -245,5 +246,4 @@ def _thinned(table: Table, sign: int, most: int) -> Table:
     if len(table.hints) <= most:
         return table
     best = np.argsort(-sign * table.values, kind="stable")[: abs(sign) * most // 3]
-    rest = np.setdiff1d(np.arange(len(table.hints)), best)
-    return table.rows(np.union1d(best, rest[np.linspace(0, len(rest) - 1, most - len(best)).astype(int)]))
+    return table.rows(with_even_spread(best, len(table.hints), most))

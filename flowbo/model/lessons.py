@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flowbo.model.fit_data import RelatedHints
 from flowbo.model.fitting import Priors
 from flowbo.model.hints import Hints, Table
+from flowbo.model.kernel import Structure
 from flowbo.model.observations import Signal
 from flowbo.model.process import Process
-from flowbo.model.sample import Related
 from flowbo.model.scaling import objective_fence, signal_fence
-from flowbo.model.terms import Structure
 from flowbo.model.transfer import LEAST_LINK, Relation, relate
 from flowbo.pipeline.space import Array
 
@@ -42,7 +42,7 @@ class Lessons:
         self.memory: dict[str, Any] = {}
         self.relations: dict[Signal, dict[str, Relation]] = {}
 
-    def related(self, subject: Subject) -> list[Related]:
+    def related(self, subject: Subject) -> list[RelatedHints]:
         """The hints of each source that agrees with today's runs. Ask for a node's ancestors first."""
         signal, related = subject.signal, []
         for table in self._hints.tables(signal.node, signal.name):
@@ -54,7 +54,7 @@ class Lessons:
             self.memory[key] = own.memory
             relation = relate(own, fence, subject.inputs, subject.targets)
             self.relations.setdefault(signal, {})[table.source.name] = relation
-            related += [Related(inputs, relation(values), relation.link)] * (relation.link >= LEAST_LINK)
+            related += [RelatedHints(inputs, relation(values), relation.link)] * (relation.link >= LEAST_LINK)
         return related
 
     def _upstream(self, table: Table, signal: Signal) -> Array:

@@ -19,16 +19,16 @@ from flowbo.model.belief import Belief
 from flowbo.model.curve_formulas import CurveFormula
 from flowbo.model.curve_process import COMPONENTS, CurveProcess
 from flowbo.model.features import Features
+from flowbo.model.fit_data import MAX_POINTS, after_hints
 from flowbo.model.fitting import Priors
 from flowbo.model.formulas import Formula
 from flowbo.model.hints import Hints
+from flowbo.model.kernel import node_structures
 from flowbo.model.layout import lay_out
 from flowbo.model.lessons import Lessons, Subject
 from flowbo.model.observations import Observation, Observations, Signal
 from flowbo.model.process import Process
-from flowbo.model.sample import MAX_POINTS, pooled
-from flowbo.model.scaling import Fence, objective_fence, signal_fence
-from flowbo.model.warp import DEEPEST, USUAL_DEPTH
+from flowbo.model.scaling import DEEPEST, USUAL_DEPTH, Fence, objective_fence, signal_fence
 from flowbo.model.worth import Prospect
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.space import Array
@@ -151,6 +151,11 @@ class Network(ABC):
         sampled = [name for name in nodes if self.is_merit_an_output or name in self._fed]
         values = self.propagate(batch, self.sample, sampled, given)
         return values, self._merit(batch, values, seen)
+
+    def draw_objective(self, rng: np.random.Generator) -> Callable[[Batch], Tensor]:
+        """Draw a whole function for every process, and compose them into a draw of the objective."""
+        functions = {signal: process.draw_function(rng) for signal, process in self.processes.items()}
+        return lambda batch: self.propagate(batch, lambda signal, _, inputs: functions[signal](inputs))[self.objective]
 
     @abstractmethod
     def _merit(self, batch: Batch, values: Values, seen: Collection[Signal]) -> Tensor: ...
@@ -357,14 +362,14 @@ class Network(ABC):
         layout, runs = self.layouts[name], self.observations.successes(name)
 
         inputs, features = self._inputs_of_runs(name, runs), len(self._indices[name])
-        structures = self.features.structures(name, layout, is_single=priors.gamma is not None)
+        structures = node_structures(name, layout, self.features, is_single=priors.gamma is not None)
         merit = self._standing(runs)
         for signal in layout.signals:
             sign = self._signs.get(signal, 0)
             present, is_warped = ~np.isnan(targets := _seen(runs, signal) * (sign or 1)), self._is_warped and sign != 0
             own = Subject(signal, sign, inputs[present], targets[present], features, structures[-1], priors)
             related = self.lessons.related(own)
-            fence = (objective_fence if sign else signal_fence)(pooled(related, own.inputs, own.targets)[1])
+            fence = (objective_fence if sign else signal_fence)(after_hints(related, own.inputs, own.targets)[1])
             is_whole = self._is_for_users and signal in layout.goals.values()
             fence, start, depth = (Fence(), {}, DEEPEST) if is_whole else (fence, memory, USUAL_DEPTH)
             self.fences[signal], rivals = fence, []

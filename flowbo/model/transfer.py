@@ -42,7 +42,7 @@ def relate(source: Process, fence: Fence, inputs: Array, targets: Array) -> Rela
     points, targets = torch.from_numpy(inputs[-_LATEST:]), targets[-_LATEST:]
     mean, doubt = (part.numpy() for part in source.joint(points))
     theirs, ours = float(mean.mean()), float(np.median(targets))
-    own = source.prior(points).numpy()
+    own = source.prior_covariance(points).numpy()
     if not (spread := float(np.ptp(targets))):
         return Relation(float(_LINKS @ _BELIEFS), theirs, ours, 1.0)
     logs = np.concatenate([_SCALE_STEPS * _NEAR, np.log(spread / source.spread) + _SCALE_STEPS])

@@ -11,12 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
+from flowbo.model.fit_data import MAX_POINTS
 from flowbo.model.hints import Hints
 from flowbo.model.layout import lay_out
 from flowbo.model.merits import OneObjective, TradeOff
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
-from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import Effort, along_valleys, anywhere, best_first, maximise
 from flowbo.search.plateaus import Plateaus

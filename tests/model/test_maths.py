@@ -13,8 +13,7 @@ from support import study_of
 from flowbo import Float, UsageError, node
 from flowbo.model.fitting import closed_form_loss
 from flowbo.model.observations import Signal
-from flowbo.model.paths import draw_objective
-from flowbo.model.warp import Warp, likeliest_warp
+from flowbo.model.scaling import Warp, likeliest_warp
 from flowbo.research import KnowledgeGradient, network_model, node_model
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, no_observation
 
@@ -145,7 +144,7 @@ def test_plain_tensors_and_botorch_give_the_same_posterior():
 def test_the_closed_form_likelihood_has_the_gradient_of_gpytorchs():
     process = fitted(chain(), runs=12)._network.processes[Signal("b")]
     model = process.to_botorch().train().requires_grad_()
-    closure = closed_form_loss(model, process._sample, process.structure, process.priors)
+    closure = closed_form_loss(model, process._data, process.structure, process.priors)
     differences = []
     for shift in (0.3, 0.5):
         for parameter in model.parameters():
@@ -179,7 +178,7 @@ def test_the_network_posterior_and_its_sample_paths_agree_with_algorithm_3():
     posterior = model.posterior(designs)
     torch.testing.assert_close(posterior.mean[:, 0], expected, atol=0.03, rtol=0)
     network, rng = model._network, np.random.default_rng(0)
-    paths = torch.stack([draw_objective(network, rng)(network.batch(designs.numpy()))[:, 0, 0] for _ in range(600)])
+    paths = torch.stack([network.draw_objective(rng)(network.batch(designs.numpy()))[:, 0, 0] for _ in range(600)])
     torch.testing.assert_close(paths.mean(0), expected, atol=0.08, rtol=0)
     torch.testing.assert_close(paths.std(0), posterior.variance[:, 0].sqrt(), atol=0.05, rtol=0.15)
     twice = model.posterior(designs[[0, 0]]).rsample(torch.Size([5]))

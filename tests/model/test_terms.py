@@ -10,9 +10,9 @@ from scipy.stats import multivariate_normal
 from support import study_of
 
 from flowbo import Each, checkpoint, node
-from flowbo.model.likelihood import NOISE_FLOOR, Likelihood
+from flowbo.model.fit_data import FitData
+from flowbo.model.fitting import NOISE_FLOOR, Likelihood
 from flowbo.model.observations import Signal
-from flowbo.model.sample import Sample
 from flowbo.research import network_model
 
 ITEMS = 3
@@ -86,7 +86,7 @@ def test_the_likelihood_of_pooled_repeats_and_its_gradient_are_those_of_every_ob
     rows = np.repeat(np.arange(8), counts)
     observed = rng.normal(size=len(rows))
     means = np.bincount(rows, observed) / counts
-    likelihood = Likelihood(Sample(inputs, means, counts, np.square(observed - means[rows]).sum()), process.structure)
+    likelihood = Likelihood(FitData(inputs, means, counts, np.square(observed - means[rows]).sum()), process.structure)
     logs = {name: rng.normal(0, 0.5, np.shape(value)) for name, value in process.memory["hyperparameters"].items()}
 
     def literal(logs):

@@ -5,11 +5,10 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from flowbo.model.fitting import Priors
-from flowbo.model.likelihood import NOISE_FLOOR, Likelihood
+from flowbo.model.fit_data import RelatedHints
+from flowbo.model.fitting import NOISE_FLOOR, Likelihood, Priors
+from flowbo.model.kernel import single_term
 from flowbo.model.process import Process
-from flowbo.model.sample import Related
-from flowbo.model.terms import single_term
 
 LINKS, SIZES = (0.9, 0.5, 1.0), (7, 5, 4)
 
@@ -36,7 +35,7 @@ def fitted():
     rng = np.random.default_rng(0)
     parts = [rng.random((size, 2)) for size in SIZES]
     values = [np.sin(4 * part.sum(1)) + rng.normal(shift, 0.2, len(part)) for shift, part in enumerate(parts)]
-    related = list(map(Related, parts[:2], values, LINKS))
+    related = list(map(RelatedHints, parts[:2], values, LINKS))
     return Process(parts[2], values[2], 2, single_term(2), Priors(), related=related), parts, np.concatenate(values)
 
 
@@ -55,12 +54,12 @@ def test_the_posterior_is_that_of_todays_function(fitted):
 
 def test_the_likelihood_and_its_gradient(fitted):
     (process, parts, _), rng = fitted, np.random.default_rng(2)
-    likelihood = Likelihood(process._sample, process.structure)
+    likelihood = Likelihood(process._data, process.structure)
     logs = {name: rng.normal(0, 0.5, np.shape(value)) for name, value in process.memory["hyperparameters"].items()}
 
     def literal(logs):
         normal = multivariate_normal(np.full(sum(SIZES), logs["raw_constant"]), joint(parts, logs))
-        return -normal.logpdf(process._sample.targets)
+        return -normal.logpdf(process._data.targets)
 
     loss, gradients = likelihood(logs)
     for name in ("log_lengthscales", "log_weights", "raw_noise", "raw_constant"):

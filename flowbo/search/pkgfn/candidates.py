@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from flowbo.model.failures import WORTH_TRYING
+from flowbo.model.fit_data import MAX_POINTS
 from flowbo.model.observations import Signal
-from flowbo.model.sample import MAX_POINTS
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, maximise

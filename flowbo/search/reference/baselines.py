@@ -16,7 +16,6 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from flowbo.model.paths import draw_objective
 from flowbo.model.posterior import NetworkModel, relaxed_batch
 from flowbo.model.scaling import Scaling, objective_fence
 from flowbo.pipeline.space import Array
@@ -122,7 +121,7 @@ def _network_knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
 
 def _thompson_sample(model: FittedModel) -> AcquisitionFunction:
     network = model.network
-    draw = draw_objective(network, model.rng)
+    draw = network.draw_objective(model.rng)
     return _Pointwise(NetworkModel(network), lambda points: draw(relaxed_batch(network, points)))
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from flowbo.model.network import Batch, Network, normal_samples
 from flowbo.model.observations import Signal
-from flowbo.model.paths import draw_objective
 from flowbo.model.process import Process
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
@@ -35,7 +34,7 @@ class Fantasies:
             if signal.node in observed:
                 mean, deviation, slope = (
                     part.unflatten(-1, inputs.shape[-3:-1])
-                    for part in process.after(observed[signal.node], inputs.flatten(-3, -2))
+                    for part in process.after_observing(observed[signal.node], inputs.flatten(-3, -2))
                 )
                 mean = mean + slope * self._normals[signal]
             else:
@@ -82,7 +81,7 @@ def no_observation(fantasies: Fantasies, batch: Batch) -> Tensor:
 
 def _thompson_maximiser(model: FittedModel) -> Array:
     network = model.network
-    draw = draw_objective(network, model.rng)
+    draw = network.draw_objective(model.rng)
     seeds = np.concatenate([model.maximiser[0][None], model.space.sample(256, model.rng)])
     tried, scores = maximise(
         lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, model.move, Effort(3, 12, 6)
