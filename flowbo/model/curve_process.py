@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from flowbo.model.curve_scale import CurveScale, best_scale
 from flowbo.model.curves import Curves
 from flowbo.model.scaling import Scaling
 from flowbo.pipeline.space import Array
@@ -28,82 +27,106 @@ _LOG_NOISE, _LOG_NOISE_DEVIATION = -5.0, 3.0
 _SAY = 3
 _ITERATIONS = 15
 _TRIAL_LENGTHSCALES = (0.5, 1, 2)
+# The knees that are tried, as shares of the best curve's root mean square.
+_KNEES = (1, 0.1, 0.003)
+_FEWEST_CURVES, _MOST_NUMBERS, _LARGEST_EXPONENT = 4, 500, 30
 
 
 class CurveProcess:
-    """It predicts the weights of the components, which `decode` turns into curves. `memory` is JSON."""
+    """A Gaussian process fitted to curves at inputs (runs, d), whose first `features` are on the unit interval.
+
+    It predicts the weights of the principal components, which `decode` turns into curves.
+
+    Attributes:
+        size: How many numbers a curve has.
+        as_output: Turns a curve (size,) into an output of the node's own type.
+        memory: What the next fit starts from, as JSON. The journal stores it.
+    """
 
     def __init__(
         self, inputs: Array, curves: Curves, features: int, memory: Mapping[str, Any] | None, *, is_noisy: bool
     ) -> None:
         self.as_output, self.size, self._is_noisy = curves.decode, curves.values.shape[1], is_noisy
         self._scaling = Scaling.of(inputs, np.ones(1), features)
-        self._inputs = points = self._scaled(inputs)
-        trials = [_kernel(points, points, length) + _JITTER * np.eye(len(points)) for length in _TRIAL_LENGTHSCALES]
+        self._inputs = self._scaled(inputs)
         # Under noise the mean is what counts, and another scale would bias it.
-        self._scale = CurveScale() if is_noisy else best_scale(curves, trials)
+        self._scale = CurveScale() if is_noisy else _best_scale(curves, self._inputs)
         self._weights, sizes = self._reduce(curves)
+
         start = np.append(np.zeros(inputs.shape[1]), [_LOG_NOISE] * is_noisy)
-        start = np.array(memory["logs"]) if memory and len(memory["logs"]) == len(start) else start
-        arguments = self._inputs, self._weights, sizes / (sizes.sum() or 1) * min(_SAY, len(sizes))
-        options, bounds = {"maxiter": _ITERATIONS}, [(-14.0, 5.0)] * len(start)
-        logs = minimize(curve_loss, start, arguments, "L-BFGS-B", True, bounds=bounds, options=options).x
+        if memory and len(memory["logs"]) == len(start):
+            start = np.array(memory["logs"])
+        says = sizes / (sizes.sum() or 1) * min(_SAY, len(sizes))
+        logs = minimize(
+            curve_loss,
+            start,
+            args=(self._inputs, self._weights, says),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=[(-14.0, 5.0)] * len(start),
+            options={"maxiter": _ITERATIONS},
+        ).x
         self.memory, self._lengthscales = {"logs": logs.tolist()}, np.exp(logs[: inputs.shape[1]])
         self._noises, self._variances = np.full(len(sizes), _JITTER), None
         self._factorise()
 
     def predict(self, inputs: Array) -> tuple[Array, Array]:
-        """Inputs (n, d) to the means and the deviations (n, components) of the weights."""
+        """Return the means and the deviations (n, components) of the weights at inputs (n, d)."""
         points = self._scaled(inputs)
         cross = _kernel(points, self._inputs, self._lengthscales) @ self._axes
-        doubt = _prior_variance(points)[:, None] - cross**2 @ self._precisions - 2 * _JITTER
+        prior_variance = 2 + np.square(points - 0.5).sum(1)
+        doubt = prior_variance[:, None] - cross**2 @ self._precisions - 2 * _JITTER
         return cross @ self._solved, np.sqrt(np.maximum(doubt, 0) * self._variances)
 
     def decode(self, weights: Array) -> Array:
-        """Weights (n, components) to curves (n, numbers)."""
+        """Turn weights (n, components) into curves (n, size)."""
         values = weights @ self._basis
         values += self._base
         return self._scale.stretched(values)
 
     def expect(self, inputs: Array) -> None:
-        """Take inputs (n, d) as seen, as if each had given its posterior mean."""
+        """Condition on inputs (n, d) in place, as if each had given its posterior mean."""
         self._weights = np.concatenate([self._weights, self.predict(inputs)[0]])
         self._inputs = np.concatenate([self._inputs, self._scaled(inputs)])
         self._factorise()
 
     def without(self, inputs: Array) -> CurveProcess:
-        """A copy that has not seen its runs at these inputs (n, d). It keeps the components and the kernel."""
-        is_kept, other = ~(np.abs(self._inputs[:, None] - self._scaled(inputs)) < 1e-9).all(-1).any(-1), copy(self)
+        """Return a copy with the same components and kernel that has not seen the runs at these inputs (n, d)."""
+        is_equal = (np.abs(self._inputs[:, None] - self._scaled(inputs)) < 1e-9).all(-1)
+        is_kept = ~is_equal.any(-1)
+        other = copy(self)
         if is_kept.any():
             other._inputs, other._weights = self._inputs[is_kept], self._weights[is_kept]
             other._factorise()
         return other
 
     def correlation(self, wanted: Array, observed: Array) -> Array:
-        """How the largest component at each of the `observed` inputs (n, d) correlates with that at `wanted`."""
+        """Return how the largest component at the `observed` inputs (n, d) correlates (n,) with that at `wanted`."""
         points = self._scaled(np.vstack([wanted, observed]))
         cross = _kernel(points, self._inputs, self._lengthscales) @ self._axes
         joint = _kernel(points, points, self._lengthscales) - (cross * self._precisions[:, 0]) @ cross.T
         deviations = np.sqrt(np.maximum(joint.diagonal(), _JITTER))
-        return np.asarray(np.clip(joint[0, 1:] / deviations[0] / deviations[1:], -1, 1))
+        return np.clip(joint[0, 1:] / deviations[0] / deviations[1:], -1, 1)
 
     def _scaled(self, inputs: Array) -> Array:
-        return np.asarray((inputs - self._scaling.offsets) / self._scaling.widths)
+        return (inputs - self._scaling.offsets) / self._scaling.widths
 
     def _reduce(self, curves: Curves) -> tuple[Array, Array]:
-        """Each curve's weights (runs, components), and the sizes of the components."""
+        """Find the components, and return each curve's weights (runs, components) and the components' sizes."""
         best = self._scale.squeezed(curves.values[curves.anchor])
         gaps = np.nan_to_num(self._scale.squeezed(curves.values) - best, copy=False, posinf=0, neginf=0)
         mean = gaps.mean(0)
         gaps -= mean
         squares, weights = np.linalg.eigh(gaps @ gaps.T)
         count = min(len(gaps) - 1, COMPONENTS)
-        weights, self._basis = weights[:, ::-1][:, :count], weights[:, ::-1][:, :count].T @ gaps
+        weights = weights[:, ::-1][:, :count]
+        self._basis = weights.T @ gaps
         # What the components leave out of the best curve is kept, so that the model is exact there.
         self._base = best + mean if self._is_noisy else best - weights[curves.anchor] @ self._basis
         return weights, np.sqrt(np.maximum(squares[::-1][:count], 0))
 
     def _factorise(self) -> None:
+        """Work out what predictions multiply by. The first call also fits each component's variance and noise."""
         spectrum, self._axes = np.linalg.eigh(_kernel(self._inputs, self._inputs, self._lengthscales))
         spectrum, projected = np.maximum(spectrum, 0), self._axes.T @ self._weights
         if self._is_noisy and self._variances is None:
@@ -118,12 +141,14 @@ class CurveProcess:
 
 
 def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple[float, Array]:
-    """Minus the log posterior of the log lengthscales, and of a log noise if there is one more, and its gradient.
+    """Return minus the log posterior of `logs`, and its gradient.
 
-    Each component has its own variance, which is profiled out.
+    `logs` has a log lengthscale for each of the inputs (n, d), and may end in a log noise. Each column of `weights` (n,
+    components) has its own variance, which is profiled out, and counts as much as its entry in `says`.
     """
     count, size = inputs.shape
-    noise, squares = np.exp(logs[size:]).sum(), 7 * np.square((inputs[:, None] - inputs) / np.exp(logs[:size]))
+    noise = np.exp(logs[size:]).sum()
+    squares = 7 * np.square((inputs[:, None] - inputs) / np.exp(logs[:size]))
     spectrum, axes = np.linalg.eigh(_kernel(inputs, inputs, np.exp(logs[:size])))
     spectrum = np.maximum(spectrum, 0) + noise + _JITTER
     inverse = (axes / spectrum) @ axes.T
@@ -139,11 +164,49 @@ def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple
 
 
 def _kernel(first: Array, second: Array, lengthscales: Array | float) -> Array:
-    """A Matérn 7/2 term, a linear trend and a constant."""
+    """Return the covariance (n, m) of points (n, d) and (m, d): a Matérn 7/2 term, a linear trend and a constant."""
     distance = 7**0.5 * cdist(first / lengthscales, second / lengthscales)
     matern = (1 + distance + 0.4 * distance**2 + distance**3 / 15) * np.exp(-distance)
-    return np.asarray(matern + (first - 0.5) @ (second - 0.5).T + 1)
+    return matern + (first - 0.5) @ (second - 0.5).T + 1
 
 
-def _prior_variance(points: Array) -> Array:
-    return np.asarray(2 + np.square(points - 0.5).sum(1))
+class CurveScale(NamedTuple):
+    """The scale on which curves are modelled, since growth and decay are far smoother as logarithms.
+
+    It is linear for values under the `knee` and logarithmic above, in both signs. With no knee it changes nothing.
+    """
+
+    knee: float | None = None
+
+    def squeezed(self, values: Array) -> Array:
+        """Put values on this scale."""
+        return values if self.knee is None else np.arcsinh(values / self.knee)
+
+    def stretched(self, values: Array) -> Array:
+        """Take values from this scale back to their own, overwriting the argument."""
+        if self.knee is not None:
+            # This is sinh, by an exponential, which is several times quicker.
+            np.exp(values.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=values), out=values)
+            values -= 1 / values
+            values *= self.knee / 2
+        return values
+
+
+def _best_scale(curves: Curves, points: Array) -> CurveScale:
+    """Return the scale that best predicts each curve near the best from the others, at scaled inputs (runs, d)."""
+    columns = np.flatnonzero(np.isfinite(curves.values[curves.anchor]))
+    values = curves.values[:, columns[:: len(columns) // _MOST_NUMBERS + 1]]
+    if len(values) < _FEWEST_CURVES or not values[curves.anchor].any():
+        return CurveScale()
+    near = np.square(values - values[curves.anchor]).sum(1).argsort()[: max(len(values) // 2, _FEWEST_CURVES)]
+    covariances = [_kernel(points, points, length) + _JITTER * np.eye(len(points)) for length in _TRIAL_LENGTHSCALES]
+    # A row of one of these, times the centred values, is the error in predicting that run from the others.
+    smoothers = [inverse[near] / inverse.diagonal()[near, None] for inverse in map(np.linalg.inv, covariances)]
+
+    def error(scale: CurveScale) -> float:
+        squeezed = scale.squeezed(values)
+        guesses = (scale.stretched(squeezed[near] - rows @ (squeezed - squeezed.mean(0))) for rows in smoothers)
+        return min(np.log(np.square(guess - values[near]).sum(1) + 1e-300).mean() for guess in guesses)
+
+    size = np.sqrt(np.mean(values[curves.anchor] ** 2))
+    return min([CurveScale(), *[CurveScale(size * share) for share in _KNEES]], key=error)

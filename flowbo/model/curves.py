@@ -1,19 +1,19 @@
-"""The stored outputs that `known` nodes take, where those are more than a few numbers."""
+"""Loads the outputs that `known` nodes take whole, where those are more than a few numbers."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import suppress
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowbo.model.encoder import Encoded, NotNumeric, encode
 from flowbo.pipeline.space import Array
-from flowbo.storage.records import Record
-
-if TYPE_CHECKING:
-    from flowbo.model.observations import Observation, Observations
+from flowbo.storage.history import History
+from flowbo.storage.records import Record, Result
 
 logger = logging.getLogger(__name__)
 
@@ -24,112 +24,111 @@ _MOST_MISSING, _WILD = 0.1, 1e3
 
 
 class Curves(NamedTuple):
-    """A node's outputs (runs, numbers), of which the one at `anchor` led to the best result.
+    """The outputs of some runs of one node, as rows of numbers.
 
-    They are NaN only where that one is. The `strays` are runs whose outputs were left out.
+    Attributes:
+        runs: The runs, oldest first.
+        values: Their outputs (runs, numbers), which are NaN only where the anchor's are.
+        anchor: The row that led to the best result.
+        decode: Turns a row back into an output.
+        strays: The runs whose outputs were left out, for lacking too many numbers or lying too far off.
     """
 
-    runs: list[Observation]
+    runs: list[Record]
     values: Array
     anchor: int
     decode: Callable[[Array], Any]
-    strays: list[Observation]
+    strays: list[Record]
 
 
 class CurveStore:
-    """`load` gives a run's output, or raises LookupError if it is no longer to be had. Each is loaded once."""
+    """Keeps a study's curves and constant outputs in memory, so that each is loaded once.
 
-    def __init__(self, observations: Observations, load: Callable[[Record], object]) -> None:
-        self._observations, self._load = observations, load
-        self._loaded: dict[str, dict[int, Encoded]] = {}
-        self._latest: dict[str, tuple[int, Curves | str]] = {}
+    `load` gives a run's output, or raises LookupError if it is no longer to be had.
+    """
+
+    def __init__(self, history: History, load: Callable[[Record], object]) -> None:
+        self._history, self._load = history, load
+        self._encoded: dict[str, dict[int, Encoded]] = {}
+        # By node: the length of the history when its curves were last gathered, and those curves.
+        self._latest: dict[str, tuple[int, Curves | None]] = {}
+        self._problems: dict[str, str] = {}
         self._constants: dict[int, object] = {}
         self._warned: set[str] = set()
 
-    def is_constant(self, name: str) -> bool:
-        """Whether a node has only one output, such as a table of observations, and that can be loaded."""
-        pipeline, runs = self._observations.pipeline, self._observations.successes(name)
-        if pipeline.columns(name) or not pipeline.is_exact(name) or not runs:
-            return False
-        try:
-            if runs[-1].record.id not in self._constants:
-                self._constants[runs[-1].record.id] = self._load(runs[-1].record)
-        except LookupError:
-            return False
-        return True
+    def constant(self, run: Record) -> object:
+        """Return the output of a node that only ever has one. Raises LookupError if it cannot be loaded."""
+        if run.id not in self._constants:
+            self._constants[run.id] = self._load(run)
+        return self._constants[run.id]
 
-    def constant(self, name: str) -> object:
-        return self._constants[self._observations.successes(name)[-1].record.id]
+    def curves(self, name: str, runs: list[Record], results: list[Result], front: list[Result]) -> Curves | None:
+        """Return a bounded number of the curves of a node's runs, favouring those behind the best results.
 
-    def of(self, name: str) -> Curves | str:
-        """A node's curves, or else why it has none, which is empty if there are only too few so far."""
-        count = len(self._observations.history.records)
-        if self._latest.get(name, (None,))[0] != count:
+        There are none while fewer than two are of use, or if the node's outputs are not arrays of one shape.
+        """
+        count = len(self._history.records)
+        if name not in self._latest or self._latest[name][0] != count:
             try:
-                self._latest[name] = count, self._gathered(name)
-            except NotNumeric as problem:
-                self._latest[name] = count, f"{name}() returns {problem}"
+                curves, problem = self._gather(name, runs, self._leaders(name, results, front)), ""
+            except NotNumeric as error:
+                curves, problem = None, f"{name}() returns {error}"
+            self._latest[name], self._problems[name] = (count, curves), problem
         return self._latest[name][1]
 
-    @property
-    def is_used(self) -> bool:
-        """Whether some known node has a parent with curves."""
-        observations, nodes = self._observations, self._observations.pipeline.nodes.values()
-        parents = {parent for node in nodes if node.declared.known for parent in node.parents}
-        whole = (name for name in parents if not all(run.shape for run in observations.successes(name)[-1:]))
-        return any(not isinstance(self.of(name), str) for name in whole)
-
-    def warn(self, node: str, problem: str) -> None:
-        if problem and node not in self._warned:
-            self._warned.add(node)
+    def warn_if_unusable(self, formula: str, parent: str) -> None:
+        """Tell the user if a parent's outputs can never serve as curves. That is done once for each formula."""
+        if self._problems[parent] and formula not in self._warned:
+            self._warned.add(formula)
             logger.warning(
                 "%s() is known=True, but the search cannot use it as a formula, because %s. It is tuned as an ordinary "
                 "stage, which takes more runs.",
-                *(node, problem),
+                formula,
+                self._problems[parent],
             )
 
-    def _gathered(self, name: str) -> Curves | str:
-        runs, leaders = self._chosen(name)
-        earlier, loaded = self._loaded.get(name, {}), {}
+    def _leaders(self, name: str, results: list[Result], front: list[Result]) -> list[int]:
+        """Return the ids of a node's runs that led to the best results, best first."""
+        ranked = sorted(results, key=lambda result: -self._history.outline.sign * result.value)
+        best = [*front[:1], *ranked[: _MOST_CURVES // 3]]
+        return [run.id for result in best for run in self._history.members(result).get(name, ())]
+
+    def _gather(self, name: str, runs: list[Record], leaders: list[int]) -> Curves | None:
+        runs = _thinned([run for run in runs if run.content], leaders)
+        earlier, loaded = self._encoded.get(name, {}), {}
         for run in runs:
-            try:
-                loaded[run.record.id] = earlier.get(run.record.id) or encode(self._load(run.record))
-            except LookupError:
-                continue
-        self._loaded[name], runs = loaded, [run for run in runs if run.record.id in loaded]
+            with suppress(LookupError):
+                loaded[run.id] = earlier.get(run.id) or encode(self._load(run))
+        self._encoded[name] = loaded
+        runs = [run for run in runs if run.id in loaded]
         if len(runs) < 2:
-            return ""
-        best = next((loaded[id] for id in leaders if id in loaded), loaded[runs[-1].record.id])
+            return None
+
+        best_id = next((id for id in leaders if id in loaded), runs[-1].id)
+        best = loaded[best_id]
         if any(encoded.form != best.form for encoded in loaded.values()):
             raise NotNumeric("outputs whose shape or labels vary")
         values = np.array([encoded.numbers for encoded in loaded.values()])
         is_kept = _mend(values, best.numbers)
-        anchor = [encoded is best for encoded in loaded.values()].index(True)
-        kept, strays = ([run for run, flag in zip(runs, is_kept, strict=True) if flag == side] for side in (1, 0))
-        return Curves(kept, values[is_kept], int(is_kept[:anchor].sum()), best.decode, strays) if kept[1:] else ""
+        if is_kept.sum() < 2:
+            return None
+        anchor = int(is_kept[: list(loaded).index(best_id)].sum())
+        kept, strays = list(compress(runs, is_kept)), list(compress(runs, ~is_kept))
+        return Curves(kept, values[is_kept], anchor, best.decode, strays)
 
-    def _chosen(self, name: str) -> tuple[list[Observation], list[int]]:
-        """The best, the latest and a spread of the other runs, and the ids of those behind results, best first."""
-        observations = self._observations
-        runs, sign = (
-            [run for run in observations.successes(name) if run.record.content],
-            observations.history.outline.sign,
-        )
-        results = sorted(observations.measured(), key=lambda result: -sign * result.value)[: _MOST_CURVES // 3]
-        members = (
-            observations.history.members(result).get(name, ()) for result in [*observations.front()[:1], *results]
-        )
-        leaders = [record.id for records in members for record in records]
-        if len(runs) > _MOST_CURVES:
-            third = _MOST_CURVES // 3
-            spread = [runs[place] for place in np.linspace(0, len(runs) - third - 1, third).astype(int)]
-            ids = {*leaders[:third], *[run.record.id for run in (*spread, *runs[-third:])]}
-            runs = [run for run in runs if run.record.id in ids]
-        return runs, leaders
+
+def _thinned(runs: list[Record], leaders: list[int]) -> list[Record]:
+    """Return at most _MOST_CURVES runs: the first of the `leaders`, the latest, and a spread of the others."""
+    if len(runs) <= _MOST_CURVES:
+        return runs
+    third = _MOST_CURVES // 3
+    spread = [runs[place] for place in np.linspace(0, len(runs) - third - 1, third).astype(int)]
+    ids = {*leaders[:third], *[run.id for run in (*spread, *runs[-third:])]}
+    return [run for run in runs if run.id in ids]
 
 
 def _mend(values: Array, best: Array) -> Array:
-    """Fill small gaps in place with the best curve's numbers, and mark the curves that are of use."""
+    """Fill the gaps of curves (runs, numbers) in place from the best one, and mark (runs,) those of use."""
     is_known = np.isfinite(best)
     shares, distances = np.zeros((2, len(values)))
     for place, row in enumerate(values):
@@ -139,4 +138,4 @@ def _mend(values: Array, best: Array) -> Array:
         distances[place] = np.abs(row[is_known] - best[is_known]).max(initial=0)
     # Later runs crowd around the best, so the early ones say what an ordinary distance is.
     usual = np.median(distances[distances > 0][:8]) if distances.any() else 0
-    return np.asarray((shares <= _MOST_MISSING) & (distances <= _WILD * usual))
+    return (shares <= _MOST_MISSING) & (distances <= _WILD * usual)

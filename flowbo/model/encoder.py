@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -17,11 +17,14 @@ _MOST_PARTS = 64
 
 
 class NotNumeric(Exception):
-    """The message completes "It returns ..."."""
+    """An output cannot serve as a curve. The message says why, as the end of a sentence "It returns ..."."""
 
 
 class Encoded(NamedTuple):
-    """`form` is equal for outputs of the same types, shapes and labels. `decode` makes one of that form."""
+    """An output as flat `numbers`, with a function to `decode` any such numbers into an output of the same form.
+
+    `form` is equal for outputs of the same types, shapes and labels.
+    """
 
     numbers: Array
     form: object
@@ -29,7 +32,10 @@ class Encoded(NamedTuple):
 
 
 def encode(output: object) -> Encoded:
-    """It takes arrays, tensors, pandas objects and lists of numbers, also in a tuple or a dict. Raises NotNumeric."""
+    """Flatten an array, a tensor, a pandas object or a list of numbers, or a tuple or a dict of those.
+
+    Raises NotNumeric for anything else, and for more than MOST_NUMBERS numbers.
+    """
     encoded = _encode(output)
     if encoded.numbers.size > MOST_NUMBERS:
         raise NotNumeric(f"{encoded.numbers.size:,} numbers, and the limit is {MOST_NUMBERS:,}")
@@ -55,39 +61,42 @@ def _array(array: Array) -> Encoded:
     shape, is_complex = array.shape, array.dtype.kind == "c"
     if array.dtype.kind not in "biufc":
         raise NotNumeric(f"values of the type {array.dtype}, which are not numbers")
-    flat = array.astype(complex if is_complex else float).ravel().view(float)
-    return Encoded(
-        flat, (shape, is_complex), lambda values: (values.view(complex) if is_complex else values).reshape(shape)[()]
-    )
+    dtype = complex if is_complex else float
+    # A complex number becomes two, and `[()]` turns an array of no dimensions back into a number.
+    flat = array.astype(dtype).ravel().view(float)
+    return Encoded(flat, (shape, is_complex), lambda values: values.view(dtype).reshape(shape)[()])
 
 
 def _wrapped(array: Array, kind: object, wrap: Callable[[Array], Any]) -> Encoded:
+    """Encode an array that came out of another `kind` of object, which `wrap` makes again."""
     numbers, form, decode = _array(array)
     return Encoded(numbers, (kind, form), lambda values: wrap(np.asarray(decode(values))))
 
 
 def _labelled(table: Any) -> Encoded:
+    """Encode a pandas Series or DataFrame."""
     kinds = [table.dtype] if table.ndim == 1 else list(table.dtypes)
     if strangers := [kind for kind in kinds if kind.kind not in "biuf"]:
         raise NotNumeric(f"a column of the type {strangers[0]}. Put it in the index, and keep the columns for numbers")
-    kind, labels = type(table), {"name": table.name} if table.ndim == 1 else {"columns": table.columns}
+    kind = type(table)
+    labels = {"name": table.name} if table.ndim == 1 else {"columns": table.columns}
     form, index = (kind, hash(tuple(map(tuple, table.axes)))), table.index
     return _wrapped(table.to_numpy(float, na_value=math.nan), form, lambda values: kind(values, index, **labels))
 
 
 def _container(output: Any) -> Encoded:
+    """Encode a list, a tuple or a dict, part by part."""
     keys = list(output) if isinstance(output, dict) else None
     parts = list(map(_encode, output.values() if isinstance(output, dict) else output))
     ends, kind = np.cumsum([0, *[part.numbers.size for part in parts]]).tolist(), type(output)
     decoders = [part.decode for part in parts]
 
-    def decoded(values: Array) -> Iterator[Any]:
-        return (decode(values[ends[place] : ends[place + 1]]) for place, decode in enumerate(decoders))
-
     def decode(values: Array) -> Any:
+        decoded = [decoder(values[ends[place] : ends[place + 1]]) for place, decoder in enumerate(decoders)]
         if keys is not None:
-            return dict(zip(keys, decoded(values), strict=True))
-        return getattr(kind, "_make", kind)(decoded(values))
+            return dict(zip(keys, decoded, strict=True))
+        # A named tuple is built by its `_make`.
+        return getattr(kind, "_make", kind)(decoded)
 
     numbers = np.concatenate([np.empty(0), *[part.numbers for part in parts]])
     return Encoded(numbers, (kind.__name__, keys, [part.form for part in parts]), decode)

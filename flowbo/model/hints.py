@@ -44,21 +44,21 @@ class Hints:
 
     def __init__(self, snapshot: Snapshot, sources: Callable[[], Sequence[Source]]) -> None:
         self._snapshot, self._read = snapshot, sources
-        self._tables: dict[tuple[str, str], list[Table]] = {}
+        self._tables: dict[str, list[Table]] = {}
 
     @cached_property
     def placed(self) -> list[Placed]:
         return [placed for source in self._read() if (placed := Placed(self._snapshot, source)).matches]
 
-    def tables(self, node: str, name: str) -> list[Table]:
+    def tables(self, name: str) -> list[Table]:
         """What a process of the result `name`, which `node` gives, can learn from. That is a bounded number."""
-        if (node, name) not in self._tables:
+        if name not in self._tables:
             sign = next((goal.sign for goal in self._snapshot.pipeline.goals if goal.name == name), 0)
             found = (placed.table(name) for placed in self.placed)
             tables = [table for table in found if len(table.hints) >= _FEWEST_HINTS and np.ptp(table.values)]
             tables = tables[:_MOST_SOURCES]
-            self._tables[node, name] = [_thinned(table, sign, share) for table, share in _shares(tables)]
-        return self._tables[node, name]
+            self._tables[name] = [_thinned(table, sign, share) for table, share in _shares(tables)]
+        return self._tables[name]
 
     def runs(self, node: str) -> Table | None:
         """A node's runs in the first source that has a success of it, with 1 for a success and -1 for a failure."""

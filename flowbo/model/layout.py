@@ -1,10 +1,16 @@
-"""Which numbers each node gives, and which parameters and numbers its model sees."""
+"""Works out which numbers each node gives, and which parameters and numbers its model sees.
+
+A node's model sees the value of a parent that returns numbers. Of any other parent it sees the inputs instead, and so
+on up the graph.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
-from flowbo.model.curves import CurveStore
+from flowbo.model.curves import Curves
 from flowbo.model.hints import Hints
 from flowbo.model.observations import Observations, Signal, goal_signal
 from flowbo.pipeline.goals import WHOLE, Goal
@@ -14,10 +20,19 @@ from flowbo.pipeline.returns import MAX_COMPONENTS
 
 @dataclass(frozen=True)
 class NodeLayout:
-    """A node with no `values` is opaque. `noisy` lists the nodes whose noise its model cannot see.
+    """What the model of one node takes and gives.
 
-    `goals` has the signal of each of its goals, once it has given them. A formula takes the whole outputs of the
-    parents in `curves`, which are modelled, and in `constants`, which never change.
+    Attributes:
+        values: The signals of the value that it returns. A node that has none is *opaque*.
+        metrics: Its other signals.
+        columns: The columns of a design that its model sees.
+        upstream: The signals of earlier nodes that its model sees.
+        noisy: The nodes whose noise its model cannot see, which may include itself.
+        is_formula: Whether it is a `known` node that can be applied in place of a model.
+        goals: The signal of each of its goals, once it has given them.
+        curve_parents: The parents whose curves a formula takes.
+        constants: The outputs of a formula's parents that only ever have one, such as a table of observations.
+        curves: Its own outputs as curves, if a formula takes them.
     """
 
     values: list[Signal]
@@ -27,8 +42,9 @@ class NodeLayout:
     noisy: frozenset[str]
     is_formula: bool
     goals: dict[Goal, Signal]
-    curves: tuple[str, ...] = ()
-    constants: tuple[str, ...] = ()
+    curve_parents: tuple[str, ...] = ()
+    constants: Mapping[str, object] = field(default_factory=dict)
+    curves: Curves | None = None
 
     @property
     def signals(self) -> list[Signal]:
@@ -36,66 +52,108 @@ class NodeLayout:
 
     @property
     def is_modelled(self) -> bool:
+        """Whether each of the node's signals has a Gaussian process, and it has at least one."""
         return bool(self.signals) and not self.is_formula
 
 
 def lay_out(observations: Observations, hints: Hints, *, has_curves: bool) -> dict[str, NodeLayout]:
-    """A child sees a numeric parent's value. Of any other parent it sees the inputs instead, recursively."""
-    pipeline = observations.pipeline
+    """Return the layout of each node, parents first, and an empty one for the whole.
+
+    Unless it `has_curves`, a `known` node whose parent returns more than a few numbers counts as an ordinary stage.
+    """
     layouts: dict[str, NodeLayout] = {}
-    for name, node in pipeline.nodes.items():
-        runs = observations.successes(name)
-        shapes = {run.shape for run in runs}
-        values = list(shapes.pop()) if len(shapes) == 1 else []
-        own = [goal for goal in pipeline.goals if goal.node == name and runs]
-        goals = {
-            goal: Signal(name, goal.key) if Signal(name, goal.key) in values else goal_signal(goal) for goal in own
-        }
-        whole = [parent for parent in node.parents if not layouts[parent].values]
-        is_formula = node.declared.known and bool(values) and set(goals.values()) <= set(values)
-        if is_formula and whole:
-            is_formula = has_curves and _can_take(observations.curves, name, whole)
-        constants = tuple(filter(observations.curves.is_constant, whole)) if is_formula else ()
-        curves = tuple(parent for parent in whole if is_formula and parent not in constants)
-        # A formula of numbers is applied to one design, so it could not give the mean over an Each of its own.
-        is_formula &= bool(curves) or pipeline.each not in node.tuned.values()
-        names = () if is_formula or name in pipeline.ends else {key for run in runs for key in run.record.metrics}
-        metrics = [Signal(name, metric, True) for metric in sorted(names)[:MAX_COMPONENTS]]
-        if not values and any(Signal.of_steps(name) in run.signals for run in runs):
-            metrics.append(Signal.of_steps(name))
-        if name in pipeline.ends and not is_formula:
-            values = [signal for signal in values if signal in goals.values()]
+    for name in observations.pipeline.nodes:
+        layouts[name] = layout = _node_layout(observations, name, layouts, hints, has_curves=has_curves)
+        for parent in layout.curve_parents:
+            layouts[parent] = replace(layouts[parent], curves=observations.curves(parent))
+    return layouts | {WHOLE: NodeLayout([], [], [], [], observations.pipeline.noisy, False, {})}
 
-        columns, upstream = set(node.columns), []
-        noisy: set[str] = set()
-        tables = [table for signal in (*values, *goals.values()) for table in hints.tables(name, signal.name)]
-        for parent in node.parents:
-            layout = layouts[parent]
-            upstream += layout.signals
-            # Imported results and hints may lack a numeric parent's value.
-            is_seen = bool(layout.values) and all(layout.values[0] in run.signals for run in runs)
-            if not is_seen or any(layout.values[0].name not in table.hints[0].upstream for table in tables):
-                columns.update(layout.columns)
-                upstream += layout.upstream
-                noisy |= layout.noisy
-        layouts[name] = NodeLayout(
-            values,
-            list(dict.fromkeys([*metrics, *[signal for signal in goals.values() if signal not in values]])),
-            [column for column in pipeline.parameters if column in columns],
-            list(dict.fromkeys(upstream)),
-            frozenset(noisy | {name} if node.declared.noisy else noisy),
-            is_formula,
-            goals,
-            curves,
-            constants,
+
+def gives_curves(observations: Observations) -> bool:
+    """Say whether some parent of a `known` node gives curves, without laying out the whole pipeline."""
+    parents = {
+        parent for node in observations.pipeline.nodes.values() if node.declared.known for parent in node.parents
+    }
+    opaque = (name for name in parents if not all(run.shape for run in observations.successes(name)[-1:]))
+    return any(map(observations.curves, opaque))
+
+
+def _node_layout(
+    observations: Observations, name: str, earlier: Mapping[str, NodeLayout], hints: Hints, *, has_curves: bool
+) -> NodeLayout:
+    pipeline, runs = observations.pipeline, observations.successes(name)
+    node = pipeline.nodes[name]
+    shapes = {run.shape for run in runs}
+    values = list(shapes.pop()) if len(shapes) == 1 else []
+    goals = {}
+    for goal in pipeline.goals:
+        if goal.node == name and runs:
+            goals[goal] = Signal(name, goal.key) if Signal(name, goal.key) in values else goal_signal(goal)
+
+    is_formula = node.declared.known and bool(values) and set(goals.values()) <= set(values)
+    opaque = [parent for parent in node.parents if not earlier[parent].values]
+    curve_parents: tuple[str, ...] = ()
+    constants: dict[str, object] = {}
+    if is_formula and opaque:
+        taken = _taken_whole(observations, name, opaque) if has_curves else None
+        is_formula = taken is not None
+        curve_parents, constants = taken or ((), {})
+    # A formula of numbers is applied to one design, so it could not give the mean over an Each of its own.
+    if pipeline.each in node.tuned.values() and not curve_parents:
+        is_formula = False
+
+    metrics = []
+    if not is_formula and name in pipeline.ends:
+        values = [signal for signal in values if signal in goals.values()]
+    elif not is_formula:
+        keys = {key for run in runs for key in run.record.metrics}
+        metrics = [Signal(name, key, True) for key in sorted(keys)[:MAX_COMPONENTS]]
+    if not values and any(Signal.of_steps(name) in run.signals for run in runs):
+        metrics.append(Signal.of_steps(name))
+    metrics += [signal for signal in goals.values() if signal not in values]
+
+    columns, upstream = set(node.columns), []
+    noisy = {name} if node.declared.noisy else set()
+    tables = [table for signal in (*values, *goals.values()) for table in hints.tables(signal.name)]
+    for parent in (earlier[parent] for parent in node.parents):
+        upstream += parent.signals
+        # Imported results and hints may lack a numeric parent's value.
+        is_seen = (
+            bool(parent.values)
+            and all(parent.values[0] in run.signals for run in runs)
+            and all(parent.values[0].name in table.hints[0].upstream for table in tables)
         )
-    return layouts | {WHOLE: NodeLayout([], [], [], [], pipeline.noisy, False, {})}
+        if not is_seen:
+            columns.update(parent.columns)
+            upstream += parent.upstream
+            noisy |= parent.noisy
+    return NodeLayout(
+        values,
+        list(dict.fromkeys(metrics)),
+        [column for column in pipeline.parameters if column in columns],
+        list(dict.fromkeys(upstream)),
+        frozenset(noisy),
+        is_formula,
+        goals,
+        curve_parents,
+        constants,
+    )
 
 
-def _can_take(store: CurveStore, name: str, parents: list[str]) -> bool:
-    """Whether a formula can be given the whole outputs of these parents. If it never will, the user is told."""
-    problems = [
-        found for parent in parents if not store.is_constant(parent) and isinstance(found := store.of(parent), str)
-    ]
-    store.warn(name, next(filter(None, problems), ""))
-    return not problems
+def _taken_whole(
+    observations: Observations, formula: str, parents: list[str]
+) -> tuple[tuple[str, ...], dict[str, object]] | None:
+    """Sort a formula's opaque parents into those that give curves, and those with one output, which is loaded.
+
+    Returns None if one of them is neither. If that is for good, the user is told.
+    """
+    pipeline, store, constants = observations.pipeline, observations.curve_store, {}
+    for name in parents:
+        if not pipeline.columns(name) and pipeline.is_exact(name) and (runs := observations.successes(name)):
+            with suppress(LookupError):
+                constants[name] = store.constant(runs[-1].record)
+    curve_parents = tuple(name for name in parents if name not in constants)
+    lacking = [name for name in curve_parents if observations.curves(name) is None]
+    for name in lacking:
+        store.warn_if_unusable(formula, name)
+    return None if lacking else (curve_parents, constants)

@@ -45,7 +45,7 @@ class Lessons:
     def related(self, subject: Subject) -> list[RelatedHints]:
         """The hints of each source that agrees with today's runs. Ask for a node's ancestors first."""
         signal, related = subject.signal, []
-        for table in self._hints.tables(signal.node, signal.name):
+        for table in self._hints.tables(signal.name):
             inputs = self._inputs_of(signal.node, table.designs, partial(self._upstream, table))
             values = table.values * (subject.sign or 1)
             fence = (objective_fence if subject.sign else signal_fence)(values)

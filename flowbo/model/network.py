@@ -228,7 +228,7 @@ class Network(ABC):
 
     def feeds_curve(self, name: str) -> bool:
         """Whether a node is a formula of curves, or comes before one."""
-        return any(self.layouts[node].curves for node in (name, *self.pipeline.descendants[name]))
+        return any(self.layouts[node].curve_parents for node in (name, *self.pipeline.descendants[name]))
 
     def correlation(self, name: str, wanted: Tensor, observed: Tensor) -> Array:
         """How a node's run at each of the `observed` inputs (n, d) correlates with its outcome at the one `wanted`."""
@@ -331,27 +331,21 @@ class Network(ABC):
         return torch.from_numpy(found).view(*shape, found.shape[-1])
 
     def _formula(self, name: str, memory: Mapping[str, Any]) -> Formula:
-        layout, store = self.layouts[name], self.observations.curves
-        arguments = (
-            self.pipeline.nodes[name],
-            self.layouts,
-            self.space,
-            {parent: store.constant(parent) for parent in layout.constants},
-        )
-        for parent in layout.curves:
-            if parent not in self.curves and not isinstance(curves := store.of(parent), str):
-                inputs, features = self._inputs_of_runs(parent, curves.runs), len(self._indices[parent])
+        layout = self.layouts[name]
+        arguments = self.pipeline.nodes[name], self.layouts, self.space, layout.constants
+        for parent in layout.curve_parents:
+            if parent not in self.curves and (curves := self.layouts[parent].curves):
+                runs, strays = (list(map(self.observations.get, part)) for part in (curves.runs, curves.strays))
+                inputs, features = self._inputs_of_runs(parent, runs), len(self._indices[parent])
                 process = CurveProcess(
                     inputs, curves, features, memory.get(parent), is_noisy=bool(self.layouts[parent].noisy)
                 )
                 self.curves[parent], self.memory[parent] = process, process.memory
-                if curves.strays:
-                    process.expect(self._inputs_of_runs(parent, curves.strays))
-        return (
-            CurveFormula(*arguments, {parent: self.curves[parent] for parent in layout.curves})
-            if layout.curves
-            else Formula(*arguments)
-        )
+                if strays:
+                    process.expect(self._inputs_of_runs(parent, strays))
+        if layout.curve_parents:
+            return CurveFormula(*arguments, {parent: self.curves[parent] for parent in layout.curve_parents})
+        return Formula(*arguments)
 
     def _mended(self, name: str, values: Tensor) -> Tensor:
         """A formula's values, with a stand-in where it failed."""

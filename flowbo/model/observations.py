@@ -1,4 +1,4 @@
-"""The study's runs as designs and numbers."""
+"""The study's runs as designs and numbers, which is the form that every model learns from."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowbo.model.curves import CurveStore
+from flowbo.model.curves import Curves, CurveStore
 from flowbo.model.hints import Hints
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.readings import Numbers
@@ -30,21 +30,26 @@ class Signal(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The signal's name as users write it, such as "score" or "score.latency"."""
         return result_name(self.node, self.part)
 
     @classmethod
     def of_steps(cls, node: str) -> Signal:
-        """The number that a node's steps report. It serves as a metric where the node returns something else."""
+        """Return the signal that a node's steps report. It serves as a metric where the node returns an object."""
         return cls(node, None, True)
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A run, with the design and the signals of its whole lineage. `shape` has the signals of its own value.
+    """A run, with the design and the signals of its whole lineage.
 
-    It is `placed` if every value has a place on today's axes, and `inside` if it also lies in today's space.
-    It `is_usable` if it succeeded, and no step of its lineage is one that only informs the search.
-    It `is_sound` if it succeeded, and gave every number of its node that the study is after.
+    Attributes:
+        row: Its position among all runs of the history.
+        shape: The signals of the value that it returned.
+        placed: Whether each of its parameter values has a place on today's axes.
+        inside: Whether it is placed and also lies in today's space.
+        is_usable: Whether it succeeded, and no step of its lineage is one that only informs the search.
+        is_sound: Whether it succeeded, and gave a number for every goal of its node.
     """
 
     record: Record
@@ -59,6 +64,7 @@ class Observation:
 
 
 def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
+    """Split the number, tuple or dict of numbers that a node returned into its signals."""
     if numbers is None:
         return {}
     if isinstance(numbers, Mapping):
@@ -69,7 +75,10 @@ def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
 
 
 def goal_signal(goal: Goal) -> Signal:
-    """An entry of a dict counts as a metric here, since which of the two a key is shows only in a run."""
+    """Return the signal under which an observation has a goal's value.
+
+    An entry of a dict counts as a metric here, since which of the two a key is shows only in a run.
+    """
     return Signal(goal.node, goal.key, goal.key is not None)
 
 
@@ -78,7 +87,10 @@ def _no_output(record: Record) -> object:
 
 
 class Observations:
-    """Follows a history as it grows, and converts each run once."""
+    """Follows a history as it grows, and turns each of its runs into an `Observation` once.
+
+    `sources` gives the sources of hints. `load` gives a run's output, or raises LookupError.
+    """
 
     def __init__(
         self,
@@ -87,9 +99,8 @@ class Observations:
         sources: Callable[[], Sequence[Source]] = list,
         load: Callable[[Record], object] = _no_output,
     ) -> None:
-        """`sources` gives the hints, and `load` a run's output."""
-        self.curves = CurveStore(self, load)
-        self.snapshot, self.history, self.hints = snapshot, history, Hints(snapshot, sources)
+        self.snapshot, self.history = snapshot, history
+        self.hints, self.curve_store = Hints(snapshot, sources), CurveStore(history, load)
         self.space, self.pipeline = snapshot.space, snapshot.pipeline
         self._by_id: dict[int, Observation] = {}
         self._designs = np.empty((0, self.space.size))
@@ -103,19 +114,24 @@ class Observations:
         self._is_inside: dict[Result, bool] = {}
 
     def of(self, node: str) -> list[Observation]:
-        """Every run of a node, oldest first. Failures are included unless they were tried again."""
+        """Return every run of a node, oldest first. Failures are included unless they were tried again."""
         self._catch_up()
-        return [run for end in self.pipeline.ends for run in self.of(end)] if node == WHOLE else self._by_node[node]
+        if node == WHOLE:
+            return [run for end in self.pipeline.ends for run in self.of(end)]
+        return self._by_node[node]
 
     def settings(self, node: str, latest: int = 0) -> list[Observation]:
-        """A node's runs, or its `latest`, with only the last of each training, and one run of each setting."""
+        """Return the last run of each setting or training of a node, looking at only its `latest` runs if given."""
         runs = self.of(node)[-latest:]
         if self.pipeline.each or self.pipeline.level:
-            return list(dict(zip(self.space.setting_hashes(node, self.designs(runs)), runs, strict=True)).values())
-        return list({run.record.call.training: run for run in runs}.values()) if node in self.pipeline.steps else runs
+            settings = self.space.setting_hashes(node, self.designs(runs))
+            return list(dict(zip(settings, runs, strict=True)).values())
+        if node in self.pipeline.steps:
+            return list({run.record.call.training: run for run in runs}.values())
+        return runs
 
     def failures(self, node: str) -> list[Observation]:
-        """A node's runs that are not sound, oldest first."""
+        """Return a node's runs that failed or lack one of its goals, oldest first."""
         self._catch_up()
         return self._failures[node]
 
@@ -124,9 +140,9 @@ class Observations:
         return self._by_id[record.id]
 
     def successes(self, node: str) -> list[Observation]:
-        """What a model can learn from. An output that was only computed again counts once.
+        """Return the runs of a node that a model can learn from.
 
-        Of a training, that is its rungs and its end.
+        An output that was only computed again counts once. Of a training, only the rungs and the end count.
         """
         if node == WHOLE:
             return [run for end in self.pipeline.ends for run in self.successes(end)]
@@ -135,35 +151,46 @@ class Observations:
         return [run for run in runs if run.record.id not in replaced] if replaced else runs
 
     def measured(self) -> list[Result]:
-        """The results that lie in today's space."""
+        """Return the results that lie in today's space."""
         if (results := self.results.all()) is not self._basis:
             self._catch_up()
-            known, self._basis = self._is_inside, results
-            new = {item: all(self.get(run).inside for run in item.records) for item in results if item not in known}
-            known |= new
-            self._measured = list(filter(known.get, results))
-            rivals = [*self._front, *filter(new.get, new)] if set(results).issuperset(self._front) else self._measured
+            self._basis = results
+            new = [result for result in results if result not in self._is_inside]
+            self._is_inside |= {result: all(self.get(run).inside for run in result.records) for result in new}
+            self._measured = list(filter(self._is_inside.get, results))
+            rivals = self._measured
+            if set(results).issuperset(self._front):
+                # What the old front dominated is still dominated, so only new results can join it.
+                rivals = [*self._front, *filter(self._is_inside.get, new)]
             self._front = front(self.pipeline.goals, rivals)
         return self._measured
 
     def feasible(self) -> list[Result]:
+        """Return the results that lie in today's space and within the bounds."""
         return [result for result in self.measured() if is_feasible(self.pipeline.goals, result.values)]
 
     def front(self) -> list[Result]:
-        """The feasible results that nothing dominates, best first."""
+        """Return the feasible results that nothing dominates, best first."""
         self.measured()
         return self._front
 
+    def curves(self, node: str) -> Curves | None:
+        """Return a node's outputs as curves, or None if it has too few or they are not arrays of one shape."""
+        runs = [run.record for run in self.successes(node)]
+        return self.curve_store.curves(node, runs, self.measured(), self.front())
+
     def design(self, result: Result) -> Array:
-        """With an Each, it has one of the items."""
+        """Return the design (parameters,) of a result. With an Each, it has one of the items."""
         latest = {record.node: self.get(record).design for record in result.records}
-        return np.asarray(np.fmax.reduce(list(latest.values())))
+        return np.fmax.reduce(list(latest.values()))
 
     def result_designs(self, results: list[Result]) -> Array:
+        """Return the designs (count, parameters) of some results."""
         return np.array([self.design(result) for result in results]).reshape(len(results), self.space.size)
 
-    def designs(self, observations: list[Observation]) -> Array:
-        return self._designs[[item.row for item in observations]]
+    def designs(self, runs: list[Observation]) -> Array:
+        """Return the designs (count, parameters) of some runs."""
+        return self._designs[[run.row for run in runs]]
 
     def _catch_up(self) -> None:
         if not (records := self.history.records[len(self._by_id) :]):
@@ -180,14 +207,32 @@ class Observations:
         self._designs = np.concatenate([self._designs, [self._by_id[record.id].design for record in records]])
 
     def _is_telling(self, record: Record) -> bool:
+        """Say whether models learn from a run, as they do from all but a training's steps between its rungs."""
         steps = self.pipeline.steps.get(record.node)
         return steps is None or record.call.step in steps.rungs[:-1] or record.is_end or record.is_imported
 
     def _convert(self, record: Record) -> Observation:
-        call, node, space = record.call, self.pipeline.nodes[record.node], self.space
+        name, call = record.node, record.call
         parents = [self._by_id[id] for id in call.parents.values()]
-        design = np.full(space.size, np.nan)
-        signals = {Signal(name): call.arguments[name] for name in call.free}
+        design, placed, inside = self._place(record, parents)
+        own = value_signals(name, record.numbers)
+        goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == name}
+        is_sound = record.status == "ok" and None not in goals.values()
+        is_usable = record.status == "ok" and self.history.is_usable(record) and all(run.is_usable for run in parents)
+
+        signals = {Signal(parent): call.arguments[parent] for parent in call.free}
+        for parent in parents:
+            signals |= parent.signals
+        signals |= self._step_signals(record) | own
+        signals |= {Signal(name, key, True): metric for key, metric in record.metrics.items()}
+        signals |= {goal_signal(goal): value for goal, value in goals.items() if value is not None}
+        if is_sound:
+            signals |= self._peak_signals(record)
+        return Observation(record, len(self._by_id), design, signals, tuple(own), placed, inside, is_usable, is_sound)
+
+    def _place(self, record: Record, parents: list[Observation]) -> tuple[Array, bool, bool]:
+        """Return a run's design, whether it has a place on today's axes, and whether it lies in today's space."""
+        call, node, space = record.call, self.pipeline.nodes[record.node], self.space
         placed = all(parent.placed for parent in parents) and not self.history.is_over_other_items(record)
         inside = not call.free and all(parent.inside for parent in parents)
         own = np.full(space.size, np.nan)
@@ -200,43 +245,34 @@ class Observations:
             last = self.pipeline.steps[node.name].high
             own[space.step_index[node.name]] = last if record.is_end else call.step
             inside &= call.step <= last or record.is_stepless
+
+        design = np.full(space.size, np.nan)
         for part in (*[parent.design for parent in parents], own):
             # Two parameters that have since become one shared parameter may disagree.
             placed &= not (np.abs(part - design) > 0).any()
             design = np.where(np.isnan(part), design, part)
-        for parent in parents:
-            signals.update(parent.signals)
-        signals.update(self._step_signals(record))
-        signals.update(values := value_signals(node.name, record.numbers))
-        signals.update({Signal(node.name, name, True): metric for name, metric in record.metrics.items()})
-        goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == node.name}
-        signals.update({goal_signal(goal): value for goal, value in goals.items() if value is not None})
-        is_sound = record.status == "ok" and None not in goals.values()
-        signals.update(self._credit(record) if is_sound else {})
 
         declared = space.mask(column for column in node.tuned.values() if column.node == node.name)
         applies = ~np.isnan(space.deactivate(np.nan_to_num(design, nan=-1)[None])[0])
         design[declared & ~applies] = np.nan
         inside &= placed and not np.isnan(design[declared & applies]).any()
         for column in node.tuned.values():
-            number = design[space.index[column]]
-            is_in_range = np.isnan(number) or space.axes[space.index[column]].snap(number) == number
-            inside &= bool(is_in_range or not space.is_setting[space.index[column]])
-        inside = inside and node.allows(space.arguments(node, design))
-        is_usable = record.status == "ok" and self.history.is_usable(record) and all(item.is_usable for item in parents)
-        return Observation(
-            record, len(self._by_id), design, signals, tuple(values), placed, inside, is_usable, is_sound
-        )
+            index = space.index[column]
+            is_in_range = np.isnan(design[index]) or space.axes[index].snap(design[index]) == design[index]
+            inside &= bool(is_in_range or not space.is_setting[index])
+        return design, placed, inside and node.allows(space.arguments(node, design))
 
     def _step_signals(self, record: Record) -> dict[Signal, float]:
-        """What a run's last step reported, which a returned object does not carry."""
+        """Return what a run's last step reported, which a returned object does not carry."""
         name, step = record.node, record.call.step
         if step is None or record.progress is None or name in self.pipeline.ends:
             return {}
         if (reading := self.history.training(record.call).reading(step)) is None:
             return {}
         signals = {Signal(name, key, True): metric for key, metric in reading.metrics.items()}
-        return signals | ({Signal.of_steps(name): reading.numbers} if isinstance(reading.numbers, float) else {})
+        if isinstance(reading.numbers, float):
+            signals[Signal.of_steps(name)] = reading.numbers
+        return signals
 
     @cached_property
     def peaked(self) -> str | None:
@@ -246,7 +282,8 @@ class Observations:
         is_last_only = not declared.steps or declared.final_only or declared.noisy or self.pipeline.has_trade_off
         return None if is_last_only else name
 
-    def _credit(self, record: Record) -> dict[Signal, float]:
+    def _peak_signals(self, record: Record) -> dict[Signal, float]:
+        """Return the objective's best value over a training's steps so far, if the run is of the `peaked` node."""
         name, step, goal = record.node, record.call.step, self.pipeline.goals[0]
         if name != self.peaked or step is None or record.is_imported or not self._is_telling(record):
             return {}

@@ -78,7 +78,7 @@ class FittedModel:
             return False
         layouts, pipeline = lay_out(self.observations, self.hints, has_curves=False), self.situation.pipeline
         learned = [name for name in pipeline.lineage[pipeline.goals[0].node] if not pipeline.nodes[name].declared.known]
-        return any(self.hints.tables(name, signal.name) for name in learned[-1:] for signal in layouts[name].signals)
+        return any(self.hints.tables(signal.name) for name in learned[-1:] for signal in layouts[name].signals)
 
     @property
     def agreements(self) -> dict[str, float | None]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flowbo.model.costs import CostModel
+from flowbo.model.layout import gives_curves
 from flowbo.model.observations import Observation, Observations, goal_signal
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
@@ -191,7 +192,7 @@ class Situation:
     @cached_property
     def least_useful_price(self) -> float:
         """A formula of curves is tuned in the model, so more free runs of it would gain nothing."""
-        return self.least_cost if self._has_run_free(_FREE_RUNS_PER_CURVE) and self.observations.curves.is_used else 0.0
+        return self.least_cost if self._has_run_free(_FREE_RUNS_PER_CURVE) and gives_curves(self.observations) else 0.0
 
     def _has_run_free(self, count: int) -> bool:
         recent = self.observations.history.records[-count:]
