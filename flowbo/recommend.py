@@ -69,14 +69,8 @@ def forecasting(session: Session, goal: Goal) -> Iterator[Forecast]:
         raise FlowboError(f"There is no model yet, because {goal.name} has not been measured. Call optimize first.")
     with isolated(session.seed):
         from flowbo.model.forecast import Forecast
-        from flowbo.model.merits import OneObjective, TradeOff
 
-        memory = (session.journal.fact("memory") or {}).get("processes", {})
-        network = (TradeOff if session.snapshot.pipeline.has_trade_off else OneObjective)(
-            session.observations, memory, np.random.default_rng(0), samples=_SAMPLES, is_warped=True,
-            hints=session.observations.hints, has_curves=True, is_for_users=True,
-        )  # fmt: skip
-        yield Forecast(network, goal)
+        yield Forecast(session.observations, (session.journal.fact("memory") or {}).get("processes", {}), goal)
 
 
 def recommend(session: Session) -> Recommendation:
@@ -103,7 +97,7 @@ def best_guess(model: FittedModel) -> tuple[Array, float]:
 
     def mean_within_bounds(designs: Array) -> Array:
         chance, excess = network.feasibility(designs)
-        means = network.belief_of(goal, designs).means.mean(1)
+        means = network.belief(goal, designs).means.mean(1)
         return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)

@@ -10,7 +10,7 @@ import numpy as np
 
 from flowbo.errors import PipelineError
 from flowbo.model.features import Features
-from flowbo.model.hints import Table
+from flowbo.model.hints import HintTable
 from flowbo.model.observations import Observations, Signal, value_signals
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
@@ -143,7 +143,7 @@ class _LearnedCost:
             return np.zeros(len(designs))
         return np.exp(self._baseline(designs) + self._own(self._terms(designs, value_of)))
 
-    def _fit_to_hints(self, table: Table | None) -> _Regression | None:
+    def _fit_to_hints(self, table: HintTable | None) -> _Regression | None:
         seconds = np.array([hint.seconds for hint in table.hints] if table else [], float)
         if table is None or (is_timed := ~np.isnan(seconds)).sum() <= _FEW_RUNS:
             return None

@@ -1,4 +1,4 @@
-"""Applies a `known` node to whole tensors of its parents' values."""
+"""Applies a `known` node, which is plain Python, to many sampled values or curves of its parents."""
 
 from __future__ import annotations
 
@@ -9,41 +9,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flowbo.model.curve_process import CurveProcess
 from flowbo.model.layout import NodeLayout
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.returns import Expected, Output, read_result
 from flowbo.pipeline.space import Array, Space
 
+# A call on arrays is checked against so many single calls.
 _PROBES = 5
+# Curves are decoded together, up to so many numbers at a time.
+_CHUNK = 2_000_000
 
 
 class Formula:
-    """Its inputs are the node's parameters as in a design, then its parents' values. NaN marks a failure."""
+    """The function of a `known` node, over rows of numbers.
 
-    def __init__(
-        self, node: Node, layouts: Mapping[str, NodeLayout], space: Space, constants: Mapping[str, object]
-    ) -> None:
-        """`constants` has the outputs of the parents that only ever have one."""
+    A row has the node's parameters as they are in a design, and then its parents' values. NaN marks a failure.
+
+    Attributes:
+        columns: The positions of the node's parameters in a design.
+        upstream: The signals of its parents' values.
+    """
+
+    def __init__(self, node: Node, layouts: Mapping[str, NodeLayout], space: Space) -> None:
         self._node, self._space = node, space
         self._outputs = layouts[node.name].values
         self._parents = {parent: layouts[parent].values for parent in node.parents if layouts[parent].values}
         self.columns = [space.index[column] for column in node.tuned.values()]
         self.upstream = [signal for signals in self._parents.values() for signal in signals]
-        self._inputs = {**space.pipeline.inputs.copies(node.inputs), **constants}
+        defaults = node.defaults if node.binding.keys else {}
+        self._fixed = {**defaults, **space.pipeline.inputs.copies(node.inputs), **layouts[node.name].constants}
         self._takes_arrays = True
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """Inputs (..., parameters + upstream) to values (..., components)."""
+        """Return the values (..., components) for inputs (..., d), with gradients."""
         values: Tensor = _Differenced.apply(inputs.reshape(inputs.shape[:-1].numel(), inputs.shape[-1]), self)
         return values.view(*inputs.shape[:-1], -1)
 
     def evaluate(self, rows: Array) -> Array:
+        """Return the values (n, components) for rows of inputs (n, d), with NaN for a failure."""
         values = np.empty((len(rows), len(self._outputs)))
         axes = [self._space.axes[index] for index in self.columns]
         # Options cannot be put in an array, and neither can "inactive", so each combination is one call.
-        kinds = np.where([axis.is_choice for axis in axes], np.nan_to_num(rows[:, : len(axes)], nan=-1), 0)
-        kinds = kinds - np.isnan(rows[:, : len(axes)])
+        parameters = rows[:, : len(axes)]
+        options = np.where([axis.is_choice for axis in axes], np.nan_to_num(parameters, nan=-1), 0)
+        kinds = options - np.isnan(parameters)
         groups = np.unique(kinds, axis=0, return_inverse=True)[1].ravel() if kinds.any() else np.zeros(len(rows))
         with np.errstate(all="ignore"):
             for group in np.unique(groups):
@@ -52,10 +63,34 @@ class Formula:
                 values[groups == group] = [self._single(row) for row in members] if together is None else together
         return np.where(np.isfinite(values), values, np.nan)
 
+    def on_curves(self, rows: Array, curves: Mapping[str, tuple[CurveProcess, Array]]) -> Array:
+        """Return the values (n, components) for rows of inputs (n, d), with NaN for a failure.
+
+        `curves` has, for each parent that gives curves, its process and the weights (n, components) of one for each
+        row. The node's code is written for one curve, so it is called for each row.
+        """
+        values = np.empty((len(rows), len(self._outputs)))
+        size = max(_CHUNK // sum(process.size for process, _ in curves.values()), 1)
+        # The samples of one design follow one another, and mostly differ in nothing but their curves.
+        comparable = np.nan_to_num(rows, nan=np.inf)
+        is_new = np.append(True, (comparable[1:] != comparable[:-1]).any(1))
+        with np.errstate(all="ignore"), torch.inference_mode(False), torch.no_grad():
+            for start in range(0, len(rows), size):
+                chunks = [
+                    (name, process, process.decode(weights[start : start + size]))
+                    for name, (process, weights) in curves.items()
+                ]
+                for place in range(start, min(start + size, len(rows))):
+                    if is_new[place]:
+                        arguments = self._arguments(rows[place].tolist(), rows[place])
+                    outputs = {name: process.as_output(chunk[place - start]) for name, process, chunk in chunks}
+                    values[place] = self._call(arguments | outputs)
+        return np.where(np.isfinite(values), values, np.nan)
+
     def _together(self, rows: Array) -> Array | None:
-        """One call on arrays, trusted only if it agrees with single calls."""
+        """Return the values (n, components) from one call on arrays, or None if single calls disagree with it."""
         try:
-            result = self._node.function(**self._node.binding.arguments(self._loaded(rows.T.copy(), rows[0])))
+            result = self._node.function(**self._node.binding.arguments(self._arguments(rows.T.copy(), rows[0])))
             result = result.value if isinstance(result, Output) else result
             parts = [result if signal.part is None else result[signal.part] for signal in self._outputs]
             values = np.stack([np.broadcast_to(np.asarray(part, float), len(rows)) for part in parts], -1)
@@ -68,11 +103,12 @@ class Formula:
         return values if self._takes_arrays else None
 
     def _single(self, row: Array) -> list[float]:
-        return self._call(self._loaded(row.tolist(), row))
+        return self._call(self._arguments(row.tolist(), row))
 
-    def _call(self, loaded: Mapping[str, Any]) -> list[float]:
+    def _call(self, arguments: Mapping[str, Any]) -> list[float]:
+        """Call the function once, and return its value's components, or NaN for each if it fails."""
         try:
-            result = self._node.function(**self._node.binding.arguments(loaded))
+            result = self._node.function(**self._node.binding.arguments(arguments))
         except Exception:
             result = None
         if isinstance(result, float) and self._outputs[0].part is None:
@@ -81,15 +117,22 @@ class Formula:
         signals = value_signals(name, read_result(result, Expected(name))[1].numbers)
         return [signals.get(signal, np.nan) for signal in self._outputs]
 
-    def _loaded(self, entries: Any, first: Array) -> dict[str, Any]:
-        """`entries` has a number or an array for each input, and `first` is one row of them."""
-        arguments = {**(self._node.defaults if self._node.binding.keys else {}), **self._inputs}
+    def _arguments(self, entries: Any, first: Array) -> dict[str, Any]:
+        """Return what the function takes, by name.
+
+        `entries` has a number or an array for each input. `first` is one row of them, which gives the options of
+        choices and says which parameters are inactive.
+        """
+        arguments = dict(self._fixed)
         for position, (name, index) in enumerate(zip(self._node.tuned, self.columns, strict=True)):
             axis, entry = self._space.axes[index], entries[position]
             if np.isnan(first[position]):
-                arguments |= {} if name in self._node.binding.keys else {name: self._node.defaults.get(name)}
+                if name not in self._node.binding.keys:
+                    arguments[name] = self._node.defaults.get(name)
+            elif axis.is_choice or not np.ndim(entry):
+                arguments[name] = axis.native(first[position])
             else:
-                arguments[name] = axis.native(first[position]) if axis.is_choice or not np.ndim(entry) else entry
+                arguments[name] = entry
         values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=False))
         for parent, signals in self._parents.items():
             if signals[0].part is None:
@@ -103,7 +146,7 @@ class Formula:
 
 
 class _Differenced(torch.autograd.Function):
-    """A formula is plain Python, so its gradient comes from central differences."""
+    """Gives a formula a gradient by central differences, since autograd cannot see into plain Python."""
 
     @staticmethod
     def forward(context: Any, inputs: Tensor, formula: Formula) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _MOST_SOURCES, _FEWEST_HINTS, _MOST_HINTS = 3, 3, 64
 _FARTHEST = 2
 
 
-class Table(NamedTuple):
+class HintTable(NamedTuple):
     """Some hints of one source, with their designs, and their values of one result as today's would be signed.
 
     A design has NaN where a hint's value is unknown.
@@ -35,8 +35,8 @@ class Table(NamedTuple):
     designs: Array
     values: Array
 
-    def rows(self, kept: Array) -> Table:
-        return Table(self.source, [self.hints[row] for row in kept.tolist()], self.designs[kept], self.values[kept])
+    def rows(self, kept: Array) -> HintTable:
+        return HintTable(self.source, [self.hints[row] for row in kept.tolist()], self.designs[kept], self.values[kept])
 
 
 class Hints:
@@ -44,13 +44,17 @@ class Hints:
 
     def __init__(self, snapshot: Snapshot, sources: Callable[[], Sequence[Source]]) -> None:
         self._snapshot, self._read = snapshot, sources
-        self._tables: dict[str, list[Table]] = {}
+        self._tables: dict[str, list[HintTable]] = {}
 
     @cached_property
     def placed(self) -> list[Placed]:
         return [placed for source in self._read() if (placed := Placed(self._snapshot, source)).matches]
 
-    def tables(self, name: str) -> list[Table]:
+    def unless_switched_off(self, corrections: Collection[str]) -> Hints:
+        """Return these hints if the correction "hints" applies, and otherwise none."""
+        return self if "hints" in corrections else Hints(self._snapshot, list)
+
+    def tables(self, name: str) -> list[HintTable]:
         """What a process of the result `name`, which `node` gives, can learn from. That is a bounded number."""
         if name not in self._tables:
             sign = next((goal.sign for goal in self._snapshot.pipeline.goals if goal.name == name), 0)
@@ -60,7 +64,7 @@ class Hints:
             self._tables[name] = [_thinned(table, sign, share) for table, share in _shares(tables)]
         return self._tables[name]
 
-    def runs(self, node: str) -> Table | None:
+    def runs(self, node: str) -> HintTable | None:
         """A node's runs in the first source that has a success of it, with 1 for a success and -1 for a failure."""
         tables = (placed.runs(node) for placed in self.placed)
         table = next((table for table in tables if (table.values > 0).any()), None)
@@ -106,16 +110,16 @@ class Placed:
         sign = next((other.sign for other in theirs if other.name == name), 0)
         return name, (sign * goal.sign if goal else 0) or 1
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str) -> HintTable:
         theirs, flip = self.meaning(name)
         hints, designs = self._runs if self._has_same_items else self._results
         rows = np.array([row for row, hint in enumerate(hints) if theirs in hint.numbers], int)
         values = np.array([flip * hints[row].numbers[theirs] for row in rows.tolist()])
-        return Table(self.source, [hints[row] for row in rows.tolist()], designs[rows], values)
+        return HintTable(self.source, [hints[row] for row in rows.tolist()], designs[rows], values)
 
-    def runs(self, node: str) -> Table:
+    def runs(self, node: str) -> HintTable:
         hints, designs = self._runs
-        table = Table(self.source, hints, designs, np.array([1.0 if hint.is_ok else -1.0 for hint in hints]))
+        table = HintTable(self.source, hints, designs, np.array([1.0 if hint.is_ok else -1.0 for hint in hints]))
         return table.rows(np.flatnonzero([hint.node == node for hint in hints]))
 
     def ranked(self) -> list[tuple[tuple[float, ...], Array]]:
@@ -232,7 +236,7 @@ def _short_name(goal: Goal) -> str:
     return goal.key or goal.name
 
 
-def _shares(tables: list[Table]) -> list[tuple[Table, int]]:
+def _shares(tables: list[HintTable]) -> list[tuple[HintTable, int]]:
     """How many hints each may keep. What a small one does not need goes to the others."""
     shares, left = {}, _MOST_HINTS
     for count, place in enumerate(sorted(range(len(tables)), key=lambda place: len(tables[place].hints))):
@@ -241,7 +245,7 @@ def _shares(tables: list[Table]) -> list[tuple[Table, int]]:
     return [(table, shares[place]) for place, table in enumerate(tables)]
 
 
-def _thinned(table: Table, sign: int, most: int) -> Table:
+def _thinned(table: HintTable, sign: int, most: int) -> HintTable:
     """The best, if more or less is better, and an even spread of the rest."""
     if len(table.hints) <= most:
         return table

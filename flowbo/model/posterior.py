@@ -13,7 +13,8 @@ from botorch.sampling.normal import SobolQMCNormalSampler
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from flowbo.model.network import Batch, Network, normal_samples
+from flowbo.model.network import Network
+from flowbo.model.node_models import Batch, normal_samples
 from flowbo.model.observations import Signal
 from flowbo.model.process import Process
 from flowbo.pipeline.graph import Configuration

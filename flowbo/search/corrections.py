@@ -14,8 +14,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from flowbo.model.belief import Belief
-from flowbo.model.worth import Prospect
+from flowbo.model.network import Prospect
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
@@ -48,8 +47,8 @@ class Candidates:
     progress: Array | float
 
     @cached_property
-    def belief(self) -> Belief | Prospect:
-        return self.model.network.belief(self.designs)
+    def prospect(self) -> Prospect:
+        return self.model.network.prospect(self.designs)
 
 
 def measuring(candidates: Candidates) -> Array | float:
@@ -58,7 +57,7 @@ def measuring(candidates: Candidates) -> Array | float:
     A cheap objective can be measured at any later time, so this counts by its share of a whole run's cost.
     """
     situation = candidates.model.situation
-    if situation.pipeline.has_trade_off or candidates.model.network.curves:
+    if situation.pipeline.has_trade_off or candidates.model.network.has_curves:
         return _improvement(candidates, 1)
     for way in (way for way in situation.ways if way.measuring):
         return (way.measuring or 0) * _improvement(candidates, 1)
@@ -80,7 +79,7 @@ def _improvement(candidates: Candidates, widening: float) -> Array | float:
     pipeline = model.situation.pipeline
     if candidates.target != pipeline.objective or candidates.is_free or not (model.incumbent or pipeline.has_trade_off):
         return 0.0
-    return candidates.progress * candidates.belief.improvement(model.incumbent[1] if model.incumbent else 0, widening)
+    return candidates.progress * candidates.prospect.improvement(model.incumbent[1] if model.incumbent else 0, widening)
 
 
 def novelty(candidates: Candidates) -> Array | float:
@@ -140,7 +139,7 @@ def needs_check(model: FittedModel) -> bool:
         return False
     if situation.room < _CHECKED_FOR * situation.full_cost:
         return False
-    links = [relation.link for relation in model.network.lessons.relations.get(model.network.objective, {}).values()]
+    links = [relation.link for relation in model.network.relations.get(model.network.objective, {}).values()]
     is_late = situation.observations.history.spent >= _CHECKED_AFTER * situation.full_cost
     return is_late or max(links, default=1) < _DOUBTFUL_LINK
 

@@ -14,7 +14,7 @@ from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.fit_data import MAX_POINTS
 from flowbo.model.hints import Hints
 from flowbo.model.layout import lay_out
-from flowbo.model.merits import OneObjective, TradeOff
+from flowbo.model.merits import fit_network
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array, distinct
@@ -51,17 +51,19 @@ class FittedModel:
 
     @cached_property
     def network(self) -> Network:
-        situation, settings = self.situation, self.settings
-        memory = situation.memory.get("processes", {})
-        # Under noise the mean is what counts, and a warp would change which design has the best.
-        # It would also change which part of a front has the most volume.
-        is_warped = "warp" in settings.corrections and not (situation.pipeline.noisy or situation.pipeline.has_front)
-        self.network = network = (TradeOff if situation.pipeline.has_trade_off else OneObjective)(
-            self.observations, memory, self.rng, samples=settings.samples, gamma=settings.gamma, is_warped=is_warped,
-            hints=self.hints, has_curves="curves" in settings.corrections,
-        )  # fmt: skip
-        for name in filter(network.is_learned, situation.pipeline.nodes):
-            self._expect_unfinished(name)
+        settings, memory = self.settings, self.situation.memory.get("processes", {})
+        # Expecting the unfinished runs reads this property, so it is set first.
+        self.network = network = fit_network(
+            self.observations,
+            memory,
+            self.rng,
+            settings.samples,
+            corrections=settings.corrections,
+            gamma=settings.gamma,
+        )
+        for name, model in network.models.items():
+            if model.is_learned:
+                self._expect_unfinished(name)
         return network
 
     @cached_property
@@ -83,7 +85,7 @@ class FittedModel:
     @property
     def agreements(self) -> dict[str, float | None]:
         """By source, its link with today's first objective, or None if too few runs or no model can tell."""
-        found = self.network.lessons.relations.get(self.network.objective, {}) if self.is_fitted else {}
+        found = self.network.relations.get(self.network.objective, {}) if self.is_fitted else {}
         is_telling = len(self.observations.successes(self.situation.pipeline.goals[0].node)) >= _TELLING_RUNS
         names = [placed.source.name for placed in self.observations.hints.placed]
         return {name: round(found[name].link, 2) if is_telling and name in found else None for name in names}
@@ -99,7 +101,7 @@ class FittedModel:
     @property
     def breadth(self) -> int:
         """About how many designs a search looks at. Fewer where each must be sampled through several processes."""
-        return _BREADTH if len(self.network.processes) < 2 and not self.network.curves else _SAMPLED_BREADTH
+        return _BREADTH if len(self.network.processes) < 2 and not self.network.has_curves else _SAMPLED_BREADTH
 
     @property
     def is_fitted(self) -> bool:
@@ -157,7 +159,7 @@ class FittedModel:
         (best, top), results = self.incumbent, self.observations.feasible()
         once = min(len(result.records) for result in results)
         if len(best.records) == once and (repeated := [result for result in results if len(result.records) > once]):
-            belief = self.network.belief_of(self.situation.pipeline.goals[0], self.observations.design(best)[None])
+            belief = self.network.belief(self.situation.pipeline.goals[0], self.observations.design(best)[None])
             values = self.network.on_scale(repeated)[:, 0]
             if top - values.max() < math.sqrt(belief.means.var() + np.square(belief.deviations).mean()):
                 best = repeated[values.argmax()]
@@ -168,7 +170,7 @@ class FittedModel:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
         effort = Effort(2, self.breadth // 5, 3, shrink=0.2, reach=0.12)
         designs, scores = maximise(partial(self._safely, self.network.expected), self._seeds(), self.move, effort)
-        if self.network.curves and not self.situation.pipeline.has_trade_off:
+        if self.network.has_curves and not self.situation.pipeline.has_trade_off:
             leaders, move = designs[best_first(scores)[:12]], along_valleys(self.space, self.rng)
             designs, scores = maximise(partial(self._safely, self.network.at_means), leaders, move, _VALLEY_EFFORT)
         best = designs[scores.argmax()]
@@ -195,7 +197,7 @@ class FittedModel:
 
         def prospect(designs: Array) -> Array:
             chance = self.failures.chance(designs)
-            return self.network.belief(designs).improvement(top) * chance * (chance >= WORTH_TRYING)
+            return self.network.prospect(designs).improvement(top) * chance * (chance >= WORTH_TRYING)
 
         designs, scores = maximise(prospect, seeds, self.move, Effort(breadth // 12, 8, 2, shrink=0.4))
         spread = self._spread(designs, scores, breadth // 2)
@@ -210,7 +212,7 @@ class FittedModel:
     def promise(self, designs: Array) -> Array:
         """The expected improvement over the best measured value, weighed by the chance of success."""
         level = (self.incumbent or self.maximiser)[1]
-        return self.network.belief(designs).improvement(level) * self.failures.weight(designs)
+        return self.network.prospect(designs).improvement(level) * self.failures.weight(designs)
 
     def _seeds(self) -> Array:
         observations = self.observations
@@ -271,7 +273,4 @@ class FittedModel:
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
             inputs = self.node_inputs(name, designs, situation.inventory.quote(name, designs), free)[0]
-            for signal in self.network.layouts[name].signals:
-                self.network.processes[signal].expect(inputs)
-            if name in self.network.curves:
-                self.network.curves[name].expect(inputs.numpy())
+            self.network.models[name].expect(inputs)

@@ -91,7 +91,7 @@ class Levels(Climbing):
     def _told(self, model: FittedModel, varying: list[str], designs: Array) -> Array:
         """For each design, the share of the doubt about the last one that running it would remove."""
         for name in varying:
-            if model.network.is_learned(name):
+            if model.network.models[name].is_learned:
                 inputs = model.node_inputs(name, designs, self.situation.inventory.quote(name, designs), {})[0]
-                return np.append(model.network.correlation(name, inputs[-1], inputs[:-1]) ** 2, 1)
+                return np.append(model.network.models[name].correlation(inputs[-1], inputs[:-1]) ** 2, 1)
         return np.ones(len(designs))

@@ -55,7 +55,7 @@ def _judged_designs(model: FittedModel, name: str, candidates: Array) -> Array:
     pipeline, designs = model.situation.pipeline, model.contenders
     if pipeline.nodes[name].parents or name in pipeline.steps:
         chance = model.failures.chance(candidates)
-        prospects = model.network.belief(candidates).improvement(model.maximiser[1]) * chance
+        prospects = model.network.prospect(candidates).improvement(model.maximiser[1]) * chance
         leading = best_first(prospects)[: model.breadth // 4]
         designs = distinct(np.concatenate([designs, candidates[leading[chance[leading] >= WORTH_TRYING]]]))
     # Each design is pushed through every later process, so the more runs those have, the fewer are kept.
@@ -75,7 +75,7 @@ def _with_free_values(scorer: Scorer, designs: Array) -> Array:
 def _shortlist(scorer: Scorer, rows: Array, rival: float) -> Shortlist:
     scored = scorer(rows)
     if scored[:, 0].max() >= _HOPELESS * rival:
-        effort = _CURVE_EFFORT if scorer.model.network.curves else _EFFORT
+        effort = _CURVE_EFFORT if scorer.model.network.has_curves else _EFFORT
         rows, scored = maximise(scorer, rows, lambda parents, reach: _move(scorer, parents, reach), effort, scored)
     return Shortlist(scorer, rows, scored)
 

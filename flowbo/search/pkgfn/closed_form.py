@@ -75,7 +75,7 @@ def _targets(model: FittedModel) -> tuple[list[str], list[str]]:
     objective, searched = model.situation.pipeline.objective, model.searched
     early = [name for name, layout in model.network.layouts.items() if layout.is_modelled and name != objective]
     # Looking ahead through a formula of curves would call it millions of times, and it follows each curve at once.
-    early = [name for name in early if not model.network.feeds_curve(name)]
+    early = [name for name in early if not model.network.feeds_curves(name)]
     leader = sorted(early, key=lambda name: -searched.get(name, (0, math.inf))[1])[:1]
     waiting = sorted((name for name in early if name not in leader), key=lambda name: searched.get(name, (0,))[0])
     turn = math.ceil(_TURN_SHARE * len(waiting))

@@ -16,7 +16,8 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 from torch import Tensor
 
-from flowbo.model.network import Network, Values, normal_samples
+from flowbo.model.network import Network
+from flowbo.model.node_models import Values, normal_samples
 from flowbo.pipeline.space import Array
 
 ORDER = 6

@@ -80,7 +80,7 @@ def _black_box(model: FittedModel) -> SingleTaskGP:
     observations, network = model.observations, model.network
     runs = [run for run in observations.successes(model.situation.pipeline.objective) if not run.record.call.free]
     inputs = np.nan_to_num(model.space.to_unit(observations.designs(runs)), nan=0.5)
-    values = network.sign * np.array([run.signals[network.objective] for run in runs])
+    values = observations.pipeline.goals[0].sign * np.array([run.signals[network.objective] for run in runs])
     values = objective_fence(values)(values)
     scaling = Scaling.of(inputs, values, 0)
     targets = torch.from_numpy((values - scaling.centre) / scaling.spread)[:, None]

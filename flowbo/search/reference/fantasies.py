@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flowbo.model.network import Batch, Network, normal_samples
+from flowbo.model.network import Network
+from flowbo.model.node_models import Batch, normal_samples
 from flowbo.model.observations import Signal
 from flowbo.model.process import Process
 from flowbo.pipeline.space import Array, distinct
@@ -39,7 +40,7 @@ class Fantasies:
                 mean = mean + slope * self._normals[signal]
             else:
                 mean, deviation = process.predict(inputs)
-            return mean if signal == network.objective else mean + deviation * network.noise[signal][:, 0]
+            return mean if signal == network.objective else mean + deviation * network.normals[signal][:, 0]
 
         return network.propagate(batch, draw)[network.objective].mean(-1)
 

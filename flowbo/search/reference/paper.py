@@ -10,7 +10,7 @@ import torch
 from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
-from flowbo.model.network import Batch
+from flowbo.model.node_models import Batch
 from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
