@@ -11,7 +11,7 @@ import numpy as np
 from flowbo.errors import PipelineError
 from flowbo.model.features import Features
 from flowbo.model.hints import HintTable
-from flowbo.model.observations import Observations, Signal, value_signals
+from flowbo.model.observations import Observation, Observations, Signal, value_signals
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
 from flowbo.storage.records import Record
@@ -23,6 +23,8 @@ _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
 
 
 class CostModel:
+    """The cost of running each node of a study. A measured cost is learned again whenever the node has a new run."""
+
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
         self._space = observations.space
@@ -36,9 +38,12 @@ class CostModel:
         done: Array | int = 0,
         is_held: Array | bool = False,
     ) -> Array:
-        """`signals` has the parents' values. Where one is absent or NaN, its typical value stands in.
+        """Return the cost (count,) of running one node at designs (count, parameters).
 
-        A stepped node pays for the steps after those `done`, and for starting up unless it `is_held`.
+        `signals` has the parents' values (count,). Where one is absent or NaN, its median stands in. A stepped node
+        pays for the steps after those `done`, and for starting up unless it `is_held`.
+
+        Raises PipelineError if a cost function fails, or takes a parent that returns no numbers.
         """
         node = self._observations.pipeline.nodes[name]
         costs = self._whole_costs(node, designs, signals)
@@ -51,6 +56,7 @@ class CostModel:
         return costs
 
     def _whole_costs(self, node: Node, designs: Array, signals: Mapping[Signal, Array] | None) -> Array:
+        """Return the cost (count,) of all of a node's steps, without any overhead."""
         if not node.is_measured and not callable(node.declared.cost):
             return np.full(len(designs), node.declared_cost({}))
 
@@ -59,9 +65,12 @@ class CostModel:
             values = (signals or {}).get(signal, np.full(len(designs), np.nan))
             return np.where(np.isnan(values), np.median(seen) if seen else np.nan, values)
 
-        return self._measured(node)(designs, value_of) if node.is_measured else self._declared(node, designs, value_of)
+        if node.is_measured:
+            return self._measured(node)(designs, value_of)
+        return self._declared(node, designs, value_of)
 
     def _declared(self, node: Node, designs: Array, value_of: Callable[[Signal], Array]) -> Array:
+        """Call a node's cost function for each design. `value_of` gives the values (count,) of a parent's signal."""
         parents: dict[str, dict[Any, list[float]]] = {}
         for parent in set(node.cost_arguments) & set(node.parents):
             runs = self._observations.successes(parent)
@@ -97,41 +106,33 @@ class CostModel:
 class _LearnedCost:
     """A ridge regression of the log seconds of all of a stage's steps. With hints, it is of how today's differ.
 
-    `overhead` is the usual time to decide on, load and store a run, and `setup` that of a stepped stage to get going.
+    Attributes:
+        overhead: The usual seconds to decide on, load and store a run.
+        setup: The usual seconds that a stepped stage takes to get going.
     """
 
     def __init__(self, node: Node, observations: Observations) -> None:
-        runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
-        # Reading is not charged.
-        runs = [run for run in runs if run.record.cost or run.record.source != "stage" or run.record.is_shared]
-        if node.declared.steps:
-            records = [*observations.history.runs, *[run.record for run in runs if run.record.is_shared]]
-            whole = {record.id: record for record in records if record.call.step != record.call.done}
-            runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]
-        # A run that raised early says little about how long a whole one takes.
-        runs = ([run for run in runs if run.record.status != "failed"] or runs)[-_RECENT_RUNS:]
         self._own: _Regression | None = None
         self.overhead = self.setup = 0.0
-        if not runs:
+        if not (runs := _timed_runs(node, observations)):
             return
-        self._features = Features(observations.space)
+        self._features = features = Features(observations.space)
         level = [column for column in observations.pipeline.columns(node.name) if column == observations.pipeline.level]
-        self._indices = self._features.indices([*observations.space.setting_columns(node.name), *level])
-        is_own = np.isin(self._indices, self._features.indices(node.tuned.values()))
-        self._signals = [s for s in runs[0].signals if s.node in node.parents and all(s in run.signals for run in runs)]
+        self._indices = features.indices([*observations.space.setting_columns(node.name), *level])
+        of_parents = [signal for signal in runs[0].signals if signal.node in node.parents]
+        self._signals = [signal for signal in of_parents if all(signal in run.signals for run in runs)]
         self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
         # A stage's own parameters set its time more often than its ancestors' do.
-        emphasis = np.where(
-            np.isin(self._indices, self._features.indices(level)), _LEVEL_EMPHASIS, np.where(is_own, 1.0, 0.5)
-        )
+        emphasis = np.where(np.isin(self._indices, features.indices(node.tuned.values())), 1.0, 0.5)
+        emphasis[np.isin(self._indices, features.indices(level))] = _LEVEL_EMPHASIS
         self._emphasis = np.append(emphasis, np.ones(len(self._signals)))
-        seconds = np.array([run.record.cost if run.record.source == "told" else run.record.seconds for run in runs])
-        overheads = [
-            run.record.cost - taken for run, taken in zip(runs, seconds, strict=True) if not run.record.is_shared
-        ]
+
+        records = [run.record for run in runs]
+        seconds = np.array([record.cost if record.source == "told" else record.seconds for record in records])
+        overheads = [record.cost - own for record, own in zip(records, seconds, strict=True) if not record.is_shared]
         self.overhead = float(np.median(overheads or [0]))
         if node.declared.steps:
-            self.setup, per_step = _split_setup([run.record for run in runs], seconds)
+            self.setup, per_step = _split_setup(records, seconds)
             seconds = per_step * node.declared.steps
         self._hinted = self._fit_to_hints(observations.hints.runs(node.name))
         designs = observations.designs(runs)
@@ -144,16 +145,20 @@ class _LearnedCost:
         return np.exp(self._baseline(designs) + self._own(self._terms(designs, value_of)))
 
     def _fit_to_hints(self, table: HintTable | None) -> _Regression | None:
-        seconds = np.array([hint.seconds for hint in table.hints] if table else [], float)
-        if table is None or (is_timed := ~np.isnan(seconds)).sum() <= _FEW_RUNS:
+        if table is None:
+            return None
+        seconds = np.array([hint.seconds for hint in table.hints], float)
+        if (is_timed := ~np.isnan(seconds)).sum() <= _FEW_RUNS:
             return None
         logs = np.log(np.maximum(seconds[is_timed], _SHORTEST_SECONDS))
         return _Regression(self._terms(table.designs[is_timed], None), logs)
 
     def _baseline(self, designs: Array) -> Array | float:
+        """Return the log seconds (count,) that the hints predict, or 0 if there are none."""
         return self._hinted(self._terms(designs, None)) if self._hinted else 0.0
 
     def _terms(self, designs: Array, value_of: Callable[[Signal], Array] | None) -> Array:
+        """Return the regression's terms (count, terms), from features and the ranks of the parents' values."""
         ranks = [
             np.interp(value_of(signal), seen, np.linspace(0, 1, len(seen))) if value_of else np.zeros(len(designs))
             for signal, seen in zip(self._signals, self._seen, strict=True)
@@ -164,7 +169,7 @@ class _LearnedCost:
 
 
 class _Regression:
-    """It predicts logarithms, and never far beyond those that it has seen."""
+    """A ridge regression of logarithms (n,) on terms (n, k), which never predicts far beyond those it has seen."""
 
     def __init__(self, terms: Array, logs: Array) -> None:
         self._logs, self._centre = logs, terms.mean(0)
@@ -172,21 +177,36 @@ class _Regression:
 
     def __call__(self, terms: Array) -> Array:
         logs = self._logs.mean() + (terms - self._centre) @ self._weights
-        return np.asarray(np.clip(logs, self._logs.min() - 1, self._logs.max() + 2))
+        return np.clip(logs, self._logs.min() - 1, self._logs.max() + 2)
+
+
+def _timed_runs(node: Node, observations: Observations) -> list[Observation]:
+    """Return the recent runs of a node that show how long it takes. A stepped one has the record of all its steps."""
+    runs = [run for run in observations.of(node.name) if run.placed and not run.record.is_imported]
+    # Reading is not charged.
+    runs = [run for run in runs if run.record.cost or run.record.source != "stage" or run.record.is_shared]
+    if node.declared.steps:
+        records = [*observations.history.runs, *[run.record for run in runs if run.record.is_shared]]
+        whole = {record.id: record for record in records if record.call.step != record.call.done}
+        runs = [replace(run, record=whole[run.record.id]) for run in runs if run.record.id in whole]
+    # A run that raised early says little about how long a whole one takes.
+    finished = [run for run in runs if run.record.status != "failed"]
+    return (finished or runs)[-_RECENT_RUNS:]
 
 
 def _split_setup(records: list[Record], seconds: Array) -> tuple[float, Array]:
-    """The usual seconds before a fresh run's first step begins, and each record's seconds for a step."""
+    """Return the usual seconds before a fresh run's first step begins, and each record's seconds for a step."""
     counts = np.array([(record.call.step or 0) - record.call.done for record in records])
     firsts = np.array([record.progress and record.progress.setup_seconds for record in records], float)
     is_telling = ~np.isnan(firsts) & (counts > 1)
     per_step = np.where(is_telling, (seconds - firsts) / np.maximum(counts - 1, 1), seconds / counts)
     setup = max(float(np.median((firsts - per_step)[is_telling])), 0) if is_telling.any() else 0.0
+    # A fresh run of a single step includes the setup, which is taken off.
     return setup, np.where(~np.isnan(firsts) & ~is_telling, np.maximum(per_step - setup, per_step / 10), per_step)
 
 
 def _ridge(terms: Array, targets: Array) -> Array:
-    """The weights under the penalty that predicts left-out runs best."""
+    """Return the weights (k,) for centred terms (n, k), under the penalty that predicts left-out runs best."""
     left, singular, right = np.linalg.svd(terms, full_matrices=False)
     projected = left.T @ targets
 
@@ -196,10 +216,11 @@ def _ridge(terms: Array, targets: Array) -> Array:
         return float(np.square((targets - left @ (shrink * projected)) / np.maximum(1 - leverage, 1e-9)).sum())
 
     ridge = min(_RIDGES, key=left_out_error) if len(targets) > _FEW_RUNS else 1.0
-    return np.asarray(right.T @ (singular / (singular**2 + ridge) * projected))
+    return right.T @ (singular / (singular**2 + ridge) * projected)
 
 
 def _numbers(parts: Mapping[Any, list[float]], row: int) -> object:
+    """Return one row of a parent's values by part, as the number, tuple or dict that the parent would return."""
     if None in parts:
         return parts[None][row]
     values = {part: column[row] for part, column in parts.items()}

@@ -1,4 +1,4 @@
-"""Lays the hints of each source on today's parameters and results."""
+"""Lays hints on today's parameters and results. A hint is a run or a result of another version or study."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ _FARTHEST = 2
 
 
 class HintTable(NamedTuple):
-    """Some hints of one source, with their designs, and their values of one result as today's would be signed.
+    """Some hints of one source, with their designs (count, parameters) and their values (count,) of one result.
 
-    A design has NaN where a hint's value is unknown.
+    The values have today's direction. A design has NaN where a hint's parameter is unknown.
     """
 
     source: Source
@@ -36,11 +36,12 @@ class HintTable(NamedTuple):
     values: Array
 
     def rows(self, kept: Array) -> HintTable:
+        """Return the table of the rows with these indices."""
         return HintTable(self.source, [self.hints[row] for row in kept.tolist()], self.designs[kept], self.values[kept])
 
 
 class Hints:
-    """The sources are read on first use, since most calls need none."""
+    """All of a study's hints. The function `sources` is called on first use, since most calls need none."""
 
     def __init__(self, snapshot: Snapshot, sources: Callable[[], Sequence[Source]]) -> None:
         self._snapshot, self._read = snapshot, sources
@@ -48,6 +49,7 @@ class Hints:
 
     @cached_property
     def placed(self) -> list[Placed]:
+        """The sources that know any of today's parameters."""
         return [placed for source in self._read() if (placed := Placed(self._snapshot, source)).matches]
 
     def unless_switched_off(self, corrections: Collection[str]) -> Hints:
@@ -55,30 +57,31 @@ class Hints:
         return self if "hints" in corrections else Hints(self._snapshot, list)
 
     def tables(self, name: str) -> list[HintTable]:
-        """What a process of the result `name`, which `node` gives, can learn from. That is a bounded number."""
+        """Return a bounded number of hints about the result `name`, as one table for each source that has enough."""
         if name not in self._tables:
             sign = next((goal.sign for goal in self._snapshot.pipeline.goals if goal.name == name), 0)
             found = (placed.table(name) for placed in self.placed)
             tables = [table for table in found if len(table.hints) >= _FEWEST_HINTS and np.ptp(table.values)]
-            tables = tables[:_MOST_SOURCES]
-            self._tables[name] = [_thinned(table, sign, share) for table, share in _shares(tables)]
+            self._tables[name] = [_thinned(table, sign, most) for table, most in _quotas(tables[:_MOST_SOURCES])]
         return self._tables[name]
 
     def runs(self, node: str) -> HintTable | None:
-        """A node's runs in the first source that has a success of it, with 1 for a success and -1 for a failure."""
-        tables = (placed.runs(node) for placed in self.placed)
-        table = next((table for table in tables if (table.values > 0).any()), None)
-        return table and _thinned(table, -1, _MOST_HINTS)
+        """Return a node's runs in the first source where it succeeded, with 1 for success and -1 for failure."""
+        for placed in self.placed:
+            if ((table := placed.runs(node)).values > 0).any():
+                return _thinned(table, -1, _MOST_HINTS)
+        return None
 
     @cached_property
     def leaders(self) -> Array:
-        """The designs of the results that lie in today's space, best first.
+        """The designs (count, parameters) of the hinted results that lie in today's space, best first.
 
         The study's own newest version comes first. Other sources are ranked together if their objective is the same.
         """
+        objective = self._snapshot.pipeline.goals[0].name
         groups: dict[object, list[tuple[tuple[float, ...], Array]]] = {}
         for placed in sorted(self.placed, key=lambda placed: not placed.source.is_own):
-            key = placed.source.name if placed.source.is_own else placed.meaning(self._snapshot.pipeline.goals[0].name)
+            key = placed.source.name if placed.source.is_own else placed.meaning(objective)
             groups.setdefault(key, []).extend(placed.ranked())
         designs = [design for group in groups.values() for _, design in sorted(group, key=lambda pair: pair[0])]
         space = self._snapshot.space
@@ -86,10 +89,15 @@ class Hints:
 
 
 class Placed:
-    """One source. `matches` has, for each of today's parameters that it knows, the node and the name that it used."""
+    """One source of hints, laid on today's pipeline.
+
+    Attributes:
+        matches: For each of today's columns that the source knows, the column that it used.
+    """
 
     def __init__(self, snapshot: Snapshot, source: Source) -> None:
         self.source, self._snapshot, self._space = source, snapshot, snapshot.space
+        self._goals, self._hints = snapshot.pipeline.goals, [*source.runs, *source.results]
         tuned = {Column(node, name) for hint in self._hints for node, values in hint.params.items() for name in values}
         fixed = {Column(node, name) for node, values in source.fixed.items() for name in values}
         self._tuned = _matched(self._space.setting_columns(), tuned - {source.each})
@@ -99,31 +107,31 @@ class Placed:
         self._level = _matched([level], tuned).get(level) if level else None
 
     def meaning(self, name: str) -> tuple[str, int]:
-        """The source's name for one of today's results, and what to multiply it by to give it today's direction."""
-        ours, theirs = ([goal for goal in goals if goal.sign] for goals in (self._goals, self.source.goals))
+        """Return the source's name for one of today's results, and the factor that gives it today's direction."""
         goal = next((goal for goal in self._goals if goal.name == name), None)
-        if goal is not None and name not in self._names:
-            alike = [other.name for other in self.source.goals if _short_name(other) == _short_name(goal)]
-            spare = [other.name for other in theirs if other.name not in [own.name for own in self._goals]]
-            lacking = [own for own in ours if own.name not in self._names]
-            name = next(iter(alike or (spare[lacking.index(goal) :] if goal in lacking else [])), name)
-        sign = next((other.sign for other in theirs if other.name == name), 0)
-        return name, (sign * goal.sign if goal else 0) or 1
+        if goal is None:
+            return name, 1
+        if name not in self._names:
+            name = self._counterpart(goal)
+        sign = next((other.sign for other in self.source.goals if other.sign and other.name == name), 0)
+        return name, sign * goal.sign or 1
 
     def table(self, name: str) -> HintTable:
+        """Return the source's hints that have a value for today's result `name`."""
         theirs, flip = self.meaning(name)
         hints, designs = self._runs if self._has_same_items else self._results
-        rows = np.array([row for row, hint in enumerate(hints) if theirs in hint.numbers], int)
-        values = np.array([flip * hints[row].numbers[theirs] for row in rows.tolist()])
-        return HintTable(self.source, [hints[row] for row in rows.tolist()], designs[rows], values)
+        rows = [row for row, hint in enumerate(hints) if theirs in hint.numbers]
+        values = np.array([flip * hints[row].numbers[theirs] for row in rows])
+        return HintTable(self.source, [hints[row] for row in rows], designs[rows], values)
 
     def runs(self, node: str) -> HintTable:
+        """Return the source's runs of a node, with the value 1 for a success and -1 for a failure."""
         hints, designs = self._runs
         table = HintTable(self.source, hints, designs, np.array([1.0 if hint.is_ok else -1.0 for hint in hints]))
         return table.rows(np.flatnonzero([hint.node == node for hint in hints]))
 
     def ranked(self) -> list[tuple[tuple[float, ...], Array]]:
-        """The results that lie in today's space, each with a key that is least for the best."""
+        """Return the designs of the results that lie in today's space, each after a key that is least for the best."""
         (name, flip), space = self.meaning(self._goals[0].name), self._space
         meanings = {goal.name: self.meaning(goal.name)[0] for goal in self._goals if goal.is_bounded}
         designs, is_placed = self._designs(self.source.results)
@@ -132,18 +140,23 @@ class Placed:
         for row in np.flatnonzero(is_placed & is_in_range.all(1) & ~space.is_rough(designs)).tolist():
             if name in (numbers := self.source.results[row].numbers):
                 bounded = {ours: numbers[theirs] for ours, theirs in meanings.items() if theirs in numbers}
-                merit = self._goals[0].sign * flip * numbers[name]
-                key = not is_feasible(self._goals, bounded), row != self.source.favourite, -merit
+                objective = self._goals[0].sign * flip * numbers[name]
+                key = not is_feasible(self._goals, bounded), row != self.source.favourite, -objective
                 ranked.append((key, designs[row]))
         return ranked
 
-    @property
-    def _goals(self) -> tuple[Goal, ...]:
-        return self._snapshot.pipeline.goals
+    def _counterpart(self, goal: Goal) -> str:
+        """Return the name of the source's goal that stands for one of today's, whose own name the source lacks.
 
-    @property
-    def _hints(self) -> list[Hint]:
-        return [*self.source.runs, *self.source.results]
+        That is a goal with the same key. Failing that, the objectives left over on both sides are paired in order.
+        """
+        for other in self.source.goals:
+            if (other.key or other.name) == (goal.key or goal.name):
+                return other.name
+        ours = {own.name for own in self._goals}
+        spare = [other.name for other in self.source.goals if other.sign and other.name not in ours]
+        lacking = [own for own in self._goals if own.sign and own.name not in self._names]
+        return dict(zip(lacking, spare, strict=False)).get(goal, goal.name)
 
     @cached_property
     def _names(self) -> set[str]:
@@ -151,7 +164,7 @@ class Placed:
 
     @cached_property
     def _has_same_items(self) -> bool:
-        """Otherwise only the means over its items compare with today's."""
+        """Whether today's Each has all of the source's items. If not, only the means over them compare."""
         each, (owner, name) = self._snapshot.pipeline.each, self.source.each or ("", "")
         items = [hint.params[owner][name] for hint in self.source.runs if name in hint.params.get(owner, ())]
         return all(each is not None and self._snapshot.number(each, item) is not None for item in items)
@@ -165,6 +178,7 @@ class Placed:
         return self._near(self.source.results)
 
     def _near(self, hints: list[Hint]) -> tuple[list[Hint], Array]:
+        """Return the hints whose steps, level and parameters bear on today's space, and their designs."""
         hints = [hint for hint in hints if hint.steps.keys() <= self._space.step_index.keys()]
         hints = [hint for hint in hints if not hint.is_rough or self._level_of(hint) is not None]
         designs = self._designs(hints)[0]
@@ -173,7 +187,7 @@ class Placed:
         return [hints[row] for row in kept.tolist()], designs[kept]
 
     def _designs(self, hints: list[Hint]) -> tuple[Array, Array]:
-        """Their designs, and whether each value that they tuned has a place on today's axes."""
+        """Return the hints' designs (count, parameters), and whether (count,) each has a place on today's axes."""
         space, each = self._space, self._snapshot.pipeline.each
         designs, is_lost = np.full((len(hints), space.size), np.nan), np.zeros((len(hints), space.size), bool)
         for column, index in space.index.items():
@@ -181,9 +195,8 @@ class Placed:
                 last = space.axes[index].high
                 designs[:, index] = [min(hint.steps.get(column.node, last), last) for hint in hints]
             elif column == self._snapshot.pipeline.level:
-                designs[:, index] = np.nan_to_num(
-                    np.array(list(map(self._level_of, hints)), float), nan=space.axes[index].high
-                )
+                levels = np.array([self._level_of(hint) for hint in hints], float)
+                designs[:, index] = np.nan_to_num(levels, nan=space.axes[index].high)
             elif column == each:
                 owner, name = self.source.each or ("", "")
                 items = (hint.params.get(owner, {}).get(name, EVERY_ITEM) for hint in hints)
@@ -191,17 +204,19 @@ class Placed:
             elif hints:
                 designs[:, index], is_lost[:, index] = zip(*self._numbers(column, hints), strict=True)
         is_active = ~np.isnan(space.deactivate(np.nan_to_num(designs, nan=-1)))
-        return np.where(is_active, designs, np.nan), np.asarray(~(is_lost & is_active).any(1))
+        return np.where(is_active, designs, np.nan), ~(is_lost & is_active).any(1)
 
     def _level_of(self, hint: Hint) -> float | None:
         (node, name), level = self._level or ("", ""), self._snapshot.pipeline.level
-        return (
-            self._snapshot.number(level, hint.params[node][name])
-            if level and name in hint.params.get(node, ())
-            else None
-        )
+        if level and name in hint.params.get(node, ()):
+            return self._snapshot.number(level, hint.params[node][name])
+        return None
 
     def _numbers(self, column: Column, hints: list[Hint]) -> Iterable[tuple[float, bool]]:
+        """Yield each hint's entry in a column, and whether that only stands in for a value that the axis lacks.
+
+        A hint that did not tune the parameter has the source's fixed value, or else today's default.
+        """
         node, name = self._tuned.get(column, ("", ""))
         otherwise = self._defaults.get(column, math.nan)
         if theirs := self._fixed.get(column):
@@ -211,7 +226,7 @@ class Placed:
             yield self._number(column, values[name]) if name in values else (otherwise, False)
 
     def _number(self, column: Column, token: Token) -> tuple[float, bool]:
-        """A value's entry in a design, and whether that only stands in for a value that today's axis lacks."""
+        """Return a value's entry in a design, and whether that only stands in for a value that the axis lacks."""
         if (number := self._snapshot.number(column, token)) is not None:
             return number, False
         options, value = list(map(readable, self._snapshot.options(column))), readable(token)
@@ -224,7 +239,7 @@ class Placed:
 
 
 def _matched(ours: list[Column], theirs: set[Column]) -> dict[Column, Column]:
-    """By node and name, or else by a name that fits only one of the rest on each side."""
+    """Pair our columns with theirs by node and name, or else by a name that fits only one of the rest on each side."""
     spare = theirs.difference(ours)
     counts = Counter(column.name for column in (*spare, *[column for column in ours if column not in theirs]))
     by_name = {column.name: column for column in spare if counts[column.name] == 2}
@@ -232,21 +247,17 @@ def _matched(ours: list[Column], theirs: set[Column]) -> dict[Column, Column]:
     return {column: other for column, other in found.items() if other is not None}
 
 
-def _short_name(goal: Goal) -> str:
-    return goal.key or goal.name
-
-
-def _shares(tables: list[HintTable]) -> list[tuple[HintTable, int]]:
-    """How many hints each may keep. What a small one does not need goes to the others."""
-    shares, left = {}, _MOST_HINTS
+def _quotas(tables: list[HintTable]) -> list[tuple[HintTable, int]]:
+    """Return each table with how many hints it may keep. What a small one does not need goes to the others."""
+    quotas, left = {}, _MOST_HINTS
     for count, place in enumerate(sorted(range(len(tables)), key=lambda place: len(tables[place].hints))):
-        shares[place] = min(len(tables[place].hints), left // (len(tables) - count))
-        left -= shares[place]
-    return [(table, shares[place]) for place, table in enumerate(tables)]
+        quotas[place] = min(len(tables[place].hints), left // (len(tables) - count))
+        left -= quotas[place]
+    return [(table, quotas[place]) for place, table in enumerate(tables)]
 
 
 def _thinned(table: HintTable, sign: int, most: int) -> HintTable:
-    """The best, if more or less is better, and an even spread of the rest."""
+    """Return at most `most` hints: the best by `sign` unless that is 0, and an even spread of the rest."""
     if len(table.hints) <= most:
         return table
     best = np.argsort(-sign * table.values, kind="stable")[: abs(sign) * most // 3]

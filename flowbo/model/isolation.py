@@ -30,7 +30,10 @@ def load_libraries() -> Any:
 
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
-    """One thread, which is fastest on small matrices, and a generator of our own. Both are put back."""
+    """Run a block with torch on the CPU, in float64, without gradients or warnings, and with its own `seed`.
+
+    It uses one thread, which is fastest on small matrices. All of the user's settings are put back afterwards.
+    """
     controller = load_libraries()
     import torch
 
@@ -49,7 +52,10 @@ def isolated(seed: int) -> Iterator[None]:
 
 
 def _on_the_cpu() -> AbstractContextManager[object]:
-    """Naming a device slows every call of torch, so that is done only if the user has named another."""
+    """Return a context in which torch makes tensors on the CPU.
+
+    Naming a device slows every call of torch, so that is done only if the user has named another.
+    """
     import torch
 
     return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")

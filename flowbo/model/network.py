@@ -73,6 +73,7 @@ class Network(ABC):
         goals: The signal of each goal that has been measured.
         objective: The signal of the first objective.
         normals: For each signal that has a process, its fixed standard normals (samples, 1).
+        links: By the name of a source of hints, its correlation with today's first objective.
         has_curves: Whether some formula takes curves, which makes the merit dear to sample and its optimum narrow.
     """
 
@@ -91,7 +92,7 @@ class Network(ABC):
         fitter = Fitter(observations, memory, self._inputs_at, **options)
         self.features, self.layouts, self._signs = fitter.features, fitter.layouts, fitter.signs
         # These fill up as the models are fitted.
-        self.memory, self.relations, self._fences = fitter.memory, fitter.relations, fitter.fences
+        self.memory, self._fences = fitter.memory, fitter.fences
         self.models: dict[str, NodeModel] = {}
         for name in self.layouts:
             self.models[name] = node_model(name, fitter, self.models)
@@ -100,6 +101,7 @@ class Network(ABC):
 
         self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
         self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
+        self.links = {name: relation.link for name, relation in fitter.relations.get(self.objective, {}).items()}
         self.has_curves = any(layout.curve_parents for layout in self.layouts.values())
         self._objectives = observations.history.outline.objectives
         # The nodes that must be sampled even where the last ones' means and deviations will do.

@@ -150,6 +150,11 @@ class Observations:
         runs, replaced = list(self._learned[node].values()), self.history.replacements.by_id
         return [run for run in runs if run.record.id not in replaced] if replaced else runs
 
+    @property
+    def has_result(self) -> bool:
+        """Whether some goal has been measured. Until then there can be no model."""
+        return any(self.successes(goal.node) for goal in self.pipeline.goals)
+
     def measured(self) -> list[Result]:
         """Return the results that lie in today's space."""
         if (results := self.results.all()) is not self._basis:

@@ -25,9 +25,16 @@ _MOMENT_SAMPLES = 256
 
 
 class NetworkModel(Model):
-    """The posterior over a pipeline's objective, negated if the study minimises, since BoTorch maximises.
+    """The posterior over a pipeline's objective, as a BoTorch model. Get one from `network_model`.
 
-    Its inputs lie in the unit cube, with one coordinate for each of `columns`.
+    Its inputs lie in the unit cube, with one coordinate for each of `columns`. If the study minimises, the objective is
+    negated, since BoTorch maximises. The posterior is not Gaussian, so use Monte Carlo acquisition functions.
+
+    Example:
+        >>> model = network_model(study)
+        >>> improvement = qLogExpectedImprovement(model, best_f=study.best.value)
+        >>> points, _ = optimize_acqf(improvement, model.bounds, q=1, num_restarts=4, raw_samples=64)
+        >>> study.evaluate(model.configuration(points[0]))
     """
 
     def __init__(self, network: Network, contenders: Array | None = None) -> None:
@@ -36,6 +43,7 @@ class NetworkModel(Model):
 
     @property
     def columns(self) -> list[str]:
+        """The name of each input, such as "train.rate"."""
         return [str(column) for column in self._network.space.columns]
 
     @property
@@ -52,7 +60,11 @@ class NetworkModel(Model):
         return torch.Size()
 
     def configuration(self, point: Tensor) -> Configuration:
-        """The configuration at a point (d,) of the unit cube."""
+        """Return the configuration at a point of the unit cube, with integers and choices rounded.
+
+        Args:
+            point: A tensor (d,) with one coordinate for each of `columns`.
+        """
         space = self._network.space
         return to_configuration(space, space.point(space.from_unit(point.detach().double().reshape(1, -1).numpy())[0]))
 
@@ -63,7 +75,17 @@ class NetworkModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Posterior:
-        """The joint posterior at points (..., q, d)."""
+        """Return the joint posterior of the objective at some points.
+
+        Args:
+            X: Points (..., q, d) of the unit cube.
+            output_indices: Ignored, since there is one output.
+            observation_noise: Whether each node's fitted noise is included.
+            posterior_transform: A BoTorch transform, which is applied to each sample.
+
+        Raises:
+            NotImplementedError: If `observation_noise` is a tensor.
+        """
         if not isinstance(observation_noise, bool):
             raise NotImplementedError("NetworkModel takes observation_noise as True or False.")
         posterior = NetworkPosterior(self._network, relaxed_batch(self._network, X.double()), observation_noise)
@@ -73,7 +95,7 @@ class NetworkModel(Model):
 
 
 class NetworkPosterior(Posterior):
-    """It is not Gaussian. A sample is drawn node by node, jointly over the q points."""
+    """The objective's posterior at a batch (..., q). A sample is drawn node by node, jointly over the q points."""
 
     def __init__(self, network: Network, batch: Batch, has_noise: bool) -> None:
         self._network, self._batch, self._has_noise = network, batch, has_noise
@@ -125,6 +147,7 @@ class NetworkPosterior(Posterior):
         return values.unsqueeze(-1).expand(self._extended_shape(sample_shape))
 
     def _fixed_samples(self) -> Tensor:
+        """Return samples (_MOMENT_SAMPLES, ..., q, 1) that are the same on every call."""
         size = self.base_sample_shape
         normals = normal_samples(_MOMENT_SAMPLES, size[-2] * size[-1], np.random.default_rng(0))
         normals = normals.view(-1, *[1] * (len(size) - 2), *size[-2:])
@@ -139,7 +162,7 @@ def _sampler(
 
 
 def relaxed_batch(network: Network, units: Tensor) -> Batch:
-    """Points (..., d) of the unit cube, with gradients for numbers. Models see integers unrounded."""
+    """Return the batch at points (..., d) of the unit cube, with gradients. Its features leave integers unrounded."""
     space = network.space
     flat = units.reshape(units.shape[:-1].numel(), space.size)
     rounded = space.from_unit(flat.detach().numpy())
@@ -151,7 +174,8 @@ def relaxed_batch(network: Network, units: Tensor) -> Batch:
             features[feature] = torch.where(designs[index].isnan(), features[feature], flat[:, index])
         if not axis.step:
             slope = torch.from_numpy(axis.slope(np.nan_to_num(rounded[:, index])))
+            # This adds zero, whose gradient is the slope of the axis.
             designs[index] = designs[index] + slope * (flat[:, index] - flat[:, index].detach())
-    return Batch(
-        *[torch.stack(part, -1).view(*units.shape[:-1], -1) if part else units for part in (designs, features)]
-    )
+    if not space.size:
+        return Batch(units, units)
+    return Batch(*[torch.stack(part, -1).view(*units.shape[:-1], -1) for part in (designs, features)])

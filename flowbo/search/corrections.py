@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from flowbo.model.fitter import MODEL_CORRECTIONS
 from flowbo.model.network import Prospect
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array
@@ -25,8 +26,8 @@ _DOUBT, _DOUBT_OF_FRONTS, _WIDENING = 0.01, 0.15, 4
 _SPACING, _FADE_FROM, _FADE_TO = 0.177, 2.5, 4
 # A node is neglected while it has had less than this part of an even share of the spend.
 _FAIR_SHARE = 0.25
-# Hints are checked once so many whole runs have been spent, if so many are left to gain from it.
-_CHECKED_AFTER, _CHECKED_FOR, _DOUBTFUL_LINK = 6, 5, 0.7
+# A head start is checked once so many whole runs have been spent, if so many are left to gain from it.
+_CHECKED_AFTER, _CHECKED_FOR = 6, 5
 
 
 @dataclass(frozen=True)
@@ -133,22 +134,23 @@ def patience(candidates: Candidates) -> Array | float:
 
 
 def needs_check(model: FittedModel) -> bool:
-    """Hints that mislead hold the search in a poor corner. So it soon looks elsewhere, and at once if they disagree."""
+    """Say whether to look elsewhere, since a head start that misleads holds the search in a poor corner.
+
+    That is due soon in any case, and at once if the head start disagrees with today's runs.
+    """
     situation = model.situation
-    if "checks" not in model.settings.corrections or not situation.has_result:
+    if "checks" not in model.settings.corrections or not model.head_start.informs_model:
         return False
     if situation.room < _CHECKED_FOR * situation.full_cost:
         return False
-    links = [relation.link for relation in model.network.relations.get(model.network.objective, {}).values()]
+    is_doubtful = model.head_start.is_doubtful(model.network)
     is_late = situation.observations.history.spent >= _CHECKED_AFTER * situation.full_cost
-    return is_late or max(links, default=1) < _DOUBTFUL_LINK
+    return is_late or is_doubtful
 
 
 _ADDED = (measuring, doubt)
 _WEIGHTS = (novelty, ties, spacing, patience)
-# These change the model itself, so `FittedModel.network` applies them.
-_OF_THE_MODEL = ("warp", "dead_ends", "hints", "curves")
-CORRECTIONS = (*_OF_THE_MODEL, "checks", *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])
+CORRECTIONS = (*MODEL_CORRECTIONS, "dead_ends", "checks", *[correction.__name__ for correction in (*_ADDED, *_WEIGHTS)])
 
 
 def corrected(candidates: Candidates, gains: Array) -> tuple[Array, Array]:

@@ -37,22 +37,23 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
     if situation.request is not None:
         return Answer(_requested(model, situation.request), situation.memory)
     answer = _chosen(model, strategy)
-    plans = [replace(plan, reason=replace(plan.reason, hints=model.agreements)) for plan in answer.plans]
+    network = model.network if model.is_fitted else None
+    plans = [replace(plan, reason=model.head_start.explain(plan.reason, network)) for plan in answer.plans]
     return replace(answer, plans=plans)
 
 
 def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
-    situation, is_hinted = model.situation, model.is_hinted
-    if plans := first_plans(situation):
+    situation = model.situation
+    if plans := first_plans(situation, model.head_start):
         return Answer(plans, situation.memory)
-    start = Start(situation, is_tree=strategy.settings.reuses_outputs, is_hinted=is_hinted)
+    start = Start(situation, is_tree=strategy.settings.reuses_outputs, is_informed=model.head_start.informs_model)
     if (plan := start.plan()) is not None:
         return Answer([plan], situation.memory)
-    if is_hinted and needs_check(model) and (plan := start.check()) is not None:
+    if needs_check(model) and (plan := start.check()) is not None:
         return Answer([plan], model.memory)
 
     plans, is_exhausted = [], False
-    if situation.has_result and situation.room >= (reserve := finish.reserve(model)):
+    if situation.observations.has_result and situation.room >= (reserve := finish.reserve(model)):
         plans = strategy.choose(model, situation.left - reserve)
     if not plans:
         plans, is_exhausted = finish.last_resort(model)
@@ -66,7 +67,7 @@ def _requested(model: FittedModel, request: Point) -> list[Plan]:
     space, objective, inventory, rng = situation.space, situation.pipeline.objective, situation.inventory, situation.rng
     fixed = space.design(request)
     designs = distinct(space.sample(128, rng, fixed))
-    if len(designs) > 1 and situation.has_result:
+    if len(designs) > 1 and situation.observations.has_result:
         spliced = space.complete(np.where(np.isnan(fixed), inventory.splice(objective, designs, rng), fixed), rng)
         designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
         quote = inventory.quote(objective, designs)

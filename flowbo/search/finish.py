@@ -51,7 +51,7 @@ def _last_plans(model: FittedModel, runnable: Array) -> list[Plan]:
         plan = situation.first_accepted(designs, kind, situation.left, situation.pipeline.noisy)
         return [plan] if plan else []
 
-    if not situation.has_result:
+    if not situation.observations.has_result:
         return first(runnable[:_CHECKED], "start")
     if _repeats(situation) and situation.room < reserve(model) + situation.whole_cost and model.incumbent:
         leader = model.observations.design(model.incumbent[0])
@@ -72,7 +72,7 @@ def _candidates(model: FittedModel) -> Array:
     if (grid := space.grid(_GRID_LIMIT)) is not None:
         return model.rng.permutation(grid)
     designs = space.sample(512, model.rng)
-    if model.situation.has_result:
+    if model.observations.has_result:
         designs = np.concatenate(
             [np.tile(model.contenders, (4, 1)), designs, model.continuations(model.situation.pipeline.objective)]
         )

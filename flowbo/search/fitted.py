@@ -12,8 +12,7 @@ from torch import Tensor
 
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.fit_data import MAX_POINTS
-from flowbo.model.hints import Hints
-from flowbo.model.layout import lay_out
+from flowbo.model.head_start import HeadStart
 from flowbo.model.merits import fit_network
 from flowbo.model.network import Network
 from flowbo.model.observations import Signal
@@ -28,8 +27,6 @@ from flowbo.storage.records import Result
 _BREADTH, _SAMPLED_BREADTH = 128, 56
 _RECENT = 32
 _CARRIED = 24
-_HINTED_SEEDS = 4
-_TELLING_RUNS = 4
 # The settings that fit a curve about equally well lie along a narrow valley.
 _VALLEY_EFFORT = Effort(leaders=10, children=3, rounds=30)
 
@@ -44,6 +41,7 @@ class FittedModel:
         self.situation, self.settings = situation, settings
         self.observations, self.space, self.rng = situation.observations, situation.space, situation.rng
         self.move = anywhere(self.space, self.rng)
+        self.head_start = HeadStart(self.observations, settings.corrections, situation.seed)
         memory = situation.memory
         self.searched: dict[str, tuple[int, float]] = dict(memory.get("searched", {}))
         carried = memory.get("designs", []) if memory.get("columns") == list(map(str, self.space.columns)) else []
@@ -67,32 +65,8 @@ class FittedModel:
         return network
 
     @cached_property
-    def hints(self) -> Hints:
-        """Those that the strategy learns from."""
-        return (
-            self.observations.hints if "hints" in self.settings.corrections else Hints(self.observations.snapshot, list)
-        )
-
-    @cached_property
-    def is_hinted(self) -> bool:
-        """Whether hints tell the model about an objective or what comes before it. A formula needs none."""
-        if not self.hints.placed or not self.situation.has_result:
-            return False
-        layouts, pipeline = lay_out(self.observations, self.hints, has_curves=False), self.situation.pipeline
-        learned = [name for name in pipeline.lineage[pipeline.goals[0].node] if not pipeline.nodes[name].declared.known]
-        return any(self.hints.tables(signal.name) for name in learned[-1:] for signal in layouts[name].signals)
-
-    @property
-    def agreements(self) -> dict[str, float | None]:
-        """By source, its link with today's first objective, or None if too few runs or no model can tell."""
-        found = self.network.relations.get(self.network.objective, {}) if self.is_fitted else {}
-        is_telling = len(self.observations.successes(self.situation.pipeline.goals[0].node)) >= _TELLING_RUNS
-        names = [placed.source.name for placed in self.observations.hints.placed]
-        return {name: round(found[name].link, 2) if is_telling and name in found else None for name in names}
-
-    @cached_property
     def failures(self) -> FailureModel:
-        return FailureModel(self.observations, self.situation.memory.get("failures", {}), self.hints)
+        return FailureModel(self.observations, self.situation.memory.get("failures", {}), self.settings.corrections)
 
     @cached_property
     def plateaus(self) -> Plateaus:
@@ -219,7 +193,7 @@ class FittedModel:
         recent = [run for name in observations.pipeline.nodes for run in observations.of(name)[-_RECENT:] if run.placed]
         recent = sorted(recent, key=lambda run: run.record.id)[-_RECENT:]
         best = observations.result_designs([self.incumbent[0]] if self.incumbent else [])
-        known = np.concatenate([self._carried, observations.designs(recent), best, self.hints.leaders[:_HINTED_SEEDS]])
+        known = np.concatenate([self._carried, observations.designs(recent), best, self.head_start.promising])
         # A run of an early stage has no values for the later ones, and borrows those of the last maximiser.
         known = np.where(np.isnan(known), known[0], known) if len(known) else known
         known = np.concatenate([known, self.space.at_last_steps(known)]) if self.space.step_index else known

@@ -80,11 +80,6 @@ class Situation:
         return self.observations.pipeline
 
     @property
-    def has_result(self) -> bool:
-        """Until the objective or a bounded result has been measured, there can be no model."""
-        return any(self.observations.successes(goal.node) for goal in self.pipeline.goals)
-
-    @property
     def room(self) -> float:
         """What can still be spent on finishing."""
         return min(self.left, self.seconds_left)

@@ -27,11 +27,11 @@ _MIDDLE = 0.7
 class Start:
     """A few settings of the dear stages, each with several settings of the cheap ones.
 
-    If the model `is_hinted`, hints take their place, and the start sees to it that there is a result.
+    If the model `is_informed`, its head start takes their place, and the start sees to it that there is a result.
     """
 
-    def __init__(self, situation: Situation, *, is_tree: bool, is_hinted: bool) -> None:
-        self._is_tree, self._is_hinted = is_tree, is_hinted
+    def __init__(self, situation: Situation, *, is_tree: bool, is_informed: bool) -> None:
+        self._is_tree, self._is_informed = is_tree, is_informed
         self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
@@ -50,14 +50,14 @@ class Start:
         plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
         if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
             allowance -= situation.full_cost
-        if plan is None and not (self._is_over and situation.has_result):
+        if plan is None and not (self._is_over and situation.observations.has_result):
             plan = situation.first_accepted(self._designs(), "start", allowance)
         for way in self._ways:
             plan = plan or way.follow_up(self._quotas, allowance)
         return plan
 
     def check(self) -> Plan | None:
-        """One of the two settings that a cold start would begin with. Hints keep a search near their own best."""
+        """One of the two settings that a cold start would begin with."""
         rng = np.random.default_rng([self._situation.seed, 3])
         points = 0.5 + np.where(self._space.is_fine, _MIDDLE, 1.0) * (self._sobol(_CHECKS)[:, : self._space.size] - 0.5)
         designs = [
@@ -80,7 +80,7 @@ class Start:
     @property
     def _is_over(self) -> bool:
         """Where much fails, a model of the failures soon does better than more random tries."""
-        if self._scored >= self._most or self._is_hinted:
+        if self._scored >= self._most or self._is_informed:
             return True
         tried = self._scored + self._broken + (self._failures if self._scored >= _FEWEST_RUNS else 0)
         return tried >= self._most or tried >= self._quotas[self._pipeline.objective]
