@@ -204,7 +204,7 @@ class Placed:
             elif hints:
                 designs[:, index], is_lost[:, index] = zip(*self._numbers(column, hints), strict=True)
         is_active = ~np.isnan(space.deactivate(np.nan_to_num(designs, nan=-1)))
-        return np.where(is_active, designs, np.nan), ~(is_lost & is_active).any(1)
+        return np.where(is_active, designs, np.nan), np.asarray(~(is_lost & is_active).any(1))
 
     def _level_of(self, hint: Hint) -> float | None:
         (node, name), level = self._level or ("", ""), self._snapshot.pipeline.level

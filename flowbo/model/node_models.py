@@ -266,5 +266,5 @@ def _join(coordinates: Tensor, signals: Sequence[Tensor]) -> Tensor:
     if not signals:
         # A node with no inputs at all is a constant, which a process learns over a dummy input.
         return coordinates if coordinates.shape[-1] else coordinates.new_zeros(*coordinates.shape[:-1], 1)
-    *signals, blank = torch.broadcast_tensors(*signals, coordinates.new_empty(coordinates.shape[:-1]))
-    return torch.cat([coordinates.expand(*blank.shape, -1), torch.stack(signals, -1)], -1)
+    *broadcast, blank = torch.broadcast_tensors(*signals, coordinates.new_empty(coordinates.shape[:-1]))
+    return torch.cat([coordinates.expand(*blank.shape, -1), torch.stack(broadcast, -1)], -1)

@@ -10,21 +10,28 @@ import numpy as np
 
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
-from flowbo.search import finish
 from flowbo.search.corrections import needs_check
-from flowbo.search.first import first_plans
+from flowbo.search.finish import Finish
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
+from flowbo.search.partial import ways_of
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
-from flowbo.search.start import Start
+from flowbo.search.start import Start, first_plans
 from flowbo.search.strategies import Strategy
 from flowbo.storage.records import Reason
 
 
 @dataclass(frozen=True)
 class Answer:
-    """Plans, or else why there is none. `best` is the run that the model favours, under noise."""
+    """The outcome of one decision.
+
+    Attributes:
+        plans: What to run next.
+        memory: What the next decision starts from, as JSON.
+        stop: Why there are no plans, if there are none.
+        best: Under noise, the id of the run that the model takes to be the best.
+    """
 
     plans: list[Plan]
     memory: Mapping[str, Any]
@@ -33,6 +40,7 @@ class Answer:
 
 
 def decide(situation: Situation, strategy: Strategy) -> Answer:
+    """Decide what to run next. Call it inside `isolated`, so that the answer depends on nothing but the situation."""
     model = FittedModel(situation, strategy.settings)
     if situation.request is not None:
         return Answer(_requested(model, situation.request), situation.memory)
@@ -43,36 +51,42 @@ def decide(situation: Situation, strategy: Strategy) -> Answer:
 
 
 def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
+    """Return the answer of the first phase that has one: the first result, the start, the strategy or the finish."""
     situation = model.situation
-    if plans := first_plans(situation, model.head_start):
+    if plans := first_plans(model):
         return Answer(plans, situation.memory)
-    start = Start(situation, is_tree=strategy.settings.reuses_outputs, is_informed=model.head_start.informs_model)
+    ways = ways_of(model)
+    start = Start(model, ways)
     if (plan := start.plan()) is not None:
         return Answer([plan], situation.memory)
     if needs_check(model) and (plan := start.check()) is not None:
         return Answer([plan], model.memory)
 
+    finish = Finish(model, ways)
     plans, is_exhausted = [], False
-    if situation.observations.has_result and situation.room >= (reserve := finish.reserve(model)):
-        plans = strategy.choose(model, situation.left - reserve)
+    if situation.observations.has_result and situation.room >= (reserve := finish.reserve):
+        plans = strategy.choose(model, ways, situation.left - reserve)
     if not plans:
-        plans, is_exhausted = finish.last_resort(model)
+        plans, is_exhausted = finish.plans()
     favourite = model.favourite if model.is_fitted and situation.pipeline.noisy else None
     return Answer(plans, model.memory, "exhausted" if is_exhausted else "budget", favourite)
 
 
 def _requested(model: FittedModel, request: Point) -> list[Plan]:
-    """Complete an enqueued configuration, on cached outputs where that promises as much for the money."""
+    """Return the plans that complete an enqueued configuration, on cached outputs where that promises as much."""
     situation = model.situation
     space, objective, inventory, rng = situation.space, situation.pipeline.objective, situation.inventory, situation.rng
     fixed = space.design(request)
     designs = distinct(space.sample(128, rng, fixed))
     if len(designs) > 1 and situation.observations.has_result:
-        spliced = space.complete(np.where(np.isnan(fixed), inventory.splice(objective, designs, rng), fixed), rng)
+        spliced = inventory.splice(objective, designs, rng)
+        spliced = space.complete(np.where(np.isnan(fixed), spliced, fixed), rng)
         designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
         quote = inventory.quote(objective, designs)
         prices = np.maximum(inventory.price(quote, designs), situation.least_cost)
         is_fit = quote.is_untried & (prices <= situation.left)
         designs = designs[best_first(np.where(is_fit, model.promise(designs) / prices, -1))]
-    points = space.on_every_item(space.point(designs[0])) if len(designs) else []
+    if not len(designs):
+        return []
+    points = space.on_every_item(space.point(designs[0]))
     return [Plan(point, Reason("enqueued", objective)) for point in points]

@@ -9,97 +9,105 @@ import numpy as np
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, maximise
-from flowbo.search.partial.way import Way
+from flowbo.search.partial.way import Way, all_continuations
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Quote
-from flowbo.search.situation import Situation
 
 _GRID_LIMIT = 20_000
 _CHECKED = 32
+# Under noise, this share of the budget and at most so many whole runs go to measuring the best again.
 _REPEATED_SHARE, _MOST_REPEATS = 0.1, 3
+_EFFORT = Effort(leaders=4, children=16, rounds=4, shrink=0.37, reach=0.1)
 
 
-def reserve(model: FittedModel) -> float:
-    situation = model.situation
-    usual = [Way(situation), *situation.ways][-1].reserve(model)
-    return max(usual, _repeats(situation) * situation.cost_margin * situation.whole_cost)
+class Finish:
+    """What one decision keeps back for the end, and what it runs when the strategy offers nothing."""
 
+    def __init__(self, model: FittedModel, ways: list[Way]) -> None:
+        self._model, self._ways, self._situation = model, ways, model.situation
+        self._space, self._pipeline = model.space, model.space.pipeline
 
-def _repeats(situation: Situation) -> int:
-    """How many whole runs at the end measure a noisy best again. The items of an Each already average its noise."""
-    pipeline, total = situation.pipeline, situation.observations.history.spent + situation.room
-    if not (situation.confirm and pipeline.noisy and total < np.inf) or pipeline.each or pipeline.has_front:
-        return 0
-    return min(round(_REPEATED_SHARE * total / situation.whole_cost), _MOST_REPEATS) if situation.whole_cost else 0
+    @property
+    def reserve(self) -> float:
+        """The part of the budget that the strategy must leave."""
+        way = self._ways[-1] if self._ways else Way(self._model)
+        return max(way.reserve(), self._repeats * self._situation.cost_margin * self._situation.whole_cost)
 
+    def plans(self) -> tuple[list[Plan], bool]:
+        """Return plans for the recommendation or the most promising untried design, and whether none is left at all."""
+        designs = self._candidates()
+        quote = self._quote(designs)
+        runnable = designs[self._is_runnable(designs, quote)]
+        # Short of time, it is better to finish a setting that is less promising than none.
+        is_in_time = self._situation.inventory.remaining(runnable) <= self._situation.room
+        if is_in_time.any():
+            runnable = runnable[is_in_time]
+        return self._choose(runnable), not (quote.is_untried | quote.is_repeat).any()
 
-def last_resort(model: FittedModel) -> tuple[list[Plan], bool]:
-    """The recommendation, or else the most promising untried configuration. Also says if none is left."""
-    situation, designs = model.situation, _candidates(model)
-    quote = _quote(model, designs)
-    runnable = designs[_is_runnable(model, designs, quote)]
-    # Short of time, it is better to finish a setting that is less promising than none.
-    is_in_time = situation.remaining(runnable) <= situation.room
-    runnable = runnable[is_in_time] if is_in_time.any() else runnable
-    return _last_plans(model, runnable), not (quote.is_untried | quote.is_repeat).any()
+    @property
+    def _repeats(self) -> int:
+        """How many whole runs at the end measure a noisy best again. The items of an Each already average its noise."""
+        situation, pipeline = self._situation, self._pipeline
+        total = situation.observations.history.spent + situation.room
+        is_wanted = situation.confirm and pipeline.noisy and not (pipeline.each or pipeline.has_front)
+        if not (is_wanted and total < np.inf and situation.whole_cost):
+            return 0
+        return min(round(_REPEATED_SHARE * total / situation.whole_cost), _MOST_REPEATS)
 
+    def _choose(self, runnable: Array) -> list[Plan]:
+        model, situation = self._model, self._situation
 
-def _last_plans(model: FittedModel, runnable: Array) -> list[Plan]:
-    situation = model.situation
+        def first(designs: Iterable[Array], kind: str) -> list[Plan]:
+            plan = situation.first_accepted(designs, kind, situation.left, self._pipeline.noisy)
+            return [plan] if plan else []
 
-    def first(designs: Iterable[Array], kind: str) -> list[Plan]:
-        plan = situation.first_accepted(designs, kind, situation.left, situation.pipeline.noisy)
-        return [plan] if plan else []
+        if not model.observations.has_result:
+            return first(runnable[:_CHECKED], "start")
+        if self._repeats and situation.room < self.reserve + situation.whole_cost and model.incumbent:
+            leader = model.observations.design(model.incumbent[0])
+            if plans := first([leader], "confirm"):
+                return plans
+        for way in reversed(self._ways):
+            if plans := way.last_plans(runnable, self._ways):
+                return plans
+        if not len(runnable):
+            return []
+        # Where settings are measured in part, finishing a leader is cheaper than a whole run of the recommendation.
+        is_confirming = situation.confirm and not self._ways and min(situation.budget, situation.seconds_left) < np.inf
+        if is_confirming and (plans := first([model.polished_maximiser()], "confirm")):
+            return plans
+        return first(self._ranked(runnable), "untried")
 
-    if not situation.observations.has_result:
-        return first(runnable[:_CHECKED], "start")
-    if _repeats(situation) and situation.room < reserve(model) + situation.whole_cost and model.incumbent:
-        leader = model.observations.design(model.incumbent[0])
-        if again := first([leader], "confirm"):
-            return again
-    plans: list[Plan] = next(filter(None, (way.last_plans(model, runnable) for way in situation.ways[::-1])), [])
-    if plans or not len(runnable):
-        return plans
-    # Where settings are measured in part, finishing a leader is cheaper than a whole run of the recommendation.
-    if situation.confirm and not situation.ways and min(situation.budget, situation.seconds_left) < np.inf:
-        plans = first([model.polished_maximiser()], "confirm")
-    return plans or first(_ranked(model, runnable), "untried")
+    def _candidates(self) -> Array:
+        """Return many designs, and all if there are few enough, which is the only way to know that none is left."""
+        model, space, objective = self._model, self._space, self._pipeline.objective
+        if (grid := space.grid(_GRID_LIMIT)) is not None:
+            return model.rng.permutation(grid)
+        designs = space.sample(512, model.rng)
+        if model.observations.has_result:
+            contenders = np.tile(model.contenders, (4, 1))
+            designs = np.concatenate([contenders, designs, *all_continuations(self._ways, objective)])
+        if model.settings.reuses_outputs:
+            spliced = self._situation.inventory.splice(objective, designs, model.rng)
+            designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
+        return distinct(designs)
 
+    def _ranked(self, designs: Array) -> Array:
+        """Return the most promising of some runnable designs and their runnable neighbours, best first."""
 
-def _candidates(model: FittedModel) -> Array:
-    """Every design if there are few enough, which is the only way to know that none is left."""
-    space = model.space
-    if (grid := space.grid(_GRID_LIMIT)) is not None:
-        return model.rng.permutation(grid)
-    designs = space.sample(512, model.rng)
-    if model.observations.has_result:
-        designs = np.concatenate(
-            [np.tile(model.contenders, (4, 1)), designs, model.continuations(model.situation.pipeline.objective)]
-        )
-    if model.settings.reuses_outputs:
-        spliced = model.situation.inventory.splice(model.situation.pipeline.objective, designs, model.rng)
-        designs = np.concatenate([designs, spliced[space.allowed(spliced)]])
-    return distinct(designs)
+        def move(parents: Array, reach: float) -> Array:
+            movable = self._situation.inventory.movable(self._quote(parents))
+            moved = self._space.perturb(parents, reach, movable, self._model.rng)
+            return moved[self._space.allowed(moved) & self._is_runnable(moved, self._quote(moved))]
 
+        designs, scores = maximise(self._model.promise, designs, move, _EFFORT)
+        return designs[best_first(scores)[:_CHECKED]]
 
-def _ranked(model: FittedModel, designs: Array) -> Array:
-    space = model.space
+    def _quote(self, designs: Array) -> Quote:
+        return self._situation.inventory.quote(self._pipeline.objective, designs, self._pipeline.noisy)
 
-    def move(parents: Array, reach: float) -> Array:
-        moved = space.perturb(parents, reach, model.situation.inventory.movable(_quote(model, parents)), model.rng)
-        return moved[space.allowed(moved) & _is_runnable(model, moved, _quote(model, moved))]
-
-    designs, scores = maximise(model.promise, designs, move, Effort(4, 16, 4, shrink=0.37, reach=0.1))
-    return designs[best_first(scores)[:_CHECKED]]
-
-
-def _quote(model: FittedModel, designs: Array) -> Quote:
-    return model.situation.inventory.quote(model.situation.pipeline.objective, designs, model.situation.pipeline.noisy)
-
-
-def _is_runnable(model: FittedModel, designs: Array, quote: Quote) -> Array:
-    situation = model.situation
-    prices = np.maximum(situation.inventory.price(quote, designs), situation.remaining(designs))
-    return np.asarray(
-        quote.is_open & situation.affordable(prices, situation.left) & (prices >= situation.least_useful_price)
-    )
+    def _is_runnable(self, designs: Array, quote: Quote) -> Array:
+        """Mark the designs that can run now, and whose whole setting the rest of the budget can pay for."""
+        situation = self._situation
+        prices = np.maximum(situation.inventory.price(quote, designs), situation.inventory.remaining(designs))
+        return quote.is_open & situation.affordable(prices, situation.left) & (prices >= situation.least_useful_price)

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowbo.model.observations import Signal, value_signals
+from flowbo.model.costs import CostModel
+from flowbo.model.observations import Signal
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array, row_hashes
-from flowbo.search.stock import BARRED, BROKEN, CACHED, EVICTED, PENDING, UNTRIED, Entry, Stock
+from flowbo.search.plans import Plan
+from flowbo.search.stock import BARRED, BROKEN, CACHED, EVICTED, PENDING, UNTRIED, Entry, Stock, Tally
+from flowbo.storage.records import Record
 
-if TYPE_CHECKING:
-    from flowbo.search.situation import Situation
-
+# A splice chooses among at most so many of a node's cached outputs.
 _POOL = 384
 
 
 @dataclass(frozen=True)
 class _Index:
-    """One node's entries, and their hashes and states in sorted `order`. The last stands for all other designs."""
+    """One node's entries, sorted by the hash of their designs so that many designs can be looked up at once.
+
+    `hashes` and `states` are in sorted order, and `order` gives each one's position in `entries`. The last of each
+    stands for all designs that have no entry. `pool` and `paused` are what the methods of those names return.
+    """
 
     hashes: Array
     states: Array
@@ -36,9 +40,16 @@ class _Index:
 
 @dataclass(frozen=True)
 class Quote:
-    """For each candidate: which stages it runs, whether that is a repeat, and whether it can be run at all.
+    """What each of many candidate plans would run. Every array has the shape (candidates,).
 
-    `is_begun` says whether a node has had some parts of the candidate's setting.
+    Attributes:
+        target: The node that the plans end in.
+        runs: By node, whether the plan runs it.
+        is_repeat: Whether the plan draws a noisy result again.
+        is_open: Whether the plan can be run now.
+        is_untried: Whether the plan would give a new result, now or once workers are free.
+        places: By node, the position of the plan's entry in the node's index, or -1.
+        is_begun: By node, whether it has had some parts of the plan's setting.
     """
 
     target: str
@@ -51,65 +62,102 @@ class Quote:
 
 
 class Inventory:
-    """Runs under way count as cached, since they are about to be."""
+    """An index of the stock for one decision. Runs under way count as cached, since they are about to be.
 
-    def __init__(self, situation: Situation) -> None:
-        self._situation, self._observations, self._ways = situation, situation.observations, situation.ways
-        self._space, self._pipeline, self._masks = situation.space, situation.pipeline, situation.space.masks
-        entries = (situation.stock or Stock(self._observations)).entries(situation.held, self._expanded)
-        self._indexes = {name: self._index(name, own) for name, own in entries.items()}
+    Args:
+        pending: The plans under way, with the stages that each has yet to finish.
+        held: By training, the record at which a stage is waiting to go on.
+        full: The nodes for which no plan is wanted now.
+        may_wait: Whether a plan may queue behind an output that is still being computed.
+    """
+
+    def __init__(
+        self,
+        stock: Stock,
+        costs: CostModel,
+        pending: Sequence[tuple[Plan, Sequence[str]]],
+        held: Mapping[str, Record],
+        full: Collection[str],
+        may_wait: bool,
+    ) -> None:
+        observations = stock.observations
+        self._space, self._pipeline, self._masks = observations.space, observations.pipeline, observations.space.masks
+        self._costs, self._full, self._may_wait = costs, full, may_wait
+        self.tally = Tally(observations)
+        self._indexes: dict[str, _Index] = {}
+        for name, entries in stock.entries(held).items():
+            for plan, missing in pending:
+                if name in missing and not (plan.free and name == plan.target):
+                    entries += stock.with_rungs(name, [Entry(self._space.design(plan.point), PENDING)])
+            self._indexes[name] = self._index(name, entries)
+        # The signals that some cost depends on.
         variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
         parents = {parent for node in variable for parent in node.parents}
-        latest = [run.record for parent in parents for run in self._observations.successes(parent)[-1:]]
-        self._priced_by = [signal for record in latest for signal in value_signals(record.node, record.numbers)]
+        self._priced_by = [
+            signal for parent in parents for run in observations.successes(parent)[-1:] for signal in run.shape
+        ]
 
     def pool(self, name: str) -> Array:
-        """The designs of a node's cached outputs, oldest first. Nothing is built on the objective's, so it has none."""
+        """Return the designs of a node's cached outputs, oldest first. The objective has none to build on."""
         return self._indexes[name].pool
 
     def paused(self, name: str) -> Array:
-        """The designs at which a node can go on from what it has run."""
+        """Return the designs (count, parameters) at which a node can go on with a training."""
         return self._indexes[name].paused
 
     def entry(self, name: str, design: Array) -> Entry:
+        """Return a node's entry at a design (parameters,), which is a blank UNTRIED one if it has none."""
         return self._indexes[name].at(self.quote(name, design[None]).places[name])[0]
 
     def quote(self, target: str, designs: Array, redraw: Collection[str] = (), free: Collection[str] = ()) -> Quote:
-        """A design that is cached already is run again from the nodes in `redraw`, if there are any."""
+        """Work out which stages a plan would run that ends in `target`, for each of designs (count, parameters).
+
+        A design that is cached already is run again from the noisy nodes in `redraw`, if there are any. The target's
+        parents in `free` are not run, since a chosen value stands in for each.
+        """
         members = self._pipeline.needed(target, free)
         hashes = row_hashes(designs, np.array([self._masks[name] for name in members]))
-        places, states, is_begun, is_blocked = {}, {}, {}, np.zeros(len(designs), bool)
+        places, states, is_begun = {}, {}, {}
+        is_blocked = np.zeros(len(designs), bool)
         for position, name in enumerate(members):
             index = self._indexes[name]
             found = np.searchsorted(index.hashes[:-1], hashes[:, position])
             places[name] = np.where(index.hashes[found] == hashes[:, position], found, -1)
-            states[name], is_begun[name] = index.states[places[name]], np.zeros(len(designs), bool)
-            for begun, closed in (way.status(name, designs, places[name] >= 0) for way in self._ways):
-                is_begun[name], is_blocked = is_begun[name] | begun, is_blocked | closed
+            states[name] = index.states[places[name]]
+            is_begun[name], is_closed = self.tally.status(name, designs, places[name] >= 0)
+            is_blocked |= is_closed
         if free:
             states[target] = np.full(len(designs), UNTRIED)
+
         ends = self._pipeline.ends if target == WHOLE else (target,)
         is_new = {name: states[name] == UNTRIED for name in ends}
         is_blocked |= np.any([state == BROKEN for state in states.values()], 0)
         is_blocked |= np.any([states[name] == BARRED for name in ends], 0)
         is_untried = np.any(list(is_new.values()), 0) & ~is_blocked
         is_repeat = np.all([np.isin(states[name], (CACHED, EVICTED)) for name in ends], 0) & ~is_blocked & bool(redraw)
-        is_open, runs = is_untried | is_repeat, {}
-        wanted = {name: (is_untried & is_new[name]) | is_repeat for name in ends}
+        is_open = is_untried | is_repeat
+
+        # Going up the graph, a stage runs if its output is wanted and is not to be had.
+        is_wanted = {name: (is_untried & is_new[name]) | is_repeat for name in ends}
+        runs = {}
         for name in reversed(members):
             is_redrawn = is_repeat & any(member in redraw for member in self._pipeline.lineage[name])
-            runs[name] = wanted[name] & ((states[name] < PENDING) | is_redrawn)
-            is_untried = is_untried & ~(runs[name] & (states[name] == BARRED))
-            is_open = is_open & ~(runs[name] & ((states[name] == BARRED) | (name in self._situation.full)))
-            if not self._situation.may_wait:
-                is_open &= ~(wanted[name] & (states[name] == PENDING))
+            runs[name] = is_wanted[name] & ((states[name] < PENDING) | is_redrawn)
+            is_barred = states[name] == BARRED
+            is_untried = is_untried & ~(runs[name] & is_barred)
+            is_open = is_open & ~(runs[name] & (is_barred | (name in self._full)))
+            if not self._may_wait:
+                is_open &= ~(is_wanted[name] & (states[name] == PENDING))
             for parent in self._pipeline.nodes[name].parents:
                 if name != target or parent not in free:
-                    wanted[parent] = wanted.get(parent, False) | runs[name]
+                    is_wanted[parent] = is_wanted.get(parent, False) | runs[name]
         return Quote(target, runs, is_repeat, is_open, is_untried, places, is_begun)
 
     def signal(self, quote: Quote, signal: Signal) -> Array | None:
-        """A signal's cached value for each candidate, and NaN where it has yet to be run."""
+        """Return a signal's cached value (candidates,), with NaN where it has yet to be run.
+
+        Returns None if the quoted plans do not need its node.
+        """
         if signal.node not in quote.places:
             return None
         entries = self._indexes[signal.node].at(quote.places[signal.node])
@@ -117,31 +165,55 @@ class Inventory:
         return np.array([run.signals.get(signal, np.nan) if run else np.nan for run in runs])
 
     def price(self, quote: Quote, designs: Array, signals: Mapping[Signal, Array] | None = None) -> Array:
-        """`signals` has upstream values, for costs that depend on them. By default it has the cached ones."""
+        """Return the cost (candidates,) of the stages that each quoted design would run.
+
+        `signals` has upstream values, for costs that depend on them. By default it has the cached ones.
+        """
         if signals is None:
             known = {signal: self.signal(quote, signal) for signal in self._priced_by}
             signals = {signal: values for signal, values in known.items() if values is not None}
-        total, costs = np.zeros(len(designs)), self._situation.costs
+        total = np.zeros(len(designs))
         for name, runs in quote.runs.items():
             if runs.any():
                 chosen = {signal: values[runs] for signal, values in signals.items()}
-                done, is_held = np.array([entry[3:5] for entry in self._indexes[name].at(quote.places[name][runs])]).T
-                total[runs] += costs.costs(name, designs[runs], chosen, done, is_held)
+                entries = self._indexes[name].at(quote.places[name][runs])
+                done, is_held = np.array([(entry.done, entry.is_held) for entry in entries]).T
+                total[runs] += self._costs.costs(name, designs[runs], chosen, done, is_held)
         return total
 
+    def remaining(self, designs: Array) -> Array:
+        """Return what the items of an Each cost (count,) that each design's setting lacks. With no Each, that is 0."""
+        pipeline, total = self._pipeline, np.zeros(len(designs))
+        if not pipeline.each:
+            return total
+        designs = self._space.at_last_steps(designs)
+        is_needed = {name: np.full(len(designs), name in pipeline.ends) for name in pipeline.nodes}
+        for name, node in reversed(list(pipeline.nodes.items())):
+            runs = is_needed[name] * self.tally.lacking(name, designs)
+            total += runs * np.nan_to_num(self._costs.costs(name, designs), posinf=0)
+            for parent in node.parents:
+                is_needed[parent] |= runs > 0
+        # A failure counts as one more item, which could leave less than nothing.
+        return np.maximum(total, 0)
+
     def movable(self, quote: Quote) -> Array:
-        """(candidates, parameters): what can change without giving up a cached output."""
+        """Mark (candidates, parameters) what can change in each quoted design without giving up a cached output."""
         is_fixed = np.zeros((len(quote.is_open), self._space.size), bool)
         for name, runs in quote.runs.items():
-            is_fixed |= (quote.is_begun[name] | (~runs & (name != quote.target)))[:, None] & self._masks[name]
-        return np.asarray(self._masks[quote.target] & ~is_fixed)
+            is_reused = ~runs & (name != quote.target)
+            is_fixed |= (quote.is_begun[name] | is_reused)[:, None] & self._masks[name]
+        return self._masks[quote.target] & ~is_fixed
 
     def splice(self, target: str, designs: Array, rng: np.random.Generator) -> Array:
-        """Overwrite most designs in part with the lineage of a cached output, the nearest or a random one."""
+        """Return designs of which most have taken over the parameters of a cached output of the target's ancestors.
+
+        The output is the nearest or a random one. The result may break rules.
+        """
         ancestors = [name for name in self._pipeline.lineage[target][:-1] if len(self.pool(name))]
         if not ancestors:
             return designs
         designs, count = designs.copy(), len(designs)
+        # A design takes an output of every parent, or else of a single ancestor.
         is_spliced, takes_parents = rng.random(count) < 0.75, rng.random(count) < 0.6
         single, is_nearest = rng.integers(len(ancestors), size=count), rng.random(count) < 0.5
         is_held = np.zeros(designs.shape, bool)
@@ -160,24 +232,15 @@ class Inventory:
             is_held[rows] |= mask
         return self._space.complete(self._space.at_last_level(designs), rng)
 
-    def _expanded(self, name: str, entries: list[Entry]) -> list[Entry]:
-        for way in self._ways:
-            entries = way.expand(name, entries)
-        return entries
-
     def _index(self, name: str, entries: list[Entry]) -> _Index:
-        for plan, missing in self._situation.pending:
-            if name in missing and not (plan.free and name == plan.target):
-                entries += self._expanded(name, [Entry(self._space.design(plan.point), PENDING)])
         joined = b"".join([entry.design.tobytes() for entry in entries])  # Several times quicker than stacking.
         rows = np.frombuffer(joined).reshape(len(entries), self._space.size)
         states = np.array([entry.state for entry in entries], int)
-        for way in self._ways:
-            way.note(name, rows, states)
+        self.tally.note(name, rows, states)
         hashes = row_hashes(rows, self._masks[name][None])[:, 0]
         # Of entries with one hash, a search finds the first: one under way, or else the most useful.
         order = np.append(np.lexsort((-states, states != PENDING, hashes)), len(rows))
-        is_usable = (states == CACHED) | ((states == PENDING) & self._situation.may_wait)
+        is_usable = (states == CACHED) | ((states == PENDING) & self._may_wait)
         usable = np.flatnonzero(is_usable & (name != self._pipeline.objective)).tolist()
         pool = rows[sorted(usable, key=lambda position: entries[position].since)]
         paused = rows[(states == UNTRIED) & ~np.isin(hashes, hashes[states != UNTRIED])]

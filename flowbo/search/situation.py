@@ -15,8 +15,6 @@ from flowbo.model.layout import gives_curves
 from flowbo.model.observations import Observation, Observations, goal_signal
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
-from flowbo.search.partial import WAYS
-from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Inventory
 from flowbo.search.stock import Stock
@@ -24,6 +22,7 @@ from flowbo.storage.records import Reason, Record
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005
+# How many nearly free runs may follow one another: in any study, while a job is asked for, and for a formula of curves.
 _FREE_RUNS_PER_PARAMETER, _FREE_RUNS_PER_JOB, _FREE_RUNS_PER_CURVE = 15, 5, 2
 _EARLY_RUNS_PER_PARAMETER = 64
 # A measured cost is only an estimate.
@@ -39,14 +38,15 @@ class Situation:
     Attributes:
         memory: What the previous decision carried over.
         step: The number of the plan that is to be made.
-        stock: One that has followed the history, which saves going through it again.
+        stock: A stock that has followed the history, which saves going through it again.
         pending: Plans under way, with the stages that each has yet to finish.
         left: The budget that is neither spent nor committed.
+        confirm: Whether some of the budget is kept back to measure the recommendation.
         may_wait: Whether a plan may queue behind an output that is still being computed.
         full: Nodes for which no plan is wanted now, since the workers that can run them are all taken.
         held: By training, the record at which a stage is waiting to go on.
         request: An enqueued configuration to complete.
-        is_asked: Someone is waiting for a job, which a run of a known node is not.
+        is_asked: Whether someone is waiting for a job, which a run of a known node is not.
         seconds_left: Under measured costs, the work that can still be done before a timeout.
         wants_more: Given the number of plans so far and their cost, whether this decision should give another.
         accepts: The exact check that a plan has something to run, is affordable and has not failed.
@@ -81,21 +81,18 @@ class Situation:
 
     @property
     def room(self) -> float:
-        """What can still be spent on finishing."""
+        """What can still be spent, within both the budget and the time that is left."""
         return min(self.left, self.seconds_left)
 
     @cached_property
     def rng(self) -> np.random.Generator:
+        """The decision's own generator. Every draw from it changes the later ones, and so the study's runs."""
         return np.random.default_rng([self.seed, 0, self.step])
 
     @cached_property
     def inventory(self) -> Inventory:
-        return Inventory(self)
-
-    @cached_property
-    def ways(self) -> list[Way]:
-        """The ways in which this pipeline can be measured in part."""
-        return [way(self) for role, way in WAYS.items() if role in self.space.roles]
+        stock = self.stock or Stock(self.observations)
+        return Inventory(stock, self.costs, self.pending, self.held, self.full, self.may_wait)
 
     @cached_property
     def ranked(self) -> tuple[Array, Array]:
@@ -108,33 +105,33 @@ class Situation:
         return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
 
     @cached_property
-    def settings(self) -> dict[str, list[Observation]]:
+    def setting_runs(self) -> dict[str, list[Observation]]:
+        """By node, its recent runs, with one for each setting."""
         return {name: self.observations.settings(name, self._early_runs) for name in self.pipeline.nodes}
 
     @property
     def _early_runs(self) -> int:
-        """More runs of a node than the start and the spacing ever count, so a long study need not look at all."""
+        """More runs of a node than the start or a correction ever counts, so a long study need not look at all."""
         return _EARLY_RUNS_PER_PARAMETER * (self.space.size + 1) * self.space.items
 
     def planned(self, name: str | None = None) -> Array:
-        """The designs of the plans under way, or of those that have yet to run a node."""
+        """Return the designs (count, parameters) of the plans under way, or of those that have yet to run a node."""
         designs = [self.space.design(plan.point) for plan, missing in self.pending if name in (None, *missing)]
         return np.reshape(designs, (len(designs), self.space.size))
 
-    def remaining(self, designs: Array) -> Array:
-        """What it costs to measure the rest of each design's setting, where that takes several plans."""
-        return np.asarray(np.max([np.zeros(len(designs)), *[way.remaining(designs) for way in self.ways]], 0))
-
     @property
     def cost_margin(self) -> float:
+        """What a cost that is kept back is multiplied by, in case it turns out higher."""
         return _MEASURED_MARGIN if any(node.is_measured for node in self.pipeline.nodes.values()) else 1.0
 
     @cached_property
     def typical_designs(self) -> Array:
+        """A few random designs that are the same in every decision."""
         return self.space.complete(np.full((16, self.space.size), np.nan), np.random.default_rng(0))
 
     @cached_property
     def typical_costs(self) -> dict[str, float]:
+        """By node, the median cost of one run."""
         costs = {name: self.costs.costs(name, self.typical_designs) for name in self.pipeline.nodes}
         return {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
 
@@ -145,50 +142,66 @@ class Situation:
 
     @property
     def full_cost(self) -> float:
-        """The cost of a whole run on every item."""
+        """The typical cost of a whole run on every item of an Each."""
         return sum(cost * self.pipeline.runs_per_result(name) for name, cost in self.typical_costs.items())
 
     def price(self, plan: Plan) -> float:
+        """Return the cost of the stages that a plan would run."""
         design = self.space.design(plan.point)[None]
-        return float(self.inventory.price(self.inventory.quote(plan.target, design, plan.redraw, plan.free), design)[0])
+        quote = self.inventory.quote(plan.target, design, plan.redraw, plan.free)
+        return float(self.inventory.price(quote, design)[0])
 
     @property
     def least_cost(self) -> float:
+        """The cost under which a plan counts as nearly free. No plan is scored as if it cost less."""
         return _NEARLY_FREE * self.whole_cost or 1e-9
 
     def affordable(self, prices: Array, allowance: float) -> Array:
+        """Mark the prices that fit the allowance. Nearly free ones do not once too many have run in a row."""
         return (prices <= allowance * (1 + 1e-12)) & ((prices >= self.least_cost) | self._may_run_free)
 
     def first_accepted(
         self, designs: Iterable[Array], kind: str, allowance: float, redraw: frozenset[str] = frozenset()
     ) -> Plan | None:
-        """The first design that makes a run of the objective within the allowance."""
+        """Return a plan of this `kind` for the first design at which the objective can run within the allowance.
+
+        A design that has been run counts only if there are noisy nodes to `redraw`.
+        """
         objective = self.pipeline.objective
         for design in designs:
             quote = self.inventory.quote(objective, design[None], redraw)
             if quote.is_open[0] and self.affordable(self.inventory.price(quote, design[None]), allowance)[0]:
                 again = redraw if quote.is_repeat[0] else frozenset()
-                if self.accepts(plan := Plan(self.space.point(design), Reason(kind, objective), {}, again)):
+                plan = Plan(self.space.point(design), Reason(kind, objective), redraw=again)
+                if self.accepts(plan):
                     return plan
         return None
 
     @cached_property
     def _may_run_free(self) -> bool:
-        """A budget cannot bound runs that cost nothing, so a streak of them is bounded instead."""
+        """Whether a nearly free plan may run. A budget cannot bound those, so a streak of them is bounded."""
         if np.isinf(self.budget) and not self.whole_cost:
             return True
         return not self._has_run_free(_FREE_RUNS_PER_PARAMETER * (self.space.size + 1))
 
     @cached_property
     def least_price(self) -> float:
-        """What a strategy's own choice must cost, so that `ask` comes to a job soon."""
-        return self.least_cost if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB) else self.least_useful_price
+        """The least that a strategy's own choice must cost, which is raised so that `ask` comes to a job soon."""
+        if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB):
+            return self.least_cost
+        return self.least_useful_price
 
     @cached_property
     def least_useful_price(self) -> float:
-        """A formula of curves is tuned in the model, so more free runs of it would gain nothing."""
-        return self.least_cost if self._has_run_free(_FREE_RUNS_PER_CURVE) and gives_curves(self.observations) else 0.0
+        """The least that a plan must cost to be of use.
+
+        A formula of curves is tuned in the model, so after a few free runs of it, more would gain nothing.
+        """
+        if self._has_run_free(_FREE_RUNS_PER_CURVE) and gives_curves(self.observations):
+            return self.least_cost
+        return 0.0
 
     def _has_run_free(self, count: int) -> bool:
+        """Say whether the last `count` runs were all nearly free."""
         recent = self.observations.history.records[-count:]
         return len(recent) == count and all(record.cost < self.least_cost for record in recent)

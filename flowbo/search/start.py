@@ -1,4 +1,4 @@
-"""The plans that come before any model: scoring what is already cached, and a tree-shaped initial design."""
+"""The plans that come before any model: the first result, new scores for cached outputs, and an initial design."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from scipy.stats import qmc
 from flowbo.model.observations import Observation
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.pipeline.space.rules import Rule
-from flowbo.search.partial.way import START_SHARE
+from flowbo.search.fitted import FittedModel
+from flowbo.search.partial.way import START_SHARE, Way
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 
@@ -24,28 +25,64 @@ _CHECKS = 2
 _MIDDLE = 0.7
 
 
-class Start:
-    """A few settings of the dear stages, each with several settings of the cheap ones.
+def first_plans(model: FittedModel) -> list[Plan]:
+    """Return the plans for the first result of a study or of an edit, one for each item, or none once it is had."""
+    situation, space = model.situation, model.space
+    for kind, guess in model.head_start.first_guesses():
+        is_had, is_tried, is_planned = _progress(situation, guess)
+        if is_had or (is_planned and model.observations.has_result):
+            return []
+        if is_tried or is_planned:
+            continue
+        for design in model.head_start.completed(guess):
+            points = space.on_every_item(space.point(design))
+            plans = [situation.first_accepted([space.design(point)], kind, situation.left) for point in points]
+            if any(plans):
+                return list(filter(None, plans))
+    return []
 
-    If the model `is_informed`, its head start takes their place, and the start sees to it that there is a result.
+
+def _progress(situation: Situation, guess: Array) -> tuple[bool, bool, bool]:
+    """Say whether a guess has given a result within the bounds, whether it has been tried, and if it is under way."""
+    observations, pipeline, space = situation.observations, situation.pipeline, situation.space
+
+    def is_among(designs: Array, name: str) -> bool:
+        mask = space.is_setting & ~np.isnan(guess) & space.masks[name]
+        return bool(((designs[:, mask] == guess[mask]).all(1) & ~space.is_rough(designs)).any())
+
+    has_run = all(is_among(observations.designs(observations.of(name)), name) for name in pipeline.ends)
+    has_failed = any(is_among(observations.designs(observations.failures(name)), name) for name in pipeline.nodes)
+    is_wanting = has_failed or (pipeline.has_trade_off and not observations.front())
+    return has_run and not is_wanting, has_run or has_failed, is_among(situation.planned(), pipeline.objective)
+
+
+class Start:
+    """The initial design, which is a tree: a few settings of the dear stages, each with several of the cheap ones.
+
+    A strategy that reuses no outputs gets whole runs instead. If a head start informs the model, it takes the design's
+    place, and the start only sees to it that there is a result.
     """
 
-    def __init__(self, situation: Situation, *, is_tree: bool, is_informed: bool) -> None:
-        self._is_tree, self._is_informed = is_tree, is_informed
+    def __init__(self, model: FittedModel, ways: list[Way]) -> None:
+        situation = model.situation
+        self._is_tree, self._is_informed = model.settings.reuses_outputs, model.head_start.informs_model
         self._situation, self._inventory, self._rng = situation, situation.inventory, situation.rng
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
-        self._ways = situation.ways if is_tree else []
+        self._is_in_parts = bool(ways)
+        self._ways = ways if self._is_tree else []
         self._costs = {
             name: cost * math.prod(way.start_share(name) for way in self._ways)
             for name, cost in situation.typical_costs.items()
         }
+        # The most results that the start may take, and how many settings of a last node have been scored.
         self._most = max(2 * int(self._space.is_setting.sum()) + 1, _FEWEST_RUNS)
         self._scored = max(self._count_settings(end, self._observations.successes(end)) for end in self._pipeline.ends)
         self._unsound = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
         self._failures = sum(not run.record.is_imported for run in self._unsound)
 
     def plan(self) -> Plan | None:
+        """Return the start's next plan, or None once it is over."""
         situation, allowance = self._situation, self._situation.left
         plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
         if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
@@ -57,7 +94,7 @@ class Start:
         return plan
 
     def check(self) -> Plan | None:
-        """One of the two settings that a cold start would begin with."""
+        """Return a plan for one of the two settings that a cold start would begin with, if one is still untried."""
         rng = np.random.default_rng([self._situation.seed, 3])
         points = 0.5 + np.where(self._space.is_fine, _MIDDLE, 1.0) * (self._sobol(_CHECKS)[:, : self._space.size] - 0.5)
         designs = [
@@ -66,27 +103,31 @@ class Start:
         return self._situation.first_accepted(designs, "check", self._situation.left - self._situation.full_cost)
 
     def _count_settings(self, name: str, runs: list[Observation]) -> int:
-        """How many settings of a node are among the runs or under way. Repeats count if it is measured whole."""
-        if not self._situation.ways:
+        """Count a node's settings among the runs and the plans under way. Repeats count if it is measured whole."""
+        if not self._is_in_parts:
             return len(runs) + len(self._situation.planned(name))
         designs = np.concatenate([self._observations.designs(runs), self._situation.planned(name)])
         return len(set(self._space.setting_hashes(name, designs)))
 
     @cached_property
     def _broken(self) -> int:
+        """How many runs of early stages broke a bound."""
         runs = [run for name in self._pipeline.gates for run in self._observations.of(name) if run.is_sound]
         return sum(self._pipeline.breaks_bound(run.record.node, run.record.reading) for run in runs)
 
     @property
     def _is_over(self) -> bool:
-        """Where much fails, a model of the failures soon does better than more random tries."""
+        """Whether enough settings have been tried."""
         if self._scored >= self._most or self._is_informed:
             return True
-        tried = self._scored + self._broken + (self._failures if self._scored >= _FEWEST_RUNS else 0)
+        tried = self._scored + self._broken
+        if self._scored >= _FEWEST_RUNS:
+            # Where much fails, a model of the failures soon does better than more random tries.
+            tried += self._failures
         return tried >= self._most or tried >= self._quotas[self._pipeline.objective]
 
     def _designs(self) -> Iterator[Array]:
-        """Candidates for the next whole run, the preferred one first."""
+        """Yield candidates for the next whole run, the preferred one first."""
         counts = {name: self._count(name) for name in self._pipeline.nodes}
         points = self._sobol(max(counts.values()) + _TRIES)
         # Each node walks the sequence at its own pace, so that even a few settings of it are well spread.
@@ -104,20 +145,21 @@ class Start:
                 yield from self._allowed(design, self._space.rules, self._rng)
 
     def _sobol(self, count: int) -> Array:
+        """Return the first points (count, parameters) of the study's own Sobol sequence."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return qmc.Sobol(max(self._space.size, 1), rng=np.random.default_rng([self._situation.seed, 1])).random(
-                count
-            )
+            rng = np.random.default_rng([self._situation.seed, 1])
+            return qmc.Sobol(max(self._space.size, 1), rng=rng).random(count)
 
     def _first_look(self, units: Array) -> Array:
+        """Return the design at a point of the unit cube, changed to the part of it that the start measures."""
         design = self._space.at_last_steps(self._space.from_unit(units[None])[0])
         for way in self._ways:
             design = way.first_look(design)
         return design
 
     def _rescorings(self) -> Iterator[Array]:
-        """After an edit: cached outputs that have lost their score, with the settings that did best on each."""
+        """Yield designs on the cached outputs whose score an edit set aside, with what did best on each."""
         history, goal = self._observations.history, self._pipeline.goals[0]
         old = {run: goal.read(run.reading) for run in history.set_aside if run.node == goal.node}
         old = {run: value for run, value in old.items() if value is not None}
@@ -128,6 +170,7 @@ class Start:
         for run in sorted(old, key=lambda run: -goal.sign * (old[run] or 0)):
             kept = {name: record for name, record in history.lineage(run).items() if record.id in current}
             inner = {id for record in kept.values() for id in record.call.parents.values()}
+            # The outputs that are still current, and that nothing current was built on.
             tips = [record.key for record in kept.values() if record.id not in inner]
             if used.issuperset(tips) or not all(key in history.receipts for key in tips):
                 continue
@@ -145,23 +188,23 @@ class Start:
         pipeline, most = self._pipeline, self._most
         floor = 1e-3 * sum(self._costs.values()) or 1.0
         own = {name: int(self._space.own_settings(name).sum()) for name in pipeline.nodes}
-        appetite = {name: (max(count, 1) / max(self._costs[name], floor)) ** 0.5 for name, count in own.items()}
-        appetite = appetite if self._is_tree else dict.fromkeys(appetite, 1.0)
+        appetite = dict.fromkeys(own, 1.0)
+        if self._is_tree:
+            appetite = {name: (max(count, 1) / max(self._costs[name], floor)) ** 0.5 for name, count in own.items()}
 
-        def quotas(level: float) -> dict[str, int]:
-            counts = {name: min(max(round(level * appetite[name]), 2), most) for name in pipeline.nodes}
+        def quotas(size: float) -> dict[str, int]:
+            counts = {name: min(max(round(size * appetite[name]), 2), most) for name in pipeline.nodes}
             for name, node in pipeline.nodes.items():
-                inherited = max([counts[parent] for parent in node.parents], default=1)
-                # A node with no parameters runs once for each input.
-                counts[name] = counts[name] if own[name] else inherited
+                if not own[name]:  # A node with no parameters runs once for each input.
+                    counts[name] = max([counts[parent] for parent in node.parents], default=1)
             counts |= {name: max(counts[name], _FEWEST_RUNS) for name in pipeline.ends}
             for name, node in reversed(list(pipeline.nodes.items())):
                 for parent in node.parents:
                     counts[parent] = min(counts[parent], counts[name])
             return counts | {pipeline.objective: max(counts[name] for name in pipeline.ends)}
 
-        levels = np.geomspace(1 / max(appetite.values()), most / min(appetite.values()), 64)
-        shapes = [quotas(level) for level in levels]
+        sizes = np.geomspace(1 / max(appetite.values()), most / min(appetite.values()), 64)
+        shapes = [quotas(size) for size in sizes]
         if math.isinf(self._situation.budget):
             return next((shape for shape in shapes if shape[pipeline.objective] == most), shapes[-1])
         allowance = START_SHARE * self._situation.budget
@@ -169,11 +212,14 @@ class Start:
         return fitting[-1] if fitting else shapes[0]
 
     def _count(self, name: str) -> int:
-        settings = {run.record.call.training for run in self._situation.settings[name] if not run.record.is_imported}
+        """Count the settings that a node has run or is about to, without those that were imported."""
+        settings = {
+            run.record.call.training for run in self._situation.setting_runs[name] if not run.record.is_imported
+        }
         return len(settings) + len(distinct(self._situation.planned(name), self._space.masks[name]))
 
     def _graft(self, design: Array, counts: dict[str, int]) -> Array:
-        """Reuse the least used output of each node that is ahead of its share of the tree."""
+        """Move a design onto the least used output of each node whose count is ahead of its share of the tree."""
         objective, observations = self._pipeline.objective, self._observations
         progress = (self._scored + 1) / self._quotas[objective]
         tried = np.concatenate([observations.designs(observations.of(objective)), self._situation.planned()])
@@ -194,13 +240,14 @@ class Start:
         return design
 
     def _allowed(self, design: Array, rules: list[Rule], rng: np.random.Generator) -> Iterator[Array]:
-        """The design if it is allowed, with the parameters of any of these rules that it fails drawn again."""
+        """Yield the design with the parameters of any of these rules that it fails drawn again, if that can be."""
         design = self._space.complete(design[None], rng)[0]
         for rule in rules:
-            design = design if rule.passes(design[None])[0] else np.where(rule.own, np.nan, design)
+            if not rule.passes(design[None])[0]:
+                design = np.where(rule.own, np.nan, design)
         yield from self._space.sample(1, rng, design)
 
 
 def _matches(pool: Array, designs: Array, mask: Array) -> Array:
-    """How many of the designs share the masked part of each row of the pool."""
+    """Return how many (outputs,) of the designs share the masked part of each row of the pool."""
     return (row_hashes(pool, mask[None]) == row_hashes(designs, mask[None]).T).sum(1).astype(float)

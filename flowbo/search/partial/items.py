@@ -1,90 +1,66 @@
-"""The items of an Each. Only a setting that has had every item can be the best. Runs under way count as had."""
+"""Measuring a setting in part, on some items of an Each."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowbo.pipeline.space import MEAN_ITEM, Array, distinct
+from flowbo.pipeline.space import Array, distinct
 from flowbo.search.maximise import best_first
 from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
-from flowbo.search.stock import CACHED, EVICTED, PENDING
-
-if TYPE_CHECKING:
-    from flowbo.search.fitted import FittedModel
+from flowbo.search.stock import Tally
 
 _LEADERS, _UNFINISHED, _CHECKED = 3, 16, 32
 
 
-class Items(Way):
-    is_piecemeal, measuring = True, 0.5
-    _leading: Array | None = None
+class ItemWay(Way):
+    """Hands out one item at a time. Only a setting that has had every item can be the best."""
 
-    @cached_property
-    def _had(self) -> dict[str, dict[int, set[int]]]:
-        """By node and the hash of a setting, its items. The mean stands for one that failed or was imported."""
-        return {}
+    is_piecemeal = True
 
-    def note(self, name: str, designs: Array, states: Array) -> None:
-        history, had = self.observations.history, self._had.setdefault(name, {})
-        is_had = np.isin(states, (CACHED, PENDING, *[EVICTED] * (name in self.pipeline.ends)))
-        rows = designs[is_had & ~self.space.is_rough(designs)]
-        items = np.nan_to_num((rows * self.space.masks[name])[:, self.space.is_item][:, 0]).astype(int).tolist()
-        for setting, item in zip(self.space.setting_hashes(name, rows), items, strict=True):
-            had.setdefault(setting, set()).add(item)
-        failed = [run for run in self.observations.failures(name) if run.inside and history.is_latest(run.record)]
-        for setting in self.space.setting_hashes(name, self.observations.designs(failed)):
-            had.setdefault(setting, set()).add(MEAN_ITEM)
-
-    def status(self, name: str, designs: Array, has_entry: Array) -> tuple[Array, Array]:
-        items = self._items(name, designs)
-        return np.array([bool(some) for some in items], bool), np.array([MEAN_ITEM in some for some in items], bool)
-
-    def remaining(self, designs: Array) -> Array:
-        total, designs = np.zeros(len(designs)), self.space.at_last_steps(designs)
-        is_needed = {name: np.full(len(designs), name in self.pipeline.ends) for name in self.pipeline.nodes}
-        for name, node in reversed(list(self.pipeline.nodes.items())):
-            left = is_needed[name] * self._lacking(name, designs)
-            total += left * np.nan_to_num(self.situation.costs.costs(name, designs), posinf=0)
-            for parent in node.parents:
-                is_needed[parent] |= left > 0
-        return total
+    @property
+    def _tally(self) -> Tally:
+        return self.situation.inventory.tally
 
     def first_look(self, design: Array) -> Array:
-        """Settings are easiest to compare on one item."""
+        """Put a design on the first item, since settings are easiest to compare on one."""
         return np.where(self.space.is_item, 0, design)
 
     def follow_up(self, quotas: Mapping[str, int], allowance: float) -> Plan | None:
-        """One setting is measured on every item, so that there is a best: the one with most, or else the leader."""
+        """Measure one setting on every item, so that there is a best.
+
+        It is the one that has had the most items, and among those the leader.
+        """
         situation = self.situation
         if self.observations.measured() or not len(designs := self._open(situation.ranked[0])):
             return None
-        counts = np.max([list(map(len, self._items(end, designs))) for end in self.pipeline.ends], 0)
+        counts = np.max([list(map(len, self._tally.items(end, designs))) for end in self.pipeline.ends], 0)
         if counts.max() < 2 and any(plan.reason.kind == "start" for plan, _ in situation.pending):
             return None
         return situation.first_accepted(self._next_of(designs[counts.argmax()]), "start", situation.left)
 
-    def continuations(self, model: FittedModel, target: str) -> list[Array]:
-        """One decision can at most double the items that a setting has had."""
-        lacking = map(self._next_of, self._unfinished(model) if target == self.pipeline.objective else ())
+    def continuations(self, target: str) -> list[Array]:
+        """Return each leading setting at the items that it lacks, but at no more than it has had."""
+        if target != self.pipeline.objective:
+            return []
+        lacking = map(self._next_of, self._unfinished)
         return [rows[: np.clip(self.space.items - len(rows), 1, _UNFINISHED)] for rows in lacking]
 
-    def reserve(self, model: FittedModel) -> float:
+    def reserve(self) -> float:
         """Keep enough to finish any of the leading settings."""
         situation = self.situation
         if (not situation.confirm and self.observations.measured()) or situation.room > 2 * situation.full_cost:
             return 0.0
-        leaders = np.concatenate([self._unfinished(model)[:_LEADERS], model.maximiser[0][None]])
-        return situation.cost_margin * float(self.remaining(leaders).max())
+        leaders = np.concatenate([self._unfinished[:_LEADERS], self.model.maximiser[0][None]])
+        return situation.cost_margin * float(situation.inventory.remaining(leaders).max())
 
-    def last_plans(self, model: FittedModel, runnable: Array) -> list[Plan]:
-        """The most promising setting's next item, and more of its items for idle workers."""
+    def last_plans(self, runnable: Array, ways: list[Way]) -> list[Plan]:
+        """Return a plan for the most promising setting's next item, and for more of its items if workers are idle."""
         situation = self.situation
-        ranked = runnable[best_first(model.promise(runnable))[:_CHECKED]] if len(runnable) else ()
+        ranked = self._most_promising(runnable, _CHECKED)
         if (plan := situation.first_accepted(ranked, "untried", situation.left, self.pipeline.noisy)) is None:
             return []
         plans, cost = [plan], situation.price(plan)
@@ -96,32 +72,29 @@ class Items(Way):
                 plans, cost = [*plans, more], cost + situation.price(more)
         return plans
 
-    def _unfinished(self, model: FittedModel) -> Array:
-        """The most promising settings that a last node has begun, that lack items and can still get them."""
-        if self._leading is None:
-            runs = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
-            designs = distinct(self._open(self.observations.designs(runs)), self.space.is_setting)
-            designs = designs[np.any([self._lacking(end, designs) > 0 for end in self.pipeline.ends], 0)]
-            self._leading = designs[best_first(model.promise(designs))[:_UNFINISHED]] if len(designs) else designs
-        return self._leading
+    @cached_property
+    def _unfinished(self) -> Array:
+        """The most promising settings that a last node has begun, that lack items and that can still get them."""
+        runs = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
+        designs = distinct(self._open(self.observations.designs(runs)), self.space.is_setting)
+        is_lacking = np.any([self._tally.lacking(end, designs) > 0 for end in self.pipeline.ends], 0)
+        return self._most_promising(designs[is_lacking], _UNFINISHED)
+
+    def _most_promising(self, designs: Array, count: int) -> Array:
+        return designs[best_first(self.model.promise(designs))[:count]] if len(designs) else designs
 
     def _open(self, designs: Array) -> Array:
-        """Those of the designs, completed, whose settings can still get every item."""
+        """Return those of the designs, completed, whose settings can still get every item."""
         designs = self.space.complete(self.space.in_full(designs), np.random.default_rng(0))
-        return np.asarray(designs[~np.any([self.status(name, designs, designs)[1] for name in self._had], 0)])
+        no_entry = np.zeros(len(designs), bool)
+        is_closed = np.any([self._tally.status(name, designs, no_entry)[1] for name in self.pipeline.nodes], 0)
+        return designs[~is_closed]
 
     def _next_of(self, design: Array) -> Array:
-        """A design at each item that it lacks. First come those with the most stages cached."""
-        had = {
-            name: self._items(name, design[None])[0] for name in self._had if self.pipeline.runs_per_result(name) > 1
-        }
+        """Return a design at each item that it lacks (items, parameters), those with the most stages cached first."""
+        by_item = [name for name in self.pipeline.nodes if self.pipeline.runs_per_result(name) > 1]
+        had = {name: self._tally.items(name, design[None])[0] for name in by_item}
         ends = [name for name in self.pipeline.ends if name in had]
         lacking = [item for item in range(self.space.items) if not ends or any(item not in had[name] for name in ends)]
         lacking.sort(key=lambda item: -sum(item in items for items in had.values()))
         return np.where(self.space.is_item, np.array(lacking, float)[:, None], design)
-
-    def _lacking(self, name: str, designs: Array) -> Array:
-        return self.pipeline.runs_per_result(name) - np.array(list(map(len, self._items(name, designs))), int)
-
-    def _items(self, name: str, designs: Array) -> list[set[int]]:
-        return [self._had[name].get(setting, set()) for setting in self.space.setting_hashes(name, designs)]

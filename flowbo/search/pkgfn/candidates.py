@@ -10,6 +10,7 @@ from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import Effort, best_first, maximise
+from flowbo.search.partial.way import Way, all_continuations
 from flowbo.search.pkgfn.gain import Gain
 from flowbo.search.pkgfn.scoring import Scorer
 from flowbo.search.pkgfn.shortlist import Shortlist
@@ -22,14 +23,14 @@ _CURVE_EFFORT = Effort(leaders=3, children=24, rounds=5, shrink=0.35, reach=0.12
 _HOPELESS = 0.1
 
 
-def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -> list[Shortlist]:
+def find_offers(model: FittedModel, ways: list[Way], name: str, allowance: float, rival: float) -> list[Shortlist]:
     """The plans that end in a node, and those that do so on free inputs. `rival` is the score to beat."""
     situation = model.situation
     if (node := situation.pipeline.nodes.get(name)) is not None:
         is_fixed = not callable(node.declared.cost) and not node.declared.steps
         if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
             return []
-    designs = _first_designs(model, name)
+    designs = _first_designs(model, ways, name)
     is_modelled = model.network.layouts[name].is_modelled
     gain = Gain(model.network, name, _judged_designs(model, name, designs)) if is_modelled else None
     shortlists = [_shortlist(Scorer(model, name, gain, allowance, {}), designs, rival)]
@@ -39,7 +40,7 @@ def find_offers(model: FittedModel, name: str, allowance: float, rival: float) -
     return shortlists
 
 
-def _first_designs(model: FittedModel, name: str) -> Array:
+def _first_designs(model: FittedModel, ways: list[Way], name: str) -> Array:
     """The contenders and some random designs, most of them moved onto cached outputs."""
     space, inventory, contenders = model.space, model.situation.inventory, model.contenders
     designs = np.concatenate([contenders, space.sample(model.breadth // 4, model.rng)])
@@ -47,7 +48,7 @@ def _first_designs(model: FittedModel, name: str) -> Array:
         repeated = np.concatenate([designs, contenders, np.tile(contenders[0], (model.breadth // 4, 1))])
         spliced = inventory.splice(name, repeated, model.rng)
         designs = np.concatenate([contenders[:1], spliced[space.allowed(spliced)]])
-    return distinct(np.concatenate([designs, model.continuations(name)]), model.space.masks[name])
+    return distinct(np.concatenate([designs, *all_continuations(ways, name)]), model.space.masks[name])
 
 
 def _judged_designs(model: FittedModel, name: str, candidates: Array) -> Array:

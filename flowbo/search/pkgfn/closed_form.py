@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
+from flowbo.search.partial.way import Way
 from flowbo.search.pkgfn.candidates import find_offers
 from flowbo.search.pkgfn.shortlist import Shortlist
 from flowbo.search.plans import Offer, Plan, best_offer
@@ -20,31 +21,33 @@ _OUTCLASSED, _MOST_SKIPS, _CHEAP = 0.1, 3, 0.2
 class ClosedForm:
     """`without` names corrections to switch off, so that the benchmark can measure what each is worth."""
 
-    def __init__(self, _: str = "pkgfn", without: Collection[str] = ()) -> None:
+    def __init__(self, without: Collection[str] = ()) -> None:
         self.settings = Settings(corrections=frozenset(CORRECTIONS).difference(without))
 
-    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
+    def choose(self, model: FittedModel, ways: list[Way], allowance: float) -> list[Plan]:
         due, others = _targets(model)
         shortlists: list[Shortlist] = []
         offers: list[Offer] = []
         for name in due + others:
             rival = max(offers, key=lambda offer: offer.score, default=None)
             if rival is None or not (name in others or _is_outclassed(model, name, rival)):
-                shortlists += (found := find_offers(model, name, allowance, rival.score if rival else 0))
+                shortlists += (found := find_offers(model, ways, name, allowance, rival.score if rival else 0))
                 offers += (own := [offer for shortlist in found for offer in shortlist.offers])
                 model.searched[name] = model.situation.step, max([offer.score for offer in own], default=0)
         if (plan := best_offer(offers)) is None:
             return []
-        return _with_more(model, _shortened(model, plan), [item for item in shortlists if item.offers], allowance)
+        return _with_more(model, ways, _shortened(ways, plan), [item for item in shortlists if item.offers], allowance)
 
 
-def _shortened(model: FittedModel, plan: Plan) -> Plan:
-    for way in model.situation.ways:
-        plan = way.shortened(plan, model)
+def _shortened(ways: list[Way], plan: Plan) -> Plan:
+    for way in ways:
+        plan = way.shortened(plan)
     return plan
 
 
-def _with_more(model: FittedModel, first: Plan, shortlists: list[Shortlist], allowance: float) -> list[Plan]:
+def _with_more(
+    model: FittedModel, ways: list[Way], first: Plan, shortlists: list[Shortlist], allowance: float
+) -> list[Plan]:
     """Further plans from the same fit, for idle workers or for stages that are quicker than a decision."""
     situation = model.situation
     plans, cost = [first], situation.price(first)
@@ -55,7 +58,7 @@ def _with_more(model: FittedModel, first: Plan, shortlists: list[Shortlist], all
         if shortlist.best_score(allowance - cost) <= 0:
             break
         if (plan := best_offer([shortlist.take(allowance - cost)])) and situation.accepts(plan):
-            plans.append(_shortened(model, plan))
+            plans.append(_shortened(ways, plan))
             cost += situation.price(plans[-1])
     return plans
 

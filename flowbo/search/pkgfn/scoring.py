@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from flowbo.pipeline.space import Array
-from flowbo.search.corrections import Candidates, corrected
+from flowbo.search.corrections import Candidates, Corrector
 from flowbo.search.fitted import FittedModel
 from flowbo.search.plans import Offer, Plan
 from flowbo.search.pricing import Quote
@@ -31,6 +31,7 @@ class Scorer:
         self.free_ends = np.array(list(free.values()), float).reshape(-1, 2).T
         self.noisy = model.network.layouts[name].noisy
         self._gain, self._allowance = gain, allowance
+        self._corrector = Corrector(model, name, is_free=bool(free))
 
     def quote(self, designs: Array) -> Quote:
         return self.model.situation.inventory.quote(self.name, designs, self.noisy, self.free)
@@ -48,13 +49,10 @@ class Scorer:
             runs = {name: (is_run & ~quote.is_begun[name])[is_open] for name, is_run in quote.runs.items()}
             prices = np.maximum(costs[is_open], situation.least_cost)
             candidates = Candidates(
-                model,
-                self.name,
                 designs[is_open],
                 inputs[torch.from_numpy(is_open)],
                 runs,
                 prices,
-                bool(self.free),
                 self._progress(designs[is_open], prices),
             )
             # Not inside `Gain`, which `research.KnowledgeGradient` differentiates.
@@ -62,7 +60,7 @@ class Scorer:
                 learning = (
                     self._gain(candidates.inputs).numpy() if self._gain and known_gains is None else gains[is_open]
                 )
-            gains[is_open], weights = corrected(candidates, np.nan_to_num(learning))
+            gains[is_open], weights = self._corrector(candidates, np.nan_to_num(learning))
             weights *= model.failures.weight(candidates.designs, situation.pipeline.lineage[self.name])
             scores[is_open] = np.nan_to_num(gains[is_open] * weights) / prices
         return np.column_stack([scores, gains, costs, quote.is_repeat])
@@ -75,7 +73,7 @@ class Scorer:
 
     def _progress(self, designs: Array, prices: Array) -> Array | float:
         situation = self.model.situation
-        remaining = situation.remaining(designs if self.name == situation.pipeline.objective else designs[:0])
+        remaining = situation.inventory.remaining(designs if self.name == situation.pipeline.objective else designs[:0])
         if not remaining.any():
             return 1.0
         remaining = np.maximum(remaining, prices)

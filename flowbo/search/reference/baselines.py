@@ -20,6 +20,7 @@ from flowbo.model.posterior import NetworkModel, relaxed_batch
 from flowbo.model.scaling import Scaling, objective_fence
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
+from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set
 from flowbo.search.settings import Settings
@@ -44,7 +45,7 @@ class Baseline:
     def __init__(self, name: str) -> None:
         self.settings, self._name = Settings(reuses_outputs=False), name
 
-    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
+    def choose(self, model: FittedModel, ways: list[Way], allowance: float) -> list[Plan]:
         situation = model.situation
         if allowance < 0.5 * situation.whole_cost:
             return []

@@ -15,6 +15,7 @@ from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
+from flowbo.search.partial.way import Way
 from flowbo.search.pkgfn.scoring import Scorer
 from flowbo.search.plans import Offer, Plan, best_offer
 from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
@@ -31,7 +32,7 @@ class Published:
         shape, rate = map(float, given.lengthscale_prior)
         self.settings, self._given = Settings(samples=given.samples, gamma=(shape, rate)), given
 
-    def choose(self, model: FittedModel, allowance: float) -> list[Plan]:
+    def choose(self, model: FittedModel, ways: list[Way], allowance: float) -> list[Plan]:
         network, given = model.network, self._given
         designs = discrete_set(model, given.thompson_points, given.local_points)
         fantasies = Fantasies(network, given.fantasies, model.rng)
