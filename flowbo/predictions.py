@@ -29,10 +29,16 @@ FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
 class Prediction:
     """What the model expects of a result, in the result's own unit.
 
+    `Study.predict` returns one for each configuration.
+
     Attributes:
         value: The median. Under noise, and over an `Each`, it is that of the mean.
         low: The low end of an interval that holds the result nine times in ten.
         high: The high end of that interval.
+
+    Example:
+        >>> prediction = study.predict({"train": {"rate": 0.01}})
+        >>> print(f"{prediction.value:.3f}, from {prediction.low:.3f} to {prediction.high:.3f}")
     """
 
     value: float
@@ -41,11 +47,17 @@ class Prediction:
 
 
 def predict(session: Session, configurations: Sequence[object], result: object) -> list[Prediction]:
+    """Predict the goal named `result`, by default the first objective, for each configuration.
+
+    One that was measured without noise gets its measurement. Raises UsageError for a wrong configuration or name, and
+    FlowboError if a model is needed and the goal has not been measured.
+    """
     space, goal = session.snapshot.space, _goal(session, result)
     if len(configurations) > _MOST_CONFIGURATIONS:
         raise UsageError(f"predict takes at most {_MOST_CONFIGURATIONS:,} configurations at a time. Ask in batches.")
-    designs = np.reshape([space.design(to_point(space, item)) for item in configurations], (-1, space.size or 1))
-    designs = designs if space.size else np.empty((len(configurations), 0))
+    designs = np.reshape(
+        [space.design(to_point(space, item)) for item in configurations], (len(configurations), space.size)
+    )
     if space.is_rough(designs).any():
         raise UsageError(f"predict is for the last level of {space.pipeline.level}. Leave that parameter out.")
     quantiles = np.repeat(_measurements(session, goal, designs)[:, None], 3, 1)
@@ -56,16 +68,15 @@ def predict(session: Session, configurations: Sequence[object], result: object) 
 
 
 def outlook(session: Session) -> Outlook | None:
-    """That of the study as it is now, or None while it has too few results."""
+    """Return the outlook of the study as it is now, or None while it has too few results. A stored one is reused."""
     history, front = session.history, session.front()
     version, basis = version_of(history.outline), basis_of(history)
     for known in (session.outlook, Outlook.stored(session.journal.fact("outlook"), history.outline)):
         if known is not None and (known.version, known.basis) == (version, basis):
             return known
     measured, goal = session.observations.measured(), history.outline.goals[0]
-    if len(set(session.snapshot.space.setting_hashes(goal.node, session.observations.result_designs(measured)))) < (
-        FEWEST_RESULTS
-    ):
+    settings = session.snapshot.space.setting_hashes(goal.node, session.observations.result_designs(measured))
+    if len(set(settings)) < FEWEST_RESULTS:
         return None
     best = front[0] if front else max(measured, key=lambda result: goal.sign * result.value)
     design = session.observations.design(best)
@@ -88,7 +99,10 @@ def _goal(session: Session, result: object) -> Goal:
 
 
 def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
-    """What each design gave without noise, or NaN. A training that may end at any step is worth its best one."""
+    """Return what each design gave (count,) if it was measured without noise, and otherwise NaN.
+
+    A training that may end at any step is worth its best one.
+    """
     observations, space, pipeline = session.observations, session.snapshot.space, session.snapshot.pipeline
     if pipeline.noisy.intersection(pipeline.lineage[goal.node]):
         return np.full(len(designs), np.nan)
@@ -109,6 +123,7 @@ def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
 
 
 def _slices(session: Session, forecast: Forecast, best: Array) -> list[tuple[str, str, list[Any], list[list[float]]]]:
+    """Return the forecast along each parameter through the `best` design, as (node, name, tokens, quantiles)."""
     snapshot, space, slices = session.snapshot, session.snapshot.space, []
     if name := session.observations.peaked:
         best = np.where(space.mask([space.pipeline.nodes[name].step_column]), space.at_last_steps(best), best)
@@ -121,7 +136,10 @@ def _slices(session: Session, forecast: Forecast, best: Array) -> list[tuple[str
 
 
 def _along(space: Space, best: Array, index: int) -> Array:
-    """The best design at other values of one parameter. One that this brings into play is at its middle."""
+    """Return the best design at several values of the column `index`, as designs (count, parameters).
+
+    A parameter that this brings into play is at the middle of its range.
+    """
     values = np.union1d(space.axes[index].from_unit(np.linspace(0, 1, _SLICE_POINTS)), best[[index]])
     middle = np.array([axis.from_unit(np.array(0.5)) for axis in space.axes])
     designs = np.tile(np.where(np.isnan(best), middle, best), (len(values), 1))

@@ -26,18 +26,26 @@ if TYPE_CHECKING:
     from flowbo.search.fitted import FittedModel
 
 _LIKELY_FEASIBLE = 0.9
+# The width of a normal distribution's 90% interval.
 _DEVIATIONS_IN_INTERVAL = 3.29
 _SAMPLES = 64
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """The configuration that the model expects most of.
+    """The configuration that the model expects most of, whether or not it has been measured.
+
+    `Study.recommend` returns one.
 
     Attributes:
-        mean: The objective that it predicts there, as `Study.predict` does.
+        params: The configuration, as parameter values by node.
+        mean: The objective that the model predicts there, as `Study.predict` does.
         std: The standard deviation of a normal distribution whose 90% interval is as wide as that prediction's.
-        steps: The step of each stepped node at which it expects that.
+        steps: By stepped node, the step that the prediction is for.
+
+    Example:
+        >>> recommendation = study.recommend()
+        >>> print(recommendation.mean, study.evaluate(recommendation.params))
     """
 
     params: Configuration
@@ -50,6 +58,10 @@ class Recommendation:
 def consult(
     session: Session, strategy: StrategyChoice, seed: int, samples: int = _SAMPLES, *, uses: Collection[str] = ()
 ) -> Iterator[FittedModel]:
+    """Give a block the strategy's model of a study, with only the corrections that it `uses`.
+
+    The block runs inside `isolated`. Raises FlowboError if the objective has not been measured.
+    """
     if not session.observations.successes(session.snapshot.pipeline.goals[0].node):
         raise FlowboError("There is no model yet, because the objective has not been measured. Call optimize first.")
     with isolated(seed):
@@ -64,7 +76,10 @@ def consult(
 
 @contextmanager
 def forecasting(session: Session, goal: Goal) -> Iterator[Forecast]:
-    """The model behind predictions, which is the same whatever the strategy."""
+    """Give a block the forecast of one goal, which is the same whatever the strategy.
+
+    The block runs inside `isolated`. Raises FlowboError if the goal has not been measured.
+    """
     if not session.observations.successes(goal.node):
         raise FlowboError(f"There is no model yet, because {goal.name} has not been measured. Call optimize first.")
     with isolated(session.seed):
@@ -74,8 +89,9 @@ def forecasting(session: Session, goal: Goal) -> Iterator[Forecast]:
 
 
 def recommend(session: Session) -> Recommendation:
+    """Return the best configuration by the model, with a warning if it is unlikely to be within the bounds."""
     space = session.snapshot.space
-    with consult(session, session.strategy, session.seed, uses=("hints", "curves", "warp")) as model:
+    with consult(session, session.strategy, session.seed, uses=("warp", "hints", "curves")) as model:
         design, chance = best_guess(model)
         steps = _steps(model, design)
     with forecasting(session, space.pipeline.goals[0]) as forecast:
@@ -92,12 +108,13 @@ def recommend(session: Session) -> Recommendation:
 
 
 def best_guess(model: FittedModel) -> tuple[Array, float]:
-    """The design to recommend, and its chance of being within the bounds."""
+    """Return the design to recommend, and its chance of being within the bounds."""
     network, goal = model.network, model.situation.pipeline.goals[0]
 
     def mean_within_bounds(designs: Array) -> Array:
         chance, excess = network.feasibility(designs)
         means = network.belief(goal, designs).means.mean(1)
+        # The others rank below all of those, with the nearest miss first.
         return np.where(chance >= _LIKELY_FEASIBLE, means, -1e200 * (2 - chance + excess.clip(0, 1e50)))
 
     design = model.polished_maximiser(mean_within_bounds if model.situation.pipeline.has_trade_off else None)
@@ -105,7 +122,10 @@ def best_guess(model: FittedModel) -> tuple[Array, float]:
 
 
 def _steps(model: FittedModel, design: Array) -> dict[str, int]:
-    """Where the model predicts a training's best step, that is taken to be where the nearest training had its own."""
+    """Return, by stepped node, the step that a design's prediction is for.
+
+    Where the model predicts a training's best step, that is taken to be where the nearest training had its own.
+    """
     observations, features = model.observations, model.network.features
     steps = {name: int(design[index]) for name, index in model.space.step_index.items()}
     if (name := observations.peaked) is None:
@@ -115,21 +135,18 @@ def _steps(model: FittedModel, design: Array) -> dict[str, int]:
     if runs:
         distances = np.square(features(observations.designs(runs)) - features(design[None])).sum(1)
         training = observations.history.training(runs[distances.argmin()].record.call)
-        curve = {step: value for record in training.records for step, value in series(record, goal.key)}
-        curve = {step: goal.sign * value for step, value in curve.items() if step <= steps[name]}
+        readings = (reading for record in training.records for reading in series(record, goal.key))
+        curve = {step: goal.sign * value for step, value in readings if step <= steps[name]}
         if curve and max(curve.values()) > curve[max(curve)]:
             steps[name] = max(curve, key=curve.__getitem__)
     return steps
 
 
 def choose_noisy_best(session: Session) -> None:
-    """Let the model pick the best, unless it has already seen every run."""
+    """Under noise, let the model set the session's favourite result, unless it has already seen every run."""
     basis = (session.history, len(session.history.records))
-    if (
-        session.snapshot.pipeline.noisy
-        and session.favourite_basis != basis
-        and len(session.observations.measured()) > 1
-    ):
+    is_stale = session.snapshot.pipeline.noisy and session.favourite_basis != basis
+    if is_stale and len(session.observations.measured()) > 1:
         with consult(session, session.strategy, session.seed, uses=("curves",)) as model:
             session.favourite = model.favourite
         session.favourite_basis = basis

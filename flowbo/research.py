@@ -21,7 +21,20 @@ __all__ = ["KnowledgeGradient", "NetworkModel", "network_model", "node_model"]
 
 
 def network_model(study: Study, *, samples: int = 64) -> NetworkModel:
-    """The posterior given the study's runs so far. `samples` is the J with which a gain is estimated."""
+    """Return the posterior of a study's objective, given its runs so far.
+
+    Args:
+        study: A study with one objective and no bounds.
+        samples: How many samples are pushed through the network to estimate a gain. It must be even.
+
+    Raises:
+        UsageError: If `samples` is not an even number of 2 or more, or the study has several objectives or a bound.
+        FlowboError: If the objective has not been measured yet.
+
+    Example:
+        >>> model = network_model(study)
+        >>> model.posterior(model.bounds.mean(0, keepdim=True)).mean
+    """
     if not isinstance(samples, int) or samples < 2 or samples % 2:
         raise UsageError(f"samples must be an even number of 2 or more, not {samples!r}.")
     session = study._session
@@ -32,7 +45,22 @@ def network_model(study: Study, *, samples: int = 64) -> NetworkModel:
 
 
 def node_model(model: NetworkModel, node: str, part: str | int | None = None) -> SingleTaskGP:
-    """The process of one node's value, or of one `part` of it, over the inputs of `KnowledgeGradient`."""
+    """Return the Gaussian process of one node's value, as a BoTorch model.
+
+    Its inputs are the node's parameters on the unit interval, and then its parents' values as they are.
+
+    Args:
+        model: What `network_model` returned.
+        node: The node's name.
+        part: An index or a key, if the node returns a vector or a dict.
+
+    Raises:
+        UsageError: If that value has no process, as an object or the value of a `known` node has not.
+
+    Example:
+        >>> process = node_model(network_model(study), "second")
+        >>> process.posterior(torch.tensor([[0.5]], dtype=torch.float64)).mean
+    """
     process = model._network.processes.get(Signal(node, part))
     if process is None:
         known = [(signal.node, signal.part) for signal in model._network.processes if not signal.is_metric]
@@ -40,9 +68,8 @@ def node_model(model: NetworkModel, node: str, part: str | int | None = None) ->
     fitted, bounds = process.to_botorch(), process.bounds
     inputs = fitted.train_inputs[0] * (bounds[1] - bounds[0]) + bounds[0]
     outcomes = Standardize(1).eval()
-    outcomes.means, outcomes.stdvs = (
-        torch.tensor([[value]], dtype=torch.float64) for value in (process.centre, process.spread)
-    )
+    outcomes.means = torch.tensor([[process.centre]], dtype=torch.float64)
+    outcomes.stdvs = torch.tensor([[process.spread]], dtype=torch.float64)
     outcomes._stdvs_sq, outcomes._is_trained = outcomes.stdvs.square(), torch.tensor(True)
     wrapped = SingleTaskGP(
         inputs,
@@ -53,6 +80,7 @@ def node_model(model: NetworkModel, node: str, part: str | int | None = None) ->
         input_transform=Normalize(inputs.shape[-1], bounds=bounds, min_range=1e-300),
         outcome_transform=None,
     )
+    # Given to the constructor, it would standardise the targets a second time.
     wrapped.outcome_transform = outcomes
     return wrapped.eval()
 
@@ -60,11 +88,21 @@ def node_model(model: NetworkModel, node: str, part: str | int | None = None) ->
 class KnowledgeGradient(AcquisitionFunction):
     """The expected rise in the best posterior mean from one run of a node, in closed form and before cost.
 
-    Its inputs are the node's: first its parameters on the unit interval, then its parents' values as they are.
+    Its inputs are the node's parameters on the unit interval, and then its parents' values as they are. It takes one
+    run at a time, so q must be 1.
 
     Args:
-        designs: Points (n, d) of the model's unit cube over which the best is taken. By default, those that
-            the optimiser would use.
+        model: What `network_model` returned.
+        node: The name of a node that returns numbers.
+        designs: Points (n, d) of the model's unit cube over which the best is taken. By default, those that the
+            optimiser would use.
+
+    Raises:
+        UsageError: If the node has no process to learn from.
+
+    Example:
+        >>> gain = KnowledgeGradient(network_model(study), "second")
+        >>> where, value = optimize_acqf(gain, gain.bounds, q=1, num_restarts=4, raw_samples=64)
     """
 
     def __init__(self, model: NetworkModel, node: str, designs: Tensor | None = None) -> None:
@@ -80,10 +118,10 @@ class KnowledgeGradient(AcquisitionFunction):
 
     @property
     def bounds(self) -> Tensor:
-        """(2, inputs): the unit interval for parameters, and the observed range for parents' values."""
+        """The box (2, inputs) to search: the unit interval for parameters, and the observed range for values."""
         return self._bounds
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """Inputs (..., 1, inputs) to gains (...)."""
+        """Return the gains (...) of runs at inputs (..., 1, inputs)."""
         return self._gain(X.double().reshape(-1, X.shape[-1])).view(X.shape[:-2])

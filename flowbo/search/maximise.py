@@ -17,7 +17,10 @@ Move: TypeAlias = Callable[[Array, Any], Array]
 
 
 class Effort(NamedTuple):
-    """Each of the `leaders` gets `children` neighbours, in each of the rounds. The steps shrink from `reach`."""
+    """How hard to search. In each of the `rounds`, each of the best `leaders` gets `children` neighbours.
+
+    They lie about `reach` away on the unit cube at first, and that is multiplied by `shrink` after each round.
+    """
 
     leaders: int
     children: int
@@ -29,7 +32,11 @@ class Effort(NamedTuple):
 def maximise(
     score: Callable[[Array], Array], rows: Array, move: Move, effort: Effort, scores: Array | None = None
 ) -> tuple[Array, Array]:
-    """Returns every row that was scored, and the scores, which if they are (rows, k) rank by their first column."""
+    """Search from rows (count, width), and return every row that was scored, with the scores.
+
+    `score` gives scores (count,), or (count, k) that rank by their first column. `scores` has those of the first rows,
+    if they are known already.
+    """
     scores = score(rows) if scores is None else scores
     for turn in range(effort.rounds):
         merits = scores if scores.ndim == 1 else scores[:, 0]
@@ -41,11 +48,12 @@ def maximise(
 
 
 def best_first(scores: Array) -> Array:
+    """Return the indices of scores (count,) from the highest down, with equal ones in their order."""
     return np.argsort(-scores, kind="stable")
 
 
 def along_valleys(space: Space, rng: np.random.Generator) -> Move:
-    """Moves designs by the differences between them, as differential evolution does. Those follow a narrow valley."""
+    """Return a move by the differences between the designs, as in differential evolution. Those follow a valley."""
 
     def move(designs: Array, _: object) -> Array:
         units = space.to_unit(designs)
@@ -57,7 +65,7 @@ def along_valleys(space: Space, rng: np.random.Generator) -> Move:
 
 
 def anywhere(space: Space, rng: np.random.Generator) -> Move:
-    """Moves designs in any of their parameters."""
+    """Return a move that may change any of a design's parameters."""
 
     def move(designs: Array, reach: Array | float) -> Array:
         moved = space.perturb(designs, reach, np.ones(space.size, bool), rng)

@@ -11,10 +11,15 @@ from flowbo.storage.records import Reason, Record
 
 @dataclass(frozen=True)
 class Plan:
-    """Observe `reason.target` at a point.
+    """A decision to run the node `reason.target` at a point, with whatever it needs that is not cached.
 
-    `free` has values that stand in for the target's parents, and `redraw` names noisy nodes to run again.
-    `rival` is the point of the reason's alternative. A plan that reads a result builds on the runs that are `given`.
+    Attributes:
+        free: Values that stand in for some of the target's parents.
+        redraw: Noisy nodes to run again, although they are cached.
+        id: Its number in the journal, once it has been committed.
+        rival: The point of the reason's alternative.
+        given: The runs to build on, for a plan that only reads a result.
+        is_charged: Whether its runs count against the budget.
     """
 
     point: Point
@@ -33,7 +38,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Offer:
-    """`score` is the gain for each unit of cost, weighed by the chance of success."""
+    """A plan with its gain and cost. `score` is the gain for each unit of cost, weighed by the chance of success."""
 
     plan: Plan
     gain: float
@@ -42,10 +47,13 @@ class Offer:
 
 
 def best_offer(offers: list[Offer]) -> Plan | None:
-    """The plan with the highest score, its reason completed with the runner-up."""
+    """Return the plan of the offer with the highest score, if any. Its reason names the runner-up."""
     if not offers:
         return None
     first, *others = sorted(offers, key=lambda offer: -offer.score)
-    alternative = {"target": others[0].plan.target, "gain": others[0].gain, "cost": others[0].cost} if others else None
-    reason = replace(first.plan.reason, gain=first.gain, cost=first.cost, alternative=alternative)
-    return replace(first.plan, reason=reason, rival=others[0].plan.point if others else None)
+    reason = replace(first.plan.reason, gain=first.gain, cost=first.cost)
+    if not others:
+        return replace(first.plan, reason=reason)
+    second = others[0]
+    alternative = {"target": second.plan.target, "gain": second.gain, "cost": second.cost}
+    return replace(first.plan, reason=replace(reason, alternative=alternative), rival=second.plan.point)

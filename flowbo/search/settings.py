@@ -18,7 +18,7 @@ class Settings:
         reuses_outputs: Whether the start and the finish build on cached outputs, or make whole runs.
         samples: How many samples are pushed through the network.
         gamma: The shape and rate of the lengthscales' prior, for the paper's model in place of flowbo's.
-        corrections: The names of those in `corrections.py` that apply.
+        corrections: The names of the corrections that apply, out of `corrections.CORRECTIONS`.
     """
 
     reuses_outputs: bool = True
@@ -31,14 +31,22 @@ class Settings:
 class PKGFN:
     """The knowledge gradient for function networks with partial evaluations (Buathong et al., 2024).
 
-    Attributes:
+    Give one as the `strategy` of a `Study`. `PKGFN()` is the default, and the other settings are for research.
+
+    Args:
         estimator: "closed-form" is the fast path. "fantasies" is the paper's estimator with the paper's model,
-            and "one-shot" is its one-shot form. Those two are for research, and take seconds for a decision.
-        fantasies: The paper's I. This and the settings below belong to the paper's estimators.
-        samples: The paper's J.
-        thompson_points: Maximisers of posterior samples in the discrete set.
-        local_points: Points near the maximiser of the posterior mean in the discrete set.
+            and "one-shot" is its one-shot form. Those two take seconds for a decision.
+        fantasies: How many outcomes of a run are imagined, which is the paper's I. It must be even.
+        samples: How many samples are pushed through the network, which is the paper's J. It must be even.
+        thompson_points: How many maximisers of posterior draws are among the designs that a gain is taken over.
+        local_points: How many points near the maximiser of the posterior mean are among those designs.
         lengthscale_prior: The shape and rate of the Gamma prior on lengthscales.
+
+    Raises:
+        UsageError: If a value is out of range, or if any but the estimator is changed under "closed-form".
+
+    Example:
+        >>> study = Study([first, second], direction="maximize", strategy=PKGFN(estimator="fantasies", samples=32))
     """
 
     estimator: Literal["closed-form", "fantasies", "one-shot"] = "closed-form"
@@ -54,9 +62,8 @@ class PKGFN:
         for name, least in (("fantasies", 2), ("samples", 2), ("thompson_points", 0), ("local_points", 0)):
             value = getattr(self, name)
             if not isinstance(value, int) or value < least or (least and value % 2):
-                raise UsageError(
-                    f"{name} must be {'an even' if least else 'a whole'} number of {least} or more, not {value!r}."
-                )
+                kind = "an even" if least else "a whole"
+                raise UsageError(f"{name} must be {kind} number of {least} or more, not {value!r}.")
         if len(self.lengthscale_prior) != 2 or min(self.lengthscale_prior) <= 0:
             raise UsageError(f"lengthscale_prior is a shape and a rate above 0, not {self.lengthscale_prior!r}.")
         changed = [name for name, value in vars(self).items() if value != getattr(PKGFN, name)]

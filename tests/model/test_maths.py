@@ -15,7 +15,7 @@ from flowbo.model.fitting import closed_form_loss
 from flowbo.model.observations import Signal
 from flowbo.model.scaling import Warp, likeliest_warp
 from flowbo.research import KnowledgeGradient, network_model, node_model
-from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, no_observation
+from flowbo.search.reference.paper import Fantasies, as_fantasy_batch
 
 
 def wave(name, frequency):
@@ -123,7 +123,7 @@ def test_the_closed_form_gain_agrees_with_conditioning_on_each_fantasy(nodes, na
 
     network = model._network
     fantasies, batch = (Fantasies(network, 128, np.random.default_rng(0)), as_fantasy_batch(network, designs.numpy()))
-    sampled = fantasies.means({name: ranked[:, None]}, batch).amax(-1).mean(-1) - no_observation(fantasies, batch)
+    sampled = fantasies.means({name: ranked[:, None]}, batch).amax(-1).mean(-1) - fantasies.means({}, batch).max()
     assert sampled.tolist() == pytest.approx(literal, abs=0.15 * literal[0])
 
 

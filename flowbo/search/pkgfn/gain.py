@@ -51,7 +51,7 @@ class Gain:
         self._basis, self._weights = _outcomes(len(signals), self._order, tuple(self._pairs))
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """The node's inputs (candidates, d) to gains (candidates,)."""
+        """Return the gains (candidates,) of runs at the node's inputs (candidates, d)."""
         rows = max(_CHUNK_ELEMENTS // (len(self._behind) * max(len(self._weights), self._samples)), 16)
         return torch.cat([self._gains(chunk) for chunk in inputs.split(rows)])
 
@@ -70,7 +70,7 @@ class Gain:
         return (self._weights @ after.view(-1, *shape[::2]).amax(-1)).clamp_min(0)
 
     def _expand(self, index: int) -> Tensor:
-        """The Hermite coefficients (designs, samples, order) of the objective in one component."""
+        """Return the Hermite coefficients (designs, samples, order) of the merit in the signal at `index`."""
         if self._order == 1:
             return self._moments[index][1]
         points, weights = hermegauss(_QUADRATURE_POINTS)
@@ -78,12 +78,13 @@ class Gain:
         return self._pooled(self._objective({index: torch.from_numpy(points)}) @ projection)
 
     def _interact(self, first: int, second: int) -> Tensor:
-        """The coefficient (designs, samples) of the product of two components."""
+        """Return the merit's coefficient (designs, samples) of the product of two signals."""
         one, other = torch.tensor([[1, 1, -1, -1], [1, -1, 1, -1]], dtype=torch.float64)
         return self._pooled(self._objective({first: one, second: other}) @ (one * other / 4))
 
     @torch.inference_mode()
     def _objective(self, standardised: dict[int, Tensor]) -> Tensor:
+        """Return the merit (designs, samples, points) with some signals, by index, at standardised points."""
         given: Values = dict(self._values)
         for index, points in standardised.items():
             mean, deviation = self._moments[index]
@@ -94,24 +95,24 @@ class Gain:
         return merits.expand(-1, -1, len(points))
 
     def _pooled(self, coefficients: Tensor) -> Tensor:
-        """Where the node's input is the same in every sample, so is the correlation, and one term serves."""
+        """Average coefficients over the samples if the node's input is the same in all, as the correlation then is."""
         return coefficients.mean(1, keepdim=True) if self._samples == 1 else coefficients
 
 
 def _average(powers: Tensor, coefficients: Tensor) -> Tensor:
-    """The mean over samples of (candidates, samples, designs) times (samples, designs)."""
+    """Return the mean over samples of powers (candidates, samples, designs) times coefficients (samples, designs)."""
     products = powers * coefficients
     return products[:, 0] if len(coefficients) == 1 else products.mean(1)
 
 
 def _hermite(points: Array, order: int) -> Array:
-    """The orthonormal Hermite polynomials of degree 1 to `order`."""
+    """Return the orthonormal Hermite polynomials (..., order) of degree 1 to `order` at points (...)."""
     return hermevander(points, order)[..., 1:] / np.sqrt([math.factorial(degree + 1) for degree in range(order)])
 
 
 @cache
 def _outcomes(components: int, order: int, pairs: tuple[tuple[int, int], ...]) -> tuple[Tensor, Tensor]:
-    """Possible standardised observations, as the value of each term (outcomes, terms), and their weights."""
+    """Return the value of each term (outcomes, terms) at possible standardised observations, and their weights."""
     if components == 1:
         points = np.linspace(-4.9, 4.9, _GRID_POINTS)[:, None]
         weights = np.exp(-0.5 * points[:, 0] ** 2)

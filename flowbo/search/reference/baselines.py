@@ -22,7 +22,7 @@ from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
 from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
-from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set
+from flowbo.search.reference.paper import Fantasies, as_fantasy_batch, discrete_set
 from flowbo.search.settings import Settings
 
 _EIFN_SAMPLES = 128
@@ -31,7 +31,7 @@ _LIKELY = 0.5
 
 
 class _Pointwise(AcquisitionFunction):
-    """A function of single points (candidates, d) as an acquisition function."""
+    """Makes an acquisition function of a function from points (candidates, d) to values (candidates,)."""
 
     def __init__(self, model: NetworkModel, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__(model)
@@ -42,6 +42,8 @@ class _Pointwise(AcquisitionFunction):
 
 
 class Baseline:
+    """The strategy of one of the BASELINES, by its name."""
+
     def __init__(self, name: str) -> None:
         self.settings, self._name = Settings(reuses_outputs=False), name
 
@@ -58,8 +60,9 @@ class Baseline:
 
 
 def _maximisers(model: FittedModel, name: str) -> Array:
-    """The results of several restarts, best first, rounded to designs that are allowed."""
-    space, acquisition, is_slow = model.space, _ACQUISITIONS[name](model), name in ("kg", "kgfn")
+    """Return the designs that maximise a baseline's acquisition from several starts, best first, if allowed."""
+    space, acquisition = model.space, _ACQUISITIONS[name](model)
+    is_slow = name in ("kg", "kgfn")
     with torch.enable_grad():
         points, values = optimize_acqf(
             acquisition,
@@ -77,7 +80,7 @@ def _maximisers(model: FittedModel, name: str) -> Array:
 
 
 def _black_box(model: FittedModel) -> SingleTaskGP:
-    """One process over whole configurations, blind to the network. A choice is one ordered coordinate."""
+    """Fit one process over whole configurations, blind to the network. A choice is one ordered coordinate."""
     observations, network = model.observations, model.network
     runs = [run for run in observations.successes(model.situation.pipeline.objective) if not run.record.call.free]
     inputs = np.nan_to_num(model.space.to_unit(observations.designs(runs)), nan=0.5)
@@ -103,9 +106,8 @@ def _knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
 
 def _network_improvement(model: FittedModel) -> AcquisitionFunction:
     level = (model.incumbent or model.maximiser)[1]
-    return qLogExpectedImprovement(
-        NetworkModel(model.network), level, SobolQMCNormalSampler(torch.Size([_EIFN_SAMPLES]))
-    )
+    sampler = SobolQMCNormalSampler(torch.Size([_EIFN_SAMPLES]))
+    return qLogExpectedImprovement(NetworkModel(model.network), level, sampler)
 
 
 def _network_knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
@@ -115,6 +117,7 @@ def _network_knowledge_gradient(model: FittedModel) -> AcquisitionFunction:
 
     def value(points: Tensor) -> Tensor:
         observed = fantasies.whole_run(relaxed_batch(network, points[:, None]))
+        # The zero gives the value a gradient even where no process sees the points.
         return fantasies.means(observed, batch).amax(-1).mean(-1) + 0 * points.sum(-1)
 
     return _Pointwise(NetworkModel(network), value)

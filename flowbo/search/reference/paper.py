@@ -1,8 +1,13 @@
-"""p-KGFN as published: a gradient search of the sampled gain on every combination of cached parents."""
+"""p-KGFN as Buathong et al. (2024) published it.
+
+The gain is estimated from sampled fantasies (their Algorithm 2), and maximised by a gradient search on every
+combination of cached parents.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,24 +15,101 @@ import torch
 from botorch.optim.core import scipy_minimize
 from torch import Tensor
 
-from flowbo.model.node_models import Batch
+from flowbo.model.network import Network
+from flowbo.model.node_models import Batch, normal_samples
 from flowbo.model.observations import Signal
 from flowbo.model.posterior import relaxed_batch
+from flowbo.model.process import Process
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
+from flowbo.search.maximise import Effort, maximise
 from flowbo.search.partial.way import Way
 from flowbo.search.pkgfn.scoring import Scorer
 from flowbo.search.plans import Offer, Plan, best_offer
-from flowbo.search.reference.fantasies import Fantasies, as_fantasy_batch, discrete_set, no_observation
 from flowbo.search.settings import PKGFN, Settings
 
 _RAW_SAMPLES = 128
 _RESTARTS = 6
 _ITERATIONS = 25
 _CHUNK = 8
+_LOCAL_RADIUS = 0.1
+
+
+class Fantasies:
+    """The posterior mean of the objective after each of `count` imagined outcomes of a run.
+
+    Its sampled values have the shape (candidates, fantasies, designs, samples).
+    """
+
+    def __init__(self, network: Network, count: int, rng: np.random.Generator) -> None:
+        self._network, self.count = network, count
+        normals = normal_samples(count, len(network.processes), rng)
+        self._normals = {signal: normals[:, index, None, None] for index, signal in enumerate(network.processes)}
+
+    def means(self, observed: Mapping[str, Tensor], batch: Batch) -> Tensor:
+        """Return the objective's means (candidates, fantasies, designs) at a batch from `as_fantasy_batch`.
+
+        `observed` has the inputs (candidates, fantasies or 1, d) of each node that is run. With none, these are the
+        means before any run.
+        """
+        network = self._network
+
+        def draw(signal: Signal, process: Process, inputs: Tensor) -> Tensor:
+            if signal.node in observed:
+                parts = process.after_observing(observed[signal.node], inputs.flatten(-3, -2))
+                mean, deviation, slope = (part.unflatten(-1, inputs.shape[-3:-1]) for part in parts)
+                mean = mean + slope * self._normals[signal]
+            else:
+                mean, deviation = process.predict(inputs)
+            return mean if signal == network.objective else mean + deviation * network.normals[signal][:, 0]
+
+        return network.propagate(batch, draw)[network.objective].mean(-1)
+
+    def whole_run(self, batch: Batch) -> dict[str, Tensor]:
+        """Return each node's inputs in each fantasy of a whole run, at a batch of shape (candidates, 1)."""
+        observed = {}
+
+        def draw(signal: Signal, process: Process, inputs: Tensor) -> Tensor:
+            observed[signal.node] = inputs
+            mean, deviation = process.predict(inputs)
+            return mean + (deviation.square() + process.noise**2).sqrt() * self._normals[signal][:, 0, 0]
+
+        self._network.propagate(batch, draw)
+        return observed
+
+
+def discrete_set(model: FittedModel, thompson_points: int, local_points: int) -> Array:
+    """Return the designs over which a gain is taken.
+
+    They are the maximiser of the posterior mean, maximisers of posterior draws, and points near the first.
+    """
+    space, rng = model.space, model.rng
+    best = model.maximiser[0]
+    designs = [best, *[_thompson_maximiser(model) for _ in range(thompson_points)]]
+    directions = rng.normal(size=(local_points, space.size))
+    radii = _LOCAL_RADIUS * rng.random((local_points, 1)) ** (1 / max(space.size, 1))
+    steps = radii * directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-12)
+    local = space.complete(space.from_unit(space.to_unit(best[None]) + steps), rng)
+    return distinct(np.concatenate([np.array(designs), local[space.allowed(local)]]))
+
+
+def as_fantasy_batch(network: Network, designs: Array) -> Batch:
+    """Return designs as a batch of shape (1, 1, designs, 1), the same for every candidate and fantasy."""
+    return Batch(*[part.view(1, 1, len(designs), 1, -1) for part in network.batch(designs)])
+
+
+def _thompson_maximiser(model: FittedModel) -> Array:
+    network = model.network
+    draw = network.draw_objective(model.rng)
+    seeds = np.concatenate([model.maximiser[0][None], model.space.sample(256, model.rng)])
+    effort = Effort(leaders=3, children=12, rounds=6)
+    tried, scores = maximise(lambda rows: draw(network.batch(rows))[:, 0, 0].numpy(), seeds, model.move, effort)
+    return tried[scores.argmax()]
 
 
 class Published:
+    """The strategy behind `PKGFN(estimator="fantasies")` and `PKGFN(estimator="one-shot")`."""
+
     def __init__(self, given: PKGFN) -> None:
         shape, rate = map(float, given.lengthscale_prior)
         self.settings, self._given = Settings(samples=given.samples, gamma=(shape, rate)), given
@@ -44,62 +126,61 @@ class Published:
 
 
 class _NodeSearch:
-    """A candidate is a row of unit coordinates: the parameters, then the node's free inputs."""
+    """The search for one node's best plan. A row has unit coordinates: the parameters, and then the free inputs."""
 
     def __init__(self, model: FittedModel, name: str, allowance: float, fantasies: Fantasies, designs: Array) -> None:
         self._model, self._name, self._fantasies, self._designs = model, name, fantasies, designs
         self._space, self._network = model.space, model.network
         self._batch = as_fantasy_batch(self._network, designs)
-        self._before = no_observation(fantasies, self._batch)
+        self._before = fantasies.means({}, self._batch).max()
         self._free = model.free_ranges(name)
         self._scorer = Scorer(model, name, self._gains, allowance, self._free)
         self._lows, self._highs = self._scorer.free_ends
 
     def offer(self, *, is_one_shot: bool) -> Offer | None:
+        """Return the best plan that can run, from the raw samples and a gradient search from the best of them."""
+        model, space = self._model, self._space
         designs, combination = self._starts()
-        free = self._model.rng.random((len(designs), len(self._free)))
-        movable = np.hstack([self._model.situation.inventory.movable(self._scorer.quote(designs)), free >= 0])
-        rows = np.hstack([np.nan_to_num(self._space.to_unit(designs), nan=0.5), free])
-        rows_offers = self._offers(designs, rows)
-        if not rows_offers:
+        free = model.rng.random((len(designs), len(self._free)))
+        rows = np.hstack([np.nan_to_num(space.to_unit(designs), nan=0.5), free])
+        movable = np.hstack([model.situation.inventory.movable(self._scorer.quote(designs)), np.ones(free.shape, bool)])
+        if not (raw := self._offers(designs, rows)):
             return None
         restarts = max(_RESTARTS // (combination.max() + 1), 1)
-        ranked = np.array(sorted(rows_offers, key=lambda index: -rows_offers[index].score))
+        ranked = np.array(sorted(raw, key=lambda index: -raw[index].score))
         chosen = np.concatenate([ranked[combination[ranked] == group][:restarts] for group in np.unique(combination)])
-        offers = [] if is_one_shot else list(rows_offers.values())
-        for part in np.array_split(chosen, -(-len(chosen) // _CHUNK)):
+        # A one-shot gain does not compare with those of the raw samples, which then serve only as a last resort.
+        offers = [] if is_one_shot else list(raw.values())
+        for part in np.array_split(chosen, math.ceil(len(chosen) / _CHUNK)):
             moved, gains = self._refine(designs[part], rows[part], movable[part], is_one_shot)
-            own = self._space.from_unit(moved[:, : self._space.size])
-            refined = self._space.complete(
-                np.where(movable[part, : self._space.size], own, designs[part]), self._model.rng
-            )
-            offers += self._offers(refined, moved, gains if is_one_shot else None).values()
-        offers = sorted(offers, key=lambda offer: -offer.score) + [rows_offers[index] for index in ranked]
-        return next((offer for offer in offers if self._model.situation.accepts(offer.plan)), None)
+            refined = np.where(movable[part, : space.size], space.from_unit(moved[:, : space.size]), designs[part])
+            offers += self._offers(space.complete(refined, model.rng), moved, gains if is_one_shot else None).values()
+        offers = sorted(offers, key=lambda offer: -offer.score) + [raw[index] for index in ranked]
+        return next((offer for offer in offers if model.situation.accepts(offer.plan)), None)
 
     def _starts(self) -> tuple[Array, Array]:
-        """Raw samples for each combination of cached parents, and the index of each one's combination."""
+        """Return random designs for each combination of cached parents, and the index of each one's combination."""
         model, inventory, space = self._model, self._model.situation.inventory, self._space
         parents = [parent for parent in model.situation.pipeline.nodes[self._name].parents if parent not in self._free]
         combinations = [np.full(space.size, np.nan)]
         for parent in parents:
             combinations = [
-                np.where(np.isnan(row), np.where(model.space.masks[parent], cached, np.nan), row)
+                np.where(np.isnan(row), np.where(space.masks[parent], cached, np.nan), row)
                 for row in combinations
                 for cached in inventory.pool(parent)
-                if not (np.abs(row - cached)[model.space.masks[parent]] > 0).any()
+                if not (np.abs(row - cached)[space.masks[parent]] > 0).any()
             ]
         # A stage that returns an object is never a target, so it can only be rerun on the way to one.
         if any(not self._network.layouts[parent].is_modelled for parent in parents):
             combinations.append(np.full(space.size, np.nan))
         count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
-        mask = None if self._free else model.space.masks[self._name]
-        groups = [space.sample(count, model.rng, row) for row in combinations]
-        groups = [group if self._free else distinct(group, mask) for group in groups] or [np.empty((0, space.size))]
+        groups = [space.sample(count, model.rng, row) for row in combinations] or [np.empty((0, space.size))]
+        if not self._free:
+            groups = [distinct(group, space.masks[self._name]) for group in groups]
         return np.concatenate(groups), np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
     def _offers(self, designs: Array, rows: Array, gains: Array | None = None) -> dict[int, Offer]:
-        """An offer for each row that can be run, by its index."""
+        """Return an offer for each row that can be run, by its index."""
         rows = np.hstack([designs, self._lows + rows[:, self._space.size :] * (self._highs - self._lows)])
         scored = self._scorer(rows, gains) if len(rows) else np.empty((0, 1))
         is_open = (scored[:, 0] > -np.inf) & self._space.allowed(designs)
@@ -109,10 +190,12 @@ class _NodeSearch:
         return torch.cat([self._gain(chunk) for chunk in inputs.split(_CHUNK)])
 
     def _gain(self, inputs: Tensor, batch: Batch | None = None) -> Tensor:
+        """Return the gains (candidates,) at inputs (candidates, d), over the discrete set or else a `batch`."""
         means = self._fantasies.means({self._name: inputs[:, None]}, batch or self._batch)
         return means.amax(-1).mean(-1) - self._before
 
     def _refine(self, designs: Array, rows: Array, movable: Array, is_one_shot: bool) -> tuple[Array, Array]:
+        """Move rows uphill in their `movable` coordinates, and return them with their gains."""
         model, network, name, size = self._model, self._network, self._name, self._space.size
         signals = model.node_inputs(name, designs, self._scorer.quote(designs), {})[1]
         cached = {signal: torch.from_numpy(values) for signal, values in signals.items()}
@@ -125,20 +208,23 @@ class _NodeSearch:
             return network.inputs(name, relaxed_batch(network, points[:, :size]), values)
 
         def gain(points: Tensor) -> Tensor:
-            own = points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size) if is_one_shot else None
-            return self._gain(inputs_of(points), None if own is None else relaxed_batch(network, own))
+            if not is_one_shot:
+                return self._gain(inputs_of(points))
+            maximisers = points[:, width:].reshape(len(points), self._fantasies.count, 1, 1, size)
+            return self._gain(inputs_of(points), relaxed_batch(network, maximisers))
 
         if is_one_shot:
             # Each fantasy's own maximiser becomes a variable, and starts at the best of the discrete set.
             best = self._fantasies.means({name: inputs_of(torch.from_numpy(rows))[:, None]}, self._batch).argmax(-1)
             maximisers = np.nan_to_num(self._space.to_unit(self._designs), nan=0.5)[best.numpy()].reshape(len(rows), -1)
-            rows, movable = (np.hstack([rows, maximisers]), np.hstack([movable, np.ones(maximisers.shape, bool)]))
+            rows = np.hstack([rows, maximisers])
+            movable = np.hstack([movable, np.ones(maximisers.shape, bool)])
         points = _ascend(gain, torch.from_numpy(rows), torch.from_numpy(movable))
         return points[:, :width].numpy(), gain(points).numpy()
 
 
 def _ascend(function: Callable[[Tensor], Tensor], starts: Tensor, movable: Tensor) -> Tensor:
-    """L-BFGS-B within the unit cube, on the movable coordinates of all rows at once."""
+    """Maximise a function of rows (count, d) in the unit cube by L-BFGS-B, moving only the `movable` coordinates."""
     if not movable.any():
         return starts
     points = starts.clone().requires_grad_()
