@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flowbo.errors import UsageError, suggestion
-from flowbo.model.observations import goal_signal
+from flowbo.model.observations import goal_signal, values_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, Space, row_hashes
 from flowbo.pipeline.space.configurations import to_point
@@ -109,7 +109,7 @@ def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
     mask, known = (space.masks[goal.node] & ~space.is_item)[None], dict[int, float]()
     if pipeline.is_exact(goal.node):
         runs = [run for run in observations.successes(goal.node) if run.inside and run.is_usable]
-        values = [run.signals.get(goal_signal(goal), math.nan) for run in runs]
+        values = values_of(runs, goal_signal(goal)).tolist()
         known |= zip(row_hashes(observations.designs(runs), mask)[:, 0].tolist(), values, strict=True)
     else:
         results = observations.measured()

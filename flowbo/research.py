@@ -108,7 +108,7 @@ class KnowledgeGradient(AcquisitionFunction):
     def __init__(self, model: NetworkModel, node: str, designs: Tensor | None = None) -> None:
         super().__init__(model)
         network = model._network
-        modelled = [name for name, layout in network.layouts.items() if layout.is_modelled]
+        modelled = [name for name, own in network.models.items() if own.processes]
         if node not in modelled:
             raise UsageError(f"{node!r} has no model to learn from. The nodes that return numbers are {modelled}.")
         units = np.asarray(model._contenders if designs is None else designs.detach().double())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from flowbo.errors import PipelineError
 from flowbo.model.features import Features
 from flowbo.model.hints import HintTable
-from flowbo.model.observations import Observation, Observations, Signal, value_signals
+from flowbo.model.observations import Observation, Observations, Signal, value_signals, values_of
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
 from flowbo.storage.records import Record
@@ -121,7 +122,7 @@ class _LearnedCost:
         self._indices = features.indices([*observations.space.setting_columns(node.name), *level])
         of_parents = [signal for signal in runs[0].signals if signal.node in node.parents]
         self._signals = [signal for signal in of_parents if all(signal in run.signals for run in runs)]
-        self._seen = [np.sort([run.signals[signal] for run in runs]) for signal in self._signals]
+        self._seen = [np.sort(values_of(runs, signal)) for signal in self._signals]
         # A stage's own parameters set its time more often than its ancestors' do.
         emphasis = np.where(np.isin(self._indices, features.indices(node.tuned.values())), 1.0, 0.5)
         emphasis[np.isin(self._indices, features.indices(level))] = _LEVEL_EMPHASIS
@@ -136,7 +137,7 @@ class _LearnedCost:
             seconds = per_step * node.declared.steps
         self._hinted = self._fit_to_hints(observations.hints.runs(node.name))
         designs = observations.designs(runs)
-        terms = self._terms(designs, lambda signal: np.array([run.signals[signal] for run in runs]))
+        terms = self._terms(designs, partial(values_of, runs))
         self._own = _Regression(terms, np.log(np.maximum(seconds, _SHORTEST_SECONDS)) - self._baseline(designs))
 
     def __call__(self, designs: Array, value_of: Callable[[Signal], Array]) -> Array:

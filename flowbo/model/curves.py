@@ -94,6 +94,7 @@ class CurveStore:
         return [run.id for result in best for run in self._history.members(result).get(name, ())]
 
     def _gather(self, name: str, runs: list[Record], leaders: list[int]) -> Curves | None:
+        """Load and stack the outputs of some of a node's runs. Raises NotNumeric if they are not of one form."""
         runs = _thinned([run for run in runs if run.content], leaders)
         earlier, loaded = self._encoded.get(name, {}), {}
         for run in runs:

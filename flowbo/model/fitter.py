@@ -14,7 +14,7 @@ from flowbo.model.fitting import Priors
 from flowbo.model.hints import HintTable
 from flowbo.model.kernel import node_structures
 from flowbo.model.layout import lay_out
-from flowbo.model.observations import Observation, Observations, Signal
+from flowbo.model.observations import Observation, Observations, Signal, values_of
 from flowbo.model.process import Process
 from flowbo.model.scaling import DEEPEST, USUAL_DEPTH, Fence, objective_fence, signal_fence
 from flowbo.model.transfer import LEAST_LINK, Relation, relate
@@ -76,7 +76,7 @@ class Fitter:
 
     def inputs(self, name: str, runs: list[Observation]) -> Array:
         """Return the inputs (runs, d) that some runs of a node had."""
-        return self._inputs_at(name, self.observations.designs(runs), partial(_values, runs))
+        return self._inputs_at(name, self.observations.designs(runs), partial(values_of, runs))
 
     def processes(self, name: str, runs: list[Observation], inputs: Array) -> dict[Signal, Process]:
         """Fit a process to each signal of a node's runs, which had these inputs (runs, d)."""
@@ -87,7 +87,7 @@ class Fitter:
         standing, processes = self._standing(name, runs), {}
         for signal in layout.signals:
             sign = self.signs.get(signal, 0)
-            targets = _values(runs, signal) * (sign or 1)
+            targets = values_of(runs, signal) * (sign or 1)
             is_given = ~np.isnan(targets)
             own, targets = inputs[is_given], targets[is_given]
             related = self._related(signal, own, targets, partial(fit, structure=structures[-1]))
@@ -126,7 +126,7 @@ class Fitter:
         observations, pipeline = self.observations, self.observations.pipeline
         goal = pipeline.goals[0]
         if name == goal.node and not pipeline.has_trade_off:
-            return goal.sign * _values(runs, self.layouts[name].goals[goal])
+            return goal.sign * values_of(runs, self.layouts[name].goals[goal])
         standing: dict[str, float] = {}
         if len(runs) > MAX_POINTS:
             leading = observations.front() if pipeline.has_trade_off else observations.measured()
@@ -160,8 +160,3 @@ class Fitter:
         if relation is None or not len(seen) or np.abs(relation(seen) - seen).max() <= np.ptp(seen):
             return values
         return relation(values)
-
-
-def _values(runs: list[Observation], signal: Signal) -> Array:
-    """Return a signal's value in each run, and NaN where a run lacks it."""
-    return np.array([run.signals.get(signal, np.nan) for run in runs])

@@ -50,11 +50,6 @@ class NodeLayout:
     def signals(self) -> list[Signal]:
         return self.values + self.metrics
 
-    @property
-    def is_modelled(self) -> bool:
-        """Whether each of the node's signals has a Gaussian process, and it has at least one."""
-        return bool(self.signals) and not self.is_formula
-
 
 def lay_out(observations: Observations, hints: Hints, *, has_curves: bool) -> dict[str, NodeLayout]:
     """Return the layout of each node, parents first, and an empty one for the whole.
@@ -81,6 +76,7 @@ def gives_curves(observations: Observations) -> bool:
 def _node_layout(
     observations: Observations, name: str, earlier: Mapping[str, NodeLayout], hints: Hints, *, has_curves: bool
 ) -> NodeLayout:
+    """Return the layout of one node, given the `earlier` layouts of its ancestors."""
     pipeline, runs = observations.pipeline, observations.successes(name)
     node = pipeline.nodes[name]
     shapes = {run.shape for run in runs}

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from flowbo.model.network import Belief, Network
 from flowbo.model.node_models import Batch, Values
-from flowbo.model.observations import Observations, Signal
+from flowbo.model.observations import Observations, Signal, values_of
 from flowbo.model.process import Process
 from flowbo.pipeline.goals import non_dominated
 from flowbo.pipeline.space import Array, row_hashes
@@ -57,7 +57,7 @@ class OneObjective(Network):
     def _measured(self, results: Sequence[Result]) -> Array:
         # The mean of warped runs is not the warp of their mean.
         runs = [self.observations.get(record) for result in results for record in result.records]
-        values = self.scaled(self.objective, np.array([run.signals[self.objective] for run in runs]))
+        values = self.scaled(self.objective, values_of(runs, self.objective))
         sizes = np.array([len(result.records) for result in results])
         return (np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes)[:, None]
 
@@ -135,7 +135,7 @@ class TradeOff(Network):
             runs = self.observations.successes(signal.node) if pipeline.is_exact(signal.node) else []
             runs = [run for run in runs if run.inside and signal in run.signals]
             mask = self.space.masks[signal.node][None]
-            values = self.scaled(signal, np.array([run.signals[signal] for run in runs])).tolist()
+            values = self.scaled(signal, values_of(runs, signal)).tolist()
             hashes = row_hashes(self.observations.designs(runs), mask)[:, 0].tolist()
             found[signal] = mask, dict(zip(hashes, values, strict=True))
         return found

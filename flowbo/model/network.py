@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from flowbo.model.fitter import Fitter
-from flowbo.model.node_models import Batch, Draw, LeftOut, NodeModel, Values, node_model, normal_samples, posterior_mean
+from flowbo.model.node_models import Batch, Draw, LeftOut, NodeModel, Values, model_for, normal_samples, posterior_mean
 from flowbo.model.observations import Observations, Signal
 from flowbo.model.process import Process
 from flowbo.model.scaling import Fence
@@ -95,7 +95,7 @@ class Network(ABC):
         self.memory, self._fences = fitter.memory, fitter.fences
         self.models: dict[str, NodeModel] = {}
         for name in self.layouts:
-            self.models[name] = node_model(name, fitter, self.models)
+            self.models[name] = model_for(name, fitter, self.models)
             self.models[name].fit(fitter)
         self.processes = _processes(self.models)
 

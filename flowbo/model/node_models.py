@@ -1,4 +1,4 @@
-"""The model of one node. Numbers, curves and formulas are its kinds, which only `node_model` tells apart."""
+"""The model of one node. Numbers, curves and formulas are its kinds, which only `model_for` tells apart."""
 
 from __future__ import annotations
 
@@ -239,7 +239,7 @@ class FormulaModel(NodeModel):
         return torch.from_numpy(found).view(*shape, found.shape[-1])
 
 
-def node_model(name: str, fitter: Fitter, models: Mapping[str, NodeModel]) -> NodeModel:
+def model_for(name: str, fitter: Fitter, models: Mapping[str, NodeModel]) -> NodeModel:
     """Return a model of the kind that a node's layout calls for, not yet fitted. `models` has its ancestors'."""
     layout = fitter.layouts[name]
     if layout.is_formula:

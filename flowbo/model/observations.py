@@ -74,6 +74,11 @@ def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
     return {Signal(node): numbers}
 
 
+def values_of(runs: Sequence[Observation], signal: Signal) -> Array:
+    """Return a signal's value (runs,) in each run, and NaN where a run lacks it."""
+    return np.array([run.signals.get(signal, np.nan) for run in runs])
+
+
 def goal_signal(goal: Goal) -> Signal:
     """Return the signal under which an observation has a goal's value.
 
@@ -198,6 +203,7 @@ class Observations:
         return self._designs[[run.row for run in runs]]
 
     def _catch_up(self) -> None:
+        """Convert the runs that the history has gained, and file each as a success or a failure of its node."""
         if not (records := self.history.records[len(self._by_id) :]):
             return
         for record in records:

@@ -227,9 +227,11 @@ class Process:
         return self.spread * math.sqrt(self._noise)
 
     def _variance(self, points: Tensor, whitened: Tensor) -> Tensor:
+        """Return the posterior variance (...) at scaled points (..., d), given their whitened covariance (..., n)."""
         return (self.covariance.variance(points) - torch.linalg.vecdot(whitened, whitened)).clamp_min(1e-12)
 
     def _unscale(self, means: Tensor) -> Tensor:
+        """Turn posterior means about the constant into the targets' units."""
         return means * self.spread + (self.centre + self.spread * self._constant)
 
     def _crosses(self, inputs: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

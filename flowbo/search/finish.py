@@ -55,6 +55,7 @@ class Finish:
         return min(round(_REPEATED_SHARE * total / situation.whole_cost), _MOST_REPEATS)
 
     def _choose(self, runnable: Array) -> list[Plan]:
+        """Return the plans of the first kind that can run: a repeat, a way's own, the recommendation, or any other."""
         model, situation = self._model, self._situation
 
         def first(designs: Iterable[Array], kind: str) -> list[Plan]:

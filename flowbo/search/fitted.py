@@ -202,6 +202,10 @@ class FittedModel:
         level = (self.incumbent or self.maximiser)[1]
         return self.network.prospect(designs).improvement(level) * self.failures.weight(designs)
 
+    def most_promising(self, designs: Array, count: int) -> Array:
+        """Return up to `count` of the designs, those with the most `promise` first."""
+        return designs[best_first(self.promise(designs))[:count]] if len(designs) else designs
+
     def _seeds(self) -> Array:
         """Return the designs from which the maximiser is searched for: recent, promising and random ones."""
         observations = self.observations

@@ -35,6 +35,7 @@ class _Index:
     paused: Array
 
     def at(self, places: Array) -> list[Entry]:
+        """Return the entries at some positions of the sorted order."""
         return [self.entries[position] for position in self.order[places].tolist()]
 
 
@@ -233,6 +234,7 @@ class Inventory:
         return self._space.complete(self._space.at_last_level(designs), rng)
 
     def _index(self, name: str, entries: list[Entry]) -> _Index:
+        """Sort a node's entries into an index, and count them in the tally."""
         joined = b"".join([entry.design.tobytes() for entry in entries])  # Several times quicker than stacking.
         rows = np.frombuffer(joined).reshape(len(entries), self._space.size)
         states = np.array([entry.state for entry in entries], int)

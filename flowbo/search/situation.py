@@ -12,7 +12,7 @@ import numpy as np
 
 from flowbo.model.costs import CostModel
 from flowbo.model.layout import gives_curves
-from flowbo.model.observations import Observation, Observations, goal_signal
+from flowbo.model.observations import Observation, Observations, goal_signal, values_of
 from flowbo.pipeline.graph import Pipeline, Point
 from flowbo.pipeline.space import Array, Space
 from flowbo.search.plans import Plan
@@ -101,7 +101,7 @@ class Situation:
         signal = goal_signal(goal)
         own = (run for run in runs if run.inside and signal in run.signals and not run.record.is_imported)
         runs = list(islice(own, self._early_runs))
-        order = np.argsort([-goal.sign * run.signals[signal] for run in runs], kind="stable")
+        order = np.argsort(-goal.sign * values_of(runs, signal), kind="stable")
         return self.observations.designs(runs)[order], np.array([run.record.id for run in runs], int)[order]
 
     @cached_property

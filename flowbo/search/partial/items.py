@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from flowbo.pipeline.space import Array, distinct
-from flowbo.search.maximise import best_first
 from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.stock import Tally
@@ -60,7 +59,7 @@ class ItemWay(Way):
     def last_plans(self, runnable: Array, ways: list[Way]) -> list[Plan]:
         """Return a plan for the most promising setting's next item, and for more of its items if workers are idle."""
         situation = self.situation
-        ranked = self._most_promising(runnable, _CHECKED)
+        ranked = self.model.most_promising(runnable, _CHECKED)
         if (plan := situation.first_accepted(ranked, "untried", situation.left, self.pipeline.noisy)) is None:
             return []
         plans, cost = [plan], situation.price(plan)
@@ -78,10 +77,7 @@ class ItemWay(Way):
         runs = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
         designs = distinct(self._open(self.observations.designs(runs)), self.space.is_setting)
         is_lacking = np.any([self._tally.lacking(end, designs) > 0 for end in self.pipeline.ends], 0)
-        return self._most_promising(designs[is_lacking], _UNFINISHED)
-
-    def _most_promising(self, designs: Array, count: int) -> Array:
-        return designs[best_first(self.model.promise(designs))[:count]] if len(designs) else designs
+        return self.model.most_promising(designs[is_lacking], _UNFINISHED)
 
     def _open(self, designs: Array) -> Array:
         """Return those of the designs, completed, whose settings can still get every item."""

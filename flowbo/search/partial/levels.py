@@ -41,7 +41,7 @@ class LevelWay(Climbing):
         runs = [run for run in self.observations.successes(target) if run.inside and not run.is_usable]
         designs = self.observations.designs(runs)
         designs = distinct(self.model.usable(np.where(self.space.masks[target], designs, self.model.maximiser[0])))
-        return [designs[best_first(self.model.promise(designs))[:_CONTINUED]]] if len(designs) else []
+        return [self.model.most_promising(designs, _CONTINUED)]
 
     def shortened(self, plan: Plan) -> Plan:
         """Move a plan to a rough level, if that tells a larger share of what the last would than it costs."""

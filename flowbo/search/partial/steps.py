@@ -31,7 +31,9 @@ class StepWay(Climbing):
 
     def start_share(self, name: str) -> float:
         """Count each rung as dear as the first, since a third of the trainings go on at each."""
-        return self._first_share(name) * len(self.pipeline.steps[name].rungs) if name in self._early else 1.0
+        if name not in self._early:
+            return 1.0
+        return self._first_share(name) * len(self.pipeline.steps[name].rungs)
 
     def continuations(self, target: str) -> list[Array]:
         """Return each paused training at its last step, or under a trade-off at any rung.
@@ -48,8 +50,10 @@ class StepWay(Climbing):
 
     def shortened(self, plan: Plan) -> Plan:
         """Stop each stepped stage of a plan at its next rung, if something can be learned there."""
+        if plan.redraw:
+            return plan
         design, target, free = self.space.design(plan.point), plan.target, plan.free
-        for name in [] if plan.redraw else self._stepped(plan.target):
+        for name in self._stepped(plan.target):
             if name not in self.pipeline.lineage[target]:
                 continue
             runs = self.situation.inventory.quote(target, design[None], free=free).runs
@@ -120,4 +124,5 @@ class StepWay(Climbing):
         return steps.rungs[0] / steps.high if (steps := self.pipeline.steps.get(name)) else 1.0
 
     def _gives_numbers(self, name: str) -> bool:
+        """Say whether a node's latest run gave any signal of its own, which a model could learn from."""
         return any(signal.node == name for run in self.observations.successes(name)[-1:] for signal in run.signals)

@@ -99,7 +99,7 @@ def _targets(model: FittedModel) -> tuple[list[str], list[str]]:
     node's best score changes slowly, so it is enough to take the objective, the last leader, and others in turn.
     """
     objective, searched = model.situation.pipeline.objective, model.searched
-    early = [name for name, layout in model.network.layouts.items() if layout.is_modelled and name != objective]
+    early = [name for name, own in model.network.models.items() if own.processes and name != objective]
     # Looking ahead through a formula of curves would call it millions of times, and it follows each curve at once.
     early = [name for name in early if not model.network.feeds_curves(name)]
     leader = sorted(early, key=lambda name: -searched.get(name, (0, math.inf))[1])[:1]
@@ -116,11 +116,12 @@ def _shortlists(model: FittedModel, ways: list[Way], name: str, allowance: float
         if is_fixed and situation.costs.costs(name, model.contenders).min() > 2 * allowance:
             return []
     designs = _first_designs(model, ways, name)
-    is_modelled = model.network.layouts[name].is_modelled
-    gain = Gain(model.network, name, _judged_designs(model, name, designs)) if is_modelled else None
+    gain = None
+    if model.network.models[name].processes:
+        gain = Gain(model.network, name, _judged_designs(model, name, designs))
     shortlists = [_shortlist(Scorer(model, name, gain, allowance, {}), designs, rival)]
-    if is_modelled and model.free_ranges(name):
-        scorer = Scorer(model, name, gain, allowance, model.free_ranges(name))
+    if gain and (free := model.free_ranges(name)):
+        scorer = Scorer(model, name, gain, allowance, free)
         shortlists.append(_shortlist(scorer, _with_free_values(scorer, designs), rival))
     return shortlists
 

@@ -16,6 +16,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from flowbo.model.observations import values_of
 from flowbo.model.posterior import NetworkModel, relaxed_batch
 from flowbo.model.scaling import Scaling, objective_fence
 from flowbo.pipeline.space import Array
@@ -84,7 +85,7 @@ def _black_box(model: FittedModel) -> SingleTaskGP:
     observations, network = model.observations, model.network
     runs = [run for run in observations.successes(model.situation.pipeline.objective) if not run.record.call.free]
     inputs = np.nan_to_num(model.space.to_unit(observations.designs(runs)), nan=0.5)
-    values = observations.pipeline.goals[0].sign * np.array([run.signals[network.objective] for run in runs])
+    values = observations.pipeline.goals[0].sign * values_of(runs, network.objective)
     values = objective_fence(values)(values)
     scaling = Scaling.of(inputs, values, 0)
     targets = torch.from_numpy((values - scaling.centre) / scaling.spread)[:, None]

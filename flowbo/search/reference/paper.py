@@ -118,7 +118,7 @@ class Published:
         network, given = model.network, self._given
         designs = discrete_set(model, given.thompson_points, given.local_points)
         fantasies = Fantasies(network, given.fantasies, model.rng)
-        names = [name for name, layout in network.layouts.items() if layout.is_modelled]
+        names = [name for name, own in network.models.items() if own.processes]
         searches = [_NodeSearch(model, name, allowance, fantasies, designs) for name in names]
         offers = [search.offer(is_one_shot=given.estimator == "one-shot") for search in searches]
         plan = best_offer([offer for offer in offers if offer is not None])
@@ -171,7 +171,7 @@ class _NodeSearch:
                 if not (np.abs(row - cached)[space.masks[parent]] > 0).any()
             ]
         # A stage that returns an object is never a target, so it can only be rerun on the way to one.
-        if any(not self._network.layouts[parent].is_modelled for parent in parents):
+        if any(not self._network.models[parent].processes for parent in parents):
             combinations.append(np.full(space.size, np.nan))
         count = max(_RAW_SAMPLES // max(len(combinations), 1), 4)
         groups = [space.sample(count, model.rng, row) for row in combinations] or [np.empty((0, space.size))]
