@@ -61,10 +61,16 @@ def _array(array: Array) -> Encoded:
     shape, is_complex = array.shape, array.dtype.kind == "c"
     if array.dtype.kind not in "biufc":
         raise NotNumeric(f"values of the type {array.dtype}, which are not numbers")
-    dtype = complex if is_complex else float
-    # A complex number becomes two, and `[()]` turns an array of no dimensions back into a number.
-    flat = array.astype(dtype).ravel().view(float)
-    return Encoded(flat, (shape, is_complex), lambda values: values.view(dtype).reshape(shape)[()])
+    # A complex number becomes two.
+    flat = array.astype(complex if is_complex else float).ravel().view(float)
+
+    def decode(values: Array) -> Any:
+        if is_complex:
+            values = values.view(complex)
+        # The empty index turns an array of no dimensions back into a number.
+        return values.reshape(shape)[()]
+
+    return Encoded(flat, (shape, is_complex), decode)
 
 
 def _wrapped(array: Array, kind: object, wrap: Callable[[Array], Any]) -> Encoded:
