@@ -2,6 +2,7 @@
 from .commands.declaration import command
 from .errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
 from .fingerprints.traversal import Versioned
+from .history.records import Run
 from .pipeline.configs import Config
 from .pipeline.mixtures import Mixture
 from .pipeline.nodes import node
@@ -13,8 +14,7 @@ from .report.decisions import Decision
 from .runners.checkpoints import Paused, checkpoint, resume, total_steps
 from .runners.execution import run_folder, worker_index
 from .search.settings import PKGFN
-from .storage.jobs import Job
-from .storage.records import Run
+from .storage.under_way import Job
 from .study import Study
 from .views import Best, SavedStudy, load
 

@@ -31,7 +31,7 @@ from flowbo.report.text import (
 )
 from flowbo.report.trust import how_chosen
 from flowbo.storage.journal import Journal
-from flowbo.storage.running import running_stages
+from flowbo.storage.under_way import running_stages
 from flowbo.views import Best, SavedStudy
 
 

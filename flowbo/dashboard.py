@@ -18,12 +18,12 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from flowbo.errors import FlowboError, StorageError, UsageError
+from flowbo.history.outlook import version_of
 from flowbo.report import page, summary
 from flowbo.report.data import ReportData
 from flowbo.report.figures import KINDS
 from flowbo.storage.folder import Folder
-from flowbo.storage.outlook import version_of
-from flowbo.storage.running import running_stages
+from flowbo.storage.under_way import running_stages
 from flowbo.views import SavedStudy
 
 _ADDRESS = "127.0.0.1"

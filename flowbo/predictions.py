@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flowbo.errors import UsageError, suggestion
+from flowbo.history.outlook import Outlook, basis_of, version_of
 from flowbo.model.observations import goal_signal, values_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, Space, row_hashes
 from flowbo.pipeline.space.configurations import to_point
 from flowbo.recommend import forecasting
 from flowbo.session import Session
-from flowbo.storage.outlook import Outlook, basis_of, version_of
 
 if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flowbo.errors import FlowboError, FlowboWarning
+from flowbo.history.trainings import series
 from flowbo.model.isolation import isolated
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Configuration
@@ -19,7 +20,6 @@ from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
 from flowbo.session import Session
-from flowbo.storage.trainings import series
 
 if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast

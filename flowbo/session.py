@@ -17,6 +17,11 @@ import numpy as np
 from flowbo.errors import StorageError
 from flowbo.fingerprints.digests import is_marked
 from flowbo.fingerprints.memory import Memory
+from flowbo.history.hints import Source
+from flowbo.history.outlook import Outlook
+from flowbo.history.records import BestRecord, Call, Receipt, Record, Result
+from flowbo.history.results import front_fact
+from flowbo.history.runs import History, items_of
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observations
 from flowbo.pipeline.snapshot import Snapshot
@@ -24,20 +29,13 @@ from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import with_unused_node
 from flowbo.search.stock import Stock
 from flowbo.search.strategies import StrategyChoice
-from flowbo.storage.checkpoints import Checkpoints
-from flowbo.storage.eviction import choose_evictions
 from flowbo.storage.folder import Folder
-from flowbo.storage.hints import Source
-from flowbo.storage.history import History
-from flowbo.storage.imported import items_of
 from flowbo.storage.journal import FORMAT_VERSION, Journal
-from flowbo.storage.outlook import Outlook
 from flowbo.storage.outputs import OutputStore
 from flowbo.storage.pickling import Classes, classes_by_name
-from flowbo.storage.records import BestRecord, Call, Receipt, Record, Result
-from flowbo.storage.results import front_fact
+from flowbo.storage.pruning import Checkpoints, choose_evictions
 from flowbo.storage.shared_cache import SharedCache
-from flowbo.storage.sources import Copy, load_sources, save_copies
+from flowbo.storage.versions import Copy, load_sources, save_copies
 from flowbo.validity.environment import passing_values
 from flowbo.validity.files import Anchors
 from flowbo.validity.ledger import Ledger

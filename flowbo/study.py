@@ -19,6 +19,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 from flowbo.commands.linking import linked
 from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError, suggestion
+from flowbo.history.outlook import Outlook
+from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.imports.results import add_results, read_results
 from flowbo.interrupts import InterruptWatch
 from flowbo.opening import locked, open_session, settle_noisy_best
@@ -35,11 +37,9 @@ from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session
 from flowbo.storage.folder import Folder, remove_temporary
-from flowbo.storage.jobs import Job
-from flowbo.storage.outlook import Outlook
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune, records_of_run
-from flowbo.storage.records import BestRecord, Record, Result, Run
+from flowbo.storage.under_way import Job
 from flowbo.tuning import jobs
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import check_goals

@@ -10,6 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowbo.errors import FlowboError, StorageError, UsageError
+from flowbo.history.outlook import Outlook
+from flowbo.history.records import BestRecord, Record, Result, Run
+from flowbo.history.results import Results, noted_front
+from flowbo.history.runs import History
 from flowbo.pipeline.bindings import Feed
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.returns import ReadOutput
@@ -18,15 +22,9 @@ from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
 from flowbo.report.trust import standard_error
-from flowbo.storage.doubts import stored_doubts
 from flowbo.storage.folder import Folder
-from flowbo.storage.history import History
-from flowbo.storage.jobs import Job, job_of
 from flowbo.storage.journal import Journal
-from flowbo.storage.outlook import Outlook
-from flowbo.storage.records import BestRecord, Record, Result, Run
-from flowbo.storage.results import Results, noted_front
-from flowbo.storage.running import running_stages
+from flowbo.storage.under_way import Job, job_of, running_stages
 from flowbo.storage.versions import Version, earlier_versions, stored_versions
 
 if TYPE_CHECKING:
@@ -303,7 +301,7 @@ class SavedStudy(StudyView):
                 front, results = noted_front(journal.fact("best"), history), Results(history)
                 outlook = Outlook.stored(journal.fact("outlook"), history.outline)
                 data = ReportData(journal.folder, history, results, lambda: front, shown_value, lambda: outlook)
-                self._latest = revision, replace(data, doubts=stored_doubts(journal))
+                self._latest = revision, replace(data, doubts=journal.doubts())
         return self._latest[1]
 
     def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:

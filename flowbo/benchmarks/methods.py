@@ -20,6 +20,8 @@ from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.searches import SEARCHES, run_in_time, run_on_folds
 from flowbo.benchmarks.simulations import SIMULATION_PEERS, run_simulation_peer, suits_simulation
 from flowbo.benchmarks.timed import run_timed
+from flowbo.history.records import Run
+from flowbo.history.runs import History
 from flowbo.model.costs import CostModel
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Observations
@@ -33,8 +35,6 @@ from flowbo.search.pkgfn.closed_form import ClosedForm
 from flowbo.search.settings import PKGFN
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import BASELINES, load_strategy
-from flowbo.storage.history import History
-from flowbo.storage.records import Run
 from flowbo.study import Study
 
 STRATEGIES: dict[str, Any] = {

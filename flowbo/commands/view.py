@@ -18,7 +18,7 @@ from pathlib import Path
 
 from flowbo.commands.project import Listing, Stamp
 from flowbo.fingerprints.digests import digest
-from flowbo.storage.working_copies import BACKDATING_NANOSECONDS
+from flowbo.storage.run_files import BACKDATING_NANOSECONDS
 
 # An access time so old that any read replaces it, even on a disk that seldom updates them.
 _UNREAD = 1_000_000_000

@@ -9,13 +9,13 @@ from dataclasses import replace
 from flowbo.edits.changes import Details, keep_call, report_changes
 from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import UsageError
+from flowbo.history.doubts import doubt_about, scope_of, unchecked
+from flowbo.history.records import Call, Record
+from flowbo.history.runs import History, total
 from flowbo.pipeline.outline import Outline
 from flowbo.report.text import joined, printable
 from flowbo.session import Session
-from flowbo.storage.doubts import doubt_about, scope_of, unchecked
-from flowbo.storage.history import History, total
 from flowbo.storage.journal import FORMAT_VERSION
-from flowbo.storage.records import Call, Record
 from flowbo.storage.versions import note_version
 from flowbo.validity.changes import Change, Changes, is_in_force
 from flowbo.validity.relabelling import relabel

@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 
 from flowbo.fingerprints.details import differing_lines, differing_parts
 from flowbo.fingerprints.sources import Source
+from flowbo.history.calls import was_edited
+from flowbo.history.records import Record
+from flowbo.history.runs import History, total
 from flowbo.pipeline.outline import NodeOutline
 from flowbo.pipeline.tokens import identity
 from flowbo.report import summary
 from flowbo.report.text import counted, joined, printable, short
 from flowbo.session import Session
-from flowbo.storage.history import History, total
-from flowbo.storage.records import Record
-from flowbo.storage.validity import was_edited
 from flowbo.storage.versions import Version
 from flowbo.validity.changes import Change
 

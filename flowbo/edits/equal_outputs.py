@@ -13,9 +13,9 @@ from weakref import WeakKeyDictionary
 from flowbo.errors import StorageError
 from flowbo.fingerprints.digests import digest
 from flowbo.fingerprints.fingerprinter import content_digest
+from flowbo.history.records import Call, Record
+from flowbo.history.runs import History, total
 from flowbo.session import Session
-from flowbo.storage.history import History, total
-from flowbo.storage.records import Call, Record
 from flowbo.validity.changes import Change, Changes
 from flowbo.validity.relabelling import relabel, with_key
 

@@ -16,6 +16,7 @@ from typing import Any
 
 from flowbo.errors import StorageError, UsageError
 from flowbo.fingerprints.digests import digest
+from flowbo.history.hints import Hint, Source, source_of
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse, tidy
 from flowbo.imports.headers import CONSTRAINTS
 from flowbo.imports.tables import COMPLETE, PRUNED, Row, Unusable, convert_rows, number_of, read_table
@@ -26,9 +27,8 @@ from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
-from flowbo.storage.hints import Hint, Source, source_of
 from flowbo.storage.journal import Journal
-from flowbo.storage.sources import Copy
+from flowbo.storage.versions import Copy
 from flowbo.views import SavedStudy, StudyView
 
 _REMEDY_FOR_FILES = "Give a study's folder, a table from pandas.read_csv, or an Optuna study from optuna.load_study."

@@ -11,6 +11,9 @@ from functools import partial
 import numpy as np
 
 from flowbo.errors import FlowboWarning
+from flowbo.history.calls import make_call
+from flowbo.history.records import Record, Source
+from flowbo.history.runs import History
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number
 from flowbo.imports.tables import (
     COMPLETE,
@@ -30,9 +33,6 @@ from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.space import MEAN_ITEM, Array, Space
 from flowbo.report.text import printable
 from flowbo.session import Session
-from flowbo.storage.calls import make_call
-from flowbo.storage.history import History
-from flowbo.storage.records import Record, Source
 from flowbo.validity.relabelling import imported_key
 
 _LISTED = 5

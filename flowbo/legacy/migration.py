@@ -10,14 +10,13 @@ from dataclasses import replace
 
 from flowbo.errors import StorageError
 from flowbo.fingerprints.digests import is_marked
+from flowbo.history.records import Call
+from flowbo.history.runs import History, items_of
 from flowbo.legacy.format1 import Aliases, format1_aliases
 from flowbo.pipeline.outline import NodeOutline, Outline
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.storage.history import History
-from flowbo.storage.imported import items_of
 from flowbo.storage.journal import FORMAT_VERSION, Journal
 from flowbo.storage.pickling import python_version
-from flowbo.storage.records import Call
 from flowbo.validity.changes import Changes
 from flowbo.validity.relabelling import relabel
 

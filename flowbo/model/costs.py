@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from flowbo.errors import PipelineError
+from flowbo.history.records import Record
 from flowbo.model.features import Features
 from flowbo.model.hints import HintTable
 from flowbo.model.observations import Observation, Observations, Signal, value_signals, values_of
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.space import Array
-from flowbo.storage.records import Record
 
 _SHORTEST_SECONDS = 1e-4
 _FEW_RUNS, _RECENT_RUNS = 3, 300

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flowbo.history.records import Record, Result
+from flowbo.history.runs import History
 from flowbo.model.encoder import Encoded, NotNumeric, encode
 from flowbo.pipeline.space import Array
-from flowbo.storage.history import History
-from flowbo.storage.records import Record, Result
 
 logger = logging.getLogger(__name__)
 

@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 from torch import Tensor
 
+from flowbo.history.records import Result
 from flowbo.model.features import Features
 from flowbo.model.fitter import MODEL_CORRECTIONS
 from flowbo.model.merits import fit_network
@@ -26,7 +27,6 @@ from flowbo.model.observations import Observations, Signal
 from flowbo.model.process import Process
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array
-from flowbo.storage.records import Result
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
 _MOST_CHECKED, _FEWEST_FOR_A_SIGN = 40, 8

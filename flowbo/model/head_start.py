@@ -12,11 +12,11 @@ from itertools import islice
 
 import numpy as np
 
+from flowbo.history.records import Reason
 from flowbo.model.layout import lay_out
 from flowbo.model.network import Network
 from flowbo.model.observations import Observations
 from flowbo.pipeline.space import Array
-from flowbo.storage.records import Reason
 
 # The next best hints stand in for one that fails, and keep workers busy until there is a result.
 _MOST_LEADERS = 4

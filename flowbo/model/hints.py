@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.history.hints import Hint, Source
 from flowbo.model.fit_data import with_even_spread
 from flowbo.pipeline.goals import Goal, is_feasible
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import MEAN_ITEM, Array, distinct
 from flowbo.pipeline.tokens import EVERY_ITEM, Token, readable
-from flowbo.storage.hints import Hint, Source
 
 # A process learns from this many sources, from at least so many hints of each, and from so many in all.
 _MOST_SOURCES, _FEWEST_HINTS, _MOST_HINTS = 3, 3, 64

@@ -12,13 +12,13 @@ import torch
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from torch import Tensor
 
+from flowbo.history.records import Result
 from flowbo.model.network import Belief, Network
 from flowbo.model.node_models import Batch, Values
 from flowbo.model.observations import Observations, Signal, values_of
 from flowbo.model.process import Process
 from flowbo.pipeline.goals import non_dominated
 from flowbo.pipeline.space import Array, row_hashes
-from flowbo.storage.records import Result
 
 # Each signal's means and standard deviations, in shapes that broadcast together.
 Moments: TypeAlias = Mapping[Signal, tuple[Tensor, Tensor]]

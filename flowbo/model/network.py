@@ -13,6 +13,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from flowbo.history.records import Result
 from flowbo.model.fitter import Fitter
 from flowbo.model.node_models import Batch, Draw, LeftOut, NodeModel, Values, model_for, normal_samples, posterior_mean
 from flowbo.model.observations import Observations, Signal
@@ -20,7 +21,6 @@ from flowbo.model.process import Process
 from flowbo.model.scaling import Fence
 from flowbo.pipeline.goals import WHOLE, Goal
 from flowbo.pipeline.space import Array
-from flowbo.storage.records import Result
 
 
 class Prospect(Protocol):

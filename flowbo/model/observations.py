@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.history.hints import Source, result_name
+from flowbo.history.records import Record, Result
+from flowbo.history.results import Results, front
+from flowbo.history.runs import History
 from flowbo.model.curves import Curves, CurveStore
 from flowbo.model.hints import Hints
 from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
 from flowbo.pipeline.readings import Numbers
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Array
-from flowbo.storage.hints import Source, result_name
-from flowbo.storage.history import History
-from flowbo.storage.records import Record, Result
-from flowbo.storage.results import Results, front
 
 
 class Signal(NamedTuple):

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Iterator
 from itertools import accumulate, combinations, pairwise
 from statistics import median
 
+from flowbo.history.records import Result
+from flowbo.history.results import front
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.tokens import Token, identity, readable
@@ -13,8 +15,6 @@ from flowbo.report.data import ReportData
 from flowbo.report.text import counted, joined, parameter_name, printable, short
 from flowbo.report.trust import model_findings
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import Result
-from flowbo.storage.results import front
 from flowbo.storage.versions import stored_versions
 
 _EDGE, _FEWEST_VALUES = 0.02, 5

@@ -13,17 +13,17 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from flowbo.errors import FlowboError
+from flowbo.history.doubts import Doubt, doubt_about, unchecked
+from flowbo.history.outlook import Outlook
+from flowbo.history.records import BestRecord, Record, Result, Run
+from flowbo.history.results import Results
+from flowbo.history.runs import History, total
 from flowbo.pipeline.goals import is_feasible
 from flowbo.pipeline.outline import Outline, ParameterOutline
 from flowbo.pipeline.tokens import Token, ValueOf
 from flowbo.report.text import cost_text, digits_within
-from flowbo.storage.doubts import Doubt, doubt_about, unchecked
 from flowbo.storage.folder import Folder
-from flowbo.storage.history import History, total
 from flowbo.storage.journal import Journal
-from flowbo.storage.outlook import Outlook
-from flowbo.storage.records import BestRecord, Record, Result, Run
-from flowbo.storage.results import Results
 from flowbo.storage.versions import Version
 
 if TYPE_CHECKING:

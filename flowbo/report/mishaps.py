@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 
+from flowbo.history.records import Record
 from flowbo.pipeline.goals import Goal
 from flowbo.report.data import ReportData
 from flowbo.report.text import headline
-from flowbo.storage.records import Record
 
 _NUMBER = re.compile(r"0x[0-9a-f]+|\b[0-9a-f]{16,}\b|[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping
 
 from flowbo.errors import UsageError
+from flowbo.history.records import BestRecord
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData
-from flowbo.storage.records import BestRecord
 
 _BARE = re.compile(r"(?!(true|false|null|inf|nan)$)[A-Za-z/][\w./-]*", re.IGNORECASE | re.ASCII)
 

@@ -14,6 +14,7 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from flowbo.errors import UsageError
+from flowbo.history.records import Record
 from flowbo.report import mishaps, summary
 from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
@@ -21,8 +22,7 @@ from flowbo.report.decisions import decisions
 from flowbo.report.figures import telling_figures
 from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short, shortened
 from flowbo.report.trust import how_chosen
-from flowbo.storage.records import Record
-from flowbo.storage.running import running_stages
+from flowbo.storage.under_way import running_stages
 
 PARTS = ("heading", "cards", "findings", "details")
 _MOST_FAILURE_KINDS, _MOST_RUNS_OF_A_KIND = 30, 100

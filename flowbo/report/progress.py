@@ -14,12 +14,12 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from flowbo.history.records import Record
 from flowbo.report import summary
 from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
 from flowbo.report.text import STOP_REASONS, assignments, counted, headline, printable, short
-from flowbo.storage.records import Record
-from flowbo.storage.running import RunningStage
+from flowbo.storage.under_way import RunningStage
 
 _RECOUNT_SECONDS, _SLOW_SECONDS = 0.2, 5
 _LEADERS, _MOST_RUNNING = 3, 8

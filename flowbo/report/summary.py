@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
+from flowbo.history.records import Result
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import Token, readable
@@ -21,8 +22,7 @@ from flowbo.report.text import (
     printable,
     short,
 )
-from flowbo.storage.records import Result
-from flowbo.storage.running import RunningStage
+from flowbo.storage.under_way import RunningStage
 
 _MOST_NUMBERS = 8
 _REMEDIES: dict[str | None, str] = {

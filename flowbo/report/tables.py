@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 from statistics import fmean
 from typing import IO
 
+from flowbo.history.runs import total
 from flowbo.pipeline.tokens import Token, readable
 from flowbo.report.data import ReportData
 from flowbo.report.text import printable
-from flowbo.storage.history import total
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 

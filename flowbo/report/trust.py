@@ -7,10 +7,10 @@ from statistics import fmean, stdev
 
 import numpy as np
 
+from flowbo.history.records import Result
+from flowbo.history.trainings import series
 from flowbo.report.data import ReportData
 from flowbo.report.text import counted, printable, short
-from flowbo.storage.records import Result
-from flowbo.storage.trainings import series
 
 _FEWEST_CHECKS = 8
 # Shares of the pairs of results that the model puts in the right order.

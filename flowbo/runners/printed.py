@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from flowbo.history.records import LONGEST_LOG
 from flowbo.runners.protocol import Task
-from flowbo.storage.records import LONGEST_LOG
 
 _STREAMS = {"stdout": 1, "stderr": 2}
 

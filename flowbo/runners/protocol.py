@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 from flowbo.fingerprints.states import Watched
+from flowbo.history.records import Progress, Receipt
 from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected
 from flowbo.storage.pickling import Classes
-from flowbo.storage.records import Progress, Receipt
 from flowbo.storage.run_files import OutputPlace
 from flowbo.validity.questions import Evidence
 

@@ -19,6 +19,7 @@ from typing import Any
 
 from greenlet import getcurrent, greenlet
 
+from flowbo.history.records import Curve, Progress
 from flowbo.interrupts import HandlerSwap
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Output, artifact_of, read_result
@@ -36,7 +37,6 @@ from flowbo.runners.execution import (
 from flowbo.runners.failures import failed_outcome
 from flowbo.runners.protocol import Outcome, Stage, StepOrder, Task
 from flowbo.storage.pickling import read_with_artifact
-from flowbo.storage.records import Curve, Progress
 from flowbo.storage.run_files import OutputPlace, RunFiles
 from flowbo.validity.questions import Evidence
 from flowbo.validity.watching import working_folder

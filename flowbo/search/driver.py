@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from flowbo.history.records import Reason
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search.corrections import needs_check
@@ -19,7 +20,6 @@ from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.start import Start, first_plans
 from flowbo.search.strategies import Strategy
-from flowbo.storage.records import Reason
 
 
 @dataclass(frozen=True)

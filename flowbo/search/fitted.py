@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from flowbo.history.records import Result
 from flowbo.model.failures import SAFE, WORTH_TRYING, FailureModel
 from flowbo.model.fit_data import MAX_POINTS
 from flowbo.model.head_start import HeadStart
@@ -21,7 +22,6 @@ from flowbo.search.maximise import Effort, along_valleys, anywhere, best_first, 
 from flowbo.search.pricing import Quote
 from flowbo.search.settings import Settings
 from flowbo.search.situation import Situation
-from flowbo.storage.records import Result
 
 _BREADTH, _SAMPLED_BREADTH = 128, 56
 _RECENT = 32

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from flowbo.history.records import Reason, Record
 from flowbo.pipeline.graph import Point
-from flowbo.storage.records import Reason, Record
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowbo.history.records import Record
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Signal
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.plans import Plan
 from flowbo.search.stock import BARRED, BROKEN, CACHED, EVICTED, PENDING, UNTRIED, Entry, Stock, Tally
-from flowbo.storage.records import Record
 
 # A splice chooses among at most so many of a node's cached outputs.
 _POOL = 384

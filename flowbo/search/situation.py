@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from flowbo.history.records import Reason, Record
 from flowbo.model.costs import CostModel
 from flowbo.model.layout import gives_curves
 from flowbo.model.observations import Observation, Observations, goal_signal, values_of
@@ -18,7 +19,6 @@ from flowbo.pipeline.space import Array, Space
 from flowbo.search.plans import Plan
 from flowbo.search.pricing import Inventory
 from flowbo.search.stock import Stock
-from flowbo.storage.records import Reason, Record
 
 # A run cheaper than this share of a whole one is priced at that share, and cannot repeat without end.
 _NEARLY_FREE = 0.005

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.history.records import Record
 from flowbo.model.observations import Observation, Observations
 from flowbo.pipeline.space import MEAN_ITEM, Array
-from flowbo.storage.records import Record
 
 # The states of an entry. One that is barred cannot be run now, as after a failure. One that is evicted has run, but its
 # output is gone. Nothing may be built on one that has broken a bound. The states below PENDING have no output to use.

@@ -6,20 +6,18 @@ import os
 import re
 import shutil
 import sqlite3
-import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from flowbo.errors import StorageError
 from flowbo.storage.journal_file import JournalCopy, undo_file, writers_name
-from flowbo.storage.lease import Lease, busy
+from flowbo.storage.lease import Lease
 
 VIEWS = "views"
 _JOURNAL = "journal.sqlite"
-_OLD_LOCK = "write.lock"
-_HARMLESS = (_JOURNAL, _OLD_LOCK, ".DS_Store", ".gitkeep", ".gitignore", "lost+found")
+_HARMLESS = (_JOURNAL, "write.lock", ".DS_Store", ".gitkeep", ".gitignore", "lost+found")
 
 
 class Folder:
@@ -74,17 +72,15 @@ class Folder:
     @contextmanager
     def locked(self, patience: float = 1.0) -> Iterator[None]:
         lease = Lease(self.path)
-        with ExitStack() as stack:
-            with self.writing():
-                stack.enter_context(self._without_older_writers())
-                lease.acquire(patience)
-            self._lease, self._live = lease, None
-            try:
-                yield
-            finally:
-                self._lease = None
-                is_unrecovered = lease.was_taken_over and self._live is None and self.journal.exists()
-                lease.release(is_clean=not is_unrecovered and not undo_file(lease.home / _JOURNAL).exists())
+        with self.writing():
+            lease.acquire(patience)
+        self._lease, self._live = lease, None
+        try:
+            yield
+        finally:
+            self._lease = None
+            is_unrecovered = lease.was_taken_over and self._live is None and self.journal.exists()
+            lease.release(is_clean=not is_unrecovered and not undo_file(lease.home / _JOURNAL).exists())
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -93,23 +89,6 @@ class Folder:
             yield
         except (OSError, sqlite3.OperationalError) as error:
             raise self.write_error(str(error)) from error
-
-    @contextmanager
-    def _without_older_writers(self) -> Iterator[None]:
-        """The release that wrote format 1 knows only of its lock file."""
-        if sys.platform == "win32" or not (self.path / _OLD_LOCK).exists():
-            yield
-            return
-        import fcntl
-
-        with (self.path / _OLD_LOCK).open("rb") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise busy(self.path) from None
-            except OSError:
-                pass  # This disk has no locks, so that release could not write here.
-            yield
 
     def write_error(self, cause: str) -> StorageError:
         if self.is_writer:

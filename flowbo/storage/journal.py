@@ -16,10 +16,11 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from flowbo.errors import StorageError
+from flowbo.history.doubts import Doubt
+from flowbo.history.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal_file import connect, undo_file
-from flowbo.storage.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
 
 FORMAT_VERSION = 4
 _APPLICATION_ID = 0x464C4F57
@@ -139,6 +140,10 @@ class Journal:
 
     def set_fact(self, name: str, value: object) -> None:
         self._write("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+
+    def doubts(self) -> dict[str, Doubt]:
+        """By version of a node, the change that its older runs have yet to be checked against."""
+        return {scope: Doubt(**fields) for scope, fields in (self.fact("unchecked") or {}).items()}
 
     def records(self) -> list[Record]:
         """Every run that was not discarded, oldest first, whatever code made it."""

@@ -13,6 +13,7 @@ from typing import Any
 
 from flowbo.errors import StageError, StorageError
 from flowbo.fingerprints.digests import checksum, path_digest
+from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import (
@@ -23,7 +24,6 @@ from flowbo.storage.pickling import (
     read_with_artifact,
     write_output,
 )
-from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace
 
 _DRAFT_SECONDS = 86_400

@@ -20,8 +20,8 @@ import xxhash
 from flowbo.fingerprints.digests import digest, path_digest
 from flowbo.fingerprints.fingerprinter import content_digest
 from flowbo.fingerprints.generators import global_generator_name, global_generators
+from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync, sync_tree
-from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace, RunFiles
 
 Classes: TypeAlias = Mapping[tuple[str, str], type]

@@ -17,8 +17,8 @@ import diskcache
 
 from flowbo.errors import UsageError
 from flowbo.fingerprints.digests import digest
+from flowbo.history.records import Receipt
 from flowbo.storage.archives import settle, unpacked, write_archive
-from flowbo.storage.records import Receipt
 from flowbo.storage.run_files import OutputPlace
 
 logger = logging.getLogger(__name__)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from flowbo.errors import UsageError
+from flowbo.history.calls import make_call
+from flowbo.history.records import Receipt, Record
 from flowbo.model.observations import value_signals
 from flowbo.pipeline.graph import Column, Point
 from flowbo.pipeline.space.configurations import to_configuration, to_point
 from flowbo.report.text import joined, printable, short
 from flowbo.session import Session
-from flowbo.storage.calls import make_call
 from flowbo.storage.journal import JobRow
 from flowbo.storage.pruning import forget, with_descendants
-from flowbo.storage.records import Receipt, Record
 from flowbo.tuning.plan_queue import PlanQueue
 
 logger = logging.getLogger(__name__)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 from flowbo.edits.adoption import adopt_outline, set_aside_unchecked, warn_of_unchecked
 from flowbo.edits.equal_outputs import likeness
 from flowbo.errors import StageError
+from flowbo.history.doubts import Doubt, doubt_about, mark_of, unchecked
+from flowbo.history.records import Reason, Record, Result
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.doubts import Doubt, doubt_about, mark_of, unchecked
 from flowbo.storage.pruning import forget
-from flowbo.storage.records import Reason, Record, Result
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.plan_queue import PlanQueue
 from flowbo.tuning.routes import Route

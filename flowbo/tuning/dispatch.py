@@ -13,6 +13,8 @@ from flowbo.edits.adoption import adopt_outline
 from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import StageError
 from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, digest, marked
+from flowbo.history.records import Call, Record, Status
+from flowbo.history.runs import total
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.readings import Reading
@@ -22,14 +24,11 @@ from flowbo.runners.protocol import Outcome
 from flowbo.runners.routing import RunnerRouter
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.crashes import MOST_CRASHES, CrashCount
-from flowbo.storage.history import total
 from flowbo.storage.outputs import UnloadableOutput
-from flowbo.storage.records import Call, Record, Status
-from flowbo.storage.running import RunningStage
+from flowbo.storage.under_way import RunningStage
 from flowbo.tuning.faults import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
+from flowbo.tuning.losses import MOST_CRASHES, CrashCount, Preemptions
 from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
-from flowbo.tuning.preemption import Preemptions
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.steps import note_passed_steps, note_step

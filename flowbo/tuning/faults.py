@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 
 from flowbo.errors import StageError, suggestion
+from flowbo.history.records import Record
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.readings import Reading
 from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session import Session
-from flowbo.storage.records import Record
 
 logger = logging.getLogger(__name__)
 

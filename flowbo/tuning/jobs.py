@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from flowbo.errors import UsageError
+from flowbo.history.records import Call, Curve, Progress, Record
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.tokens import shown_value
 from flowbo.session import Session
-from flowbo.storage.jobs import Job, job_of
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
-from flowbo.storage.records import Call, Curve, Progress, Record
+from flowbo.storage.under_way import Job, job_of
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.plan_queue import PlanQueue, Ready
 

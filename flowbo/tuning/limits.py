@@ -13,11 +13,11 @@ from numbers import Integral
 import numpy as np
 
 from flowbo.errors import UsageError
+from flowbo.history.records import Result
+from flowbo.history.runs import total
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.returns import as_real
 from flowbo.session import Session
-from flowbo.storage.history import total
-from flowbo.storage.records import Result
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 
 from flowbo.errors import StageError
+from flowbo.history.records import Reason, Record, Result
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.records import Reason, Record, Result
-from flowbo.storage.running import RunningStage, announce
+from flowbo.storage.under_way import RunningStage, announce
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.faults import MOST_FAILURES

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from flowbo.edits.equal_outputs import next_to_repeat
+from flowbo.history.records import Call, PlanRecord, PlanState, Reason, Record
+from flowbo.history.runs import total
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
@@ -19,8 +21,6 @@ from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
-from flowbo.storage.history import total
-from flowbo.storage.records import Call, PlanRecord, PlanState, Reason, Record
 from flowbo.tuning.pace import Pace
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen

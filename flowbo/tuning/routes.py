@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from flowbo.history.calls import make_call
+from flowbo.history.records import Call, Record
+from flowbo.history.runs import History
 from flowbo.pipeline.goals import WHOLE
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.search.plans import Plan
-from flowbo.storage.calls import make_call
-from flowbo.storage.history import History
-from flowbo.storage.records import Call, Record
 
 # These may try a setting that has failed before.
 ASKED_FOR = ("evaluate", "enqueued", "restore", "retry", "recheck")

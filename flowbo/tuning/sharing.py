@@ -11,17 +11,17 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 from flowbo.fingerprints.digests import digest
+from flowbo.history.calls import holds
+from flowbo.history.doubts import doubt_about
+from flowbo.history.records import Call, Receipt, Record
 from flowbo.pipeline.outline import call_key
 from flowbo.pipeline.tokens import identity
 from flowbo.session import Session
-from flowbo.storage.doubts import doubt_about
 from flowbo.storage.journal import parse_result, result_fields
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pickling import python_version
 from flowbo.storage.pruning import with_descendants
-from flowbo.storage.records import Call, Receipt, Record
 from flowbo.storage.shared_cache import SharedCache
-from flowbo.storage.validity import holds
 from flowbo.tuning.steps import note_passed_steps
 from flowbo.validity.changes import Changes
 from flowbo.validity.questions import Answer, Question

@@ -9,12 +9,12 @@ from statistics import fmean
 import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
+from flowbo.history.doubts import unchecked
+from flowbo.history.records import Reason, Record, Result
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.doubts import unchecked
-from flowbo.storage.records import Reason, Record, Result
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import missing_result

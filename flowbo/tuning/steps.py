@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from operator import itemgetter
 
+from flowbo.history.records import Call, Curve, Progress, Receipt, Record
 from flowbo.pipeline.goals import Goal, non_dominated
 from flowbo.pipeline.readings import Reading
 from flowbo.runners.protocol import StepOrder
 from flowbo.session import Session
-from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
 from flowbo.tuning.plan_queue import Ready
 
 _MOST_LEADING = 64

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 
+from flowbo.history.records import PlanRecord
 from flowbo.pipeline.graph import Column, Point
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.search.plans import Plan
 from flowbo.session import Session
-from flowbo.storage.records import PlanRecord
 
 
 def reopen(snapshot: Snapshot, stored: PlanRecord) -> Plan | None:

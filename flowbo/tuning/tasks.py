@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from flowbo.errors import StageError
+from flowbo.history.records import Record
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Task
 from flowbo.session import Session
 from flowbo.storage.outputs import LostOutput
-from flowbo.storage.records import Record
 from flowbo.tuning.plan_queue import Hold, Ready
 from flowbo.tuning.steps import step_order
 from flowbo.validity.handed import Timeline

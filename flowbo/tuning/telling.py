@@ -12,12 +12,12 @@ from numbers import Integral
 from typing import Any
 
 from flowbo.errors import FlowboError, UsageError
+from flowbo.history.records import Call, Curve, Progress, Receipt, Record
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read_result
 from flowbo.runners.execution import unstorable_message
 from flowbo.session import Session
 from flowbo.storage.journal import JobRow, JobState
-from flowbo.storage.records import Call, Curve, Progress, Receipt, Record
 from flowbo.tuning.amendments import as_used, correct, follow, told_run
 from flowbo.tuning.faults import missing_result
 from flowbo.tuning.jobs import find_job

@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from flowbo.fingerprints.digests import digest
+from flowbo.history.calls import holds
+from flowbo.history.records import Call
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, call_key
 from flowbo.pipeline.tokens import Token, identity
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import Call
-from flowbo.storage.validity import holds
 from flowbo.validity.relabelling import relabel
 
 

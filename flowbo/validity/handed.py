@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, stamp_of
+from flowbo.history.doubts import scope_of
+from flowbo.history.records import Call, Record
+from flowbo.history.runs import History
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.storage.doubts import scope_of
 from flowbo.storage.folder import Folder
-from flowbo.storage.history import History
-from flowbo.storage.records import Call, Record
 from flowbo.validity.questions import Answer, Question
 from flowbo.validity.traces import Traces
 

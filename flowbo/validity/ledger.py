@@ -14,8 +14,8 @@ from dataclasses import replace
 from functools import cache
 
 from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, digest, marked, stamp_of
+from flowbo.history.doubts import Doubt, scope_of
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.storage.doubts import Doubt, scope_of
 from flowbo.storage.journal import Journal
 from flowbo.validity import guesses
 from flowbo.validity.answers import Surroundings, causes, salted

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from flowbo.fingerprints.digests import digest
+from flowbo.history.records import Call, Record
 from flowbo.pipeline.outline import Outline, call_key
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.journal import Journal
-from flowbo.storage.records import Call, Record
 
 
 def imported_key(key: str, reading: Reading | None, count: int = 1) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.fingerprints.digests import checksum, is_settled, stamp_of
-from flowbo.storage.doubts import Doubt, stored_doubts
+from flowbo.history.doubts import Doubt
 from flowbo.storage.journal import Journal
 from flowbo.validity.files import Anchors
 from flowbo.validity.questions import ABOUT_PATHS, Answer, Question
@@ -47,7 +47,7 @@ class Traces:
     def __init__(self, anchors: Anchors, journal: Journal | None, rows: Iterable[tuple[str, Any, Any]] = ()) -> None:
         self.anchors, self._home = anchors, os.getcwd()
         self._mark = journal.files_mark() if journal else 0
-        self.doubts: dict[str, Doubt] = stored_doubts(journal) if journal else {}
+        self.doubts: dict[str, Doubt] = journal.doubts() if journal else {}
         self._saved_doubts = dict(self.doubts)
         self._files: dict[str, KnownFile] = {}
         self._scopes: dict[str, dict[Question, Answer]] = defaultdict(dict)
@@ -63,7 +63,7 @@ class Traces:
     def is_current(self, journal: Journal, anchors: Anchors) -> bool:
         """Whether reading the journal again would give the same."""
         is_same_place = (anchors, os.getcwd()) == (self.anchors, self._home)
-        is_same_journal = journal.files_mark() == self._mark and stored_doubts(journal) == self.doubts
+        is_same_journal = journal.files_mark() == self._mark and journal.doubts() == self.doubts
         return is_same_place and is_same_journal and not self._unsaved
 
     def stored(self, question: Question) -> tuple[str, str]:

@@ -8,9 +8,9 @@ import pytest
 from drawn_pipelines import Drawn
 
 from flowbo import StageError
+from flowbo.history.records import Reason
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
-from flowbo.storage.records import Reason
 from flowbo.tuning.routes import find_route
 
 

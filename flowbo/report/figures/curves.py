@@ -7,6 +7,8 @@ from typing import NamedTuple
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
+from flowbo.history.records import Record
+from flowbo.history.trainings import Training, series
 from flowbo.report.data import ReportData, thinned
 from flowbo.report.figures.look import (
     BEST,
@@ -21,8 +23,6 @@ from flowbo.report.figures.look import (
     value_range,
 )
 from flowbo.report.text import headline, short
-from flowbo.storage.records import Record
-from flowbo.storage.trainings import Training, series
 
 _MOST_POINTS, _MOST_CURVES = 100, 200
 # What happened at a step, with its symbol and size. Of several things, the first is drawn.

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from plotly.graph_objects import Figure
 
+from flowbo.history.records import Record, Result
 from flowbo.pipeline.tokens import readable
 from flowbo.report.data import ReportData, thinned
 from flowbo.report.summary import result_rows
 from flowbo.report.text import DIGITS, digits_within, headline, short, shortened
-from flowbo.storage.records import Record, Result
 
 ACCENT, FAILED, BEST, MUTED = "#2563eb", "#dc2626", "#d97706", "#94a3b8"
 STAR = {"color": BEST, "size": 13, "symbol": "star", "line": {"color": "white", "width": 1}}

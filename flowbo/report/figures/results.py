@@ -7,6 +7,7 @@ from itertools import combinations
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
+from flowbo.history.records import Result
 from flowbo.pipeline.goals import Goal
 from flowbo.report.data import ReportData
 from flowbo.report.figures.look import (
@@ -27,7 +28,6 @@ from flowbo.report.figures.look import (
     value_range,
 )
 from flowbo.report.text import short
-from flowbo.storage.records import Result
 
 _MARKERS = {
     "infeasible": {"color": FAILED, "size": 6, "symbol": "x", "opacity": 0.5},

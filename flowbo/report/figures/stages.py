@@ -7,10 +7,10 @@ from datetime import datetime
 
 from plotly.graph_objects import Figure, Scatter
 
+from flowbo.history.records import Record
 from flowbo.report.data import ReportData
 from flowbo.report.figures.look import BEST, FAILED, MUTED, Names, best_runs, empty, hover, label, stage_colours, styled
 from flowbo.report.text import counted
-from flowbo.storage.records import Record
 
 _NO_RUN = "No stage has run yet."
 _WIDEST_CHAIN = 5

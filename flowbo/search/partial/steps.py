@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from flowbo.history.records import Reason
 from flowbo.pipeline.space import Array
 from flowbo.search.maximise import best_first
 from flowbo.search.partial.way import Climbing, Ladder, Way, all_continuations
 from flowbo.search.plans import Plan
 from flowbo.search.stock import with_value
-from flowbo.storage.records import Reason
 
 _CHECKED = 32
 

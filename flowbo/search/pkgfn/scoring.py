@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flowbo.history.records import Reason
 from flowbo.model.observations import Signal
 from flowbo.pipeline.space import Array, row_hashes
 from flowbo.search.corrections import Candidates, Corrector
@@ -19,7 +20,6 @@ from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
 from flowbo.search.plans import Offer, Plan
 from flowbo.search.pricing import Quote
-from flowbo.storage.records import Reason
 
 _CHECKED = 12
 # Where a node has no process, plans this close in their features are taken to tell much the same.

@@ -7,11 +7,10 @@ from collections.abc import Hashable, Iterable, Mapping
 from statistics import fmean
 from typing import Any, NamedTuple, TypeVar
 
+from flowbo.history.records import BestRecord, Record, Result
+from flowbo.history.runs import History, mean_of
 from flowbo.pipeline.goals import Goal, is_feasible, merits, non_dominated
 from flowbo.pipeline.tokens import EVERY_ITEM, identity
-from flowbo.storage.history import History
-from flowbo.storage.imported import mean_of
-from flowbo.storage.records import BestRecord, Record, Result
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 

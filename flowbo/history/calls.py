@@ -1,10 +1,37 @@
-"""Whether a stored call is one of a node as it is now."""
+"""The identity of a call: its arguments, its key, and whether a stored one is a call of today's node."""
 
 from __future__ import annotations
 
-from flowbo.pipeline.outline import NodeOutline
+from collections.abc import Mapping
+
+from flowbo.history.records import Call, Record
+from flowbo.pipeline.graph import Point
+from flowbo.pipeline.outline import NodeOutline, call_key
+from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import Token, identity
-from flowbo.storage.records import Call
+
+
+def make_call(
+    snapshot: Snapshot, name: str, point: Point, records: Mapping[str, Record], free: Mapping[str, float]
+) -> Call:
+    node, outline = snapshot.pipeline.nodes[name], snapshot.outline.nodes[name]
+    tuned = {
+        argument: snapshot.token(column, point[column]) for argument, column in node.tuned.items() if column in point
+    }
+    arguments = {**outline.fixed, **tuned, **free}
+    parents = {parent: records[parent] for parent in node.parents if parent not in free}
+    step = int(point[node.step_column]) if outline.steps else None
+    return Call(
+        node=name,
+        key=call_key(name, outline.code, arguments, {parent: record.key for parent, record in parents.items()}, step),
+        code=outline.code,
+        arguments=arguments,
+        tuned=sorted(tuned),
+        inactive=sorted(node.tuned.keys() - tuned.keys()),
+        free=sorted(free),
+        parents={parent: record.id for parent, record in parents.items()},
+        step=step,
+    )
 
 
 def holds(call: Call, node: NodeOutline) -> bool:

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from flowbo.storage.history import History
-from flowbo.storage.records import Record
-
-if TYPE_CHECKING:
-    from flowbo.storage.journal import Journal
+from flowbo.history.records import Record
+from flowbo.history.runs import History
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,6 @@ class Doubt:
 def scope_of(node: str, code: str) -> str:
     """The name of one version of a node."""
     return f"{node} {code}"
-
-
-def stored_doubts(journal: Journal) -> dict[str, Doubt]:
-    return {scope: Doubt(**fields) for scope, fields in (journal.fact("unchecked") or {}).items()}
 
 
 def mark_of(run: Record, end: Record) -> str:

@@ -7,13 +7,13 @@ from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
 
+from flowbo.history.records import Record, Result
+from flowbo.history.results import Results
+from flowbo.history.runs import History
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.parameters import StepRange
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.tokens import Token
-from flowbo.storage.history import History
-from flowbo.storage.records import Record, Result
-from flowbo.storage.results import Results
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from flowbo.fingerprints.digests import digest
+from flowbo.history.runs import History
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import Token
-from flowbo.storage.history import History
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
+from flowbo.history.records import Record
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.readings import Reading
-from flowbo.storage.records import Record
 
 
 @dataclass
