@@ -14,7 +14,7 @@ test test-all: lint browser ngspice pythons .venv/mobster
 	$(BIN)/pytest -n 2 $(if $(filter test,$@),-m "not long")
 
 quick: lint
-	$(BIN)/pytest -n 2 tests/pipeline tests/fingerprints tests/storage tests/validity/test_keep.py tests/validity/test_checks.py -m "not slow"
+	$(BIN)/pytest -n 2 tests/pipeline tests/hashing tests/storage tests/validity/test_keep.py tests/validity/test_checks.py -m "not slow"
 
 # For use after a change to the search. DATA is the folder of the public tasks, which are skipped without it.
 bench: .venv/installed-all

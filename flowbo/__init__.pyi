@@ -1,7 +1,7 @@
 # Type checkers read this file, and so does lazy_loader, which takes only relative imports.
 from .commands.declaration import command
 from .errors import FlowboError, FlowboWarning, PipelineError, StageError, StorageError, UsageError
-from .fingerprints.traversal import Versioned
+from .hashing.traversal import Versioned
 from .history.records import Run
 from .pipeline.configs import Config
 from .pipeline.mixtures import Mixture

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from flowbo.errors import StorageError
-from flowbo.fingerprints.digests import is_marked
-from flowbo.fingerprints.memory import Memory
+from flowbo.hashing.digests import is_marked
+from flowbo.hashing.memory import Memory
 from flowbo.history.hints import Source
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Call, Receipt, Record, Result

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from flowbo.errors import UsageError, suggestion
-from flowbo.fingerprints.traversal import unversioned
+from flowbo.hashing.traversal import unversioned
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import with_value
 from flowbo.pipeline.graph import Configuration, Pipeline

@@ -19,7 +19,7 @@ import psutil
 
 from flowbo.benchmarks.methods import run_method
 from flowbo.commands.declaration import command
-from flowbo.fingerprints.digests import checksum
+from flowbo.hashing.digests import checksum
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
 from flowbo.runners.checkpoints import checkpoint, resume

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.commands.declaration import Command, lies_in
-from flowbo.fingerprints.digests import checksum, is_settled
-from flowbo.fingerprints.syntax import module_digest
+from flowbo.hashing.digests import checksum, is_settled
+from flowbo.hashing.sources import module_digest
 from flowbo.validity.files import ENVIRONMENTS, SOURCES, STORES
 from flowbo.validity.programs import Mentions, mentions_of
 

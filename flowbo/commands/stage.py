@@ -16,7 +16,7 @@ from flowbo.commands.environment import view_environment
 from flowbo.commands.lines import filled
 from flowbo.commands.project import Listing, Project
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.digests import digest, stamp_of
+from flowbo.hashing.digests import digest, stamp_of
 from flowbo.pipeline.returns import Output, ReadOutput
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import WORKER_INDEX, run_folder

@@ -17,7 +17,7 @@ from itertools import count
 from pathlib import Path
 
 from flowbo.commands.project import Listing, Stamp
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.storage.run_files import BACKDATING_NANOSECONDS
 
 # An access time so old that any read replaces it, even on a disk that seldom updates them.

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from flowbo.fingerprints.details import differing_lines, differing_parts
-from flowbo.fingerprints.sources import Source
+from flowbo.hashing.details import differing_lines, differing_parts
+from flowbo.hashing.sources import FunctionSource
 from flowbo.history.calls import was_edited
 from flowbo.history.records import Record
 from flowbo.history.runs import History, total
@@ -103,7 +103,7 @@ def _listed(lines: list[str], noun: str) -> list[str]:
     return lines[:_MOST_LISTED] + [f"and {counted(rest, f'more {noun}')}"] * (rest > 0)
 
 
-def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str, Source]) -> Iterator[str]:
+def _places(old: Mapping[str, Any], new: Mapping[str, Any], sources: Mapping[str, FunctionSource]) -> Iterator[str]:
     for label in (label for label in new if label in old and old[label] != new[label]):
         if label in sources and isinstance(old[label], list):
             yield from (f"{label} differs at {line}" for line in differing_lines(old[label], sources[label]))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from flowbo.errors import StorageError
-from flowbo.fingerprints.digests import digest
-from flowbo.fingerprints.fingerprinter import content_digest
+from flowbo.hashing.digests import digest
+from flowbo.hashing.fingerprinter import content_digest
 from flowbo.history.records import Call, Record
 from flowbo.history.runs import History, total
 from flowbo.session import Session

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.runs import History
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.tokens import Token

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeAlias
 
-from flowbo.fingerprints.digests import is_marked
+from flowbo.hashing.digests import is_marked
 from flowbo.pipeline.readings import Numbers, Reading
 from flowbo.pipeline.tokens import Token
 

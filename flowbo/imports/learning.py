@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.errors import StorageError, UsageError
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.hints import Hint, Source, source_of
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number, parse, tidy
 from flowbo.imports.headers import CONSTRAINTS

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.legacy.format1_digests import Format1Fingerprinter
 from flowbo.pipeline.graph import Node
 from flowbo.pipeline.parameters import Choice

@@ -15,14 +15,13 @@ from pathlib import Path, PurePath
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from flowbo.fingerprints.arrays import split_array
-from flowbo.fingerprints.digests import digest, path_digest
-from flowbo.fingerprints.listing import body_digest, signature_digest
-from flowbo.fingerprints.lookup import MISSING, Library, look_up
-from flowbo.fingerprints.origins import Ownership, is_in_site, project_of, public_name
-from flowbo.fingerprints.traversal import Traversal, Unfingerprintable, is_dunder, is_tool
-from flowbo.fingerprints.usage import Access, usage_of
-from flowbo.fingerprints.working_state import WorkingState
+from flowbo.hashing.arrays import split_array
+from flowbo.hashing.digests import digest, path_digest
+from flowbo.hashing.listing import body_digest, signature_digest
+from flowbo.hashing.origins import Ownership, is_in_site, project_of, public_name
+from flowbo.hashing.traversal import Traversal, Unfingerprintable, is_dunder, is_tool
+from flowbo.hashing.usage import MISSING, Access, Library, look_up, usage_of
+from flowbo.hashing.working_state import WorkingState
 
 _CLASS_CACHES = ("_abc_impl", "_value2member_map_", "_unhashable_values_", "_hashable_values_")
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from flowbo.errors import StorageError
-from flowbo.fingerprints.digests import is_marked
+from flowbo.hashing.digests import is_marked
 from flowbo.history.records import Call
 from flowbo.history.runs import History, items_of
 from flowbo.legacy.format1 import Aliases, format1_aliases

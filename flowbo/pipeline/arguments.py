@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 
 from flowbo.errors import PipelineError, suggestion
-from flowbo.fingerprints.traversal import Versioned, unversioned
+from flowbo.hashing.traversal import Versioned, unversioned
 from flowbo.pipeline.bindings import Binding, Feed, Inputs, root_of
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import Unset, branch, keys_of

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.traversal import Versioned
+from flowbo.hashing.traversal import Versioned
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import KeyPath, branch, with_value
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.traversal import unversioned
+from flowbo.hashing.traversal import unversioned
 from flowbo.pipeline.bindings import Feed, Inputs
 from flowbo.pipeline.configs import Config
 from flowbo.pipeline.configs.branches import KeyPath, Unset, annotation_at, branch, is_within, overlap, with_value

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from copy import deepcopy
 
-from flowbo.fingerprints.traversal import Versioned, unversioned
+from flowbo.hashing.traversal import Versioned, unversioned
 from flowbo.pipeline.configs.branches import KeyPath, overlap, with_value
 from flowbo.pipeline.configs.marks import can_be_referred_to, is_referred_to_by_root, masked_branch
 from flowbo.pipeline.graph import Node, Pipeline

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.pipeline.goals import SIGNS, Goal
 from flowbo.pipeline.tokens import Token, ValueOf, identity
 

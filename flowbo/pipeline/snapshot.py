@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.errors import refuse
-from flowbo.fingerprints.details import tree_of
-from flowbo.fingerprints.digests import digest, marked, unmarked
-from flowbo.fingerprints.fingerprinter import CodeFingerprint, Fingerprinter
-from flowbo.fingerprints.memory import Memory
-from flowbo.fingerprints.traversal import Unfingerprintable, Versioned, unversioned
+from flowbo.hashing.details import tree_of
+from flowbo.hashing.digests import digest, marked, unmarked
+from flowbo.hashing.fingerprinter import CodeFingerprint, Fingerprinter
+from flowbo.hashing.memory import Memory
+from flowbo.hashing.traversal import Unfingerprintable, Versioned, unversioned
 from flowbo.pipeline.configs.branches import branch
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.masks import Masks, newly_followed

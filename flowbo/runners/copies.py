@@ -7,8 +7,8 @@ from copy import deepcopy
 from typing import Any
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.generators import global_generators
-from flowbo.fingerprints.traversal import Versioned, unversioned
+from flowbo.hashing.generators import global_generators
+from flowbo.hashing.traversal import Versioned, unversioned
 
 _CONTAINERS = (list, tuple, set, frozenset)
 

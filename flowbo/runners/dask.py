@@ -17,7 +17,7 @@ from typing import Any
 from distributed import Client, Event, KilledWorker
 
 from flowbo.errors import PipelineError, StageError, refuse
-from flowbo.fingerprints.digests import path_digest
+from flowbo.hashing.digests import path_digest
 from flowbo.runners import dask_worker
 from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
 from flowbo.runners.dask_worker import Order, Reply

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flowbo.errors import UsageError
-from flowbo.fingerprints.states import states_of
+from flowbo.hashing.states import states_of
 from flowbo.interrupts import terminations
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.checkpoints import Misuse, Steps, WithoutSteps, is_stage_running, taking_steps

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
-from flowbo.fingerprints.states import Watched
+from flowbo.hashing.states import Watched
 from flowbo.history.records import Progress, Receipt
 from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.readings import Reading

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from flowbo.errors import refuse
-from flowbo.fingerprints.traversal import unversioned
+from flowbo.hashing.traversal import unversioned
 from flowbo.runners.protocol import Stage
 from flowbo.storage.pickling import ValuePickler, write_pickle
 from flowbo.storage.run_files import OutputPlace

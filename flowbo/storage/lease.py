@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.errors import StorageError, UsageError
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 logger = logging.getLogger(__name__)
 

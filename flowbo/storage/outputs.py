@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.errors import StageError, StorageError
-from flowbo.fingerprints.digests import checksum, path_digest
+from flowbo.hashing.digests import checksum, path_digest
 from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder

@@ -17,9 +17,9 @@ from typing import IO, Any, TypeAlias
 import cloudpickle
 import xxhash
 
-from flowbo.fingerprints.digests import digest, path_digest
-from flowbo.fingerprints.fingerprinter import content_digest
-from flowbo.fingerprints.generators import global_generator_name, global_generators
+from flowbo.hashing.digests import digest, path_digest
+from flowbo.hashing.fingerprinter import content_digest
+from flowbo.hashing.generators import global_generator_name, global_generators
 from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync, sync_tree
 from flowbo.storage.run_files import OutputPlace, RunFiles

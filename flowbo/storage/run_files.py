@@ -17,7 +17,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from flowbo.fingerprints.digests import CLOCK_SLACK, digest
+from flowbo.hashing.digests import CLOCK_SLACK, digest
 
 _MOST_PARTS = 1000
 _LONGEST_PATH = 1024

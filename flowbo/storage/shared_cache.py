@@ -16,7 +16,7 @@ from typing import Any
 import diskcache
 
 from flowbo.errors import UsageError
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.records import Receipt
 from flowbo.storage.archives import settle, unpacked, write_archive
 from flowbo.storage.run_files import OutputPlace

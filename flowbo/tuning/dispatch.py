@@ -12,7 +12,7 @@ from typing import NamedTuple
 from flowbo.edits.adoption import adopt_outline
 from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import StageError
-from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, digest, marked
+from flowbo.hashing.digests import CLOCK_SLACK, changed_at, digest, marked
 from flowbo.history.records import Call, Record, Status
 from flowbo.history.runs import total
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals

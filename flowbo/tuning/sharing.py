@@ -10,7 +10,7 @@ from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.calls import holds
 from flowbo.history.doubts import doubt_about
 from flowbo.history.records import Call, Receipt, Record

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
-from flowbo.fingerprints.digests import checksum, digest, stamp_of
+from flowbo.hashing.digests import checksum, digest, stamp_of
 from flowbo.validity.environment import package_version, variable
 from flowbo.validity.files import REPORTS, SOURCES, Anchors, is_library_file, is_within, matches
 from flowbo.validity.questions import Answer, Question, Value

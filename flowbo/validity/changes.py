@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.calls import holds
 from flowbo.history.records import Call
 from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, call_key

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 _CREDENTIAL = re.compile(
     r"API_?KEY|ACCESS_KEY|PRIVATE_KEY|SECRET|PASSW(OR)?D|CREDENTIAL|(?<!PAD_|EOS_|BOS_|SEP_|CLS_|UNK_|ASK_)TOKEN$"

@@ -12,8 +12,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice
 
-from flowbo.fingerprints.digests import stamp_of
-from flowbo.fingerprints.fingerprinter import Fingerprinter
+from flowbo.hashing.digests import stamp_of
+from flowbo.hashing.fingerprinter import Fingerprinter
 from flowbo.pipeline.programs import Program
 from flowbo.validity.environment import is_exempt, packages_behind
 from flowbo.validity.files import REPORTS, is_library_file, is_within, matches, pattern_in

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, stamp_of
+from flowbo.hashing.digests import CLOCK_SLACK, changed_at, stamp_of
 from flowbo.history.doubts import scope_of
 from flowbo.history.records import Call, Record
 from flowbo.history.runs import History

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 
-from flowbo.fingerprints.digests import CLOCK_SLACK, changed_at, digest, marked, stamp_of
+from flowbo.hashing.digests import CLOCK_SLACK, changed_at, digest, marked, stamp_of
 from flowbo.history.doubts import Doubt, scope_of
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.storage.journal import Journal

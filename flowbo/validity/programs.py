@@ -15,7 +15,7 @@ from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
-from flowbo.fingerprints.digests import stamp_of
+from flowbo.hashing.digests import stamp_of
 from flowbo.validity.files import SOURCES, is_library_file
 
 _MAKEFILES = ("GNUmakefile", "makefile", "Makefile")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 from flowbo.history.records import Call, Record
 from flowbo.pipeline.outline import Outline, call_key
 from flowbo.pipeline.readings import Reading

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from flowbo.fingerprints.digests import checksum, is_settled, stamp_of
+from flowbo.hashing.digests import checksum, is_settled, stamp_of
 from flowbo.validity.questions import Evidence
 
 # By node, the name of the surroundings in which it last ran in this process.

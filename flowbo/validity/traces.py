@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from flowbo.fingerprints.digests import checksum, is_settled, stamp_of
+from flowbo.hashing.digests import checksum, is_settled, stamp_of
 from flowbo.history.doubts import Doubt
 from flowbo.storage.journal import Journal
 from flowbo.validity.files import Anchors

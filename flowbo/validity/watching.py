@@ -18,7 +18,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from flowbo.fingerprints.digests import checksum, is_settled, stamp_of
+from flowbo.hashing.digests import checksum, is_settled, stamp_of
 from flowbo.validity import guesses
 from flowbo.validity.environment import is_exempt, note_setting, variable
 from flowbo.validity.files import is_library_file, is_within, pattern_in

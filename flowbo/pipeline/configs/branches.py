@@ -11,7 +11,7 @@ from copy import deepcopy
 from typing import Any, TypeAlias
 
 from flowbo.errors import PipelineError, suggestion
-from flowbo.fingerprints.interpolations import is_omegaconf
+from flowbo.hashing.interpolations import is_omegaconf
 
 KeyPath: TypeAlias = tuple[str, ...]
 

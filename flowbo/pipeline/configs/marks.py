@@ -12,8 +12,8 @@ from copy import copy, deepcopy
 from typing import Any
 
 from flowbo.errors import PipelineError
-from flowbo.fingerprints.fingerprinter import content_digest
-from flowbo.fingerprints.interpolations import IGNORED, TUNED, Reader, is_omegaconf
+from flowbo.hashing.fingerprinter import content_digest
+from flowbo.hashing.interpolations import IGNORED, TUNED, Reader, is_omegaconf
 from flowbo.pipeline.configs.branches import KeyPath, attached_copy, branch, is_within, key_for, overlap, with_value
 
 

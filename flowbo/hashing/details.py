@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, TypeAlias
 
-from flowbo.fingerprints.digests import digest
-from flowbo.fingerprints.sources import Source
+from flowbo.hashing.digests import digest
+from flowbo.hashing.sources import FunctionSource
 
 # By label, a part's short digest and the tree of its own parts.
 Tree: TypeAlias = dict[str, list[Any]]
@@ -37,7 +37,7 @@ def differing_parts(old: Tree, new: Tree) -> list[str]:
     return [way for way in islice(_differences(old, new), _MOST_NAMED) if way]
 
 
-def differing_lines(old: list[str], source: Source) -> Iterator[str]:
+def differing_lines(old: list[str], source: FunctionSource) -> Iterator[str]:
     """Each place where a function's statements differ from those with the `old` digests."""
     lines, new = [line for line, _ in source.statements], [short for _, short in source.statements]
     for change, _, _, start, end in difflib.SequenceMatcher(None, old, new, autojunk=False).get_opcodes():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import study_of
 
 from flowbo import PipelineError, Versioned, node
-from flowbo.fingerprints.fingerprinter import content_digest
+from flowbo.hashing.fingerprinter import content_digest
 
 
 @node(cost=1)

@@ -12,10 +12,10 @@ from functools import partial
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
-from flowbo.fingerprints.digests import digest
-from flowbo.fingerprints.memory import Memory
-from flowbo.fingerprints.origins import Ownership, is_installed
-from flowbo.fingerprints.values import Context, ValueHasher, is_model
+from flowbo.hashing.digests import digest
+from flowbo.hashing.memory import Memory
+from flowbo.hashing.origins import Ownership, is_installed
+from flowbo.hashing.values import Context, ValueHasher, is_model
 
 
 class Watched(NamedTuple):

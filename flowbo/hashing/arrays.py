@@ -9,7 +9,7 @@ from typing import Any
 
 import xxhash
 
-from flowbo.fingerprints.digests import CHUNK_BYTES
+from flowbo.hashing.digests import CHUNK_BYTES
 
 _MOST_TYPES = 256
 # Each type is kept alive, so that its id is not given to another.

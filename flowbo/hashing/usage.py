@@ -1,17 +1,26 @@
-"""Which outside names a function reads, writes and calls, found by tracing its bytecode's stack."""
+"""Which outside names a function reads, writes and calls, by its bytecode, and the live values behind those."""
 
 from __future__ import annotations
 
+import contextlib
 import dis
+import importlib
+import importlib.util
+import inspect
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from types import CodeType
+from types import CodeType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Literal, NamedTuple
 
-from flowbo.fingerprints.listing import JUMPS, argument_names, plain_instructions
+from flowbo.hashing.listing import JUMPS, argument_names, plain_instructions
+
+MISSING = object()
+PLAIN_DICTS = (dict, OrderedDict, Counter, defaultdict)
 
 
-class Step(NamedTuple):
+class Selector(NamedTuple):
     """`.key`, `[key]` with a literal key, or `[...]` with any other."""
 
     kind: Literal["attribute", "item", "any"]
@@ -24,14 +33,14 @@ class Access:
 
     scope: Literal["global", "variable", "import"]
     name: str
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Selector, ...] = ()
 
     def __str__(self) -> str:
         forms = {"attribute": ".{}", "item": "[{!r}]", "any": "[...]"}
         return self.name + "".join(forms[step.kind].format(step.key) for step in self.steps)
 
 
-class Call(NamedTuple):
+class Invocation(NamedTuple):
     callee: Access
     positional: tuple[Access | None, ...]
     keywords: dict[object, Access | None]
@@ -41,7 +50,7 @@ class Call(NamedTuple):
 class Usage:
     reads: list[Access] = field(default_factory=list)
     writes: list[Access] = field(default_factory=list)
-    calls: list[Call] = field(default_factory=list)
+    calls: list[Invocation] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
 
 
@@ -122,7 +131,7 @@ class _Tracer:
         elif name.endswith("_DEREF") and operand in self.code.co_freevars:
             written = self._variable(operand)
         elif name.endswith("_ATTR"):
-            written = self._narrow(self._pop(), Step("attribute", operand))
+            written = self._narrow(self._pop(), Selector("attribute", operand))
         elif name.endswith("_SUBSCR"):
             key = self._pop()
             written = self._narrow(self._pop(), _item(key))
@@ -144,9 +153,9 @@ class _Tracer:
     def _use(self, instruction: dis.Instruction) -> bool:
         name, operand = instruction.opname, instruction.argval
         if name in ("LOAD_ATTR", "LOAD_METHOD"):
-            self._push(self._narrow(self._pop(), Step("attribute", operand)), 1 + _effect(instruction))
+            self._push(self._narrow(self._pop(), Selector("attribute", operand)), 1 + _effect(instruction))
         elif name == "IMPORT_FROM" and self.stack:
-            self._push(self._narrow(self.stack[-1], Step("attribute", operand)))
+            self._push(self._narrow(self.stack[-1], Selector("attribute", operand)))
         elif name == "BINARY_SUBSCR" or (name == "BINARY_OP" and instruction.argrepr == "[]"):
             key, container = self._pop(), self._pop()
             self._push(None if key.is_slice else self._narrow(container, _item(key)))
@@ -174,10 +183,10 @@ class _Tracer:
             accesses = [argument.access for argument in arguments]
             split = count - len(keyword_names)
             keywords = dict(zip(keyword_names, accesses[split:], strict=True))
-            self.usage.calls.append(Call(callee.access, tuple(accesses[:split]), keywords))
+            self.usage.calls.append(Invocation(callee.access, tuple(accesses[:split]), keywords))
             steps = callee.access.steps
-            if arguments and steps and steps[-1] == Step("attribute", "setdefault"):
-                result = replace(callee.access, steps=(*steps[:-1], Step("any")))
+            if arguments and steps and steps[-1] == Selector("attribute", "setdefault"):
+                result = replace(callee.access, steps=(*steps[:-1], Selector("any")))
         self._push(result)
 
     def _other(self, instruction: dis.Instruction) -> None:
@@ -198,7 +207,7 @@ class _Tracer:
     def _variable(self, name: str) -> Access | None:
         return Access("variable", name) if name in self.variables else None
 
-    def _narrow(self, entry: _Entry, step: Step) -> Access | None:
+    def _narrow(self, entry: _Entry, step: Selector) -> Access | None:
         entry.narrowed = True
         return replace(entry.access, steps=(*entry.access.steps, step)) if entry.access else None
 
@@ -215,7 +224,95 @@ def _effect(instruction: dis.Instruction) -> int:
     return dis.stack_effect(instruction.opcode, instruction.arg, jump=False)
 
 
-def _item(key: _Entry) -> Step:
+def _item(key: _Entry) -> Selector:
     if key.constant and type(key.constant[0]) in (str, int):
-        return Step("item", key.constant[0])
-    return Step("any")
+        return Selector("item", key.constant[0])
+    return Selector("any")
+
+
+@dataclass(frozen=True)
+class Library:
+    """Stands for an installed module, which is not imported just to be named."""
+
+    name: str
+
+
+@dataclass
+class Found:
+    """How far an access leads. `places` are the (holder, key) pairs passed, and `rest` the steps not taken."""
+
+    value: object
+    rest: tuple[Selector, ...]
+    places: list[tuple[object, object]] = field(default_factory=list)
+    owner: object = MISSING
+
+
+def look_up(
+    access: Access, function: FunctionType, bound: Mapping[str, object], is_own: Callable[[str | None], bool]
+) -> Found:
+    found = _root(access, function, bound, is_own)
+    while found.rest and found.value is not MISSING:
+        holder, step = found.value, found.rest[0]
+        if isinstance(holder, ModuleType) and not is_own(holder.__name__):
+            break
+        value = _take(holder, step)
+        if value is NotImplemented:
+            break
+        found.places.append((holder_of(holder), step.key))
+        found.value, found.rest, found.owner = value, found.rest[1:], holder
+    return found
+
+
+def holder_of(value: object) -> object:
+    """A module's attributes and its functions' globals are the same places."""
+    return vars(value) if isinstance(value, ModuleType) else value
+
+
+def _root(
+    access: Access, function: FunctionType, bound: Mapping[str, object], is_own: Callable[[str | None], bool]
+) -> Found:
+    name, steps = access.name, access.steps
+    if access.scope == "global":
+        return Found(function.__globals__.get(name, MISSING), steps, [(function.__globals__, name)])
+    if access.scope == "import":
+        return Found(_module(name, function.__globals__.get("__package__"), is_own), steps)
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    if name not in cells:
+        return Found(bound.get(name, MISSING), steps)
+    try:
+        value = cells[name].cell_contents
+    except ValueError:
+        value = MISSING
+    return Found(value, steps, [(cells[name], None)])
+
+
+def _module(name: str, package: str | None, is_own: Callable[[str | None], bool]) -> object:
+    try:
+        name = importlib.util.resolve_name(name, package)
+        return importlib.import_module(name) if is_own(name) else Library(name)
+    except Exception:
+        # The stage meets the same error when it runs, and reports it with the user's traceback.
+        return Library(name)
+
+
+def _take(holder: object, step: Selector) -> object:
+    """The part that a step names, or NotImplemented where only the whole can be trusted."""
+    if step.kind == "item" and type(holder) in PLAIN_DICTS:
+        assert isinstance(holder, dict)
+        return holder.get(step.key, NotImplemented if isinstance(holder, defaultdict) else MISSING)
+    if step.kind != "attribute":
+        return NotImplemented
+    name = str(step.key)
+    if isinstance(holder, ModuleType):
+        if name not in vars(holder) and hasattr(holder, "__path__"):
+            with contextlib.suppress(Exception):
+                importlib.import_module(f"{holder.__name__}.{name}")
+        return vars(holder).get(name, NotImplemented if "__getattr__" in vars(holder) else MISSING)
+    if isinstance(holder, type):
+        return NotImplemented
+    declared = inspect.getattr_static(type(holder), name, MISSING)
+    if isinstance(declared, MemberDescriptorType) and not isinstance(holder, FunctionType):
+        return getattr(holder, name, MISSING)
+    if hasattr(type(declared), "__get__"):
+        return NotImplemented
+    return getattr(holder, "__dict__", {}).get(name, NotImplemented)

@@ -15,23 +15,22 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from flowbo.fingerprints import side_effects
-from flowbo.fingerprints.arrays import split_array
-from flowbo.fingerprints.code import CodeHasher
-from flowbo.fingerprints.details import differing_parts, tree_of
-from flowbo.fingerprints.digests import digest, marked
-from flowbo.fingerprints.generators import global_generators
-from flowbo.fingerprints.lookup import MISSING
-from flowbo.fingerprints.meanings import meaning_of
-from flowbo.fingerprints.memory import Memory
-from flowbo.fingerprints.named_code import NamedCode
-from flowbo.fingerprints.origins import Ownership, home_of, is_installed, library_version, project_of
-from flowbo.fingerprints.side_effects import Changeable, Place
-from flowbo.fingerprints.sources import Source
-from flowbo.fingerprints.states import State, Watched, state_key
-from flowbo.fingerprints.traversal import Unfingerprintable
-from flowbo.fingerprints.usage import usage_of
-from flowbo.fingerprints.values import Context
+from flowbo.hashing import side_effects
+from flowbo.hashing.arrays import split_array
+from flowbo.hashing.code import CodeHasher
+from flowbo.hashing.details import differing_parts, tree_of
+from flowbo.hashing.digests import digest, marked
+from flowbo.hashing.generators import global_generators
+from flowbo.hashing.meanings import meaning_of
+from flowbo.hashing.memory import Memory
+from flowbo.hashing.named_code import NamedCode
+from flowbo.hashing.origins import Ownership, home_of, is_installed, library_version, project_of
+from flowbo.hashing.side_effects import Changeable, Place
+from flowbo.hashing.sources import FunctionSource
+from flowbo.hashing.states import State, Watched, state_key
+from flowbo.hashing.traversal import Unfingerprintable
+from flowbo.hashing.usage import MISSING, usage_of
+from flowbo.hashing.values import Context
 
 _EVALUATORS = {"eval", "exec", "globals"}
 _MOST_KEYS = 1000
@@ -193,7 +192,7 @@ class Fingerprinter:
         """The paths whose content is part of a node's inputs and options."""
         return {path for hasher in self._hashers[node] for path in hasher.contents}
 
-    def sources(self, node: str) -> Mapping[str, Source]:
+    def sources(self, node: str) -> Mapping[str, FunctionSource]:
         hashers = [*self._named_hashers(node), *([self._code[node]] if node in self._code else [])]
         return {label: source for hasher in hashers for label, source in hasher.sources.items()}
 
@@ -213,14 +212,14 @@ class Fingerprinter:
                 memory.left.setdefault(item.label, {})[key] = item.digest
 
     def note_changes(self, node: str) -> None:
-        """Call after a node ran in this process, so that what it did to its own globals does not look like an edit."""
+        """Invocation after a node ran in this process, so that what it did to its own globals does not look like an edit."""
         if node in self._code and self.context.state:
             now = self._find_changeable(node)
             side_effects.record_changes(self._changeable[node], now)
             self._changeable[node] = now
 
     def note_side_effects(self) -> None:
-        """Call after stages ran in this process, so that what they changed does not look like an edit."""
+        """Invocation after stages ran in this process, so that what they changed does not look like an edit."""
         for node, hasher in self._code.items():
             self.note_changes(node)
             _note_side_effects(hasher, CodeHasher.node, self._functions[node])

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 JUMPS = frozenset(dis.hasjrel) | frozenset(dis.hasjabs)
 _PADDING = {"NOP", "EXTENDED_ARG", "RESUME", "PUSH_NULL", "PRECALL", "NOT_TAKEN", "MAKE_CELL"}

@@ -10,12 +10,11 @@ from functools import lru_cache
 from types import UnionType
 from typing import Any
 
-from flowbo.fingerprints import tables
-from flowbo.fingerprints.datasets import dataset
-from flowbo.fingerprints.interpolations import Reader
-from flowbo.fingerprints.tables import Parts
-from flowbo.fingerprints.traversal import is_dunder
-from flowbo.fingerprints.wrappers import own_attributes
+from flowbo.hashing import tables
+from flowbo.hashing.interpolations import Reader
+from flowbo.hashing.tables import Parts, dataset
+from flowbo.hashing.traversal import is_dunder
+from flowbo.hashing.working_state import own_attributes
 
 
 def _attributes(items: dict[str, object]) -> list[tuple[str, object]]:

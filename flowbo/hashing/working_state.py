@@ -1,16 +1,22 @@
-"""The globals and captured values that the stages' own code changes, which are kept out of keys."""
+"""The globals and captured values that code changes as it runs, which are kept out of keys.
+
+They are found by reading the stages' own code, and that of a library's wrapper around a function.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import inspect
+import sys
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import FunctionType, MethodType
+from typing import Any
 
-from flowbo.fingerprints.listing import argument_names
-from flowbo.fingerprints.lookup import MISSING, Found, holder_of, look_up
-from flowbo.fingerprints.usage import Call, Step, usage_of
+from flowbo.hashing.listing import argument_names
+from flowbo.hashing.usage import MISSING, Found, Invocation, Selector, holder_of, look_up, usage_of
 
 _WHOLE = object()
 _CONTAINERS = (list, dict, set, deque, bytearray)
@@ -18,6 +24,7 @@ _CHANGING_METHODS = frozenset(
     {"add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "insert", "move_to_end"}
     | {"pop", "popitem", "popleft", "remove", "setdefault", "subtract", "update"}
 )
+_MOST_FUNCTIONS = 40
 
 
 class WorkingState:
@@ -91,7 +98,7 @@ class WorkingState:
         else:
             self._mark_container(found.value, found.rest[:-1])
 
-    def _note_inner_call(self, call: Call, function: FunctionType, bound: dict[str, object]) -> None:
+    def _note_inner_call(self, call: Invocation, function: FunctionType, bound: dict[str, object]) -> None:
         found = look_up(call.callee, function, bound, self._is_own)
         callee = found.value
         if found.rest:
@@ -107,7 +114,7 @@ class WorkingState:
         keywords = {str(name): value_of(access) for name, access in call.keywords.items()}
         self.note_call(callee, [value_of(access) for access in call.positional], keywords)
 
-    def _mark_container(self, value: object, way: Sequence[Step]) -> None:
+    def _mark_container(self, value: object, way: Sequence[Selector]) -> None:
         # Indexing an array or a frame may make a copy, so only plain containers pass a change on.
         if way and way[0].kind == "attribute":
             self._mark_container(inspect.getattr_static(value, str(way[0].key), MISSING), way[1:])
@@ -133,3 +140,54 @@ def _bind(function: FunctionType, positional: Sequence[object], keywords: Mappin
     bound.update(zip(names, positional, strict=False))
     bound.update(keywords)
     return bound
+
+
+class WrapperState:
+    """Found by reading the library's code, as working state is found in the user's."""
+
+    def __init__(self) -> None:
+        self._states: list[WorkingState] = []
+
+    def note(self, wrapper: Any) -> None:
+        module = wrapper.__globals__.get("__name__") if isinstance(wrapper, FunctionType) else type(wrapper).__module__
+        package, allowance = str(module).partition(".")[0], iter(range(_MOST_FUNCTIONS))
+        helpers = [wrapper, *_cell_values(wrapper)]
+        packages = {package} | {str(type(helper).__module__).partition(".")[0] for helper in helpers}
+        state = WorkingState(lambda name: str(name).partition(".")[0] in packages and next(allowance, -1) >= 0)
+        state.note_call(wrapper)
+        for helper in helpers:
+            for name in ("__enter__", "__exit__"):
+                state.note_call(getattr(type(helper), name, None), [helper])
+        self._states.append(state)
+
+    def holds(self, holder: object, *key: object) -> bool:
+        if self._states and type(holder) is dict and "__builtins__" in holder and not key:
+            return True  # A wrapper may keep its function's globals, which count only as far as they are read.
+        return any(state.holds(holder, *key) for state in self._states) and not (key and _is_given(holder, key[0]))
+
+
+def is_importable(value: Any) -> bool:
+    """Whether a callable is the one that its module offers under its name, and so no wrapper made for the user."""
+    with contextlib.suppress(AttributeError, KeyError, TypeError):
+        found = functools.reduce(inspect.getattr_static, value.__qualname__.split("."), sys.modules[value.__module__])
+        return getattr(found, "__func__", found) is value
+    return False
+
+
+def own_attributes(wrapper: object, attributes: Mapping[str, object]) -> dict[str, object]:
+    """Without those that `functools.wraps` copied from the function inside, which count there if they count at all."""
+    inner = getattr(getattr(wrapper, "__wrapped__", None), "__dict__", {})
+    return {name: item for name, item in attributes.items() if name not in inner or inner[name] is not item}
+
+
+def _cell_values(wrapper: object) -> list[object]:
+    values = []
+    for cell in getattr(wrapper, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):
+            values.append(cell.cell_contents)
+    return values
+
+
+def _is_given(holder: object, attribute: object) -> bool:
+    constructor = getattr(type(holder).__init__, "__code__", None)
+    return constructor is not None and str(attribute).lstrip("_") in argument_names(constructor)

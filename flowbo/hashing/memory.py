@@ -7,7 +7,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 
 @dataclass

@@ -13,16 +13,16 @@ from pathlib import Path, PurePath
 from types import FunctionType
 from typing import Any
 
-from flowbo.fingerprints.arrays import split_array
-from flowbo.fingerprints.digests import digest, path_digest
-from flowbo.fingerprints.generators import UNKNOWN, global_generator_name, is_generator, seed_of
-from flowbo.fingerprints.lazy_state import LazyState
-from flowbo.fingerprints.meanings import EARLIER, is_bulk, meaning_of
-from flowbo.fingerprints.memory import Memory
-from flowbo.fingerprints.origins import Ownership, public_name
-from flowbo.fingerprints.tables import FileName, Parts
-from flowbo.fingerprints.traversal import Traversal, Unfingerprintable, Versioned, is_tool
-from flowbo.fingerprints.working_state import WorkingState
+from flowbo.hashing.arrays import split_array
+from flowbo.hashing.digests import digest, path_digest
+from flowbo.hashing.generators import UNKNOWN, global_generator_name, is_generator, seed_of
+from flowbo.hashing.lazy_state import LazyState
+from flowbo.hashing.meanings import EARLIER, is_bulk, meaning_of
+from flowbo.hashing.memory import Memory
+from flowbo.hashing.origins import Ownership, public_name
+from flowbo.hashing.tables import FileName, Parts
+from flowbo.hashing.traversal import Traversal, Unfingerprintable, Versioned, is_tool
+from flowbo.hashing.working_state import WorkingState
 
 WORKING_STATE = "working state"
 _NOTES = frozenset({"__doc__", "__module__", "__name__", "__qualname__", "__annotations__", "__annotate__"})

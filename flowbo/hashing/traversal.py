@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 import xxhash
 
 from flowbo.errors import UsageError
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 Value = TypeVar("Value")
 

@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
-from flowbo.fingerprints.lookup import MISSING, look_up
-from flowbo.fingerprints.sources import source_of
-from flowbo.fingerprints.usage import usage_of
+from flowbo.hashing.sources import source_of
+from flowbo.hashing.usage import MISSING, look_up, usage_of
 
 UNKNOWN = object()
 _SMALL_SEED = 2**32

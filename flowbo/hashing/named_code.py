@@ -1,4 +1,4 @@
-"""Finds the class or function of the user's that a string such as "models.Net" or "models:Net" names."""
+"""Finds and hashes the class or function of the user's that a string such as "models.Net" names, as Hydra's do."""
 
 from __future__ import annotations
 
@@ -10,12 +10,17 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from copy import copy
 from functools import cached_property, partial
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
-from flowbo.fingerprints.origins import Ownership, is_installed
+from flowbo.hashing.code import CodeHasher
+from flowbo.hashing.digests import checksum, digest
+from flowbo.hashing.origins import Ownership, is_installed
+from flowbo.hashing.values import Context
 
 _DOTTED_NAME = re.compile(r"[^\W\d]\w*(?:[.:][^\W\d]\w*)+")
 _LONGEST_NAME = 300
@@ -131,3 +136,55 @@ def _code_in(module: ModuleType | None, names: list[str]) -> object | None:
         found = getattr(found, name, None)
     is_code = isinstance(found, type | partial) or inspect.isroutine(found) or hasattr(found, "__wrapped__")
     return found if is_code else None
+
+
+class Named(NamedTuple):
+    """One class or function. The code that its own strings name is no part of its `digest`."""
+
+    code: object
+    hasher: CodeHasher
+    digest: str
+
+
+class NamedCode:
+    """Each name is hashed on its own, so that its digest does not depend on where it was met."""
+
+    def __init__(self, context: Context, project: str) -> None:
+        self._context, self._project = context, project
+        self._finder = NameFinder(context.is_own)
+        self._found: dict[str, object] = {}
+        self.hashed: dict[str, Named] = {}
+
+    def stamp(self, text: str) -> str | None:
+        """What a string counts as besides its text. None if it names nothing, and empty if the code was adopted."""
+        if not self._is_code(text):
+            return None
+        current = digest(*[digest(name, named.digest) for name, named in self.reached([text]).items()])
+        return self._context.adopt(f"code named {text}", current, lambda: "")
+
+    def reached(self, texts: Iterable[str]) -> dict[str, Named]:
+        """By name, the code that these strings name, and that which it names in turn."""
+        waiting, names = list(texts), set()
+        while waiting:
+            if (text := waiting.pop()) not in names:
+                names.add(text)
+                if text not in self.hashed:
+                    self.hashed[text] = self._hash(self._found[text])
+                waiting += self.hashed[text].hasher.named
+        return {text: self.hashed[text] for text in sorted(names)}
+
+    def _is_code(self, text: str) -> bool:
+        if text not in self._found and (code := self._finder.find(text)) is not None:
+            self._found[text] = code
+        return text in self._found
+
+    def _hash(self, code: object) -> Named:
+        context = copy(self._context)
+        context.state, context.stamp = context.state.copy(), lambda text: "" if self._is_code(text) else None
+        skimmer, hasher = CodeHasher(context, self._project), CodeHasher(context, self._project)
+        if isinstance(code, Path):
+            return Named(code, hasher, checksum(code))
+        skimmer.skim = True
+        skimmer.value(code)
+        context.state.note_methods(skimmer.functions)
+        return Named(code, hasher, hasher.value(code))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from types import FunctionType
 
-from flowbo.fingerprints.sources import source_of
+from flowbo.hashing.sources import source_of
 
 _CACHE_NAME = re.compile(r"(^|_)(cache[ds]?|memo)($|_)|^_hash$", re.IGNORECASE)
 _BOOKKEEPING = ("_sklearn_version", "_stop_words_id")

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from flowbo.fingerprints.digests import digest
+from flowbo.hashing.digests import digest
 
 _NEW_KEYS = "new keys"
 # The id of a dict, a cell or another object, and the key or attribute in it, if not all of it is meant.
