@@ -310,7 +310,7 @@ class Session:
         """An output that comes out as it did under format 1 keeps the digest that it had then."""
         earlier = [record.content for record in self.history.attempts(call.key) if record.content]
         if is_marked(receipt.content) and receipt.content not in earlier and not all(map(is_marked, earlier)):
-            from flowbo.legacy.format1 import format1_content
+            from flowbo.legacy.migration import format1_content
 
             with suppress(StorageError):
                 output = self.store.load(call.node, receipt, self.classes(call.node))

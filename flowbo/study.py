@@ -32,7 +32,7 @@ from flowbo.recommend import Recommendation, choose_noisy_best, recommend
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
-from flowbo.runners.placement import Placement
+from flowbo.runners.routing import Placement
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
 from flowbo.session import Session

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from flowbo.commands.declaration import Command, Key, lies_in
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, numbers_in, read_document, value_at, write_document
-from flowbo.commands.environment import view_environment
 from flowbo.commands.lines import filled
+from flowbo.commands.process import view_environment
 from flowbo.commands.project import Listing, Project
 from flowbo.errors import PipelineError
 from flowbo.hashing.digests import digest, stamp_of

@@ -23,7 +23,7 @@ class Misuse(UsageError):
     """A stage cannot run as it is, at any setting. That stops the study, and is no failure of the setting."""
 
 
-class Steps(Protocol):
+class StepTaker(Protocol):
     def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None: ...
 
     def resume(self) -> tuple[int, Output[Any] | None]: ...
@@ -31,8 +31,8 @@ class Steps(Protocol):
     def total(self) -> int: ...
 
 
-_current: ContextVar[Steps | None] = ContextVar("flowbo_steps", default=None)
-_active: list[Steps] = []
+_current: ContextVar[StepTaker | None] = ContextVar("flowbo_steps", default=None)
+_active: list[StepTaker] = []
 
 
 def checkpoint(
@@ -76,7 +76,7 @@ def total_steps() -> int | None:
 
 
 @contextmanager
-def taking_steps(steps: Steps) -> Iterator[None]:
+def taking_steps(steps: StepTaker) -> Iterator[None]:
     reset = _current.set(steps)
     _active.append(steps)
     try:
@@ -105,7 +105,7 @@ def is_stage_running() -> bool:
     return bool(_active)
 
 
-def _steps() -> Steps | None:
+def _steps() -> StepTaker | None:
     if not _active:
         return None
     # A library may call back from a thread of its own, which has no context.

@@ -1,26 +1,33 @@
-"""One run of a stage, in whichever process it happens: load, call, read, store."""
+"""One run of a stage, in whichever process it happens: copy and load its arguments, call it, and store its output."""
 
 from __future__ import annotations
 
+import atexit
 import multiprocessing
 import os
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flowbo.errors import UsageError
+from flowbo.errors import PipelineError, UsageError
+from flowbo.hashing.generators import global_generators
 from flowbo.hashing.states import states_of
+from flowbo.hashing.traversal import Versioned, unversioned
 from flowbo.interrupts import terminations
+from flowbo.pipeline.nodes import is_node_code
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.checkpoints import Misuse, Steps, WithoutSteps, is_stage_running, taking_steps
-from flowbo.runners.copies import own_setting
-from flowbo.runners.direct_calls import direct_call_folder
+from flowbo.runners.checkpoints import Misuse, StepTaker, WithoutSteps, is_stage_running, taking_steps
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
-from flowbo.runners.protocol import Outcome, Stage, Task
+from flowbo.runners.protocol import Stage, Task, TaskEnd
+from flowbo.storage.folder import remove_temporary
 from flowbo.storage.pickling import read_output, write_output
 from flowbo.storage.run_files import RunFiles
 from flowbo.validity.questions import Evidence
@@ -30,6 +37,9 @@ from flowbo.validity.watching import watching, working_folder
 WORKER_INDEX = "FLOWBO_WORKER_INDEX"
 
 _folder: ContextVar[Path | None] = ContextVar("flowbo_run_folder", default=None)
+# No variable can have this name.
+_FOLDER = "#run_folder"
+_CONTAINERS = (list, tuple, set, frozenset)
 
 
 def run_folder() -> Path:
@@ -73,9 +83,9 @@ class Unloadable(Exception):
     def __init__(self, node: str, cause: Exception) -> None:
         self._node, self._cause = node, cause
 
-    def outcome(self, task: Task) -> Outcome:
+    def outcome(self, task: Task) -> TaskEnd:
         status: Any = "unwritable" if is_disk_full(self._cause) else "unreadable"
-        return Outcome(task.name, status, error=repr(self._cause), parent=self._node)
+        return TaskEnd(task.name, status, error=repr(self._cause), parent=self._node)
 
 
 class StateWatch:
@@ -91,7 +101,7 @@ class StateWatch:
         return {label: state.digest for label, state in after.items() if state.follows_from(self._before.get(label))}
 
 
-def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks) -> Outcome:
+def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks) -> TaskEnd:
     """Run a stage that has no steps. `inputs` are the stage's to change."""
     began, files = time.perf_counter(), RunFiles(task.destination)
     with closing(files):
@@ -112,7 +122,7 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
 
         outcome = store_result(stage, task, result, files) if failure is None else failed_outcome(task, failure)
         if isinstance(failure, Misuse):
-            outcome = Outcome(task.name, "released", misuse=str(failure))
+            outcome = TaskEnd(task.name, "released", misuse=str(failure))
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
             files.keep_changes()
@@ -156,7 +166,7 @@ def _arguments(stage: Stage, task: Task) -> dict[str, object]:
 
 
 def call_stage(
-    stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: Steps
+    stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: StepTaker
 ) -> tuple[object, BaseException | None]:
     """The stage's result or its error."""
     signalled = terminations()
@@ -183,17 +193,17 @@ def unstorable_message(node: str, result: object, error: BaseException) -> str:
     )
 
 
-def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> Outcome:
+def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> TaskEnd:
     output, reading = read_result(result, stage.expected)
     if reading.problem:
-        return Outcome(task.name, "failed", error=reading.problem)
+        return TaskEnd(task.name, "failed", error=reading.problem)
     try:
         receipt = write_output(output, task.name, task.destination, stage.classes, files, artifact_of(result))
     except OSError as error:
-        return Outcome(task.name, "unwritable", error=str(error))
+        return TaskEnd(task.name, "unwritable", error=str(error))
     except Exception as error:
-        return Outcome(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
-    return Outcome(task.name, "ok", reading=reading, receipt=receipt, misuse=outputs_problem(output, stage.expected))
+        return TaskEnd(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
+    return TaskEnd(task.name, "ok", reading=reading, receipt=receipt, misuse=outputs_problem(output, stage.expected))
 
 
 @contextmanager
@@ -205,3 +215,68 @@ def _own_working_folder() -> Iterator[str | None]:
     finally:
         if home is not None and working_folder() != home:
             os.chdir(home)
+
+
+def direct_call_folder() -> Path:
+    """One folder for each call of a node, so that a second call cannot overwrite what the first returned."""
+    frame: Any = sys._getframe()
+    while frame is not None and not is_node_code(frame.f_code):
+        frame = frame.f_back
+    if frame is None:
+        return _root()
+    if _FOLDER not in frame.f_locals:
+        frame.f_locals[_FOLDER] = Path(tempfile.mkdtemp(dir=_root()))
+    return Path(frame.f_locals[_FOLDER])
+
+
+@cache
+def _root() -> Path:
+    root = tempfile.mkdtemp(prefix="flowbo-")
+    atexit.register(remove_temporary, root, os.getpid())
+    return Path(root)
+
+
+def own_inputs(inputs: Mapping[str, object]) -> dict[str, object]:
+    """Copies that a stage may change. A versioned input that cannot be copied is shared."""
+    copies = {}
+    for name, value in inputs.items():
+        try:
+            copies[name] = _copy(unversioned(value))
+        except Exception as error:
+            if type(value).__name__ == "NpzFile":  # It reads a new array whenever it is asked for one.
+                copies[name] = value
+                continue
+            if not isinstance(value, Versioned):
+                raise PipelineError(
+                    f"The input {name!r} cannot be copied ({error}). To share it between runs, give it a "
+                    "version: flowbo.Versioned(value, version='1')."
+                ) from error
+            copies[name] = value.value
+    return copies
+
+
+def own_setting(value: Any) -> object:
+    """A copy of an option or a default. Sentinels, and parts that cannot be copied, stay themselves."""
+    try:
+        return _copy(value, *_sentinels(value))
+    except Exception:
+        if type(value) is dict:
+            return {key: own_setting(item) for key, item in value.items()}
+        return type(value)(map(own_setting, value)) if type(value) in _CONTAINERS else value
+
+
+def _copy(value: object, *shared: object) -> object:
+    # A copy of a global generator would not follow the seed that the stage sets.
+    return deepcopy(value, {id(item): item for item in (*global_generators().values(), *shared)})
+
+
+def _sentinels(value: Any, depth: int = 4) -> list[object]:
+    """The objects in a value whose only use is to be compared by identity."""
+    if type(value) in (dict, *_CONTAINERS):
+        members = [*value, *value.values()] if type(value) is dict else value
+        return [found for member in members for found in _sentinels(member, depth - 1)] if depth else []
+    kind = type(value)
+    if kind.__eq__ is not object.__eq__ or callable(value) or getattr(value, "__dict__", None):
+        return []
+    has_uses = any(not name.startswith("__") for name in dir(kind)) or hasattr(kind, "__iter__")
+    return [] if has_uses else [value]

@@ -12,7 +12,7 @@ import traceback
 from contextlib import suppress
 
 from flowbo.interrupts import terminations
-from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.protocol import Task, TaskEnd
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _DEVICE_ERRORS = r"CUDA|cuda[A-Z]|CUBLAS|CUDNN|cuDNN|NCCL|HIP error|AcceleratorError"
@@ -20,20 +20,20 @@ _LONGEST_ERROR = 20_000
 _LONGEST_OUTPUT = 2_000
 
 
-def failed_outcome(task: Task, error: BaseException) -> Outcome:
+def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
     if is_disk_full(error):
-        return Outcome(task.name, "unwritable", error=str(error))
+        return TaskEnd(task.name, "unwritable", error=str(error))
     own_frames = error.__traceback__.tb_next if error.__traceback__ else None
     text = "".join(traceback.format_exception(type(error), error, own_frames))
     if len(text) > _LONGEST_ERROR:
         text = f"{text[: _LONGEST_ERROR // 2]}\n...\n{text[-_LONGEST_ERROR // 2 :]}"
     exception = error if isinstance(error, Exception) else None
-    outcome = Outcome(task.name, "failed", error=_encodable(text), exception=exception, is_raised=True)
+    outcome = TaskEnd(task.name, "failed", error=_encodable(text), exception=exception, is_raised=True)
     _clear_frames(error, set())
     return outcome.with_note(printed) if (printed := _output_of_program(error)) else outcome
 
 
-def free_memory_after(outcome: Outcome) -> None:
+def free_memory_after(outcome: TaskEnd) -> None:
     """What a run that ran out of memory still holds in cycles, or in torch's cache, would fail the next one too."""
     if outcome.status == "failed" and re.search("memory|alloc|ResourceExhausted", outcome.error or "", re.IGNORECASE):
         gc.collect()
@@ -42,7 +42,7 @@ def free_memory_after(outcome: Outcome) -> None:
                 torch.cuda.empty_cache()
 
 
-def spoils_process(outcome: Outcome) -> bool:
+def spoils_process(outcome: TaskEnd) -> bool:
     """After most errors of a GPU, every later call in that process fails too."""
     return outcome.status == "failed" and re.search(_DEVICE_ERRORS, outcome.error or "") is not None
 

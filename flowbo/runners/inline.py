@@ -1,14 +1,60 @@
-"""Runs stages in this process, one at a time."""
+"""Runs tasks one after another in this process, be it the study's own or a worker."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
-from flowbo.runners.copies import own_inputs
-from flowbo.runners.execution import Hooks
-from flowbo.runners.protocol import Outcome, Stage, Task
-from flowbo.runners.tasks import TaskRunner
+from flowbo.runners.execution import Hooks, execute, own_inputs
+from flowbo.runners.failures import free_memory_after
+from flowbo.runners.protocol import Stage, Task, TaskEnd
+from flowbo.runners.stepped_run import SteppedRun
+
+_FIRST_WRITING_SECONDS = 0.005
+
+
+class TaskRunner:
+    """`held` names the task whose stage is waiting at a checkpoint. `salvaged` has the steps before a Ctrl-C.
+
+    Any task but its sequel first ends a waiting stage, or it would inherit all that the stage has set in the process.
+    """
+
+    def __init__(self) -> None:
+        self.held: str | None = None
+        self.salvaged: list[TaskEnd] = []
+        self._run: SteppedRun | None = None
+        self._writing_seconds: dict[str, float] = {}
+
+    def run(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
+        outcome = self._run_task(stage, task, inputs, hooks)
+        free_memory_after(outcome)
+        return outcome
+
+    def _run_task(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
+        if task.continues is not None and task.continues != self.held:
+            return TaskEnd(task.name, "released", held=self.held)
+        if task.continues is None and (misuse := self.pause()):
+            return TaskEnd(task.name, "released", misuse=misuse)
+        if task.steps is None:
+            return execute(stage, task, inputs(), hooks)
+        run = self._run or SteppedRun(stage, inputs(), self._writing_seconds.get(stage.name, _FIRST_WRITING_SECONDS))
+        self.held = self._run = None
+        try:
+            outcome = run.advance(task, hooks)
+        finally:
+            self.salvaged += filter(None, [run.salvaged])
+        self._writing_seconds[stage.name] = run.writing_seconds
+        if outcome.held:
+            self.held, self._run = task.name, run
+        return outcome
+
+    def pause(self) -> str | None:
+        """End the stage that is waiting, if one is. Returns what it did wrong, if anything."""
+        run, self.held, self._run = self._run, None, None
+        if run is None:
+            return None
+        run.pause()
+        return run.misuse
 
 
 class InlineRunner:
@@ -28,14 +74,14 @@ class InlineRunner:
     def pause(self) -> list[str]:
         return list(filter(None, [self._tasks.pause()]))
 
-    def salvaged(self) -> list[Outcome]:
+    def salvaged(self) -> list[TaskEnd]:
         outcomes, self._tasks.salvaged = self._tasks.salvaged, []
         return outcomes
 
     def submit(self, task: Task) -> None:
         self._waiting.append(task)
 
-    def wait(self, timeout: float | None = None) -> list[Outcome]:
+    def wait(self, timeout: float | None = None) -> list[TaskEnd]:
         if not self._waiting:
             return []
         task = self._waiting.pop(0)

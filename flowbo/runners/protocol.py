@@ -87,7 +87,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskEnd:
     """How a task ended.
 
     "ok" comes with the receipt of a synced output. "unstorable" means that the stage finished but its output
@@ -122,7 +122,7 @@ class Outcome:
     is_raised: bool = False
     log: str = ""
 
-    def with_note(self, note: str) -> Outcome:
+    def with_note(self, note: str) -> TaskEnd:
         """The note goes first, since displays show an error's last line."""
         if self.exception is not None:
             self.exception.add_note(note)
@@ -145,13 +145,13 @@ class Runner(Protocol):
     def has_room_for(self, node: str, runs: int) -> bool:
         """Whether free slots have what so many more runs of a node need."""
 
-    def withdraw(self) -> list[Outcome]:
+    def withdraw(self) -> list[TaskEnd]:
         """Take back the tasks that are still waiting for a worker."""
 
     def submit(self, task: Task) -> None:
         """Start a task in a free slot."""
 
-    def wait(self, timeout: float | None = None) -> list[Outcome]:
+    def wait(self, timeout: float | None = None) -> list[TaskEnd]:
         """Block until a task has ended or `timeout` seconds have passed, and return all that have ended."""
 
     def close(self) -> None:

@@ -1,20 +1,53 @@
-"""Chooses the runner for each stage."""
+"""Where the user wants stages to run, and the runner that each stage therefore gets."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
-from flowbo.errors import StageError
+from flowbo.errors import StageError, UsageError
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import is_literal
 from flowbo.runners.inline import InlineRunner
-from flowbo.runners.placement import Placement
-from flowbo.runners.protocol import Outcome, Runner, Stage, Task
+from flowbo.runners.protocol import Runner, Stage, Task, TaskEnd
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import classes_by_name
 from flowbo.validity.environment import variables
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The arguments of `optimize`. If it is `known_only`, every other stage is run by someone else."""
+
+    workers: int = 1
+    executor: Any = None
+    gpus: tuple[int | str, ...] | None = None
+    known_only: bool = False
+
+    @classmethod
+    def checked(cls, workers: Any, executor: Any, gpus: Any) -> Placement:
+        if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= 1024:
+            raise UsageError(f"workers must be a whole number from 1 to 1024, not {workers!r}.")
+        if executor is not None and not (hasattr(executor, "scheduler_info") and hasattr(executor, "scatter")):
+            raise UsageError(
+                f"executor must be a Dask Client, not a {type(executor).__name__}. For local processes use workers=."
+            )
+        if gpus is None:
+            return cls(workers, executor)
+        entries = tuple(gpus) if isinstance(gpus, Iterable) and not isinstance(gpus, str) else ()
+        if not entries or not all(isinstance(entry, Integral | str) and type(entry) is not bool for entry in entries):
+            raise UsageError(f"gpus must be a list of entries for CUDA_VISIBLE_DEVICES, such as [0, 1], not {gpus!r}.")
+        if executor is not None:
+            raise UsageError("gpus= is for local workers. On Dask, give each worker its GPU, and use resources=.")
+        return cls(workers, None, entries)
+
+    @property
+    def has_workers(self) -> bool:
+        return self.workers > 1 or self.executor is not None or self.gpus is not None
 
 
 class RunnerRouter:
@@ -73,7 +106,7 @@ class RunnerRouter:
             return [variables(names)]
         return list(self._executor.run(variables, names, on_error="ignore").values())
 
-    def withdraw(self) -> list[Outcome]:
+    def withdraw(self) -> list[TaskEnd]:
         return self._remote.withdraw() if self._remote else []
 
     def submit(self, task: Task) -> None:
@@ -86,13 +119,13 @@ class RunnerRouter:
                 raise StageError(misuses[0])
             self._remote.submit(task)
 
-    def wait(self) -> list[Outcome]:
+    def wait(self) -> list[TaskEnd]:
         if self._remote is None or self._has_inline_task:
             self._has_inline_task = False
             return self._inline.wait()
         return self._remote.wait()
 
-    def finished(self) -> list[Outcome]:
+    def finished(self) -> list[TaskEnd]:
         """What workers have finished already, and the steps before a Ctrl-C. Nothing is started or waited for."""
         return self._inline.salvaged() + (self._remote.wait(0) if self._remote else [])
 
@@ -108,7 +141,7 @@ class RunnerRouter:
             from flowbo.runners.local import LocalRunner
 
             return LocalRunner(shipments, placement.workers, placement.gpus)
-        from flowbo.runners.dask import DaskRunner
+        from flowbo.runners.dask.runner import DaskRunner
 
         resources = {name: stage.resources for name, stage in self._sent.items()}
         return DaskRunner(shipments, resources, placement.executor, placement.workers, cache_limit)

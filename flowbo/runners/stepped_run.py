@@ -35,7 +35,7 @@ from flowbo.runners.execution import (
     watching_task,
 )
 from flowbo.runners.failures import failed_outcome
-from flowbo.runners.protocol import Outcome, Stage, StepOrder, Task
+from flowbo.runners.protocol import Stage, StepOrder, Task, TaskEnd
 from flowbo.storage.pickling import read_with_artifact
 from flowbo.storage.run_files import OutputPlace, RunFiles
 from flowbo.validity.questions import Evidence
@@ -54,7 +54,7 @@ class SteppedRun:
     def __init__(self, stage: Stage, inputs: Mapping[str, object], writing_seconds: float) -> None:
         self.writing_seconds = writing_seconds
         self.misuse: str | None = None
-        self.salvaged: Outcome | None = None
+        self.salvaged: TaskEnd | None = None
         self.stage, self._inputs, self._total = stage, inputs, stage.steps or 0
         self._greenlet = greenlet(self._run)
         self._greenlet.gr_context = copy_context()
@@ -63,20 +63,20 @@ class SteppedRun:
         self._save: Callable[[], Any] | None = None
         self._checkpoint: tuple[int, Output[Any]] | None = None
         self.can_resume = self._is_paused = False
-        self._ending: Outcome | None = None
+        self._ending: TaskEnd | None = None
         self._seconds = self._written_seconds = 0.0
         self._setup_seconds: float | None = None
         self._watches, self._handlers = ExitStack(), HandlerSwap()
         self._evidence = Evidence()
 
-    def advance(self, task: Task, hooks: Hooks) -> Outcome:
+    def advance(self, task: Task, hooks: Hooks) -> TaskEnd:
         """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
         assert task.steps is not None
         self._task, self._hooks, self._began = task, hooks, time.perf_counter()
         self._order: StepOrder = task.steps
         self._done, self._curve, self._is_plain, self._best = self._step, Curve(), True, self._order.best
         self._handlers.enter_stage()
-        outcome: Outcome = self._greenlet.switch()
+        outcome: TaskEnd = self._greenlet.switch()
         return replace(outcome, held=None if self._greenlet.dead else task.name, misuse=self.misuse or outcome.misuse)
 
     def pause(self) -> None:
@@ -110,7 +110,7 @@ class SteppedRun:
             self._setup_seconds = time.perf_counter() - self._since
         reading = read_result(output, self.stage.expected)[1]
         if reading.problem:
-            failure = Outcome(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
+            failure = TaskEnd(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
             self._end_with(self._finished(failure, time.perf_counter() - self._since))
             return
         self._step, self._last, self._save = self._step + 1, output, save
@@ -131,7 +131,7 @@ class SteppedRun:
             self._written_seconds += time.perf_counter() - began - self.writing_seconds
             self.writing_seconds = time.perf_counter() - began
 
-    def _run(self) -> Outcome:
+    def _run(self) -> TaskEnd:
         task, stage = self._task, self.stage
         self._home = working_folder()
         # Each checkpoint gets a copy of the folder in which the stage works.
@@ -164,23 +164,23 @@ class SteppedRun:
                 self._leave()
             return self._ending or self._conclusion(result, failure)
 
-    def _conclusion(self, result: object, failure: BaseException | None) -> Outcome:
+    def _conclusion(self, result: object, failure: BaseException | None) -> TaskEnd:
         task, name = self._task, self.stage.name
         if self._is_paused and not self._is_running:
-            return Outcome(task.name, "ok")  # Its last task has ended already, so nobody reads this.
+            return TaskEnd(task.name, "ok")  # Its last task has ended already, so nobody reads this.
         seconds = self._leave()
         if isinstance(failure, Misuse):
-            return Outcome(task.name, "released", misuse=str(failure))
+            return TaskEnd(task.name, "released", misuse=str(failure))
         if failure is not None and not self._is_paused:
             return self._finished(failed_outcome(task, failure), seconds)
         if self._last is None and result is None:
             self.misuse = never_checkpointed(name)
-            return self._finished(Outcome(task.name, "failed", error=self.misuse), seconds)
+            return self._finished(TaskEnd(task.name, "failed", error=self.misuse), seconds)
         if self._last is None:  # It did all its work at once.
             self._step = self._total
             return self._stored(result, seconds, is_end=True)
         if result is None and self._step == self._done:
-            return self._finished(Outcome(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
+            return self._finished(TaskEnd(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
         return self._stored(result, seconds, is_end=not self._is_paused)
 
     def _load_checkpoint(self) -> None:
@@ -240,7 +240,7 @@ class SteppedRun:
         finally:
             _change_folder(folder)
 
-    def _end_with(self, outcome: Outcome) -> None:
+    def _end_with(self, outcome: TaskEnd) -> None:
         self._ending, self._is_paused = outcome, True
         if self._step + (outcome.status == "failed") < self._total:
             raise Paused
@@ -266,7 +266,7 @@ class SteppedRun:
             self._last, self._save = saved if isinstance(saved, Output) else replace(self._last, artifact=saved), None
         return self._last
 
-    def _stored(self, result: object, seconds: float, *, is_end: bool = False) -> Outcome:
+    def _stored(self, result: object, seconds: float, *, is_end: bool = False) -> TaskEnd:
         """`result` is what the stage returned, or None for its last step."""
         try:
             if artifact_of(result) is None and (last := self._whole_last()) is not None:
@@ -280,7 +280,7 @@ class SteppedRun:
             files.working_folder = Path(folder or "")
         return self._finished(store_result(self.stage, self._task, result, files), seconds, is_end=is_end)
 
-    def _finished(self, outcome: Outcome, seconds: float, *, is_end: bool = False) -> Outcome:
+    def _finished(self, outcome: TaskEnd, seconds: float, *, is_end: bool = False) -> TaskEnd:
         task, is_ok = self._task, outcome.status == "ok"
         if not is_ok:
             task.destination.payload.unlink(missing_ok=True)

@@ -27,10 +27,10 @@ from loky import process_executor
 from flowbo.interrupts import logging_signals, terminations
 from flowbo.runners.execution import Hooks
 from flowbo.runners.failures import is_disk_full
+from flowbo.runners.inline import TaskRunner
 from flowbo.runners.printed import flush, printing_to_files
-from flowbo.runners.protocol import Outcome, Stage, Task
+from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.runners.shipping import Shipment
-from flowbo.runners.tasks import TaskRunner
 from flowbo.storage.pickling import read_output
 
 _PR_SET_PDEATHSIG = 1
@@ -90,7 +90,7 @@ def check(shipment: Shipment) -> str | None:
     return None
 
 
-def run(shipment: Shipment, task: Task) -> Outcome:
+def run(shipment: Shipment, task: Task) -> TaskEnd:
     running = marker(task)
     try:
         with printing_to_files(task), logging_signals(running.with_suffix(".signals")):
@@ -102,13 +102,13 @@ def run(shipment: Shipment, task: Task) -> Outcome:
                 Hooks(running.touch, running.unlink),
             )
             if outcome.status == "failed" and terminations():
-                return Outcome(task.name, "lost", outcome.seconds)
+                return TaskEnd(task.name, "lost", outcome.seconds)
     except SystemExit:  # Only one that a signal caused comes this far.
-        return Outcome(task.name, "lost")
+        return TaskEnd(task.name, "lost")
     except BaseException as error:
         if is_disk_full(error):
-            return Outcome(task.name, "unwritable", error=str(error))
-        return Outcome(task.name, "failed", error=traceback.format_exc())
+            return TaskEnd(task.name, "unwritable", error=str(error))
+        return TaskEnd(task.name, "failed", error=traceback.format_exc())
     finally:
         _spare_a_waiting_stage()
     return replace(outcome, exception=None)  # Some exceptions pickle but do not load.

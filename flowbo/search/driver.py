@@ -23,7 +23,7 @@ from flowbo.search.strategies import Strategy
 
 
 @dataclass(frozen=True)
-class Answer:
+class Proposal:
     """The outcome of one decision.
 
     Attributes:
@@ -39,28 +39,28 @@ class Answer:
     best: int | None = None
 
 
-def decide(situation: Situation, strategy: Strategy) -> Answer:
+def decide(situation: Situation, strategy: Strategy) -> Proposal:
     """Decide what to run next. Call it inside `isolated`, so that the answer depends on nothing but the situation."""
     model = FittedModel(situation, strategy.settings)
     if situation.request is not None:
-        return Answer(_requested(model, situation.request), situation.memory)
+        return Proposal(_requested(model, situation.request), situation.memory)
     answer = _chosen(model, strategy)
     network = model.network if model.is_fitted else None
     plans = [replace(plan, reason=model.head_start.explain(plan.reason, network)) for plan in answer.plans]
     return replace(answer, plans=plans)
 
 
-def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
+def _chosen(model: FittedModel, strategy: Strategy) -> Proposal:
     """Return the answer of the first phase that has one: the first result, the start, the strategy or the finish."""
     situation = model.situation
     if plans := first_plans(model):
-        return Answer(plans, situation.memory)
+        return Proposal(plans, situation.memory)
     ways = ways_of(model)
     start = Start(model, ways)
     if (plan := start.plan()) is not None:
-        return Answer([plan], situation.memory)
+        return Proposal([plan], situation.memory)
     if needs_check(model) and (plan := start.check()) is not None:
-        return Answer([plan], model.memory)
+        return Proposal([plan], model.memory)
 
     finish = Finish(model, ways)
     plans, is_exhausted = [], False
@@ -69,7 +69,7 @@ def _chosen(model: FittedModel, strategy: Strategy) -> Answer:
     if not plans:
         plans, is_exhausted = finish.plans()
     favourite = model.favourite if model.is_fitted and situation.pipeline.noisy else None
-    return Answer(plans, model.memory, "exhausted" if is_exhausted else "budget", favourite)
+    return Proposal(plans, model.memory, "exhausted" if is_exhausted else "budget", favourite)
 
 
 def _requested(model: FittedModel, request: Point) -> list[Plan]:

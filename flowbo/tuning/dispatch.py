@@ -19,9 +19,8 @@ from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signal
 from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import not_a_number
-from flowbo.runners.placement import Placement
-from flowbo.runners.protocol import Outcome
-from flowbo.runners.routing import RunnerRouter
+from flowbo.runners.protocol import TaskEnd
+from flowbo.runners.routing import Placement, RunnerRouter
 from flowbo.search.plans import Plan
 from flowbo.session import Session
 from flowbo.storage.outputs import UnloadableOutput
@@ -64,7 +63,7 @@ class Dispatcher:
         self._started: dict[str, float] = {}
         self._changes: Counter[tuple[str, str]] = Counter()
         self._write_logs = WriteLogs(folder)
-        self._ended: list[Outcome] = []
+        self._ended: list[TaskEnd] = []
         self._ran_inline: Counter[str] = Counter()
         self._holds: list[Hold] = []
         self._follows: dict[str, Record] = {}
@@ -133,7 +132,7 @@ class Dispatcher:
         if self._router.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
                 message = f"The process died {MOST_CRASHES} times while running {call.node}() at this setting."
-                self._ended.append(Outcome(task.name, "failed", error=message))
+                self._ended.append(TaskEnd(task.name, "failed", error=message))
                 return
             with self._session.folder.writing():
                 self._crashes.begin(call.key)
@@ -220,7 +219,7 @@ class Dispatcher:
     def _running_since(self) -> dict[str, float]:
         return {ready.call.node: self._started[name] for name, ready in reversed(self.running.items())}
 
-    def _finish(self, outcome: Outcome) -> Record | None:
+    def _finish(self, outcome: TaskEnd) -> Record | None:
         session = self._session
         ready, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
         del self._queue.under_way[ready.call.training]
@@ -258,7 +257,7 @@ class Dispatcher:
         self._check_for_restless_data()
         return record
 
-    def _record(self, ready: Ready, outcome: Outcome, started: float) -> Record | None:
+    def _record(self, ready: Ready, outcome: TaskEnd, started: float) -> Record | None:
         began, session, plan = time.perf_counter(), self._session, ready.plan
         call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
         evidence, follows = outcome.evidence, self._follows.pop(outcome.task, None)
@@ -304,7 +303,7 @@ class Dispatcher:
             self._queue.settle(plan)
         return record
 
-    def _judged(self, call: Call, outcome: Outcome) -> Outcome:
+    def _judged(self, call: Call, outcome: TaskEnd) -> TaskEnd:
         """An objective that has given numbers fails when it gives something else. Until then it may be misnamed."""
         expected = self._session.snapshot.pipeline.expected(call.node)
         if outcome.status != "ok" or call.step or not expected.is_number or isinstance(outcome.reading.numbers, float):
@@ -314,7 +313,7 @@ class Dispatcher:
         error = not_a_number(call.node, "something else")
         return replace(outcome, status="failed", receipt=None, reading=Reading(), error=error)
 
-    def _trace(self, call: Call, outcome: Outcome, started: float, *, is_check: bool) -> tuple[Call, set[str]]:
+    def _trace(self, call: Call, outcome: TaskEnd, started: float, *, is_check: bool) -> tuple[Call, set[str]]:
         """Tell the ledger what a run did. Returns the call as it is to be recorded, and the files that it wrote."""
         session, evidence, node = self._session, outcome.evidence, call.node
         history, ledger, outline = session.history, session.ledger, session.snapshot.outline

@@ -1,4 +1,4 @@
-"""The limits that end `optimize`, and the checks on them."""
+"""The limits that end `optimize`, and the pace at which it decides while it runs."""
 
 from __future__ import annotations
 
@@ -18,6 +18,10 @@ from flowbo.history.runs import total
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.returns import as_real
 from flowbo.session import Session
+
+# A quarter of the elapsed time is the most that deciding may take. Costs are estimates, so this aims lower.
+_DECIDING_SHARE = 0.2
+_MOST_PLANS = 64
 
 
 @dataclass(frozen=True)
@@ -100,3 +104,34 @@ def check_budget(session: Session, budget: float) -> None:
             f"The budget of {budget:g} is below the cost of one whole run{' on every item' if pipeline.each else ''}, "
             f"{cheapest:g}. Raise the budget. Nothing was spent."
         )
+
+
+class Pace:
+    """Costs are seconds if it `is_timed`. Of the runners' `slots`, so many are `idle`."""
+
+    def __init__(self, deadline: float = math.inf, *, is_timed: bool = False) -> None:
+        self._deadline, self._is_timed = deadline, is_timed
+        self._first_began: float | None = None
+        self._began = self._deciding = 0.0
+        self.slots = self.idle = 1
+
+    @property
+    def seconds_left(self) -> float:
+        """The work that the slots can do before the deadline."""
+        return (self._deadline - time.monotonic()) * self.slots if self._is_timed else math.inf
+
+    def begin_decision(self) -> None:
+        self._began = time.perf_counter()
+        self._first_began = self._first_began or self._began
+
+    def end_decision(self) -> float:
+        """Returns its seconds."""
+        seconds = time.perf_counter() - self._began
+        self._deciding += seconds
+        return seconds
+
+    def wants_more(self, plans: int, cost: float) -> bool:
+        now = time.perf_counter()
+        elapsed = now - (self._first_began or now) + cost / self.slots
+        is_too_slow = self._is_timed and self._deciding + now - self._began > _DECIDING_SHARE * elapsed
+        return plans < _MOST_PLANS and (plans < self.idle or is_too_slow)

@@ -13,8 +13,7 @@ from flowbo.storage.under_way import RunningStage, announce
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.faults import MOST_FAILURES
-from flowbo.tuning.limits import Limits
-from flowbo.tuning.pace import Pace
+from flowbo.tuning.limits import Limits, Pace
 from flowbo.tuning.plan_queue import PlanQueue
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from flowbo.history.records import Call
 from flowbo.interrupts import terminations
-from flowbo.runners.protocol import Outcome
+from flowbo.runners.protocol import TaskEnd
 from flowbo.storage.folder import Folder
 
 logger = logging.getLogger(__name__)
@@ -32,10 +32,10 @@ class Preemptions:
     def note_start(self, task: str) -> None:
         self._terminations[task] = terminations()
 
-    def judged(self, call: Call, outcome: Outcome) -> Outcome:
+    def judged(self, call: Call, outcome: TaskEnd) -> TaskEnd:
         """A failure beside a SIGTERM becomes a loss, and one loss too many a failure."""
         if terminations() > self._terminations.pop(outcome.task) and outcome.status in ("failed", "lost"):
-            return Outcome(outcome.task, "lost")
+            return TaskEnd(outcome.task, "lost")
         if outcome.status != "lost":
             return outcome
         self._counts[call.training] += 1

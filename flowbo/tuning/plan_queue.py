@@ -21,12 +21,12 @@ from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session import Session
-from flowbo.tuning.pace import Pace
+from flowbo.tuning.limits import Pace
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen
 
 if TYPE_CHECKING:
-    from flowbo.search.driver import Answer
+    from flowbo.search.driver import Proposal
 
 logger = logging.getLogger(__name__)
 
@@ -358,7 +358,7 @@ class PlanQueue:
 
     def _decide(
         self, commitments: _Commitments, pace: Pace | None, may_wait: bool, request: Point | None
-    ) -> tuple[Answer, float]:
+    ) -> tuple[Proposal, float]:
         session = self._session
         load_libraries()
         from flowbo.search.driver import decide

@@ -12,18 +12,20 @@ import pickle
 import shutil
 import tempfile
 import threading
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import diskcache
 from distributed import Event, get_worker
 from loky import cpu_count
 
-from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.local import THREAD_VARIABLES, Slot, take_slot, thread_limits
+from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.runners.shipping import Shipment
-from flowbo.runners.slot import THREAD_VARIABLES, Slot, take_slot, thread_limits
-from flowbo.runners.worker_store import WorkerStore
 from flowbo.storage.archives import to_archive, unpacked
 from flowbo.storage.run_files import OutputPlace
 
@@ -37,7 +39,7 @@ class Reply:
     address: str
     lacking: list[str] = field(default_factory=list)
     problem: str | None = None
-    outcome: Outcome | None = None
+    outcome: TaskEnd | None = None
     archive: bytes | None = None
 
 
@@ -77,7 +79,7 @@ def work(pickled: bytes, sent: Mapping[str, bytes]) -> Reply:
     store, address = visit.store, get_worker().address
     # Dask runs a task again when its worker dies. The scheduler remembers that this one has started.
     if task is not None and Event(claim_name(task.name)).is_set():
-        return Reply(address, outcome=Outcome(task.name, "lost"))
+        return Reply(address, outcome=TaskEnd(task.name, "lost"))
     names = [name_of(place) for place in (*shipment.places, *(task.places if task else ()))]
     with store.using(names):
         lacking = [name for name in names if not store.has(name)]
@@ -167,3 +169,75 @@ def _thread_limits(worker: Any, order: Order) -> dict[str, str]:
     if worker.nanny is None or os.environ.get("OMP_NUM_THREADS") != "1":
         return thread_limits(threads)
     return {name: str(max(threads, 1)) for name in THREAD_VARIABLES if os.environ.get(name, "1") == "1"}
+
+
+class _FolderDisk(diskcache.Disk):
+    """Entries are folders that stay where they are. One that is evicted is deleted once nothing uses it."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.evicted: set[str] = set()
+
+    def store(self, value: Any, read: bool, key: Any = diskcache.UNKNOWN) -> Any:
+        if not isinstance(value, Path):
+            return super().store(value, read, key)
+        size = sum(path.lstat().st_size for path in value.rglob("*") if not path.is_dir())
+        return size, diskcache.core.MODE_BINARY, value.name, None
+
+    def fetch(self, mode: int, filename: str | None, value: Any, read: bool) -> Any:
+        return filename
+
+    def remove(self, file_path: str) -> None:
+        self.evicted.add(file_path)
+
+
+class WorkerStore:
+    """An entry is the folder `path / name`. diskcache keeps their sizes, and evicts the least recently used."""
+
+    def __init__(self, path: Path, limit: int | None) -> None:
+        self.path = path
+        self._lock = threading.Lock()
+        self._users: Counter[str] = Counter()
+        self._cache = diskcache.Cache(
+            str(path),
+            disk=_FolderDisk,
+            eviction_policy="least-recently-used",
+            cull_limit=1,
+            sqlite_journal_mode="memory",
+        )
+        # diskcache counts its own index too.
+        room = shutil.disk_usage(path).free // 2 if limit is None else limit
+        self._cache.reset("size_limit", room + self._cache.volume() + 1)
+
+    @contextmanager
+    def using(self, names: Collection[str]) -> Iterator[None]:
+        with self._lock:
+            self._users.update(names)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= Counter(names)
+                for name in self._cache.disk.evicted - self._users.keys():
+                    self._cache.disk.evicted.remove(name)
+                    shutil.rmtree(self.path / name, ignore_errors=True)
+
+    def has(self, name: str) -> bool:
+        """Asking counts as a use."""
+        with self._lock:
+            return self._cache.get(name) is not None or name in self._cache.disk.evicted
+
+    def add(self, name: str, folder: Path) -> None:
+        """Take over a folder, unless the entry is there already."""
+        with self._lock:
+            if name in self._cache or name in self._cache.disk.evicted:
+                return
+            os.replace(folder, self.path / name)
+            self._cache.set(name, self.path / name)
+            # Each write evicts one entry at most.
+            while self._cache.volume() > self._cache.size_limit and len(self._cache) > 1:
+                self._cache.set("", 0)
+
+    def close(self) -> None:
+        self._cache.close()
+        shutil.rmtree(self.path, ignore_errors=True)

@@ -8,7 +8,8 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,16 +19,16 @@ from distributed import Client, Event, KilledWorker
 
 from flowbo.errors import PipelineError, StageError, refuse
 from flowbo.hashing.digests import path_digest
-from flowbo.runners import dask_worker
-from flowbo.runners.dask_cluster import POLL_SECONDS, Cluster
-from flowbo.runners.dask_worker import Order, Reply
-from flowbo.runners.protocol import Outcome, Task
+from flowbo.runners.dask import worker as dask_worker
+from flowbo.runners.dask.worker import Order, Reply
+from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.runners.shipping import Shipment
 from flowbo.storage.archives import settle, to_archive, unpacked
 
 logger = logging.getLogger(__name__)
 
 _MOST_DISPATCHES = 20
+POLL_SECONDS = 1.0
 
 
 @dataclass(eq=False)
@@ -90,13 +91,13 @@ class DaskRunner:
             [*[needs] * runs, *[self._resources[other] for other in nodes if self._resources[other]]]
         )
 
-    def withdraw(self) -> list[Outcome]:
+    def withdraw(self) -> list[TaskEnd]:
         waiting = [
             submission for submission in self._submissions if not submission.seen and not self._is_claimed(submission)
         ]
         self._client.cancel([submission.future for submission in waiting])
         self._submissions = [submission for submission in self._submissions if submission not in waiting]
-        return [Outcome(submission.task.name, "released") for submission in waiting if submission.task]
+        return [TaskEnd(submission.task.name, "released") for submission in waiting if submission.task]
 
     def submit(self, task: Task) -> None:
         is_full = len(self._submissions) + len(self.held) >= self.slots
@@ -108,7 +109,7 @@ class DaskRunner:
         replies = self._client.run(dask_worker.pause, self._session, on_error="ignore") if held else {}
         return [misuse for misuses in replies.values() for misuse in misuses]
 
-    def wait(self, timeout: float | None = None) -> list[Outcome]:
+    def wait(self, timeout: float | None = None) -> list[TaskEnd]:
         # Returning now and then lets the study use workers that have joined since.
         ended = self._collect(POLL_SECONDS if timeout is None else timeout)
         return [self._receive(submission, reply) for submission, reply in ended]
@@ -207,7 +208,7 @@ class DaskRunner:
             reply: Reply = submission.future.result()
         except (KilledWorker, CancelledError):
             is_started = submission.task is not None and self._is_claimed(submission)
-            return Reply("", outcome=Outcome(submission.task.name, "lost")) if submission.task and is_started else None
+            return Reply("", outcome=TaskEnd(submission.task.name, "lost")) if submission.task and is_started else None
         except ImportError as error:
             raise PipelineError(
                 f"A Dask worker cannot run {submission.node}() ({error}). Install flowbo there."
@@ -233,7 +234,7 @@ class DaskRunner:
                 submission.sent[label] = self._client.scatter([data], workers=[reply.address], hash=False, timeout=2)[0]
         self._dispatch(submission, reply.address)
 
-    def _receive(self, submission: _Submission, reply: Reply) -> Outcome:
+    def _receive(self, submission: _Submission, reply: Reply) -> TaskEnd:
         refuse([reply.problem] if reply.problem else [])
         task, outcome = submission.task, reply.outcome
         assert task is not None and outcome is not None
@@ -256,3 +257,41 @@ class DaskRunner:
         except OSError as error:
             return replace(outcome, status="unwritable", receipt=None, error=str(error))
         return outcome
+
+
+class Cluster:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._polled = -float("inf")
+        self._workers: dict[str, dict[str, Any]] = {}
+
+    @property
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """By address."""
+        if time.monotonic() - self._polled >= POLL_SECONDS:
+            self._workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
+            self._polled = time.monotonic()
+        return self._workers
+
+    @property
+    def threads(self) -> Counter[str]:
+        """By host."""
+        threads: Counter[str] = Counter()
+        for worker in self.workers.values():
+            threads[worker["host"]] += worker["nthreads"]
+        return threads
+
+    def fits(self, needs: Iterable[Mapping[str, float]]) -> bool:
+        """Whether stages with these needs can all run at once. Those that need most are placed first."""
+        free = [{**worker["resources"], "": worker["nthreads"]} for worker in self.workers.values()]
+        free.sort(key=len)
+        for need in sorted(needs, key=lambda need: -sum(need.values())):
+            wanted = {**need, "": 1}
+            offer = next(
+                (offer for offer in free if all(offer.get(key, 0) >= amount - 1e-9 for key, amount in wanted.items())),
+                None,
+            )
+            if offer is None:
+                return False
+            offer |= {key: offer.get(key, 0) - amount for key, amount in wanted.items()}
+        return True
