@@ -8,15 +8,15 @@ from .pipeline.mixtures import Mixture
 from .pipeline.nodes import node
 from .pipeline.parameters import Choice, Each, Fidelity, Float, Int
 from .pipeline.returns import Output
-from .predictions import Prediction
-from .recommend import Recommendation
 from .report.decisions import Decision
 from .runners.checkpoints import Paused, checkpoint, resume, total_steps
 from .runners.execution import run_folder, worker_index
 from .search.settings import PKGFN
 from .storage.under_way import Job
-from .study import Study
-from .views import Best, SavedStudy, load
+from .study.live import Study
+from .study.predictions import Prediction
+from .study.reading import Best, SavedStudy, load
+from .study.recommend import Recommendation
 
 __all__ = [
     "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",

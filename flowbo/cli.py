@@ -32,7 +32,7 @@ from flowbo.report.text import (
 from flowbo.report.trust import how_chosen
 from flowbo.storage.journal import Journal
 from flowbo.storage.under_way import running_stages
-from flowbo.views import Best, SavedStudy
+from flowbo.study.reading import Best, SavedStudy
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

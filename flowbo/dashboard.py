@@ -24,7 +24,7 @@ from flowbo.report.data import ReportData
 from flowbo.report.figures import KINDS
 from flowbo.storage.folder import Folder
 from flowbo.storage.under_way import running_stages
-from flowbo.views import SavedStudy
+from flowbo.study.reading import SavedStudy
 
 _ADDRESS = "127.0.0.1"
 # Any other name may be one that a web page has pointed at this machine. A tunnel may have any port.

@@ -13,9 +13,9 @@ from torch import Tensor
 from flowbo.errors import UsageError
 from flowbo.model.observations import Signal
 from flowbo.model.posterior import NetworkModel
-from flowbo.recommend import consult
 from flowbo.search.pkgfn.gain import Gain
-from flowbo.study import Study
+from flowbo.study.live import Study
+from flowbo.study.recommend import consult
 
 __all__ = ["KnowledgeGradient", "NetworkModel", "network_model", "node_model"]
 

@@ -18,7 +18,7 @@ CASES = range(*map(int, os.environ.get("FLOWBO_CASES", "0:12").split(":")))
 CHANGES = 5
 # Each process is new to the project and to flowbo's state, and only spared the time that torch takes to import.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["flowbo.study", "flowbo.search.driver", "flowbo.search.reference.baselines"])
+PROCESSES.set_forkserver_preload(["flowbo.study.live", "flowbo.search.driver", "flowbo.search.reference.baselines"])
 
 
 def in_new_process(function, *arguments):

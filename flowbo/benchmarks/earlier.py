@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from flowbo.benchmarks.problems import PROBLEMS, Data
-from flowbo.study import Study
+from flowbo.study.live import Study
 
 _WHOLE_RUNS, _LEADERS = 30, 3
 

@@ -47,7 +47,7 @@ def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs:
 
 def ignore_edits() -> None:
     """Some problems edit their pipelines on purpose."""
-    logging.getLogger("flowbo.edits").setLevel(logging.ERROR)
+    logging.getLogger("flowbo.session").setLevel(logging.ERROR)
 
 
 def _possible(name: str, methods: Sequence[str], data: Data, console: Console) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from flowbo.benchmarks.problems import Data, Instance, Problem
 from flowbo.pipeline.space import Array
 from flowbo.pipeline.space.configurations import to_configuration
-from flowbo.study import Study
+from flowbo.study.live import Study
 
 _RUNS, _UNTRIED = 40, 200
 

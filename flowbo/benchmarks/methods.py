@@ -28,14 +28,14 @@ from flowbo.model.observations import Observations
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
 from flowbo.pipeline.space.configurations import to_configuration
-from flowbo.recommend import best_guess
 from flowbo.search.corrections import CORRECTIONS
 from flowbo.search.fitted import FittedModel
 from flowbo.search.pkgfn.closed_form import ClosedForm
 from flowbo.search.settings import PKGFN
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import BASELINES, load_strategy
-from flowbo.study import Study
+from flowbo.study.live import Study
+from flowbo.study.recommend import best_guess
 
 STRATEGIES: dict[str, Any] = {
     **{name: name for name in ("pkgfn", *BASELINES)},

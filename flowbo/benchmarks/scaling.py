@@ -11,7 +11,7 @@ import numpy as np
 from flowbo.benchmarks.methods import sleeping_nodes
 from flowbo.benchmarks.problems import PROBLEMS
 from flowbo.model.isolation import load_libraries
-from flowbo.study import Study
+from flowbo.study.live import Study
 
 
 def speed_up(workers: int, budget: float, seed: int, *, on_dask: bool) -> str:

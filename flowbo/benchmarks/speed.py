@@ -23,7 +23,7 @@ from flowbo.hashing.digests import checksum
 from flowbo.pipeline.nodes import node
 from flowbo.pipeline.space import Array
 from flowbo.runners.checkpoints import checkpoint, resume
-from flowbo.study import Study
+from flowbo.study.live import Study
 
 _LARGE_BYTES = 2_000_000_000
 _RANDOM_TRIALS = 10

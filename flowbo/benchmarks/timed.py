@@ -16,7 +16,7 @@ from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.runners.checkpoints import Paused, taking_steps
-from flowbo.study import Study
+from flowbo.study.live import Study
 
 
 class _Clock:

@@ -32,7 +32,7 @@ from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.space import MEAN_ITEM, Array, Space
 from flowbo.report.text import printable
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.validity.relabelling import imported_key
 
 _LISTED = 5

@@ -21,7 +21,6 @@ from sklearn.utils._param_validation import StrOptions
 
 from flowbo import Study, UsageError, Versioned
 from flowbo.imports.cells import parse
-from flowbo.imports.learning import is_table, listed_sources
 from flowbo.imports.tables import raw_rows
 from flowbo.sklearn.candidates import Candidate, cv_results, report_failures
 from flowbo.sklearn.fitting import Fitting
@@ -29,6 +28,7 @@ from flowbo.sklearn.outcomes import ALIASED, FIT, SEVERAL, Outcome
 from flowbo.sklearn.scoring import Data, Metadata, Scoring, configured, score_whole
 from flowbo.sklearn.spaces import SPACE, Dimension, read_spaces
 from flowbo.sklearn.stages import Conduct, Stages, build_stages
+from flowbo.study.learning import is_table, listed_sources
 
 _MOST_FOLDS = 1000
 

@@ -56,7 +56,7 @@ class OutputStore:
         name = uuid.uuid4().hex
         return name, OutputPlace(self.folder.spool / name, self.folder.files / name)
 
-    def adopt(self, receipt: Receipt) -> None:
+    def take_in(self, receipt: Receipt) -> None:
         """Take in an output that was written to its reserved place."""
         if receipt.name:
             with self.folder.writing():
@@ -69,7 +69,7 @@ class OutputStore:
         name, place = self.reserve()
         with self.folder.writing():
             receipt = write_output(value, name, place, classes, artifact=artifact)
-        self.adopt(receipt)
+        self.take_in(receipt)
         return receipt
 
     def locate(self, receipt: Receipt) -> OutputPlace:

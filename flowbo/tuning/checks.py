@@ -10,13 +10,13 @@ from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
-from flowbo.edits.adoption import adopt_outline, set_aside_unchecked, warn_of_unchecked
-from flowbo.edits.equal_outputs import likeness
 from flowbo.errors import StageError
 from flowbo.history.doubts import Doubt, doubt_about, mark_of, unchecked
 from flowbo.history.records import Reason, Record, Result
 from flowbo.search.plans import Plan
-from flowbo.session import Session
+from flowbo.session.edits import set_aside_unchecked, store_outline, warn_of_unchecked
+from flowbo.session.equal_outputs import likeness
+from flowbo.session.state import Session
 from flowbo.storage.pruning import forget
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.plan_queue import PlanQueue
@@ -77,7 +77,7 @@ class Checker:
                 raise StageError(_keeps_changing(session, waiting[0]))
             was_refuted |= not self._check(waiting[0])
         if session.ledger.traces.has_new_doubts:
-            adopt_outline(session)
+            store_outline(session)
         return was_refuted
 
     def _check(self, ends: Sequence[Record]) -> bool:

@@ -9,8 +9,6 @@ from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
-from flowbo.edits.adoption import adopt_outline
-from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import StageError
 from flowbo.hashing.digests import CLOCK_SLACK, changed_at, digest, marked
 from flowbo.history.records import Call, Record, Status
@@ -22,7 +20,9 @@ from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.protocol import TaskEnd
 from flowbo.runners.routing import Placement, RunnerRouter
 from flowbo.search.plans import Plan
-from flowbo.session import Session
+from flowbo.session.edits import store_outline
+from flowbo.session.equal_outputs import bring_back_equal
+from flowbo.session.state import Session
 from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.under_way import RunningStage
 from flowbo.tuning.faults import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
@@ -159,7 +159,7 @@ class Dispatcher:
         session.ledger.timeline = Timeline(session.history, self._running_since)
         session.ledger.review()
         if not (is_changed := self._meet_changes(outline)) and session.ledger.traces.has_new_doubts:
-            adopt_outline(session)
+            store_outline(session)
         self._check_for_restless_data()
         return is_changed
 
@@ -268,7 +268,7 @@ class Dispatcher:
             return None
         outcome = self._judged(call, outcome)
         if outcome.receipt is not None:
-            session.store.adopt(outcome.receipt)
+            session.store.take_in(outcome.receipt)
         elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
             outcome = outcome.with_note(f"The files of this run are kept in {kept}")
         node = session.snapshot.pipeline.nodes[call.node]
@@ -345,7 +345,7 @@ class Dispatcher:
         moved = [name for name, node in session.snapshot.outline.nodes.items() if node.code != outline.nodes[name].code]
         if moved:
             self._changes.update({(name, session.ledger.changed[name][0]) for name in moved})
-            adopt_outline(session)
+            store_outline(session)
         return bool(moved)
 
     def _check_for_restless_data(self) -> None:

@@ -9,7 +9,7 @@ from flowbo.history.records import Record
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.readings import Reading
 from flowbo.runners.stepped_run import never_checkpointed
-from flowbo.session import Session
+from flowbo.session.state import Session
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from flowbo.errors import UsageError
 from flowbo.history.records import Call, Curve, Progress, Record
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.tokens import shown_value
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.under_way import Job, job_of

@@ -17,7 +17,7 @@ from flowbo.history.records import Result
 from flowbo.history.runs import total
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.returns import as_real
-from flowbo.session import Session
+from flowbo.session.state import Session
 
 # A quarter of the elapsed time is the most that deciding may take. Costs are estimates, so this aims lower.
 _DECIDING_SHARE = 0.2

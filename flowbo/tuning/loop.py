@@ -8,7 +8,7 @@ from collections.abc import Callable
 from flowbo.errors import StageError
 from flowbo.history.records import Reason, Record, Result
 from flowbo.search.plans import Plan
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.under_way import RunningStage, announce
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher, Finished

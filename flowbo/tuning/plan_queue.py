@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowbo.edits.equal_outputs import next_to_repeat
 from flowbo.history.records import Call, PlanRecord, PlanState, Reason, Record
 from flowbo.history.runs import total
 from flowbo.model.isolation import isolated, load_libraries
@@ -20,7 +19,8 @@ from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
-from flowbo.session import Session
+from flowbo.session.equal_outputs import next_to_repeat
+from flowbo.session.state import Session
 from flowbo.tuning.limits import Pace
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen

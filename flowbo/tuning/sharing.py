@@ -16,7 +16,7 @@ from flowbo.history.doubts import doubt_about
 from flowbo.history.records import Call, Receipt, Record
 from flowbo.pipeline.outline import call_key
 from flowbo.pipeline.tokens import identity
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.journal import parse_result, result_fields
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pickling import python_version
@@ -235,7 +235,7 @@ class Sharing:
         name, place = store.reserve()
         if not self._cache.fetch(receipt, place):
             return None
-        store.adopt(copy := replace(receipt, name=name))
+        store.take_in(copy := replace(receipt, name=name))
         try:
             store.locate(copy)
         except LostOutput:

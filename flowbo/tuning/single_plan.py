@@ -14,7 +14,7 @@ from flowbo.history.records import Reason, Record, Result
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import missing_result

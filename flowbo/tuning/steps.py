@@ -8,7 +8,7 @@ from flowbo.history.records import Call, Curve, Progress, Receipt, Record
 from flowbo.pipeline.goals import Goal, non_dominated
 from flowbo.pipeline.readings import Reading
 from flowbo.runners.protocol import StepOrder
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.tuning.plan_queue import Ready
 
 _MOST_LEADING = 64

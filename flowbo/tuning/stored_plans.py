@@ -8,7 +8,7 @@ from flowbo.history.records import PlanRecord
 from flowbo.pipeline.graph import Column, Point
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.search.plans import Plan
-from flowbo.session import Session
+from flowbo.session.state import Session
 
 
 def reopen(snapshot: Snapshot, stored: PlanRecord) -> Plan | None:

@@ -9,7 +9,7 @@ from flowbo.errors import StageError
 from flowbo.history.records import Record
 from flowbo.pipeline.parameters import Choice
 from flowbo.runners.protocol import Task
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.outputs import LostOutput
 from flowbo.tuning.plan_queue import Hold, Ready
 from flowbo.tuning.steps import step_order

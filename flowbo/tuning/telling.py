@@ -23,7 +23,7 @@ from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read
 from flowbo.pipeline.space.configurations import to_configuration, to_point
 from flowbo.report.text import joined, printable, short
 from flowbo.runners.execution import unstorable_message
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.pruning import forget, with_descendants
 from flowbo.tuning.faults import missing_result

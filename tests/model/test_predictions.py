@@ -4,7 +4,7 @@ from support import point, study_of, three_stages
 
 import flowbo
 from flowbo import Each, Fidelity, FlowboError, Output, Prediction, UsageError, checkpoint, node, resume
-from flowbo.recommend import consult
+from flowbo.study.recommend import consult
 
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 

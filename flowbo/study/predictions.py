@@ -15,8 +15,8 @@ from flowbo.model.observations import goal_signal, values_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, Space, row_hashes
 from flowbo.pipeline.space.configurations import to_point
-from flowbo.recommend import forecasting
-from flowbo.session import Session
+from flowbo.session.state import Session
+from flowbo.study.recommend import forecasting
 
 if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast

@@ -17,7 +17,7 @@ from flowbo.pipeline.outline import NodeOutline
 from flowbo.pipeline.tokens import identity
 from flowbo.report import summary
 from flowbo.report.text import counted, joined, printable, short
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.storage.versions import Version
 from flowbo.validity.changes import Change
 

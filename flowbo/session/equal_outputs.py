@@ -15,7 +15,7 @@ from flowbo.hashing.digests import digest
 from flowbo.hashing.fingerprinter import content_digest
 from flowbo.history.records import Call, Record
 from flowbo.history.runs import History, total
-from flowbo.session import Session
+from flowbo.session.state import Session
 from flowbo.validity.changes import Change, Changes
 from flowbo.validity.relabelling import relabel, with_key
 

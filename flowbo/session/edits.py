@@ -6,15 +6,15 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from flowbo.edits.changes import Details, keep_call, report_changes
-from flowbo.edits.equal_outputs import bring_back_equal
 from flowbo.errors import UsageError
 from flowbo.history.doubts import doubt_about, scope_of, unchecked
 from flowbo.history.records import Call, Record
 from flowbo.history.runs import History, total
 from flowbo.pipeline.outline import Outline
 from flowbo.report.text import joined, printable
-from flowbo.session import Session
+from flowbo.session.equal_outputs import bring_back_equal
+from flowbo.session.notices import Details, keep_call, report_changes
+from flowbo.session.state import Session
 from flowbo.storage.journal import FORMAT_VERSION
 from flowbo.storage.versions import note_version
 from flowbo.validity.changes import Change, Changes, is_in_force
@@ -23,18 +23,18 @@ from flowbo.validity.relabelling import relabel
 logger = logging.getLogger(__name__)
 
 
-def is_adopted(session: Session) -> bool:
+def is_outline_stored(session: Session) -> bool:
     with session.journal.reading():
         stored, is_new_format = session.journal.fact("outline"), session.journal.format() == FORMAT_VERSION
     return is_new_format and stored is not None and Outline.from_json(stored).is_same(session.snapshot.outline)
 
 
-def adopt_outline(session: Session) -> None:
+def store_outline(session: Session) -> None:
     """In one commit, migrate what is of an earlier format, say what an edit sets aside, and store the outline."""
     session.refresh()
     pipeline = session.snapshot.pipeline
     # A pipeline that has an unused node for a while is not the study's.
-    if pipeline.unused.keys() & pipeline.nodes.keys() or is_adopted(session):
+    if pipeline.unused.keys() & pipeline.nodes.keys() or is_outline_stored(session):
         if session.has_learned:
             with session.transaction():
                 session.save_learned()
@@ -126,7 +126,7 @@ def keep(session: Session, node: str, name: object) -> int:
             _bring_back(session, change)
             session.save_learned()
             session.note_best()
-    adopt_outline(session)  # A file that the kept runs read may have changed since.
+    store_outline(session)  # A file that the kept runs read may have changed since.
     # Where a setting was run on both sides of the change, one of its two outputs is now spare.
     session.store.sweep(session.history.receipts.values())
     return len(session.history.runs) - count
@@ -167,7 +167,7 @@ def set_aside_unchecked(session: Session, node: str, fresh: set[int], best: obje
         relabel(session.journal, session.snapshot.outline, moved)
         session.journal.set_fact("best", best)
         session.reload()
-        adopt_outline(session)
+        store_outline(session)
 
 
 def _bring_back(session: Session, change: Change) -> None:

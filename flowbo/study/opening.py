@@ -6,17 +6,17 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
-from flowbo.edits.adoption import adopt_outline, is_adopted, warn_of_unchecked
 from flowbo.errors import StorageError
-from flowbo.imports.learning import read_sources
 from flowbo.pipeline.space import Space
-from flowbo.recommend import choose_noisy_best
 from flowbo.search.strategies import StrategyChoice
-from flowbo.session import Session
+from flowbo.session.edits import is_outline_stored, store_outline, warn_of_unchecked
+from flowbo.session.state import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
 from flowbo.storage.pickling import python_version
 from flowbo.storage.shared_cache import SharedCache
+from flowbo.study.learning import read_sources
+from flowbo.study.recommend import choose_noisy_best
 from flowbo.tuning.sharing import sharing_of
 
 
@@ -47,10 +47,10 @@ def open_session(
                 session.journal.create(python_version())
     session.refresh()
     session.warn_of_unseen()
-    if not is_adopted(session) or session.copies or session.ledger.traces.has_new_doubts:
+    if not is_outline_stored(session) or session.copies or session.ledger.traces.has_new_doubts:
         try:
             with folder.locked(patience=0):
-                adopt_outline(session)
+                store_outline(session)
         except StorageError:
             # If another process is tuning, or the disk is full, a study whose keys are today's can still be read.
             if session.journal.format() == 1:
@@ -70,7 +70,7 @@ def settle_noisy_best(session: Session) -> None:
     if session.favourite != noted and session.writer is None:
         with contextlib.suppress(StorageError), session.folder.locked(patience=0):
             session.refresh()
-            if is_adopted(session):
+            if is_outline_stored(session):
                 session.note_best()
 
 
@@ -83,7 +83,7 @@ def locked(session: Session) -> Iterator[Session]:
     with session.folder.locked():
         session.fingerprint(session.snapshot.space)
         session.warn_of_unseen()
-        adopt_outline(session)
+        store_outline(session)
         session.store.open(session.history.receipts.values())
         session.writer, is_clean = threading.get_ident(), False
         try:

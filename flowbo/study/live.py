@@ -17,29 +17,31 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from flowbo.commands.linking import linked
-from flowbo.edits.adoption import keep
 from flowbo.errors import FlowboWarning, UsageError, suggestion
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.imports.results import add_results, read_results
 from flowbo.interrupts import InterruptWatch
-from flowbo.opening import locked, open_session, settle_noisy_best
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.space.configurations import to_point
 from flowbo.pipeline.wiring import build_pipeline, listed_nodes
-from flowbo.predictions import Prediction, outlook, predict
-from flowbo.recommend import Recommendation, choose_noisy_best, recommend
 from flowbo.report.data import ReportData
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
 from flowbo.runners.routing import Placement
 from flowbo.search.settings import PKGFN
 from flowbo.search.strategies import check_suits, checked_strategy
-from flowbo.session import Session
+from flowbo.session.edits import keep
+from flowbo.session.state import Session
 from flowbo.storage.folder import Folder, remove_temporary
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune, records_of_run
 from flowbo.storage.under_way import Job
+from flowbo.study.opening import locked, open_session, settle_noisy_best
+from flowbo.study.predictions import Prediction, outlook, predict
+from flowbo.study.reading import Best, StudyView
+from flowbo.study.recommend import Recommendation, choose_noisy_best, recommend
+from flowbo.study.winner import Outputs, tuned_config, updated_inputs
 from flowbo.tuning import jobs
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import check_goals
@@ -50,8 +52,6 @@ from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.single_plan import compute_unused, evaluate, restore
 from flowbo.tuning.stored_plans import enqueue
 from flowbo.tuning.telling import NOT_GIVEN, Told, tell
-from flowbo.views import Best, StudyView
-from flowbo.winner import Outputs, tuned_config, updated_inputs
 
 if TYPE_CHECKING:
     import diskcache

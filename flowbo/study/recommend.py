@@ -19,7 +19,7 @@ from flowbo.pipeline.space import Array
 from flowbo.pipeline.space.configurations import to_configuration
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import StrategyChoice, load_strategy
-from flowbo.session import Session
+from flowbo.session.state import Session
 
 if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast

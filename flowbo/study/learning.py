@@ -29,7 +29,7 @@ from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
 from flowbo.storage.versions import Copy
-from flowbo.views import SavedStudy, StudyView
+from flowbo.study.reading import SavedStudy, StudyView
 
 _REMEDY_FOR_FILES = "Give a study's folder, a table from pandas.read_csv, or an Optuna study from optuna.load_study."
 

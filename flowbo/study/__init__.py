@@ -1,0 +1,1 @@
+"""What users hold: a live `Study` and a saved one, with their opening, their winner and their predictions."""
