@@ -7,7 +7,8 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any, cast
@@ -16,6 +17,22 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # How long compiled code may keep SIGTERM from its handler before the process ends all the same.
 _GRACE_SECONDS = 1.0
 _logs: list[int] = []
+# A watcher waits for the end of a pipe that only this process holds. It then kills the program's group, and on Linux
+# also what has left the group but still has the run's own mark in its environment.
+_GUARD = """
+exec 3<&0 </dev/null
+( (
+    trap '' HUP INT TERM
+    read -r _ <&3
+    for file in $(grep -lsa "FLOWBO_RUN=$0" /proc/[0-9]*/environ); do
+        pid=${file#/proc/}
+        kill -KILL "${pid%/environ}"
+    done
+    kill -KILL 0
+) >/dev/null 2>&1 & )
+export FLOWBO_RUN="$0"
+exec "$@" 3<&-
+"""
 
 
 class Terminated(KeyboardInterrupt):
@@ -206,3 +223,11 @@ def _leave_signals_alone() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_leave_signals_alone)
+
+
+def guarded(arguments: Sequence[str]) -> list[str]:
+    """A command that runs a program, and ends its whole process group once the command's standard input is closed.
+
+    Give it a pipe there. That closes however this process ends, so nothing outlives even a `kill -9`.
+    """
+    return ["/bin/sh", "-c", _GUARD, uuid.uuid4().hex, *arguments]

@@ -6,31 +6,15 @@ import json
 import os
 import signal
 import subprocess
-import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from flowbo.commands.declaration import Command, lies_in
+from flowbo.interrupts import guarded
 from flowbo.validity.programs import Mentions
 
-# A watcher waits for the end of a pipe that only this process holds. It then kills the program's group, and on Linux
-# also what has left the group but still has the run's own mark in its environment.
-_GUARD = """
-exec 3<&0 </dev/null
-( (
-    trap '' HUP INT TERM
-    read -r _ <&3
-    for file in $(grep -lsa "FLOWBO_RUN=$0" /proc/[0-9]*/environ); do
-        pid=${file#/proc/}
-        kill -KILL "${pid%/environ}"
-    done
-    kill -KILL 0
-) >/dev/null 2>&1 & )
-export FLOWBO_RUN="$0"
-exec "$@" 3<&-
-"""
 # Prints the folders on a Python's import path, and those from which it would import some packages.
 _PRINT_IMPORT_PATH = """
 import importlib.util, json, os, sys
@@ -41,13 +25,12 @@ print(json.dumps(sys.path + list(map(os.path.dirname, paths))))
 
 
 def run_guarded(arguments: Sequence[str], folder: Path, variables: Mapping[str, str], log: Path, lock: int) -> int:
-    """Returns its status. All that it prints goes to `log`, and its processes hold the descriptor `lock`."""
+    """Run a program and return its status. It prints to `log`, and its processes hold the descriptor `lock`."""
     import psutil
 
-    guarded = ["/bin/sh", "-c", _GUARD, uuid.uuid4().hex, *arguments]
     with log.open("wb") as output:
         process = subprocess.Popen(
-            guarded, stdin=subprocess.PIPE, stdout=output, stderr=output, cwd=folder, env=variables,
+            guarded(arguments), stdin=subprocess.PIPE, stdout=output, stderr=output, cwd=folder, env=variables,
             start_new_session=True, pass_fds=[lock],
         )  # fmt: skip
     with process:
@@ -86,6 +69,9 @@ def _in_view(folder: str, root: str, view: Path) -> str:
 
 @cache
 def _import_path(python: str, search_path: str, modules: tuple[str, ...]) -> list[str]:
-    """Only an interpreter itself knows what its installed packages add to its import path."""
+    """The folders from which a Python would import these modules, and the rest of its import path.
+
+    Only an interpreter itself knows what its installed packages add to its import path.
+    """
     done = subprocess.run([python, "-B", "-c", _PRINT_IMPORT_PATH, *modules], capture_output=True, cwd=os.sep)
     return list(json.loads(done.stdout.splitlines()[-1])) if done.returncode == 0 else []

@@ -4,29 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.commands.declaration import Command, lies_in
-from flowbo.hashing.digests import checksum, is_settled
+from flowbo.hashing.digests import by_stamp, checksum
 from flowbo.hashing.sources import module_digest
+from flowbo.storage.mirror import Stamp
 from flowbo.validity.files import ENVIRONMENTS, SOURCES, STORES
 from flowbo.validity.programs import Mentions, mentions_of
 
 # Of the files that no command names, larger ones and those beyond this many are copied only once a run wants them.
 _LARGEST_UNNAMED, _MOST_UNNAMED = 1 << 24, 20_000
 _TOOLS = {".git", ".hg", ".svn", ".dvc", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".tox"}
-
-
-class Stamp(NamedTuple):
-    """What changes whenever a file does. The times are in nanoseconds."""
-
-    changed: int
-    modified: int
-    size: int
-    mode: int
-    inode: int
 
 
 class Listing(NamedTuple):
@@ -47,7 +37,10 @@ class Listing(NamedTuple):
 
 
 class Project:
-    """`outs` are what its commands write, `configs` the files whose keys they name, and `named` all that they read."""
+    """The folder in which some commands work.
+
+    `outs` are what its commands write, `configs` the files whose keys they name, and `named` all that they read.
+    """
 
     def __init__(self, root: Path, commands: list[Command]) -> None:
         own = [item for item in commands if item.root == root]
@@ -100,9 +93,7 @@ class Project:
                 if entry.is_file():
                     status, spare = entry.stat(), spare - (not is_wanted)
                     if is_wanted or (spare >= 0 and status.st_size <= _LARGEST_UNNAMED):
-                        found.files[name] = Stamp(
-                            status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode, status.st_ino
-                        )
+                        found.files[name] = Stamp.of(status)
                     else:
                         found.left_out.add(name)
                 elif entry.is_dir() and (spare >= 0 or is_wanted or any(lies_in(path, name) for path in named)):
@@ -116,9 +107,8 @@ class Project:
 
     def content(self, name: str, stamp: Stamp) -> str:
         """The digest of a file of the project. A Python file counts by its syntax."""
-        return (_content if is_settled(stamp) else _content.__wrapped__)(f"{self.root}/{name}", stamp)
+        return by_stamp(_syntax_or_bytes, f"{self.root}/{name}", stamp)
 
 
-@lru_cache(maxsize=1 << 18)
-def _content(path: str, stamp: tuple[int, ...]) -> str:
-    return (path.endswith(".py") and module_digest(Path(path).read_bytes())) or checksum(Path(path))
+def _syntax_or_bytes(file: Path) -> str:
+    return (file.suffix == ".py" and module_digest(file.read_bytes())) or checksum(file)

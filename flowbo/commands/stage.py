@@ -21,6 +21,7 @@ from flowbo.pipeline.returns import Output, ReadOutput
 from flowbo.runners.checkpoints import Misuse
 from flowbo.runners.execution import WORKER_INDEX, run_folder
 from flowbo.storage.folder import VIEWS
+from flowbo.storage.mirror import Survey, mark_unread
 from flowbo.validity import guesses
 from flowbo.validity.files import REPORTS, SOURCES, pattern_in
 from flowbo.validity.programs import Mentions
@@ -28,7 +29,7 @@ from flowbo.validity.questions import Evidence, Question
 from flowbo.validity.watching import unwatched
 
 if TYPE_CHECKING:
-    from flowbo.commands.view import Survey, View
+    from flowbo.commands.view import View
 
 _LOG, _LOG_TAIL, _MOST_METRICS = "flowbo-command.log", 3000, 1000
 
@@ -38,7 +39,10 @@ class CommandFailed(RuntimeError):
 
 
 class CommandStage(guesses.TracedProgram):
-    """`keys` has the key that each parameter sets, and `parents` the outs of the commands before it."""
+    """The function of a node that is a command.
+
+    `keys` has the key that each parameter sets, and `parents` the outs of the commands before it.
+    """
 
     def __init__(
         self,
@@ -117,10 +121,10 @@ class CommandStage(guesses.TracedProgram):
                 settings = self.settings()
                 problem, survey = self._attempt(view, arguments, texts, kept)
                 view.restore(survey)
-                if not survey.wanted:
+                if not (reached := survey.read & listing.left_out):
                     break
                 # It reached for a file that was too large to copy unasked, and perhaps will for those beside it.
-                folders = set(map(os.path.dirname, survey.wanted))
+                folders = set(map(os.path.dirname, reached))
                 with wanted.open("a") as file:
                     file.writelines(f"{name}\0" for name in listing.left_out if os.path.dirname(name) in folders)
                 shutil.rmtree(kept)
@@ -151,7 +155,7 @@ class CommandStage(guesses.TracedProgram):
                 _move(outs, arguments[parent], folder)
                 stack.callback(_move, outs, folder, arguments[parent])
             for name in (prepared := self._prepare(folder, arguments, texts)):
-                view.unread(name)
+                mark_unread(folder / name)
             stamps = {name: stamp_of(folder / name) for name in placed}
             words, variables = command.line.arguments(texts)
             variables = view_environment(command, self._mentions, folder) | variables
@@ -204,7 +208,7 @@ class CommandStage(guesses.TracedProgram):
         self, evidence: Evidence, survey: Survey | None, listing: Listing, settings: dict[str, dict[str, str]]
     ) -> None:
         """Add what a run read in its view to its evidence. With no survey it may have read anything there."""
-        read = listing.files.keys() & settings.keys() if survey is None else survey.read
+        read = listing.files.keys() & settings.keys() if survey is None else survey.read & listing.files.keys()
         for file in read & settings.keys():
             evidence.asked[question := Question("setting", file)] = False
             evidence.answers[question] = settings[file]
@@ -225,7 +229,10 @@ class CommandStage(guesses.TracedProgram):
             evidence.asked[Question("listing", pattern_in(os.path.join(self.root, folder), "*"))] = False
 
     def _check_reaches_only_the_view(self) -> None:
-        """An absolute path leads to the project's own file, where the command needs the run's."""
+        """Raise Misuse if the command names one of the run's own files by an absolute path.
+
+        An absolute path leads to the project's own file, where the command needs the run's.
+        """
         own = {*[key.file for key in self._keys.values()], *self._command.templates, *self._project.outs}
         script_words = set(self._mentions.words) - {f"{self.root}/{file}" for file in self._command.templates}
         for word in (word for word in script_words if lies_in(word, self.root)):
@@ -322,7 +329,10 @@ def _move(paths: list[str], source: Path, target: Path) -> None:
 
 
 def _keep(paths: list[str], view: Path, kept: Path) -> None:
-    """A link that leaves its out would dangle, or lead to the next run's files, so its target takes its place."""
+    """Move a run's outs from its view to the folder in which they are kept.
+
+    A link that leaves its out would dangle, or lead to the next run's files, so its target takes its place.
+    """
     for out in (view / path for path in paths):
         for link in [entry for entry in (out, *out.rglob("*")) if entry.is_symlink() and entry.exists()]:
             target = link.resolve()

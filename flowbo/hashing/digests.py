@@ -5,17 +5,20 @@ from __future__ import annotations
 import os
 import stat
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar, cast
 
 import xxhash
+
+Result = TypeVar("Result")
 
 CHUNK_BYTES = 1 << 22
 _MARK = "2-"
 # Files are dated by a clock that lags behind Python's by up to a tick.
 CLOCK_SLACK = 0.01
 _SETTLED_SECONDS = 0.05
-_large_files: dict[tuple[int, ...], str] = {}
 
 
 def digest(*parts: str) -> str:
@@ -71,6 +74,16 @@ def is_settled(stamp: Sequence[int]) -> bool:
     return time.time() - stamp[0] / 1e9 > (3 if is_coarse else _SETTLED_SECONDS)
 
 
+def by_stamp(read: Callable[[Path], Result], path: str, stamp: Sequence[int]) -> Result:
+    """What a function makes of a file. The process remembers that for as long as the file has this stamp."""
+    return cast(Result, _remembered(read, path, tuple(stamp))) if is_settled(stamp) else read(Path(path))
+
+
+@lru_cache(maxsize=1 << 18)
+def _remembered(read: Callable[[Path], object], path: str, stamp: tuple[int, ...]) -> object:
+    return read(Path(path))
+
+
 def path_digest(path: Path) -> str:
     """The digest of what a file or folder holds. Its own name, place and timestamps do not count."""
     return _content(path, frozenset())
@@ -78,7 +91,8 @@ def path_digest(path: Path) -> str:
 
 def _content(path: Path, ancestors: frozenset[str]) -> str:
     if path.is_file():
-        return _file_content(path)
+        stamp = stamp_of(path)
+        return by_stamp(checksum, str(path), stamp) if stamp and stamp[2] >= CHUNK_BYTES else checksum(path)
     if not path.is_dir():
         return "special" if path.exists() else "missing"
     place = os.path.realpath(path)
@@ -86,12 +100,3 @@ def _content(path: Path, ancestors: frozenset[str]) -> str:
         return "loop"
     entries = sorted(entry for entry in path.iterdir() if entry.name not in ("__pycache__", ".DS_Store"))
     return digest("folder", *[digest(entry.name, _content(entry, ancestors | {place})) for entry in entries])
-
-
-def _file_content(file: Path) -> str:
-    stamp = stamp_of(file)
-    if stamp is None or stamp[2] < CHUNK_BYTES or not is_settled(stamp):
-        return checksum(file)
-    if (key := tuple(stamp)) not in _large_files:
-        _large_files[key] = checksum(file)
-    return _large_files[key]

@@ -24,7 +24,7 @@ from typing import Any
 import cloudpickle
 from loky import process_executor
 
-from flowbo.interrupts import logging_signals, terminations
+from flowbo.interrupts import guarded, logging_signals, terminations
 from flowbo.runners.execution import Hooks
 from flowbo.runners.failures import is_disk_full
 from flowbo.runners.inline import TaskRunner
@@ -66,8 +66,8 @@ def _tie_to_parent(parent: int) -> None:
     if os.name == "posix":
         # In a group of its own, a terminal's Ctrl-C reaches only the coordinator, which then ends the worker.
         os.setsid()
-        # The pipe closes when this process ends in any way, and the guard then ends the whole group.
-        guard = subprocess.Popen(["/bin/sh", "-c", "read line; kill -9 0"], stdin=subprocess.PIPE)
+        guard = subprocess.Popen(guarded(["true"]), stdin=subprocess.PIPE)
+        guard.wait()  # Only its watcher stays, which ends this whole group when this process ends in any way.
         _guards.append(guard)
         os.register_at_fork(after_in_child=guard.stdin.close)  # type: ignore[union-attr]
 

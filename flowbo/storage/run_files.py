@@ -18,12 +18,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.hashing.digests import CLOCK_SLACK, digest
+from flowbo.storage.mirror import Contents, Stamp, repair, survey
 
 _MOST_PARTS = 1000
 _LONGEST_PATH = 1024
 _MOST_IDLE = 8
-# A copied file is dated before its original, so that any write to it shows, even within one tick of the clock.
-BACKDATING_NANOSECONDS = 2_000_000_000
 
 
 class OutputPlace(NamedTuple):
@@ -34,7 +33,9 @@ class OutputPlace(NamedTuple):
 
 
 class RunFiles:
-    """`working_folder` is set if the stage ended in another folder than it began in.
+    """The folders of one run, and the place where each path in its output will last.
+
+    `working_folder` is set if the stage ended in another folder than it began in.
 
     `saved` has the parents' folders that the output being written has taken in.
     """
@@ -123,7 +124,10 @@ def _parts(value: object) -> Iterator[object]:
 
 @dataclass(frozen=True)
 class WorkingCopy:
-    """`path` is where the child finds it. Between runs it waits in `pool`, under a name that starts with `label`."""
+    """A child's own copy of a folder that its parent made.
+
+    `path` is where the child finds it. Between runs it waits in `pool`, under a name that starts with `label`.
+    """
 
     original: Path
     path: Path
@@ -136,7 +140,9 @@ class WorkingCopy:
             with contextlib.suppress(OSError):  # Another worker was quicker.
                 idle.rename(self.path)
                 break
-        self._mirror(self.original, self.path)
+        self.path.mkdir(exist_ok=True)
+        contents = self._contents()
+        repair(self.original, self.path, contents, survey(self.path, contents))
 
     def give_back(self) -> None:
         with contextlib.suppress(OSError):  # The stage may have removed it, and a copy is only a saving.
@@ -163,34 +169,24 @@ class WorkingCopy:
 
         shutil.copytree(self.path, destination, symlinks=True, copy_function=keep)
 
-    def _mirror(self, folder: Path, copy: Path) -> None:
-        copy.mkdir(exist_ok=True)
-        entries = {entry.name: entry for entry in folder.iterdir()}
-        for entry in copy.iterdir():
-            original = entries.get(entry.name)
-            if entry.is_dir() and not entry.is_symlink():
-                if original is None or original.is_symlink() or not original.is_dir():
-                    shutil.rmtree(entry)
-            elif original is not None and _is_unchanged(original, entry):
-                del entries[entry.name]
-            else:
-                entry.unlink()
-        for name, entry in entries.items():
+    def _contents(self) -> Contents:
+        """What the original holds. A link that stays inside it is made to lead to the same place in the copy."""
+        files, folders, links = {}, set(), {}
+        for entry in self.original.rglob("*"):
+            name = entry.relative_to(self.original).as_posix()
             if entry.is_symlink():
                 target = entry.resolve()
                 is_inside = target.is_relative_to(self.original.resolve())
-                (copy / name).symlink_to(os.path.relpath(target, folder.resolve()) if is_inside else target)
+                links[name] = os.path.relpath(target, entry.parent.resolve()) if is_inside else str(target)
             elif entry.is_dir():
-                self._mirror(entry, copy / name)
+                folders.add(name)
             elif entry.is_file():
-                shutil.copy(entry, copy / name)
-                os.utime(copy / name, ns=(entry.stat().st_mtime_ns - BACKDATING_NANOSECONDS,) * 2)
+                files[name] = Stamp.of(entry.stat())
+        return Contents(files, folders, links)
 
 
 def _is_unchanged(original: Path, copy: Path) -> bool:
     try:
-        ours, theirs = original.lstat(), copy.lstat()
+        return Stamp.of(original.lstat()).is_copied_as(copy.lstat())
     except OSError:
         return False
-    expected = (ours.st_mode, ours.st_size, ours.st_mtime_ns - BACKDATING_NANOSECONDS)
-    return expected == (theirs.st_mode, theirs.st_size, theirs.st_mtime_ns)

@@ -11,11 +11,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
-from flowbo.hashing.digests import stamp_of
+from flowbo.hashing.digests import by_stamp, stamp_of
 from flowbo.validity.files import SOURCES, is_library_file
 
 _MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
@@ -55,7 +54,7 @@ class Mentions:
         return [os.path.abspath(python) for python in found if python]
 
     def python_prefixes(self) -> set[str]:
-        """Where each of those is installed. It is "" for this process's own, and for one that only passes calls on."""
+        """Where each of its Pythons is installed. It is "" for this process's own, and for a shim."""
         prefixes = {os.path.dirname(os.path.dirname(python)) for python in self.pythons()}
         return {prefix if prefix != sys.prefix and os.path.isdir(f"{prefix}/lib") else "" for prefix in prefixes}
 
@@ -72,7 +71,10 @@ def mentions_of(words: Sequence[str], folder: str = "", python_path: str = "") -
 
 
 class _Search:
-    """`folders` are those that the command may be working in, since it is not known when each `cd` holds."""
+    """Follows a command line through its scripts.
+
+    `folders` are those that the command may be working in, since it is not known when each `cd` holds.
+    """
 
     def __init__(self, folders: list[str], import_path: list[str]) -> None:
         self._folders, self._import_path = folders, import_path
@@ -89,7 +91,7 @@ class _Search:
             self.mentions.variables.update(re.findall(r"""["']([A-Z][A-Z0-9_]+)["']""", text))
 
     def command(self, words: Sequence[str], home: str) -> None:
-        """`home` is the folder of the script in which the words stand."""
+        """Follow the words of a command. `home` is the folder of the script in which they stand."""
         words = words[:_MOST_WORDS]
         self.mentions.words += words
         for before, word in zip(["", *words], words, strict=False):
@@ -130,7 +132,7 @@ class _Search:
             return
         self.found.add(name)
         if stamp[2] <= _LARGEST_SCRIPT and os.path.basename(name) not in _MAKEFILES:
-            modules, words = _names_in(path, tuple(stamp))
+            modules, words = by_stamp(_names_in, path, stamp)
             suffix = os.path.splitext(name)[1].lower()
             if suffix in _SHELLS or name.lower().endswith(SOURCES):
                 self.note_text(_text(path), is_shell=suffix in _SHELLS and not modules)
@@ -148,10 +150,9 @@ class _Search:
                 self.command(_make_words(_text(name), words), os.path.dirname(name))
 
 
-@lru_cache(maxsize=4096)
-def _names_in(path: str, stamp: tuple[int, ...]) -> tuple[list[str], list[str]]:
+def _names_in(file: Path) -> tuple[list[str], list[str]]:
     """The modules that a file imports, and its words that may name files. Of other text, only the includes count."""
-    text, suffix = _text(path), os.path.splitext(path)[1].lower()
+    text, suffix = _text(str(file)), file.suffix.lower()
     if suffix == ".py" or re.match(r"#!.*python", text):
         return _python_names(text)
     if suffix in _SHELLS:

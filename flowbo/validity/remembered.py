@@ -5,16 +5,15 @@ from __future__ import annotations
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from flowbo.hashing.digests import checksum, is_settled, stamp_of
+from flowbo.hashing.digests import by_stamp, checksum, stamp_of
 from flowbo.validity.questions import Evidence
 
 # By node, the name of the surroundings in which it last ran in this process.
 _surroundings: dict[str, str] = {}
-# By node and absolute path, a file's stamp and content when a run last opened it, and how many runs have.
-_opened: dict[str, dict[str, tuple[object, str]]] = defaultdict(dict)
+# By node and absolute path, a file's content when a run first opened it, and how many runs have.
+_opened: dict[str, dict[str, str | None]] = defaultdict(dict)
 _openings: Counter[tuple[str, str]] = Counter()
 
 
@@ -36,7 +35,10 @@ def stale_files(node: str, evidence: Evidence) -> list[str]:
         _openings[node, path] += 1
         if _openings[node, path] > 1:
             known.pop(path, None)
-        elif stamp := stamp_of(path):
-            known[path] = is_settled(stamp) and stamp, checksum(Path(path))
-    changed = [path for path, (stamp, _) in known.items() if stamp_of(path) not in (stamp, None)]
-    return [path for path in changed if checksum(Path(path)) != known[path][1]]
+        else:
+            known[path] = _content(path)
+    return [path for path, content in known.items() if _content(path) not in (content, None)]
+
+
+def _content(path: str) -> str | None:
+    return by_stamp(checksum, path, stamp) if (stamp := stamp_of(path)) else None
