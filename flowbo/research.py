@@ -32,8 +32,10 @@ def network_model(study: Study, *, samples: int = 64) -> NetworkModel:
         FlowboError: If the objective has not been measured yet.
 
     Example:
+        >>> from flowbo.research import network_model
         >>> model = network_model(study)
-        >>> model.posterior(model.bounds.mean(0, keepdim=True)).mean
+        >>> model.posterior(model.bounds.mean(0, keepdim=True)).mean.shape
+        torch.Size([1, 1])
     """
     if not isinstance(samples, int) or samples < 2 or samples % 2:
         raise UsageError(f"samples must be an even number of 2 or more, not {samples!r}.")
@@ -58,8 +60,11 @@ def node_model(model: NetworkModel, node: str, part: str | int | None = None) ->
         UsageError: If that value has no process, as an object or the value of a `known` node has not.
 
     Example:
-        >>> process = node_model(network_model(study), "second")
-        >>> process.posterior(torch.tensor([[0.5]], dtype=torch.float64)).mean
+        >>> import torch
+        >>> from flowbo.research import network_model, node_model
+        >>> process = node_model(network_model(study), "loss")
+        >>> process.posterior(torch.tensor([[0.5]], dtype=torch.float64)).mean.shape
+        torch.Size([1, 1])
     """
     process = model._network.processes.get(Signal(node, part))
     if process is None:
@@ -101,7 +106,9 @@ class KnowledgeGradient(AcquisitionFunction):
         UsageError: If the node has no process to learn from.
 
     Example:
-        >>> gain = KnowledgeGradient(network_model(study), "second")
+        >>> from botorch.optim import optimize_acqf
+        >>> from flowbo.research import KnowledgeGradient, network_model
+        >>> gain = KnowledgeGradient(network_model(study), "loss")
         >>> where, value = optimize_acqf(gain, gain.bounds, q=1, num_restarts=4, raw_samples=64)
     """
 

@@ -96,6 +96,15 @@ def command(
         metrics: A JSON or YAML file that it writes. Each number in it is a result, as in "train.test.auc".
         root: The project's folder, under which all these paths lie.
         **settings: Those of `@node`, such as `cost`, `timeout` and `retries`.
+
+    Raises:
+        PipelineError: The line or the parameters are of the wrong kind, or a setting does not suit a command.
+
+    Example:
+        >>> from flowbo import Study, command
+        >>> fit = command("echo 'error: {size}' > m.yaml", name="fit", cost=1, params={"size": [3]}, metrics="m.yaml")
+        >>> Study([fit], direction="minimize", objective="fit.error").evaluate({"fit": {"size": 3}})
+        3.0
     """
     if not isinstance(params, Mapping | None) or not isinstance(line, str | list | tuple) or not line:
         raise PipelineError(f"The command {name!r} needs a string or a list of words, and a dict as its params.")

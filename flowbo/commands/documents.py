@@ -23,7 +23,7 @@ class Unreadable(ValueError):
 
 
 def read_document(file: Path) -> Any:
-    """Its content, which the caller must not change."""
+    """The content of a config or metrics file, which the caller must not change. Raises Unreadable."""
     try:
         if file.stat().st_size > _LARGEST:
             raise ValueError(f"it has over {_LARGEST >> 20} MB, which is the limit")
@@ -33,7 +33,7 @@ def read_document(file: Path) -> Any:
 
 
 def write_document(source: Path, target: Path, values: Mapping[str, object]) -> None:
-    """A copy of `source` in which these dotted keys are set."""
+    """Write a copy of `source` in which these dotted keys are set."""
     document, suffix = copy.deepcopy(read_document(source)), source.suffix.lower()
     for key, value in values.items():
         holder, (*way, last) = document, [index for _, index in _places(document, key)]
@@ -54,7 +54,7 @@ def write_document(source: Path, target: Path, values: Mapping[str, object]) -> 
 
 
 def value_at(document: Any, key: str) -> Any:
-    """Raises KeyError. The empty key is the whole document."""
+    """The value at a dotted key of a document, or all of it for the empty key. Raises KeyError."""
     return _plain(document if not key else (place := _places(document, key)[-1])[0][place[1]])
 
 
@@ -72,7 +72,10 @@ def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def numbers_in(file: Path) -> dict[str, float]:
-    """Those written as text count too, since `json.dump` refuses NumPy's numbers and people then convert them."""
+    """The numbers in a metrics file, by dotted key.
+
+    Those written as text count too, since `json.dump` refuses NumPy's numbers and people then convert them.
+    """
     numbers: dict[str, float] = {}
     for key, item in leaves(read_document(file)):
         with suppress(ValueError, OverflowError):
@@ -118,7 +121,7 @@ def _places(document: Any, key: str) -> list[tuple[Any, Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """Without the classes in which a parser keeps the layout."""
+    """A parsed value without the classes in which a parser keeps the layout."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -127,11 +130,16 @@ def _plain(value: Any) -> Any:
         return bool(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, int) else float(value)
-    return None if value is None else os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if value is None else str(value)
 
 
 def _for_yaml(value: Any) -> Any:
-    """So that a reader of YAML 1.1, as PyYAML is, gets the same type: it takes `no` for false and `1e-05` for text."""
+    """A value in the form in which it is written to YAML.
+
+    So that a reader of YAML 1.1, as PyYAML is, gets the same type: it takes `no` for false and `1e-05` for text.
+    """
     from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
     if isinstance(value, list | dict):

@@ -49,15 +49,21 @@ class Line(NamedTuple):
 
 
 def parse_line(line: str | Iterable[str], known: Iterable[str]) -> Line:
-    """A name with dots counts only if it is `known`, since other programs write such things too."""
+    """Split a command line into its words and the names in them.
+
+    A name with dots counts only if it is `known`, since other programs write such things too.
+    """
     dotted = set(known)
 
     def pieces(text: str) -> list[str]:
         found, end = [], 0
         for match in _PLACE.finditer(text):
             literal, name = match.groups()
-            is_name = name is not None and ("." not in name or name in dotted)
-            found += [text[end : match.start()], Name(name) if is_name else f"{{{literal}}}" if literal else match[0]]
+            if name is not None and ("." not in name or name in dotted):
+                piece: str = Name(name)
+            else:
+                piece = f"{{{literal}}}" if literal else match[0]
+            found += [text[end : match.start()], piece]
             end = match.end()
         return [*found, text[end:]]
 

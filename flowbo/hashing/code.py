@@ -47,7 +47,10 @@ class CodeHasher(ValueHasher):
         self._wrappers = WrapperState()
 
     def node(self, function: Any) -> str:
-        """A node's defaults and keywords are left out: they are arguments, which keys hold by value."""
+        """The digest of a node's function.
+
+        A node's defaults and keywords are left out: they are arguments, which keys hold by value.
+        """
         if isinstance(function, partial):
             bound = [self.setting(value, f"argument {index + 1}") for index, value in enumerate(function.args)]
             return digest(self.node(function.func), *bound)
@@ -106,7 +109,10 @@ class CodeHasher(ValueHasher):
         return self.context.adopt(type(value).__name__, current, lambda: self.earlier()._compound(value))
 
     def _as_watched(self, value: object, current: str) -> str:
-        """An object that is met a second time is not walked again."""
+        """The digest that stands for an object which is already watched, or else its `current` one.
+
+        An object that is met a second time is not walked again.
+        """
         return next((watched.digest for watched in self.watched.values() if watched.value is value), current)
 
     def _is_state(self, holder: object, *key: object) -> bool:
@@ -176,7 +182,7 @@ class CodeHasher(ValueHasher):
         return digest(*own, *sorted(self._items(function, attributes)), *self._reads(function), *named)
 
     def _body(self, function: FunctionType, label: str) -> str:
-        """From the syntax, which outlasts an upgrade of Python, or else from the bytecode."""
+        """The digest of a function's body: of its syntax, which outlasts an upgrade of Python, or else its bytecode."""
         bytecode, source = body_digest(function.__code__), source_of(function)
         bodies = self.context.memory.bodies
         if source is not None:
@@ -223,7 +229,7 @@ class CodeHasher(ValueHasher):
         return digest(str(access), result)
 
     def _library_callable(self, value: Any) -> str:
-        """One that the library offers is known by its name. One that it made for the user is its settings too."""
+        """The digest of a library's callable: its name, and if the library made it for the user, its settings too."""
         if not self.is_own(getattr(value, "__module__", None)) and is_importable(value):
             return self._named(value)
         if isinstance(value, _lru_cache_wrapper):

@@ -38,7 +38,10 @@ _MOST_KEYS = 1000
 
 @dataclass(frozen=True)
 class CodeFingerprint:
-    """`parts` has a digest for each helper, class and value by name, so that an edit can be named."""
+    """The digest of a node's code, with the libraries that it uses and the kinds of value that could not be read.
+
+    `parts` has a digest for each helper, class and value by name, so that an edit can be named.
+    """
 
     digest: str
     parts: Mapping[str, str]
@@ -47,7 +50,10 @@ class CodeFingerprint:
 
 
 class Fingerprinter:
-    """What one stage changes is working state for all of them, so it takes all the functions at once, by node."""
+    """Hashes the code, the settings and the inputs of a pipeline's nodes.
+
+    What one stage changes is working state for all of them, so it takes all the functions at once, by node.
+    """
 
     def __init__(
         self, functions: Mapping[str, Callable[..., object]], memory: Memory, passing: Mapping[str, str]
@@ -181,11 +187,11 @@ class Fingerprinter:
         return found
 
     def note_name(self, value: object, node: str) -> None:
-        """For a string that is its own token, and so is never hashed."""
+        """Note that a plain string among a node's settings may name a file. Such a string is never hashed."""
         self._hashers[node][0].note_name(value, is_direct=True)
 
     def stamp(self, value: object, node: str) -> str:
-        """For such a string, the digest of the user's code that it names. It is empty where the text alone counts."""
+        """The digest of the user's code that a plain string names. It is empty where the text alone counts."""
         return self._guarded(node, self._hasher(node).stamp, value) if type(value) is str else ""
 
     def contents(self, node: str) -> set[Path]:
@@ -212,14 +218,14 @@ class Fingerprinter:
                 memory.left.setdefault(item.label, {})[key] = item.digest
 
     def note_changes(self, node: str) -> None:
-        """Invocation after a node ran in this process, so that what it did to its own globals does not look like an edit."""
+        """Call after a node ran in this process, so that what it did to its own globals does not look like an edit."""
         if node in self._code and self.context.state:
             now = self._find_changeable(node)
             side_effects.record_changes(self._changeable[node], now)
             self._changeable[node] = now
 
     def note_side_effects(self) -> None:
-        """Invocation after stages ran in this process, so that what they changed does not look like an edit."""
+        """Call after stages ran in this process, so that what they changed does not look like an edit."""
         for node, hasher in self._code.items():
             self.note_changes(node)
             _note_side_effects(hasher, CodeHasher.node, self._functions[node])

@@ -91,7 +91,10 @@ def _seeding_calls(node: ast.AST, name: str) -> Iterator[ast.Call]:
 
 
 def _twister_seed(bits: Any) -> int | None:
-    """A `RandomState` shows its seed until it is first drawn from, so the seed is remembered."""
+    """The seed of a Mersenne Twister, if it is known.
+
+    A `RandomState` shows its seed until it is first drawn from, so the seed is remembered.
+    """
     if type(bits).__name__ != "MT19937":
         return None
     first, second = map(int, bits.state["state"]["key"][:2])

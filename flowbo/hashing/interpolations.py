@@ -30,7 +30,7 @@ class Reader:
         self._reading: set[int] = set()
 
     def content(self, node: Any) -> object:
-        """As plain data. A tuned key holds None, and an ignored one is left out."""
+        """A config node as plain data. A tuned key holds None, and an ignored one is left out."""
         raw = node._value()
         if node._is_interpolation():
             return None if raw in (TUNED, IGNORED) else self._interpolation(node)
@@ -48,8 +48,8 @@ class Reader:
             if node._is_interpolation():
                 found = [self._open_in(piece, node) for piece in _pieces(raw)]
             else:
-                inner = raw.values() if isinstance(raw, dict) else raw if isinstance(raw, list) else ()
-                found = list(map(self.open_parts, inner)) if is_omegaconf(node) else []
+                inner = list(raw.values()) if isinstance(raw, dict) else raw
+                found = list(map(self.open_parts, inner)) if is_omegaconf(node) and isinstance(inner, list) else []
             self._open[id(node)] = frozenset().union(*found)
         return self._open[id(node)]
 

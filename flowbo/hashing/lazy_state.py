@@ -17,7 +17,10 @@ _CHANGING_METHODS = ("fit", "partial_fit", "update", "append", "extend", "add", 
 
 
 class LazyState:
-    """A library's caches are known by their private names, and those of the user's classes from their methods."""
+    """Says which attributes of an object only hold what it can work out again.
+
+    A library's caches are known by their private names, and those of the user's classes from their methods.
+    """
 
     def __init__(self, is_own: Callable[[str | None], bool]) -> None:
         self._is_own = is_own
@@ -39,7 +42,10 @@ class LazyState:
         return has_property or any(self._lazy_attributes(kind).values())
 
     def _lazy_attributes(self, kind: type) -> dict[str, bool]:
-        """An attribute is lazy if some method fills it on demand, and nothing else gives it a value."""
+        """For each attribute that a class's methods set, whether it is lazy.
+
+        An attribute is lazy if some method fills it on demand, and nothing else gives it a value.
+        """
         lazy: dict[str, bool] = {}
         for base in (base for base in kind.__mro__ if self._is_own(base.__module__)):
             for member in vars(base).values():

@@ -27,7 +27,10 @@ def signature_digest(code: CodeType) -> str:
 
 
 def plain_instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    """From Python 3.13 on, two uses of local variables are fused if they share a line. This parts them again."""
+    """A function's instructions, in the same form under every version of Python.
+
+    From Python 3.13 on, two uses of local variables are fused if they share a line. This parts them again.
+    """
     for instruction in dis.get_instructions(code):
         names = re.findall("(?:LOAD|STORE)_FAST", instruction.opname)
         if len(names) == 2 or instruction.opname == "LOAD_FAST_BORROW":

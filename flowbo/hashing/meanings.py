@@ -22,7 +22,7 @@ def _attributes(items: dict[str, object]) -> list[tuple[str, object]]:
 
 
 def _pydantic_model(value: Any) -> Parts:
-    """Which fields were given, and which took their defaults, is left out."""
+    """A model's values, without regard to which fields were given and which took their defaults."""
     fields = {name: vars(value)[name] for name in type(value).model_fields if name in vars(value)}
     items = fields | (value.__pydantic_extra__ or {}) | (value.__pydantic_private__ or {})
     return Parts((type(value), sorted(items)), _attributes(items))
@@ -46,13 +46,13 @@ def _archive(value: Any) -> Parts:
 
 
 def _ufunc(value: Any) -> Parts:
-    """One made by `np.frompyfunc` shows its function to the garbage collector alone."""
+    """A ufunc's name, or the function inside one from `np.frompyfunc`, which only the garbage collector shows."""
     inner = [item for item in gc.get_referents(value) if callable(item)] if "(vectorized)" in value.__name__ else []
     return Parts(("ufunc", value.nin, value.nout, value.identity, inner or value.__name__))
 
 
 def _vectorized(value: Any) -> Parts:
-    """It keeps the ufuncs that its calls have made in `_ufunc`."""
+    """The settings of an `np.vectorize`, without the ufuncs that its calls have left in `_ufunc`."""
     settings = {name: item for name, item in own_attributes(value, vars(value)).items() if not is_dunder(name)}
     return Parts(type(value), _attributes(settings | {"_ufunc": None}))
 

@@ -12,7 +12,7 @@ from flowbo.hashing.digests import digest
 
 @dataclass
 class Memory:
-    """It is stored as JSON, and only ever grows.
+    """What a study remembers about earlier fingerprints. It is stored as JSON, and only ever grows.
 
     Attributes:
         bodies: The digest that stood for each function's bytecode, in case its source comes or goes.

@@ -147,7 +147,10 @@ class Named(NamedTuple):
 
 
 class NamedCode:
-    """Each name is hashed on its own, so that its digest does not depend on where it was met."""
+    """Hashes the user's classes and functions that strings name.
+
+    Each name is hashed on its own, so that its digest does not depend on where it was met.
+    """
 
     def __init__(self, context: Context, project: str) -> None:
         self._context, self._project = context, project

@@ -95,7 +95,10 @@ def is_in_site(place: str) -> bool:
 
 
 def is_installed(place: str) -> bool:
-    """Also true in a folder filled by `pip install --target`, where the user's own files may lie beside."""
+    """Whether a file or folder belongs to the standard library or to an installed package.
+
+    Also true in a folder filled by `pip install --target`, where the user's own files may lie beside.
+    """
     return is_in_site(place) or _is_recorded(os.path.abspath(place))
 
 

@@ -62,7 +62,10 @@ def source_of(function: FunctionType) -> FunctionSource | None:
 
 
 def _match(code: CodeType, lines: list[str]) -> FunctionSource | None:
-    """A file takes long to compile, so the lines around the function are tried first."""
+    """The source among a file's lines that compiles to some code, if any.
+
+    A file takes long to compile, so the lines around the function are tried first.
+    """
     return _match_within(code, lines, _surroundings(code, lines)) or _match_within(code, lines, range(len(lines)))
 
 
@@ -132,14 +135,14 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def syntax_digest(definition: Definition) -> str:
-    """Of the body alone. The name is no part of it, and defaults and decorators are hashed as live values."""
+    """The digest of a function's body. Its name is left out, and its defaults and decorators count as live values."""
     if isinstance(definition, ast.Lambda):
         return digest("FunctionDef", _form([ast.Return(definition.body)]))
     return digest(type(definition).__name__, _form(definition.body))
 
 
 def module_digest(source: bytes) -> str | None:
-    """Of a whole script, or None if it is no Python. A script's annotations and docstring may decide its options."""
+    """The digest of a whole script, or None if it is no Python. Annotations may decide its options."""
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source)

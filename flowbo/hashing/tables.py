@@ -145,7 +145,10 @@ def dataset(value: Any) -> Parts:
 
 
 def _rows_digest(value: Any) -> str:
-    """Each batch is copied first, so that the way in which the rows were cut into chunks does not show."""
+    """The digest of a Hugging Face dataset's rows.
+
+    Each batch is copied first, so that the way in which the rows were cut into chunks does not show.
+    """
     arrow, hasher = sys.modules["pyarrow"], xxhash.xxh3_128()
     for batch in value.with_format("arrow").iter(_BATCH_ROWS):
         columns = [arrow.concat_arrays(column.chunks) for column in batch.columns]

@@ -29,7 +29,26 @@ _TOOL_PACKAGES = frozenset(
 
 @dataclass(frozen=True)
 class Versioned(Generic[Value]):
-    """An input that is known by `version` and not by its content. Stages receive `value` itself."""
+    """An input that is known by `version` and not by its content. Stages receive `value` itself.
+
+    Args:
+        value: Anything, such as a connection or a very large folder.
+        version: Text that you change whenever the value's content does.
+
+    Raises:
+        UsageError: The version is no string.
+
+    Example:
+        >>> import sqlite3
+        >>> from flowbo import Study, Versioned, node
+        >>> @node(cost=1)
+        ... def count(database):
+        ...     return database.execute("SELECT 3").fetchone()[0]
+        >>> database = sqlite3.connect(":memory:")
+        >>> Study([count], direction="maximize", inputs={"database": Versioned(database, "2026-03")}).evaluate({})
+        3.0
+        >>> database.close()
+    """
 
     value: Value
     version: str
@@ -49,7 +68,9 @@ class Unfingerprintable(Exception):
 
 
 class Traversal:
-    """An input is hashed whole or not at all, and a path in it stands for the file's content.
+    """Walks a value and gives its digest. Subclasses say how to hash what is not a scalar or a plain container.
+
+    An input is hashed whole or not at all, and a path in it stands for the file's content.
 
     A value that code captures is hashed as far as it is configuration: `captured` is then true. With `skim` the
     digests are not wanted, only what is met on the way.

@@ -21,7 +21,7 @@ PLAIN_DICTS = (dict, OrderedDict, Counter, defaultdict)
 
 
 class Selector(NamedTuple):
-    """`.key`, `[key]` with a literal key, or `[...]` with any other."""
+    """One step from a value to a part of it: `.key`, `[key]` with a literal key, or `[...]` with any other."""
 
     kind: Literal["attribute", "item", "any"]
     key: object = None
@@ -264,7 +264,10 @@ def look_up(
 
 
 def holder_of(value: object) -> object:
-    """A module's attributes and its functions' globals are the same places."""
+    """The object that holds a value's attributes.
+
+    A module's attributes and its functions' globals are the same places.
+    """
     return vars(value) if isinstance(value, ModuleType) else value
 
 

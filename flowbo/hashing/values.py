@@ -48,7 +48,7 @@ class Context:
         self.passing: Mapping[str, str] = {}
 
     def adopt(self, place: str, current: str, earlier: Callable[[], str]) -> str:
-        """As `Memory.adopt`. The digest that is stored gets the parts of today's."""
+        """The digest to store for today's `current` one, by `Memory.adopt`. It is given the parts of today's."""
         stored = self.memory.adopt(place, current, earlier)
         if stored and current in self.inside:
             self.inside[stored] = self.inside[current]
@@ -96,7 +96,7 @@ class ValueHasher(Traversal):
         return self.captured and self.context.state.holds(holder, *key)
 
     def _note_changeable(self, label: str, value: object, holder: object, *key: object, is_known: bool = False) -> None:
-        """What a library's wrapper changes in itself is none of the user's, so it is not noted."""
+        """Note a value that the digest leaves out because the user's code may change it."""
         if is_known or self.context.state.holds(holder, *key):
             self.changeable.setdefault((id(holder), *key), (label, holder, value))
 

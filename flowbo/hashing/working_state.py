@@ -68,7 +68,10 @@ class WorkingState:
                 self.note_call(method, positional, keywords)
 
     def note_methods(self, reached: Sequence[FunctionType], but: object = None) -> None:
-        """A method counts only if some code may call it. A setter that no stage uses changes nothing."""
+        """Record what calling the reached methods would change.
+
+        A method counts only if some code may call it. A setter that no stage uses changes nothing.
+        """
         mentioned = set().union(*[usage_of(function.__code__).names for function in reached])
         for function in reached:
             if function is not but and (function.__name__ in mentioned or function.__name__.startswith("__")):
@@ -175,7 +178,7 @@ def is_importable(value: Any) -> bool:
 
 
 def own_attributes(wrapper: object, attributes: Mapping[str, object]) -> dict[str, object]:
-    """Without those that `functools.wraps` copied from the function inside, which count there if they count at all."""
+    """A wrapper's attributes, without those that `functools.wraps` copied from the function inside it."""
     inner = getattr(getattr(wrapper, "__wrapped__", None), "__dict__", {})
     return {name: item for name, item in attributes.items() if name not in inner or inner[name] is not item}
 

@@ -56,7 +56,10 @@ def _arguments_hold(call: Call, node: NodeOutline) -> bool:
 
 
 def was_edited(token: Token, options: list[Token]) -> bool:
-    """An option that kept its label but not its digest is an edited function, class or file."""
+    """Whether a stored option has been edited since, going by today's options.
+
+    An option that kept its label but not its digest is an edited function, class or file.
+    """
     objects = [option for option in options if type(option) is dict]
     # A string that names code is stored as bare text while that code is as an earlier release left it.
     if type(token) is not dict:

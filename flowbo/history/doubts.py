@@ -12,7 +12,7 @@ from flowbo.history.runs import History
 
 @dataclass(frozen=True)
 class Doubt:
-    """It is about one version of a node.
+    """A change that may or may not matter to one version of a node.
 
     Attributes:
         name: The short name by which `study.keep` declares the change harmless.

@@ -101,7 +101,7 @@ def named_numbers(node: str, reading: Reading) -> dict[str, float]:
 
 
 def _tells(history: History, record: Record) -> bool:
-    """Of a training, only its rungs and its end do."""
+    """Whether a run is worth keeping as a hint. Of a training, only its rungs and its end are."""
     if record.is_retried or record.call.free or record.source == "placeholder" or history.is_over_other_items(record):
         return False
     if record.id in history.outdated or record.id in history.replacements.by_id:
@@ -122,7 +122,8 @@ def _run(history: History, record: Record) -> Hint:
         numbers[goals[0].name] = history.training(call).peak(call.step, goals[0])
     share = (call.step - call.done) / node.steps if call.step and node.steps else 1
     is_timed = share and record.status == "ok" and not record.is_imported
-    seconds = (record.cost if record.source == "told" else record.seconds) / share if is_timed else None
+    taken = record.cost if record.source == "told" else record.seconds
+    seconds = taken / share if is_timed else None
     tokens, steps, is_ok = history.tokens(record), _steps(history, record), record.status == "ok"
     return Hint(record.node, tokens, numbers, upstream, steps, is_ok, seconds, history.is_rough(record))
 

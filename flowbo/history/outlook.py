@@ -14,7 +14,7 @@ from flowbo.pipeline.tokens import Token
 
 @dataclass(frozen=True)
 class Outlook:
-    """It is about the first objective. Quantiles are the low end of a 90% interval, the median and the high end.
+    """What the model predicts of the first objective. Quantiles are a 90% interval's ends and the median.
 
     Attributes:
         version: Changes with the pipeline, its ranges and its goals.

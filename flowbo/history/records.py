@@ -278,6 +278,11 @@ class Run:
         step: The step at which it ended, if its node has steps.
         curve: The value of each step that it took, where that is a number.
         log: The end of what it printed, if it ran in a worker.
+
+    Example:
+        >>> run = study.runs[0]
+        >>> run.node, run.status, run.value
+        ('loss', 'ok', 0.0625)
     """
 
     id: int

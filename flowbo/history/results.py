@@ -104,7 +104,7 @@ class Results:
         return sorted((branch.result for branch in joined), key=lambda result: result.record.id)
 
     def _traits(self, result: Result) -> dict[Hashable, Hashable]:
-        """Its settings, and the outputs that it was made from, unless those differ with every draw."""
+        """A result's settings, and the outputs that it was made from unless those differ with every draw."""
         members = {} if self._is_noisy else self._history.members(result)
         outputs = {name: frozenset(record.key for record in records) for name, records in members.items()}
         return {**self._settings(result.record), **outputs}  # type: ignore[dict-item]

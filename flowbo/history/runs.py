@@ -26,7 +26,9 @@ _NOTABLE = 0.01
 
 
 class History:
-    """`records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key.
+    """A study's runs, sorted into those that are current under one outline and those that are set aside.
+
+    `records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key.
 
     `trainings` has the records of stepped nodes by `Call.training`. `extras` are those of unused nodes.
     `outdated` has the ids of final outputs from before `steps` was raised, which stand for no step. `told` has the
@@ -55,7 +57,7 @@ class History:
             self.add(record)
 
     def add(self, record: Record) -> list[Record]:
-        """Returns the imported records that a measurement has now replaced."""
+        """Take in the newest record, and return the imported records that it has replaced."""
         record = self.by_id[record.id] = self._under_todays_steps(record)
         self._by_call.setdefault(record.call.key, []).append(record)
         if record.source == "told":
@@ -78,7 +80,10 @@ class History:
         return []
 
     def _under_todays_steps(self, record: Record) -> Record:
-        """A stage that returned at what was then its last step has only paused, if the node has more steps now."""
+        """A record as it counts under the number of steps that its node has today.
+
+        A stage that returned at what was then its last step has only paused, if the node has more steps now.
+        """
         steps = self.outline.nodes[record.node].steps if record.node in self.outline.nodes else None
         step, progress = record.call.step or 0, record.progress
         if progress is None or not progress.is_end or record.is_stepless or steps is None:
@@ -269,7 +274,10 @@ class History:
         return next((record for record in self.attempts(call_key)[::-1] if record.status == "ok"), None)
 
     def repeat_number(self, call_key: str, content: str | None, *, is_noisy: bool) -> int:
-        """An output that comes out as before keeps its key, so that its children stay cached."""
+        """The number that tells a new output from the earlier ones of its call.
+
+        An output that comes out as before keeps its key, so that its children stay cached.
+        """
         earlier = [record for record in self._by_call.get(call_key, ()) if record.status == "ok"]
         same = [record.repeat for record in earlier if record.content == content and not is_noisy]
         return same[-1] if same else max([record.repeat + 1 for record in earlier], default=0)
@@ -325,7 +333,9 @@ def _with_remainder(amounts: list[float]) -> tuple[float, float]:
 
 
 class Replacements:
-    """`by_id` has, for each imported record that no longer counts, the runs that stand in its place.
+    """Finds the imported results that a measurement of the same setting has replaced.
+
+    `by_id` has, for each imported record that no longer counts, the runs that stand in its place.
 
     Those are one run, or one for each item if it was a mean. Under noise an import is one more draw, and stays.
     """

@@ -12,7 +12,10 @@ from flowbo.pipeline.readings import Reading
 
 @dataclass
 class Training:
-    """`records` are oldest first. `end` is the latest in which the stage returned, and `reached` its furthest step."""
+    """All the runs that take one call of a stepped node through its steps.
+
+    `records` are oldest first. `end` is the latest in which the stage returned, and `reached` its furthest step.
+    """
 
     records: list[Record] = field(default_factory=list)
     end: Record | None = None
@@ -35,7 +38,10 @@ class Training:
             self._failure = self.failure(step + 1) if self.failure(step) is None else None
 
     def settled(self, step: int) -> int:
-        """A stage that has returned has its final output for every later step, or if it took none for every step."""
+        """The step whose output stands for the given one.
+
+        A stage that has returned has its final output for every later step, or if it took none for every step.
+        """
         if self.end is None:
             return step
         return self.end.call.step or 0 if self.end.is_stepless else min(step, self.end.call.step or 0)
@@ -56,7 +62,7 @@ class Training:
         return max(fitting, key=lambda record: (record.call.step, record.id), default=None)
 
     def part_of(self, plan: int | None) -> Training:
-        """What one plan has made, which under noise is a draw of its own."""
+        """The part of this training that one plan has made, which under noise is a draw of its own."""
         part = Training()
         for record in self.records:
             if plan is not None and record.plan == plan:

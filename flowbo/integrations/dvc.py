@@ -48,6 +48,15 @@ def nodes(
         file: The pipeline's file.
         params: A range by the keys that `dvc exp run -S` takes, such as "train.rate" or "other.yaml:train.rate".
         costs: The cost of a stage, by its name or that of its `foreach` or `matrix`. By default it is measured.
+
+    Raises:
+        PipelineError: DVC cannot read the file, a key is unknown, or the pipeline uses what is not supported.
+
+    Example:
+        >>> from flowbo import Study
+        >>> from flowbo.integrations.dvc import nodes
+        >>> stages = nodes("dvc.yaml", params={"train.rate": (0.001, 1)})  # doctest: +SKIP
+        >>> Study(stages, direction="minimize", objective="train.error").optimize(600)  # doctest: +SKIP
     """
     path, costs = Path(file).expanduser().absolute(), costs or {}
     if not path.is_file():

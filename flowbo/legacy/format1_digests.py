@@ -71,7 +71,7 @@ class Format1Fingerprinter:
             return None
 
     def note_side_effects(self) -> bool:
-        """Returns whether any digest may now be different."""
+        """Act as if a stage had run, and return whether any digest may now be different."""
         for hasher in self._hashers:
             again = _Hasher(self._state, hasher.project, self._is_own, self._originals)
             for value, before in hasher.watched:

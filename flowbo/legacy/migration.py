@@ -40,7 +40,10 @@ def check_migratable(journal: Journal) -> None:
 
 
 def migrate(journal: Journal, snapshot: Snapshot, calls: list[Call]) -> set[str] | None:
-    """`calls` are those of the runs and jobs that are not current. Returns the nodes whose runs were moved, or None."""
+    """Move a journal, and the runs in it that have format 1's digests, to today's format.
+
+    `calls` are those of the runs and jobs that are not current. Returns the nodes whose runs were moved, or None.
+    """
     is_first = journal.format() == 1
     if journal.format() < FORMAT_VERSION:
         _rename_causes(journal)

@@ -31,10 +31,13 @@ class NetworkModel(Model):
     negated, since BoTorch maximises. The posterior is not Gaussian, so use Monte Carlo acquisition functions.
 
     Example:
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.optim import optimize_acqf
+        >>> from flowbo.research import network_model
         >>> model = network_model(study)
         >>> improvement = qLogExpectedImprovement(model, best_f=study.best.value)
         >>> points, _ = optimize_acqf(improvement, model.bounds, q=1, num_restarts=4, raw_samples=64)
-        >>> study.evaluate(model.configuration(points[0]))
+        >>> value = study.evaluate(model.configuration(points[0]))
     """
 
     def __init__(self, network: Network, contenders: Array | None = None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import threading
 import traceback
@@ -16,7 +17,20 @@ from flowbo.pipeline.returns import Output
 
 
 class Paused(BaseException):
-    """Raised by `checkpoint` to end a run. Let it through: `finally` is the place to clean up."""
+    """Raised by `checkpoint` to end a run. Let it through: `finally` is the place to clean up.
+
+    It is no `Exception`, so that `except Exception` in a training loop does not catch it.
+
+    Example:
+        >>> from flowbo import checkpoint, node
+        >>> @node(cost=3, steps=3)
+        ... def train():
+        ...     try:
+        ...         for epoch in range(3):
+        ...             checkpoint(1 / 2**epoch)
+        ...     finally:
+        ...         print("Cleaning up.")
+    """
 
 
 class Misuse(UsageError):
@@ -55,6 +69,16 @@ def checkpoint(
 
     Raises:
         Paused: If the study wants no more steps for now. The last step never raises it.
+        UsageError: If both `artifact` and `save` are given, or the node has no `steps`.
+
+    Example:
+        >>> from flowbo import Study, checkpoint, node
+        >>> @node(cost=3, steps=3)
+        ... def train():
+        ...     for epoch in range(3):
+        ...         checkpoint(1 / 2**epoch)
+        >>> Study([train], direction="minimize").evaluate({})
+        0.25
     """
     if save is not None and (artifact is not None or not callable(save)):
         raise Misuse("checkpoint takes an artifact, or as save= a function that returns one. Give one of the two.")
@@ -63,16 +87,45 @@ def checkpoint(
 
 
 def resume() -> tuple[int, Output[Any] | None]:
-    """The number of steps that are done, and what the last of them gave to `checkpoint`. At first, `(0, None)`."""
+    """The number of steps that are done, and what the last of them gave to `checkpoint`. At first, `(0, None)`.
+
+    A stage that calls it can be paused and continued. One that does not is started again when it is to go further.
+
+    Example:
+        >>> from flowbo import checkpoint, node, resume
+        >>> @node(cost=3, steps=3)
+        ... def train():
+        ...     done, last = resume()
+        ...     losses = last.artifact if last else []
+        ...     for epoch in range(done, 3):
+        ...         losses = [*losses, 1 / 2**epoch]
+        ...         checkpoint(losses[-1], artifact=losses)
+        ...     return losses[-1]
+        >>> train()
+        0.25
+    """
     steps = _steps()
     return (0, None) if steps is None else steps.resume()
 
 
 def total_steps() -> int | None:
-    """The `steps` of the node that is running, or that you have called directly. Outside a node it is None."""
+    """The `steps` of the node that is running, or that you have called directly. Outside a node it is None.
+
+    Raises:
+        UsageError: The running node has no `steps`.
+
+    Example:
+        >>> from flowbo import node, total_steps
+        >>> @node(cost=30, steps=30)
+        ... def train():
+        ...     return total_steps()
+        >>> train()
+        30
+    """
     if (steps := _steps()) is not None:
         return steps.total()
-    return next(filter(None, (declared_steps(frame.f_code) for frame, _ in traceback.walk_stack(None))), None)
+    callers = traceback.walk_stack(inspect.currentframe())
+    return next(filter(None, (declared_steps(frame.f_code) for frame, _ in callers)), None)
 
 
 @contextmanager

@@ -46,6 +46,18 @@ def run_folder() -> Path:
     """A folder of the running stage's own. What it writes there is kept and checked with its output.
 
     A stage that you call directly gets a temporary folder, which lasts until your program ends.
+
+    Raises:
+        UsageError: It was called in a thread or process that the stage started. Pass the path on instead.
+
+    Example:
+        >>> from flowbo import node, run_folder
+        >>> @node(cost=1)
+        ... def mesh():
+        ...     (file := run_folder() / "mesh.txt").write_text("nodes")
+        ...     return file
+        >>> mesh().read_text()
+        'nodes'
     """
     folder = _folder.get()
     if folder is None and (is_stage_running() or multiprocessing.parent_process() is not None):
@@ -68,12 +80,17 @@ def own_run_folder(folder: Path) -> Iterator[None]:
 
 
 def worker_index() -> int:
-    """Inside a stage, the number of its local worker from 0. It is 0 where there are no workers."""
+    """Inside a stage, the number of its local worker from 0. It is 0 where there are no workers.
+
+    Example:
+        >>> from flowbo import worker_index
+        >>> port = 8000 + worker_index()
+    """
     return int(os.environ.get(WORKER_INDEX, 0))
 
 
 class Hooks(NamedTuple):
-    """They bracket the time spent in the user's function."""
+    """Functions that are called just before and just after the user's function."""
 
     on_start: Callable[[], None]
     on_return: Callable[[], None]
@@ -89,7 +106,10 @@ class Unloadable(Exception):
 
 
 class StateWatch:
-    """An input is watched under its name, and in the run's own copy."""
+    """Sees how a run changes the objects that its stage uses.
+
+    An input is watched under its name, and in the run's own copy.
+    """
 
     def __init__(self, stage: Stage, task: Task, arguments: Mapping[str, object]) -> None:
         watched = stage.watched.items() if task.reports_states else ()

@@ -34,7 +34,10 @@ def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
 
 
 def free_memory_after(outcome: TaskEnd) -> None:
-    """What a run that ran out of memory still holds in cycles, or in torch's cache, would fail the next one too."""
+    """Collect garbage if a run has run out of memory.
+
+    What a run that ran out of memory still holds in cycles, or in torch's cache, would fail the next one too.
+    """
     if outcome.status == "failed" and re.search("memory|alloc|ResourceExhausted", outcome.error or "", re.IGNORECASE):
         gc.collect()
         if (torch := sys.modules.get("torch")) is not None and torch.cuda.is_initialized():
@@ -43,7 +46,10 @@ def free_memory_after(outcome: TaskEnd) -> None:
 
 
 def spoils_process(outcome: TaskEnd) -> bool:
-    """After most errors of a GPU, every later call in that process fails too."""
+    """Whether a failure leaves its process unfit for another run.
+
+    After most errors of a GPU, every later call in that process fails too.
+    """
     return outcome.status == "failed" and re.search(_DEVICE_ERRORS, outcome.error or "") is not None
 
 
@@ -52,7 +58,10 @@ def is_disk_full(error: BaseException) -> bool:
 
 
 def came_from_signal(error: BaseException, terminations_before: int) -> bool:
-    """A stage that exits on SIGTERM, in its handler or some steps later, means to stop the program."""
+    """Whether a stage's exception is its answer to a SIGTERM.
+
+    A stage that exits on SIGTERM, in its handler or some steps later, means to stop the program.
+    """
     if not isinstance(error, SystemExit):
         return False
     if terminations() > terminations_before:
@@ -62,7 +71,10 @@ def came_from_signal(error: BaseException, terminations_before: int) -> bool:
 
 
 def _clear_frames(error: BaseException | None, seen: set[int]) -> None:
-    """A traceback keeps the stage's locals alive, its tensors among them."""
+    """Drop the local variables that an exception's traceback holds.
+
+    A traceback keeps the stage's locals alive, its tensors among them.
+    """
     if error is not None and id(error) not in seen:
         seen.add(id(error))
         traceback.clear_frames(error.__traceback__)

@@ -14,7 +14,9 @@ _FIRST_WRITING_SECONDS = 0.005
 
 
 class TaskRunner:
-    """`held` names the task whose stage is waiting at a checkpoint. `salvaged` has the steps before a Ctrl-C.
+    """Runs one task at a time, and keeps a stepped stage waiting between its tasks.
+
+    `held` names the task whose stage is waiting at a checkpoint. `salvaged` has the steps before a Ctrl-C.
 
     Any task but its sequel first ends a waiting stage, or it would inherit all that the stage has set in the process.
     """

@@ -35,7 +35,7 @@ _starting = threading.Lock()
 
 
 def thread_limits(threads: int) -> dict[str, str]:
-    """For the variables that the user has not set."""
+    """Environment variables that hold libraries to so many threads, where the user has set none."""
     if "OMP_NUM_THREADS" in os.environ:
         return {}
     return {name: str(max(threads, 1)) for name in THREAD_VARIABLES if name not in os.environ}
@@ -49,7 +49,9 @@ def take_slot(idle: list[Slot], task: Task) -> Slot:
 
 
 class Slot:
-    """Its methods block. The thread that calls them must outlive the process, which Linux ends with it.
+    """One worker process, which is started when it is first needed.
+
+    Its methods block. The thread that calls them must outlive the process, which Linux ends with it.
 
     `held` names the task whose stage waits in the process.
     """
@@ -138,7 +140,10 @@ class Slot:
 
 
 class LocalRunner:
-    """A thread watches each busy slot, so a timeout is kept even while the coordinator is deciding."""
+    """Runs tasks in worker processes on this machine.
+
+    A thread watches each busy slot, so a timeout is kept even while the coordinator is deciding.
+    """
 
     def __init__(self, shipments: Mapping[str, Shipment], workers: int, gpus: Sequence[int | str] | None) -> None:
         self.slots = workers

@@ -17,7 +17,7 @@ _STREAMS = {"stdout": 1, "stderr": 2}
 
 @contextmanager
 def printing_to_files(task: Task) -> Iterator[None]:
-    """In the worker. It covers compiled code and child processes too."""
+    """In a worker, send all that a task prints to files. That covers compiled code and child processes too."""
     with ExitStack() as stack:
         for name, descriptor in _STREAMS.items():
             original = os.dup(descriptor)
@@ -30,14 +30,17 @@ def printing_to_files(task: Task) -> Iterator[None]:
 
 
 def flush() -> None:
-    """A worker is ended by a kill, which would lose what the stage printed."""
+    """Write out what has been printed so far.
+
+    A worker is ended by a kill, which would lose what the stage printed.
+    """
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()
 
 
 class Relay:
-    """In the worker's parent. It passes on what is printed as it comes, and keeps the end of it as `log`."""
+    """In a worker's parent, passes on what a task prints as it comes, and keeps the end of it as `log`."""
 
     def __init__(self, task: Task) -> None:
         self._files = {name: _file(task, name) for name in _STREAMS}
@@ -63,7 +66,10 @@ class Relay:
 
 
 def _without_redraws(text: str) -> str:
-    """A progress bar would otherwise push all else out of the log."""
+    """Printed text with only the last state of each line that was redrawn.
+
+    A progress bar would otherwise push all else out of the log.
+    """
     return "\n".join(line[line.rstrip("\r").rfind("\r") + 1 :] for line in text.split("\n"))
 
 

@@ -84,7 +84,7 @@ class RunnerRouter:
 
     @property
     def is_blocked(self) -> bool:
-        """A stage is waiting to run in this process, so nothing more can be planned until it has."""
+        """Whether a stage is waiting to run in this process. Nothing more can be planned until it has."""
         return self._has_inline_task
 
     @property

@@ -49,7 +49,7 @@ def _code_from(make: Callable[..., CodeType], fields: tuple[object, ...], file: 
 
 
 def pack(stages: Mapping[str, Stage], own_modules: Iterable[str], spool: Path) -> dict[str, Shipment]:
-    """Raises PipelineError with every stage and input that cannot be sent."""
+    """Write each stage and input to a file. Raises PipelineError with every one that cannot be sent."""
     problems: list[str] = []
     inputs: dict[str, OutputPlace] = {}
     shipments = {}

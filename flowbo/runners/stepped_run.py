@@ -46,7 +46,9 @@ _WRITING_SHARE = 0.05
 
 
 class SteppedRun:
-    """`writing_seconds` is how long a checkpoint is expected to take. `misuse` says what the stage did wrong.
+    """One call of a stepped stage's function, which is advanced task by task.
+
+    `writing_seconds` is how long a checkpoint is expected to take. `misuse` says what the stage did wrong.
 
     After Ctrl-C, `salvaged` has the steps that gave only numbers. An object may have changed since its step.
     """
@@ -197,8 +199,8 @@ class SteppedRun:
             self._checkpoint = order.done, Output(value, dict(order.reading.metrics), artifact)
 
     def _gives_only_numbers(self, output: Output[Any], reading: Reading) -> bool:
-        value = output.value
-        parts = value.values() if type(value) is dict else value if type(value) is tuple else [value]
+        value = tuple(output.value.values()) if type(output.value) is dict else output.value
+        parts = value if type(value) is tuple else [value]
         is_number = self.stage.expected.is_number and isinstance(reading.numbers, float)
         is_exact = is_number or all(isinstance(part, float) for part in parts)
         return is_exact and reading.numbers is not None and output.artifact is None and not self._files.folder.exists()
@@ -251,7 +253,7 @@ class SteppedRun:
         self._since, self._is_running = time.perf_counter(), True
 
     def _leave(self) -> float:
-        """Returns the seconds that the stage has had in this task."""
+        """Stop the stage's clock and its watch, and return the seconds that it has had in this task."""
         seconds = time.perf_counter() - self._since
         self._seconds, self._is_running = self._seconds + seconds, False
         self._watches.close()
@@ -267,10 +269,12 @@ class SteppedRun:
         return self._last
 
     def _stored(self, result: object, seconds: float, *, is_end: bool = False) -> TaskEnd:
-        """`result` is what the stage returned, or None for its last step."""
+        """Store the stage's output and end the task. `result` is what it returned, or None for its last step."""
         try:
             if artifact_of(result) is None and (last := self._whole_last()) is not None:
-                given = result if isinstance(result, Output) else last if result is None else Output(result)
+                if result is None:
+                    result = last
+                given = result if isinstance(result, Output) else Output(result)
                 result = replace(given, artifact=last.artifact)
         except Exception as error:
             return self._finished(failed_outcome(self._task, error), seconds)

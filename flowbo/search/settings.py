@@ -46,7 +46,8 @@ class PKGFN:
         UsageError: If a value is out of range, or if any but the estimator is changed under "closed-form".
 
     Example:
-        >>> study = Study([first, second], direction="maximize", strategy=PKGFN(estimator="fantasies", samples=32))
+        >>> from flowbo import PKGFN, Study
+        >>> study = Study([loss], direction="maximize", strategy=PKGFN(estimator="fantasies", samples=32))
     """
 
     estimator: Literal["closed-form", "fantasies", "one-shot"] = "closed-form"

@@ -76,7 +76,10 @@ def bring_back_equal(session: Session, fresh: Record | None = None) -> None:
 
 
 def _equal_pair(session: Session, fresh: Record | None) -> tuple[Twin, Record] | None:
-    """Without a `fresh` run, only outputs with equal digests are loaded to be compared."""
+    """An old run and a run of today's with an equal output, if there are such.
+
+    Without a `fresh` run, only outputs with equal digests are loaded to be compared.
+    """
     twins = _twins_by_key(session)
     for twin in twins.get(fresh.call.key, ()) if fresh else [twin for some in twins.values() for twin in some]:
         new = session.history.head(twin.call.key)

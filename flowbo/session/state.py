@@ -83,7 +83,10 @@ class Session:
         self.ledger: Ledger = Ledger(self._traces(has_journal), self.snapshot, self.journal)
 
     def _traces(self, has_journal: bool) -> Traces:
-        """Those in memory are taken over if the journal has no news, since reading them takes long in a large study."""
+        """The study's traces.
+
+        Those in memory are taken over if the journal has no news, since reading them takes long in a large study.
+        """
         journal, anchors = self.journal, Anchors.of(self.snapshot.projects())
         if not has_journal:
             return Traces(anchors, None)
@@ -166,7 +169,7 @@ class Session:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """One commit. If it fails, memory is read back from the journal before it is next used."""
+        """Make all that is written inside one commit. If it fails, memory is read back from the journal."""
         is_outermost, revision = not self.journal.is_open, self._revision
         self._revision = None
         try:
@@ -214,7 +217,7 @@ class Session:
 
     @contextmanager
     def without_eviction(self) -> Iterator[None]:
-        """For reading, since an output that is handed to the user may be a path."""
+        """Evict nothing for a while, since an output that is handed to the user may be a path."""
         limit, self.cache_limit = self.cache_limit, None
         try:
             yield
@@ -249,7 +252,7 @@ class Session:
             self.drop_outputs(choose_evictions(self.journal, self.history, excess, precious, keys))
 
     def drop_spare_checkpoints(self, planned: Callable[[], set[str]]) -> None:
-        """`planned` gives the keys of the outputs that open plans will use."""
+        """Delete the checkpoints that are overtaken. `planned` gives the keys of those that open plans will use."""
 
         def in_use() -> set[str]:
             asked = self.history.needed_by([job.call for job in self.journal.jobs()])
@@ -269,7 +272,10 @@ class Session:
             self.drop_outputs([record.key])
 
     def front(self) -> list[Result]:
-        """With one objective it is the best result alone, which under noise is the model's favourite."""
+        """The feasible results that nothing dominates, best first.
+
+        With one objective it is the best result alone, which under noise is the model's favourite.
+        """
         leading = self.observations.front()
         if len(self.snapshot.outline.objectives) > 1:
             return leading
@@ -307,7 +313,10 @@ class Session:
             raise LookupError(record.id) from error
 
     def _content(self, call: Call, receipt: Receipt) -> str:
-        """An output that comes out as it did under format 1 keeps the digest that it had then."""
+        """The digest by which a new output is compared with the earlier ones of its call.
+
+        An output that comes out as it did under format 1 keeps the digest that it had then.
+        """
         earlier = [record.content for record in self.history.attempts(call.key) if record.content]
         if is_marked(receipt.content) and receipt.content not in earlier and not all(map(is_marked, earlier)):
             from flowbo.legacy.migration import format1_content

@@ -22,7 +22,10 @@ def to_archive(place: OutputPlace) -> bytes:
 
 
 def write_archive(place: OutputPlace, file: IO[bytes]) -> None:
-    """What a link leads to outside the folder is packed in its place, since the other machine may lack it."""
+    """Write an output and its run's folder to a file.
+
+    What a link leads to outside the folder is packed in its place, since the other machine may lack it.
+    """
     with tarfile.open(fileobj=file, mode="w", dereference=True) as archive:
         if place.payload.exists():
             archive.add(place.payload, "payload")
@@ -51,7 +54,10 @@ def settle(scratch: Path, destination: OutputPlace) -> None:
 
 
 def _pack(archive: tarfile.TarFile, path: Path, name: str, above: Mapping[Path, str]) -> None:
-    """`above` has the real place and the name in the archive of each folder that leads to this entry."""
+    """Add a file or folder to an archive under a name.
+
+    `above` has the real place and the name in the archive of each folder that leads to this entry.
+    """
     real, entry = Path(os.path.realpath(path)), tarfile.TarInfo(name)
     if path.is_symlink() and (text := _link_text(path, real, name, above)) is not None:
         entry.type, entry.linkname = tarfile.SYMTYPE, text

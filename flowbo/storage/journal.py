@@ -277,7 +277,7 @@ class Journal:
         self._write("DELETE FROM requests WHERE id = ?", request)
 
     def jobs(self) -> list[JobRow]:
-        """Those that are open."""
+        """The jobs that were handed out and are still open, oldest first."""
         return list(map(_job_row, self._rows("SELECT * FROM jobs WHERE told = 0 ORDER BY id")))
 
     def job(self, id: int) -> JobRow | None:
@@ -374,7 +374,10 @@ def _job_row(row: Any) -> JobRow:
 
 
 def _parse_all(texts: Iterable[str]) -> list[Any]:
-    """One call to the parser is several times quicker than one for each row."""
+    """Parse many JSON texts.
+
+    One call to the parser is several times quicker than one for each row.
+    """
     return list(json.loads(f"[{','.join(texts)}]"))
 
 

@@ -76,7 +76,10 @@ class JournalCopy:
         self._latest: tuple[object, sqlite3.Connection] | None = None
 
     def current(self) -> sqlite3.Connection:
-        """A copy is whole if no commit began or ended while it was read."""
+        """A connection to a copy of the journal as of its last commit.
+
+        A copy is whole if no commit began or ended while it was read.
+        """
         try:
             return self._copy()
         except OSError as error:

@@ -35,7 +35,10 @@ class Busy(StorageError):
 
 
 class _Holder(NamedTuple):
-    """`machine` tells apart the hosts and containers whose process ids mean different things."""
+    """A process that holds or wants a lease.
+
+    `machine` tells apart the hosts and containers whose process ids mean different things.
+    """
 
     host: str
     machine: str
@@ -61,7 +64,10 @@ class _Holder(NamedTuple):
 
 
 class Lease:
-    """`home` is the holder's folder. If it `was_taken_over`, that still has what the last holder left there."""
+    """The right to write to one study.
+
+    `home` is the holder's folder. If it `was_taken_over`, that still has what the last holder left there.
+    """
 
     def __init__(self, study: Path) -> None:
         self._study, self._me, self._seconds = study, _Holder.here(), _lease_seconds()
@@ -72,7 +78,10 @@ class Lease:
         self._is_released = threading.Event()
 
     def acquire(self, patience: float) -> None:
-        """Raises Busy. With any `patience`, it waits for as long as it takes to tell whether a distant holder lives."""
+        """Take the lease.
+
+        Raises Busy. With any `patience`, it waits for as long as it takes to tell whether a distant holder lives.
+        """
         draft, began = self._study / f"lease.{self.token}", time.monotonic()
         first_beat: tuple[str, float] | None = None
         _held.add(self._me.name)
@@ -130,7 +139,10 @@ class Lease:
         return None
 
     def release(self, *, is_clean: bool) -> None:
-        """Unless it `is_clean`, the folder stays for the next holder to recover from."""
+        """Give the lease up.
+
+        Unless it `is_clean`, the folder stays for the next holder to recover from.
+        """
         self._is_released.set()
         _held.discard(self._me.name)
         with contextlib.suppress(OSError):

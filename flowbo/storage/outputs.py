@@ -46,7 +46,10 @@ class UnloadableOutput(StorageError, StageError):
 
 
 class OutputStore:
-    """Each output is written once, under a fresh name. The journal maps lineage keys to those names."""
+    """Writes, checks, loads and deletes a study's outputs.
+
+    Each output is written once, under a fresh name. The journal maps lineage keys to those names.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
@@ -139,7 +142,7 @@ class OutputStore:
             self.folder.spool.mkdir()
 
     def close(self, kept: Iterable[Receipt] | None = None) -> None:
-        """With `kept`, also remove what runs that were cut short left behind."""
+        """Stop writing. With `kept`, also remove what runs that were cut short left behind."""
         with contextlib.suppress(StorageError):
             if kept is not None:
                 self.sweep(kept)
@@ -158,7 +161,10 @@ class OutputStore:
 
 
 def _is_old(draft: Path) -> bool:
-    """A newer draft of a lease may belong to a process that is waiting for it."""
+    """Whether a draft of a lease was left behind long ago.
+
+    A newer draft of a lease may belong to a process that is waiting for it.
+    """
     with contextlib.suppress(OSError):
         return time.time() - draft.stat().st_mtime > _DRAFT_SECONDS
     return False

@@ -78,7 +78,7 @@ def write_output(
 def write_pickle(
     value: object, place: OutputPlace, classes: Classes, run: RunFiles | None = None, artifact: object = None
 ) -> tuple[str, set[Path]]:
-    """Returns the file's checksum, and the paths in the value that lie outside the place's folder."""
+    """Pickle a value. Returns the file's checksum, and the paths in it that lie outside the place's folder."""
     with place.payload.open("wb") as file:
         stream = _HashingWriter(file)
         names = run.names_in(value) | run.names_in(artifact) if run else set()
@@ -96,7 +96,10 @@ def write_pickle(
 
 
 def read_output(place: OutputPlace, classes: Classes, reader: RunFiles | None = None) -> Any:
-    """A run that is the `reader` gets its own copy of any folder that the output's run made."""
+    """Load a stored output.
+
+    A run that is the `reader` gets its own copy of any folder that the output's run made.
+    """
     with place.payload.open("rb") as file:
         lend = functools.partial(reader.lend, place) if reader else Path
         return _OutputUnpickler(file, place.folder, classes, lend).load()
@@ -187,7 +190,7 @@ class _OutputPickler(ValuePickler):
 
 
 class _FileNamePickler(_OutputPickler):
-    """Also treats a string that names the run's files as a path. Looking at every string is slow, so others do not."""
+    """A pickler that treats a string which names the run's files as a path. Looking at every string is slow."""
 
     def __init__(self, file: Any, classes: Classes, run: RunFiles, names: set[str]) -> None:
         super().__init__(file, run.folder, classes, run)

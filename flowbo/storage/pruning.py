@@ -59,7 +59,7 @@ def discard(journal: Journal, store: OutputStore, history: History, ids: set[int
 
 
 def records_of_run(history: History, run: Record) -> set[int]:
-    """Its own, those that gave the same output again, and the later steps that went on from those."""
+    """The ids of a run's records, of those with the same output, and of the steps that went on from those."""
     ids = {record.id for record in history.attempts(run.call.key) if record.key == run.key and run.content}
     training = history.training(run.call)
     own = {record.id for record in training.records if history.run_id(record) == run.id}
@@ -173,7 +173,10 @@ class Checkpoints:
             self._sort(history.trainings[key].records)
 
     def _sort(self, records: list[Record]) -> None:
-        """A training stands at its furthest checkpoint. Its final output does not replace that of its last step."""
+        """Sort one training's checkpoints into those that it stands at and those that are overtaken.
+
+        A training stands at its furthest checkpoint. Its final output does not replace that of its last step.
+        """
         receipts = self._history.receipts
         stored = [record for record in records if record.key in receipts and receipts[record.key].name]
         latest = max(stored, key=lambda record: (record.call.step, record.id), default=None)

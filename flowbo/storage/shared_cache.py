@@ -129,7 +129,7 @@ class SharedCache:
         return None
 
     def close(self) -> None:
-        """Until it is next used."""
+        """Close the connection. It is opened again when the cache is next used."""
         if self._cache is not None:
             self._cache.close()
 
@@ -154,7 +154,7 @@ class SharedCache:
             self._warn(f"cannot be used: {error}. The study goes on without it. If it is damaged, delete it.")
 
     def _connected(self) -> diskcache.Cache:
-        """One that was deleted is made again."""
+        """The open cache. One that was deleted is made again."""
         if self._cache is None or not (self._path / diskcache.core.DBNAME).exists():
             self.close()
             is_new = not (self._path / diskcache.core.DBNAME).exists()

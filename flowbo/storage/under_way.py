@@ -28,6 +28,11 @@ class Job:
         steps: For a node with steps, how many are done and the last to run.
         checkpoint: The `Output` of the step that is done, as `resume` would give it.
         parents: The ids of the runs whose outputs it takes.
+
+    Example:
+        >>> job = study.ask()
+        >>> job.node, list(job.params["loss"])
+        ('loss', ['rate'])
     """
 
     id: int
@@ -48,7 +53,7 @@ def job_of(row: JobRow, history: History, value_of: ValueOf) -> Job:
 
 
 class RunningStage(NamedTuple):
-    """`tokens` are its own parameters, and `step` the one that it runs to."""
+    """A stage that is running. `tokens` are its own parameters, and `step` the one that it runs to."""
 
     node: str
     tokens: Mapping[str, Token]
@@ -65,6 +70,6 @@ def announce(folder: Folder, stages: Iterable[RunningStage]) -> None:
 
 
 def running_stages(folder: Folder) -> list[RunningStage] | None:
-    """None unless the study is being tuned."""
+    """The stages that the study's writer is running, or None unless the study is being tuned."""
     text = Lease(folder.path).announced()
     return None if text is None else [RunningStage(*stage) for stage in json.loads(text)]

@@ -21,7 +21,9 @@ _MOST_VERSIONS = 3
 
 @dataclass(frozen=True)
 class Version:
-    """`outline`, `best` and `stop` are the journal's facts of those names as the version left them.
+    """A version of the pipeline that had a result before an edit.
+
+    `outline`, `best` and `stop` are the journal's facts of those names as the version left them.
 
     It had `size` results, of which the latest was completed by the record with the id `last`.
     """
@@ -40,7 +42,7 @@ class Version:
         return History(Outline.from_json(self.outline), records, {})
 
     def front(self, history: History) -> list[BestRecord]:
-        """As it was noted, unless some of those runs have been discarded since."""
+        """The version's front as it was noted, or worked out again if some of those runs have been discarded."""
         current = {record.id for record in history.records}
         if self.best and all(current.issuperset(ids) for ids in noted_runs(self.best)):
             return noted_front(self.best, history)
@@ -54,7 +56,7 @@ def stored_versions(journal: Journal) -> list[Version]:
 
 
 def earlier_versions(versions: Iterable[Version], today: History) -> Iterator[tuple[Version, History]]:
-    """Those that have a result which is set aside now, and so were neither discarded nor brought back."""
+    """The versions that have a result which is set aside now, each with its history."""
     aside = {record.id for record in today.set_aside}
     for version in versions if aside else ():
         history = version.history(today.by_id.values())
@@ -114,7 +116,7 @@ def _untuned_key(record: Record) -> str:
 
 
 def _node_of_runs(runs: list[Record], today: NodeOutline | None) -> NodeOutline:
-    """What the runs do not show is taken from today's node of that name."""
+    """A node's outline as its runs show it. The rest is taken from today's node of that name."""
     call, node = runs[0].call, today or NodeOutline("", [], {}, {}, noisy=False, known=False)
     tuned = {}
     for name in (*call.tuned, *call.inactive):
@@ -135,7 +137,7 @@ class Copy:
 
 
 def save_copies(journal: Journal, copies: Sequence[Copy]) -> None:
-    """Each has a fact of its own, so that the list of them stays small."""
+    """Store the sources that the journal lacks. Each is a fact of its own, so that their list stays small."""
     index = journal.fact("sources") or []
     for copy in copies:
         if not any(alias in entry["aliases"] for entry in index for alias in copy.aliases):
@@ -148,7 +150,7 @@ def save_copies(journal: Journal, copies: Sequence[Copy]) -> None:
 
 
 def load_sources(journal: Journal, history: History, unsaved: Sequence[Copy]) -> list[Source]:
-    """In the order in which they are to be used: the study's own and the others in turn."""
+    """The sources of hints in the order in which they are to be used: the study's own and the others in turn."""
     with journal.reading():
         count = len(journal.fact("sources") or ())
         copied = [Source.from_json(journal.fact(f"source {place}")) for place in range(count)]

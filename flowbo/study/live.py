@@ -81,6 +81,20 @@ class Study(StudyView):
         learn_from: Results from elsewhere that guide the search, as those of the study's earlier versions do: a
             study or its path, an Optuna study, a table, or a list of those. False switches all such hints off.
         cache: A folder or a `diskcache.Cache` through which several studies share their outputs.
+
+    Raises:
+        PipelineError: The nodes, their parameters, the inputs or the objective do not fit together.
+        UsageError: Another argument is of the wrong kind.
+        StorageError: The folder holds something else, or a study of a newer format.
+
+    Example:
+        >>> from flowbo import Study, node
+        >>> @node(cost=1, params={"rate": (0, 1)})
+        ... def loss(rate):
+        ...     return (rate - 0.5) ** 2
+        >>> study = Study([loss], direction="minimize")
+        >>> study.evaluate({"loss": {"rate": 0.25}})
+        0.0625
     """
 
     def __init__(
@@ -152,6 +166,15 @@ class Study(StudyView):
             gpus: Entries for `CUDA_VISIBLE_DEVICES`, which the local workers take in turn.
             callbacks: Each is called with the study and the run after every run, and may call `stop`.
             progress: False hides the progress display.
+
+        Raises:
+            UsageError: A limit is of the wrong kind, or the budget cannot buy one result.
+            StageError: A stage never succeeds, or cannot be run or checked as it is. Every finished run is kept.
+            StorageError: Another process is writing to the study, or the disk is full.
+
+        Example:
+            >>> study.optimize(budget=3, progress=False).stop_reason
+            'budget'
         """
         limits = Limits.checked(budget, max_runs, timeout, target, patience, self._session.snapshot.outline.objectives)
         placement = Placement.checked(workers, executor, gpus)
@@ -189,7 +212,12 @@ class Study(StudyView):
         return None
 
     def stop(self) -> None:
-        """End `optimize` once the stages now running have finished. Call it from a callback or a thread."""
+        """End `optimize` once the stages now running have finished. Call it from a callback or a thread.
+
+        Example:
+            >>> study.optimize(callbacks=[lambda study, run: study.stop()], progress=False).stop_reason
+            'stopped'
+        """
         if self._loop is not None:
             self._loop.is_stopped = True
 
@@ -198,6 +226,13 @@ class Study(StudyView):
 
         With several objectives it is that for the first. It is one that is likely to be within the bounds, or else
         the nearest miss, with a warning.
+
+        Raises:
+            FlowboError: The objective has not been measured yet.
+
+        Example:
+            >>> list(study.recommend().params["loss"])
+            ['rate']
         """
         return recommend(self._session.current())
 
@@ -211,6 +246,13 @@ class Study(StudyView):
         Args:
             params: A whole configuration, or a list of them. One that was measured without noise gives its measurement.
             result: The name of an objective or of a bounded result. By default it is the first objective.
+
+        Raises:
+            UsageError: A parameter is missing or out of range, or no such result is modelled.
+
+        Example:
+            >>> study.predict({"loss": {"rate": 0.25}}).value
+            0.0625
         """
         is_list = isinstance(params, Iterable) and not isinstance(params, Mapping | str)
         found = predict(self._session.current(), list(params) if is_list else [params], result)
@@ -222,13 +264,34 @@ class Study(StudyView):
         With several objectives it returns a dict of them by name. It runs every stage, whatever the bounds.
 
         Args:
+            params: A value for every parameter, by node and name.
             steps: The step to run a node to, such as `{"train": 17}`. By default it is the last.
+
+        Raises:
+            UsageError: A parameter is missing or out of range.
+            Exception: Whatever a stage raised. Its run is recorded as failed.
+
+        Example:
+            >>> study.evaluate({"loss": {"rate": 0.75}})
+            0.0625
         """
         values = dict(self._evaluated(params, steps).values)
         return values if len(values) > 1 else next(iter(values.values()))
 
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
-        """Try this configuration next. The study chooses the parameters that it leaves out."""
+        """Try this configuration next. The study chooses the parameters that it leaves out.
+
+        Args:
+            params: Values for some or all parameters, by node and name.
+
+        Raises:
+            UsageError: A parameter is unknown or out of range.
+
+        Example:
+            >>> study.enqueue({"loss": {"rate": 0.5}})
+            >>> study.optimize(max_runs=1, progress=False).value
+            0.0
+        """
         point = to_point(self._space, params, partial=True)
         with locked(self._session) as session:
             enqueue(session, point, self._enqueued)
@@ -239,6 +302,13 @@ class Study(StudyView):
         Args:
             rows: A DataFrame or a list of dicts, with a `node.param` column for each parameter and a column
                 for each measured node. An Optuna study's `trials_dataframe()` works too.
+
+        Raises:
+            UsageError: A column fits no parameter, or a cell cannot be read. Nothing is added then.
+
+        Example:
+            >>> study.add_results([{"loss.rate": 0.4, "loss": 0.01}])
+            1
         """
         results, skipped = read_results(self._space, rows)
         if skipped:
@@ -247,7 +317,18 @@ class Study(StudyView):
             return add_results(session, results)
 
     def ask(self, budget: float | timedelta | None = None) -> Job | None:
-        """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`."""
+        """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`.
+
+        Args:
+            budget: The study's total cost, with the pending jobs. By default there is no limit.
+
+        Raises:
+            UsageError: The budget cannot buy one result.
+
+        Example:
+            >>> job = study.ask()
+            >>> study.tell(job, (job.params["loss"]["rate"] - 0.5) ** 2)
+        """
         total = amount("budget", budget)
         with self._running(_ELSEWHERE, total, confirm=True) as (queue, dispatcher):
             check_budget(self._session, total)
@@ -267,10 +348,21 @@ class Study(StudyView):
         """Record a job's value, or with `error` its failure.
 
         Args:
+            job: A job from `ask` or `pending`, or its id.
+            value: What the stage would have returned.
             curve: For a job with steps, a number for any step before its last. `value` is that of the last.
             cost: What to charge in place of the declared or elapsed cost.
+            error: Why the job failed, in place of a value.
             params: Those of the job's own parameters that were not used as asked, as a configuration.
             replace: Correct what was told for this job before. The runs that were made from that are set aside.
+
+        Raises:
+            UsageError: The job is not pending, or the value does not suit its stage. The job then stays as it was.
+
+        Example:
+            >>> study.tell(study.ask(), error="The sample was dropped.")
+            >>> study.runs[-1].status
+            'failed'
         """
         self._check_idle()
         with locked(self._session) as session:
@@ -279,7 +371,19 @@ class Study(StudyView):
                 jobs.run_known(session, queue, dispatcher)
 
     def cancel(self, job: Job | int) -> None:
-        """Take back a job that was never run. Nothing is charged or learned, and its setting may be offered again."""
+        """Take back a job that was never run. Nothing is charged or learned, and its setting may be offered again.
+
+        Args:
+            job: A job from `ask` or `pending`, or its id.
+
+        Raises:
+            UsageError: The job is not this study's, or has been told.
+
+        Example:
+            >>> study.cancel(study.ask())
+            >>> study.pending
+            []
+        """
         self._check_idle()
         with locked(self._session) as session:
             jobs.cancel(session, PlanQueue(session), job)
@@ -293,6 +397,17 @@ class Study(StudyView):
         """Declare one change of a node harmless, and return how many runs that brings back.
 
         The warning about runs that were set aside gives the call to make. Left in a script, it covers no later edit.
+
+        Args:
+            node: The node's name.
+            change: The short name of the change, as the warning gives it. A change that awaits a check then needs none.
+
+        Raises:
+            UsageError: The node has had other changes, and none of this name.
+
+        Example:
+            >>> study.keep("train", "3f9a2c")  # doctest: +SKIP
+            31
         """
         self._check_node(node)
         self._check_idle()
@@ -304,6 +419,13 @@ class Study(StudyView):
 
         Args:
             node: A node's name, for all of its runs. Or one `Run`, or its id.
+
+        Raises:
+            UsageError: The study has no such node or run.
+
+        Example:
+            >>> study.discard("loss")
+            1
         """
         self._check_idle()
         with locked(self._session) as session:
@@ -321,7 +443,15 @@ class Study(StudyView):
         return count
 
     def prune(self) -> int:
-        """Delete the outputs that the best configuration or the front does not need, and return the bytes freed."""
+        """Delete the outputs that the best configuration of no version needs, and return the bytes freed.
+
+        Raises:
+            StorageError: Another process is writing to the study.
+
+        Example:
+            >>> study.prune()
+            0
+        """
         self._check_idle()
         with locked(self._session) as session:
             freed = prune(session.journal, session.store)
@@ -348,7 +478,7 @@ class Study(StudyView):
             return evaluate(self._session, queue, dispatcher, point)
 
     def _run_afresh(self, best: Best, inputs: Mapping[str, Any] | None) -> dict[str, Any]:
-        """In a study of its own, whose folder lasts until the program ends, since outputs may be paths in it."""
+        """Run a configuration in a study of its own. Outputs may be paths, so that lasts until the program ends."""
         path = tempfile.mkdtemp(prefix="flowbo-")
         atexit.register(remove_temporary, path, os.getpid())
         study = Study(self._nodes, path=path, inputs=updated_inputs(self._inputs, inputs), **self._aim)

@@ -64,7 +64,10 @@ def open_session(
 
 
 def settle_noisy_best(session: Session) -> None:
-    """After a call that was cut short, the model may favour another result than was noted. Readers are told too."""
+    """Ask the model which noisy result is best, and note that for readers if it has changed.
+
+    After a call that was cut short, the model may favour another result than was noted. Readers are told too.
+    """
     noted = session.favourite
     choose_noisy_best(session)
     if session.favourite != noted and session.writer is None:

@@ -37,8 +37,9 @@ class Prediction:
         high: The high end of that interval.
 
     Example:
-        >>> prediction = study.predict({"train": {"rate": 0.01}})
+        >>> prediction = study.predict({"loss": {"rate": 0.25}})
         >>> print(f"{prediction.value:.3f}, from {prediction.low:.3f} to {prediction.high:.3f}")
+        0.062, from 0.062 to 0.062
     """
 
     value: float

@@ -49,6 +49,10 @@ class Best:
         values: Every objective by result name.
         metrics: Every metric of its stages, and every number in a last node's dict, by result name.
         unchecked: Something has changed since it was measured that may matter, and no check has been run yet.
+
+    Example:
+        >>> study.best.params, study.best.value
+        ({'loss': {'rate': 0.25}}, 0.0625)
     """
 
     params: dict[str, dict[str, Any]]
@@ -69,25 +73,81 @@ class Best:
         """Load what a stage returned for this configuration. A node that the objective does not need is run now.
 
         For a stage that runs on each item of an `Each`, this and `artifact` give a list.
+
+        Args:
+            name: The node's name.
+
+        Raises:
+            UsageError: The study has no such node.
+            StorageError: The output is gone, and cannot be computed again.
+
+        Example:
+            >>> study.best.output("loss")
+            0.0625
         """
         return self._load(name, "value")
 
     def artifact(self, name: str) -> Any:
-        """Load the object that a stage kept beside its value, with `Output(value, artifact=...)` or `checkpoint`."""
+        """Load the object that a stage kept beside its value, with `Output(value, artifact=...)` or `checkpoint`.
+
+        Args:
+            name: The node's name.
+
+        Raises:
+            UsageError: The stage kept no artifact.
+            StorageError: The output is gone, and cannot be computed again.
+
+        Example:
+            >>> study.best.artifact("train")  # doctest: +SKIP
+            SGDClassifier(alpha=0.001)
+        """
         return self._load(name, "artifact")
 
     def folder(self, name: str) -> Any:
-        """The path of a stage's `run_folder()`, or of the folder that holds a command's outs. Copy what you change."""
+        """The path of a stage's `run_folder()`, or of the folder that holds a command's outs. Copy what you change.
+
+        Args:
+            name: The node's name.
+
+        Raises:
+            UsageError: The stage kept no folder.
+            StorageError: The output is gone, and cannot be computed again.
+
+        Example:
+            >>> sorted(os.listdir(study.best.folder("train")))  # doctest: +SKIP
+            ['model.pt']
+        """
         return self._load(name, "folder")
 
     def config(self, name: str) -> Any:
-        """A copy of the study's input of this name, with its tuned keys set."""
+        """A copy of the study's input of this name, with its tuned keys set.
+
+        Args:
+            name: The input's name.
+
+        Raises:
+            UsageError: The study has no such input, or was opened with `load`, which has no inputs.
+
+        Example:
+            >>> study.best.config("cfg")  # doctest: +SKIP
+            {'model': {'rate': 0.01}}
+        """
         return self._origin[0]._config(self, name)
 
     def run(self, inputs: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Run this configuration afresh, on the study's inputs updated with these. Nothing is recorded.
 
         It stops at `steps`, and returns an `Output` by node, or a list of them for a stage that runs on each item.
+
+        Args:
+            inputs: New values for some of the study's inputs, such as the full data set.
+
+        Raises:
+            UsageError: An input is unknown, or the study was opened with `load`, which has no code.
+
+        Example:
+            >>> study.best.run()["loss"].value
+            0.0625
         """
         return self._origin[0]._run_afresh(self, inputs)
 
@@ -152,7 +212,18 @@ class StudyView:
         return [_EarlierStudy(self, _version_data(data.folder, *pair)) for pair in found]
 
     def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
-        """One row for each run, or for each whole configuration that reached the objective."""
+        """One row for each run, or for each whole configuration that reached the objective.
+
+        Args:
+            view: "runs" or "configurations".
+
+        Raises:
+            FlowboError: The view is unknown, or pandas is not installed.
+
+        Example:
+            >>> study.to_dataframe("configurations")["loss.rate"].tolist()
+            [0.25]
+        """
         from flowbo.report import tables
 
         builders = {"runs": tables.run_rows, "configurations": tables.configuration_rows}
@@ -163,10 +234,17 @@ class StudyView:
         return frame
 
     def plot(self, kind: str = "progress") -> plotly.graph_objects.Figure:
-        """A Plotly figure.
+        """Draw one of the report's figures, and return it as a Plotly figure.
 
-        The kinds are "progress", "pareto", "curves", "parallel", "parameters", "slices", "validation", "importance",
-        "pipeline", "reuse" and "timeline".
+        Args:
+            kind: "progress", "pareto", "curves", "parallel", "parameters", "slices", "validation", "importance",
+                "pipeline", "reuse" or "timeline".
+
+        Raises:
+            FlowboError: The kind is unknown, or Plotly is not installed.
+
+        Example:
+            >>> figure = study.plot("progress")
         """
         require("plotly")
         from flowbo.report.figures import draw
@@ -174,7 +252,18 @@ class StudyView:
         return draw(self._report_data(), kind)
 
     def report(self, file: str | os.PathLike[str]) -> Path:
-        """Write one HTML page that works offline, and return its path."""
+        """Write one HTML page that works offline, and return its path.
+
+        Args:
+            file: Where to write it.
+
+        Raises:
+            FlowboError: The extra `flowbo[report]` is not installed.
+
+        Example:
+            >>> study.report("report.html").name
+            'report.html'
+        """
         require("plotly"), require("jinja2")
         from flowbo.report.page import write_report
 
@@ -238,7 +327,7 @@ class StudyView:
         return loaded if is_itemwise else loaded[0]
 
     def _folder(self, record: Record) -> Path:
-        """If its output was lost, it is that of the run which made it again."""
+        """The folder of a run. If its output was lost, it is the folder of the run that made it again."""
         data = self._report_data()
         receipts = Journal(data.folder).receipts()
         receipt = receipts.get(record.key) or receipts.get((data.history.head(record.call.key) or record).key)
@@ -257,7 +346,19 @@ class StudyView:
 
 
 class SavedStudy(StudyView):
-    """A study opened with `load`. It never writes, and needs neither the user's code nor torch."""
+    """A study opened with `load`. It never writes, and needs neither the user's code nor torch.
+
+    Args:
+        path: The study's folder.
+
+    Raises:
+        StorageError: The folder holds no study, or one of a newer format.
+
+    Example:
+        >>> import flowbo
+        >>> flowbo.SavedStudy(study.path).best.value
+        0.0625
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._journal = Journal(Folder(Path(path).expanduser().absolute()))
@@ -343,5 +444,17 @@ def _version_data(folder: Folder, version: Version, history: History) -> ReportD
 
 
 def load(path: str | os.PathLike[str]) -> SavedStudy:
-    """Open a study read-only, also while another process is tuning it."""
+    """Open a study read-only, also while another process is tuning it.
+
+    Args:
+        path: The study's folder.
+
+    Raises:
+        StorageError: The folder holds no study, or one of a newer format.
+
+    Example:
+        >>> import flowbo
+        >>> flowbo.load(study.path).best.value
+        0.0625
+    """
     return SavedStudy(path)

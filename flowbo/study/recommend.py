@@ -45,7 +45,7 @@ class Recommendation:
 
     Example:
         >>> recommendation = study.recommend()
-        >>> print(recommendation.mean, study.evaluate(recommendation.params))
+        >>> measured = study.evaluate(recommendation.params)
     """
 
     params: Configuration

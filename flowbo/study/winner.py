@@ -43,7 +43,7 @@ def tuned_config(pipeline: Pipeline, name: str, params: Configuration) -> Any:
 
 
 def updated_inputs(inputs: Mapping[str, Any], changes: object) -> dict[str, Any]:
-    """A new value for a `Config` keeps its tuned keys."""
+    """A study's inputs with some of them replaced. A new value for a `Config` keeps its tuned keys."""
     if not isinstance(changes, Mapping | None):
         raise UsageError(f"inputs must be a dict of values by name, not a {type(changes).__name__}.")
     updated = dict(inputs)

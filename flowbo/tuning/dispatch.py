@@ -45,7 +45,10 @@ class Finished(NamedTuple):
 
 
 class Dispatcher:
-    """A context manager. On the way out it keeps what has finished, and ends what has not."""
+    """Starts the stages that are ready, and records how they end.
+
+    A context manager. On the way out it keeps what has finished, and ends what has not.
+    """
 
     def __init__(self, session: Session, queue: PlanQueue, interrupts: InterruptWatch, placement: Placement) -> None:
         self._session, self._queue, self._interrupts, self._deferred = session, queue, interrupts, DeferredInterrupts()
@@ -164,7 +167,10 @@ class Dispatcher:
         return is_changed
 
     def look_for_results(self) -> None:
-        """If a worker has finished, there is no room until that is collected, so that no plan is made without it."""
+        """Note the workers that have finished, without waiting.
+
+        If a worker has finished, there is no room until that is collected, so that no plan is made without it.
+        """
         if self.running and not self._router.is_blocked:
             self._ended += self._router.finished()
 
@@ -304,7 +310,10 @@ class Dispatcher:
         return record
 
     def _judged(self, call: Call, outcome: TaskEnd) -> TaskEnd:
-        """An objective that has given numbers fails when it gives something else. Until then it may be misnamed."""
+        """The end of a task, turned into a failure if the objective was no number.
+
+        An objective that has given numbers fails when it gives something else. Until then it may be misnamed.
+        """
         expected = self._session.snapshot.pipeline.expected(call.node)
         if outcome.status != "ok" or call.step or not expected.is_number or isinstance(outcome.reading.numbers, float):
             return outcome

@@ -70,7 +70,10 @@ def _own_successes(session: Session, goal: Goal) -> list[Record]:
 
 
 def warn_of_equal_outputs(session: Session, record: Record) -> None:
-    """A stage that gives the same small thing for two settings must be passing its work on some other way."""
+    """Warn if a run's node seems to hand its work on in a fixed file.
+
+    A stage that gives the same small thing for two settings must be passing its work on some other way.
+    """
     runs = [
         run for run in session.history.by_node.get(record.node, [])[:20] if run.status == "ok" and run.source == "stage"
     ]

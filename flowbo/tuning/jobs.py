@@ -77,7 +77,10 @@ def pending(session: Session) -> list[Job]:
 
 
 def cancel(session: Session, queue: PlanQueue, job: object) -> None:
-    """What the user enqueued stays wanted. The search's own plans are dropped, so that it chooses afresh."""
+    """Take back a job that was never run.
+
+    What the user enqueued stays wanted. The search's own plans are dropped, so that it chooses afresh.
+    """
     row = find_job(session, job, "cancel")
     if row.state == JobState.TOLD:
         raise UsageError(f"Job {row.id} was already told. To forget its run, pass that to study.discard.")
@@ -89,7 +92,7 @@ def cancel(session: Session, queue: PlanQueue, job: object) -> None:
 
 
 def find_job(session: Session, job: object, taker: str) -> JobRow:
-    """In whatever state. `taker` is the method that was given it."""
+    """The journal's row for a job or its id, in whatever state. `taker` names the method, for errors."""
     id: Any = job.id if isinstance(job, Job) else job
     if isinstance(id, bool) or not hasattr(id, "__index__"):
         raise UsageError(f"{taker} takes a job from ask() or pending, or its id, not {job!r}.")

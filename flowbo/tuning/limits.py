@@ -46,7 +46,10 @@ class Limits:
         return cls(amount("budget", budget), amount("max_runs", max_runs), deadline, _levels(target, objectives), wait)
 
     def is_patience_spent(self, session: Session) -> bool:
-        """It counts from the newest member of the front, or while nothing is within the bounds from the first run."""
+        """Whether `patience` has been spent with no better result.
+
+        It counts from the newest member of the front, or while nothing is within the bounds from the first run.
+        """
         if math.isinf(self.patience):
             return False
         leaders, history = [*session.front(), *session.observations.front()], session.history
@@ -63,9 +66,11 @@ class Limits:
 
 
 def _levels(target: object, objectives: list[Goal]) -> dict[Goal, float]:
-    """A number is for the first objective."""
+    """The user's `target` by goal. A bare number is for the first objective."""
+    if target is None:
+        return {}
     by_name, levels = {goal.name: goal for goal in objectives}, {}
-    given = target if isinstance(target, Mapping) else {} if target is None else {objectives[0].name: target}
+    given = target if isinstance(target, Mapping) else {objectives[0].name: target}
     for name, value in given.items():
         if name not in by_name:
             raise UsageError(f"target names {name!r}, which is no objective. Choose from {list(by_name)}.")
@@ -125,7 +130,7 @@ class Pace:
         self._first_began = self._first_began or self._began
 
     def end_decision(self) -> float:
-        """Returns its seconds."""
+        """Note that a decision has ended, and return the seconds that it took."""
         seconds = time.perf_counter() - self._began
         self._deciding += seconds
         return seconds

@@ -18,7 +18,9 @@ from flowbo.tuning.plan_queue import PlanQueue
 
 
 class Loop:
-    """`on_change` is called when a stage starts, and `on_run` for each run once it is recorded.
+    """Starts stages and collects their results until a limit is reached.
+
+    `on_change` is called when a stage starts, and `on_run` for each run once it is recorded.
 
     `front` gives the results that would be reported now, which must have been checked by the end.
     """
@@ -40,7 +42,7 @@ class Loop:
         self.is_stopped = False
 
     def run(self) -> str:
-        """Returns why it stopped. Stages that are running by then are waited for."""
+        """Tune, and return why it stopped. Stages that are running by then are waited for."""
         dispatcher, queue = self._dispatcher, self._queue
         is_timed = any(node.is_measured for node in self._session.snapshot.pipeline.nodes.values())
         pace = Pace(self._limits.deadline, is_timed=is_timed)
@@ -77,7 +79,7 @@ class Loop:
                 self._check_not_broken(result)
 
     def _check_front(self) -> bool:
-        """Returns whether runs were set aside. A call that must end now leaves its best marked as unchecked."""
+        """Check the front, and return whether runs were set aside. A call that must end now starts no check."""
         if self.is_stopped or time.monotonic() >= self._limits.deadline:
             return False
         checker = Checker(self._session, self._queue, self._dispatcher)
@@ -96,7 +98,10 @@ class Loop:
         return "timeout" if time.monotonic() >= limits.deadline else None
 
     def _retry_an_old_failure(self) -> bool:
-        """Where a failure of an earlier call leaves nothing else to run, it may have been a passing one."""
+        """Plan to try an old failure again, and return whether there was one.
+
+        Where a failure of an earlier call leaves nothing else to run, it may have been a passing one.
+        """
         session, queue = self._session, self._queue
         if queue.stop_reason != "exhausted" or queue.under_way:
             return False

@@ -21,7 +21,10 @@ MOST_CRASHES = 3
 
 
 class Preemptions:
-    """If it `is_charged`, the seconds that a lost run used go to the one that takes its place."""
+    """Counts the runs that were lost with their workers.
+
+    If it `is_charged`, the seconds that a lost run used go to the one that takes its place.
+    """
 
     def __init__(self, is_charged: bool) -> None:
         self._is_charged = is_charged
@@ -33,7 +36,10 @@ class Preemptions:
         self._terminations[task] = terminations()
 
     def judged(self, call: Call, outcome: TaskEnd) -> TaskEnd:
-        """A failure beside a SIGTERM becomes a loss, and one loss too many a failure."""
+        """The end of a task, in the light of any pre-emption.
+
+        A failure beside a SIGTERM becomes a loss, and one loss too many a failure.
+        """
         if terminations() > self._terminations.pop(outcome.task) and outcome.status in ("failed", "lost"):
             return TaskEnd(outcome.task, "lost")
         if outcome.status != "lost":
@@ -47,7 +53,10 @@ class Preemptions:
         return replace(outcome, status="failed", seconds=0.0, error=error, is_raised=False)
 
     def forgive(self, call: Call) -> None:
-        """A long training may outlive many workers, so only those lost since its last checkpoint count."""
+        """Forget a training's losses, once it has kept a checkpoint.
+
+        A long training may outlive many workers, so only those lost since its last checkpoint count.
+        """
         self._counts.pop(call.training, None)
 
     def take_seconds(self, call: Call) -> float:

@@ -83,7 +83,9 @@ class _Commitments:
 
 
 class PlanQueue:
-    """`under_way` has the cost of each call that is running or was handed out, by `Call.training`.
+    """Holds the open plans, says which stage can start, and asks the search for more.
+
+    `under_way` has the cost of each call that is running or was handed out, by `Call.training`.
 
     `holds` has the waiting stages in the same way. While it `is_asking`, someone is waiting for a job.
     """
@@ -250,7 +252,10 @@ class PlanQueue:
                 yield plan, route
 
     def _commit(self, commitments: _Commitments, route: Route, costs: dict[object, float]) -> None:
-        """A stage loads its node by its share of the plan, since the stages before it take their time too."""
+        """Add a plan's stages to the commitments.
+
+        A stage loads its node by its share of the plan, since the stages before it take their time too.
+        """
         so_far = 0.0
         for name, (key, cost) in zip(route.missing, costs.items(), strict=True):
             so_far += cost

@@ -18,7 +18,9 @@ ASKED_FOR = ("evaluate", "enqueued", "restore", "retry", "recheck")
 
 @dataclass(frozen=True)
 class Route:
-    """`missing` stages must still run, and `ready` are those that can start now.
+    """What one plan has, and what it still needs.
+
+    `missing` stages must still run, and `ready` are those that can start now.
 
     A `failure` blocks the plan: a run that failed, or broke a bound.
     `checkpoints` has the record from which each stepped stage goes on, if it need not start afresh.

@@ -47,7 +47,10 @@ class Sharing:
         self._traces: dict[str, dict[Question, Answer] | None] = {}
 
     def give(self, *, is_last: bool = False) -> None:
-        """A run waits until its node's descendants have run, since that shows if it hands them a file."""
+        """Put the study's new runs in the cache.
+
+        A run waits until its node's descendants have run, since that shows if it hands them a file.
+        """
         self._catch_up()
         waiting, self._ungiven = self._ungiven, []
         for record in waiting:
@@ -57,7 +60,7 @@ class Sharing:
                 self._ungiven.append(record)
 
     def take(self, busy: Collection[str]) -> None:
-        """`busy` has the trainings of the calls that are under way."""
+        """Copy the fitting entries of the cache into the study. `busy` has the trainings that are under way."""
         for name in self._shelves:
             # Where a call gave several outputs, the latest counts.
             fitting = self._fitting(name, self._ready_offers(name), busy)
@@ -246,7 +249,7 @@ class Sharing:
 
 
 def sharing_of(session: Session) -> Sharing | None:
-    """None without a cache, and while the pipeline has a node that is not the study's."""
+    """The study's exchange with its shared cache. It is None without one, and while an unused node is included."""
     pipeline = session.snapshot.pipeline
     if session.cache is None or pipeline.unused.keys() & pipeline.nodes.keys():
         return None

@@ -15,7 +15,7 @@ _MOST_LEADING = 64
 
 
 def step_order(session: Session, ready: Ready, *, is_held: bool, seconds: float) -> StepOrder:
-    """Raises LostOutput if the checkpoint fails its check."""
+    """Tell a stepped stage where to go on from, and how far. Raises LostOutput if its checkpoint is damaged."""
     call, checkpoint, outline = ready.call, ready.checkpoint, session.snapshot.outline
     best = None
     if call.node == outline.goals[0].node and not outline.nodes[call.node].final_only:

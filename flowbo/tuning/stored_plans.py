@@ -28,7 +28,10 @@ def reopen(snapshot: Snapshot, stored: PlanRecord) -> Plan | None:
 
 
 def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
-    """A script that is run again adds nothing. Asking twice in one process retries a failure."""
+    """Store a configuration to be tried next.
+
+    A script that is run again adds nothing. Asking twice in one process retries a failure.
+    """
     tokens, code = session.snapshot.to_tokens(point), session.snapshot.outline.code_digest()
     text = json.dumps(tokens, sort_keys=True)
     states = [

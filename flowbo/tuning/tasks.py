@@ -19,7 +19,10 @@ MOST_LOSSES = 3
 
 
 class TaskMaker:
-    """An output that fails its check is forgotten, so that the plan computes it again."""
+    """Turns a stage that is ready into a task.
+
+    An output that fails its check is forgotten, so that the plan computes it again.
+    """
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -28,7 +31,7 @@ class TaskMaker:
     def make(
         self, ready: Ready, follows: Record | None, running: Mapping[str, float], hold: Hold | None
     ) -> Task | None:
-        """None if an output that it needs fails its check. `running` has since when each node has been running."""
+        """The task, or None if an output that it needs is lost. `running` has since when each node has been running."""
         session, call = self._session, ready.call
         pipeline = session.snapshot.pipeline
         node = pipeline.nodes[call.node]

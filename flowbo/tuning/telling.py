@@ -94,7 +94,8 @@ def _draft(session: Session, row: JobRow, told: Told) -> tuple[Record, Receipt |
         raise UsageError("tell needs the stage's value, or error='...' for a failure, but not both.")
     seconds, node = max(time.time() - row.asked, 0), pipeline.nodes.get(call.node)
     is_measured = node is not None and node.is_measured
-    charge = (seconds if is_measured else row.cost) if told.cost is None else amount("cost", told.cost)
+    usual = seconds if is_measured else row.cost
+    charge = usual if told.cost is None else amount("cost", told.cost)
     if math.isinf(charge):
         raise UsageError("cost must be a finite number of 0 or more.")
 

@@ -75,7 +75,10 @@ class Surroundings:
         return self.settings().get(subject, old) if kind == "setting" else old
 
     def _module(self, name: str) -> str | None:
-        """A module that is edited goes on running as it was, until it is imported afresh."""
+        """The content of a module's file when this process imported it.
+
+        A module that is edited goes on running as it was, until it is imported afresh.
+        """
         path = os.path.abspath(name)
         spec = getattr(sys.modules.get(_module_names(len(sys.modules)).get(path, "")), "__spec__", None)
         if spec is None or _imported.get(path, (None, None))[0] is not spec:

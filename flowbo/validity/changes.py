@@ -68,7 +68,10 @@ class Change:
         relabel(journal, outline, lambda run: replace(run, call=self.translate(run.call)), option)
 
     def _option(self, name: str, token: Token) -> Token:
-        """An option that kept its label is the same option, edited."""
+        """The token that an option has after the change.
+
+        An option that kept its label is the same option, edited.
+        """
         old, new = (_objects(node, name) for node in (self.before, self.after))
         if token not in old or token in new:
             return token
@@ -99,7 +102,9 @@ class Changes:
             ]
             longer = [replace(item, after=edit.after, causes=[*item.causes, *edit.causes]) for item in earlier[::-1]]
             has_runs = any(call.node == edit.node and holds(call, edit.before) for call in calls)
-            for change in [] if _is_same(edit.before, edit.after) else [edit] if has_runs else longer:
+            if _is_same(edit.before, edit.after):
+                continue
+            for change in [edit] if has_runs else longer:
                 if any(change.translate(call) != call for call in calls):
                     self.met.pop(change.name, None)
                     self.met[change.name] = change

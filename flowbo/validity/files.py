@@ -47,7 +47,7 @@ class Anchors:
 
     @classmethod
     def of(cls, projects: Mapping[str, str]) -> Anchors:
-        """`projects` has each node's folder, starting with the one that counts as the study's."""
+        """The anchors for each node's folder in `projects`, the first of which counts as the study's."""
         folders = {_PROJECT: next(iter(projects.values()))}
         for node, folder in projects.items():
             if not any(is_within(folder, other) for other in folders.values()):

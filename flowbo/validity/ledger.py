@@ -224,7 +224,7 @@ class Ledger:
         self._doubt(node, moves)
 
     def _doubt(self, node: str, moves: Mapping[Question, tuple[Value, Value]]) -> None:
-        """`moves` has the old and the new answer of each question that has changed."""
+        """Put a node's runs in doubt. `moves` has the old and the new answer of each question that has changed."""
         if not (reasons := self._causes(moves)):
             return
         scope, first_id = self.scope(node), self._journal.next_record_id()
@@ -243,7 +243,10 @@ class Ledger:
         self.traces.doubts[scope] = Doubt(name, reasons, first_id, time.time(), rows, is_first)
 
     def _new_version(self, node: str, scope: str, differences: Mapping[Question, Value]) -> None:
-        """It starts with the questions of the version in `scope`, since a loader may not read its files again."""
+        """Give a node a new version, with today's answers.
+
+        It starts with the questions of the version in `scope`, since a loader may not read its files again.
+        """
         code = marked(digest(scope, str(len(self.traces.versions(node, self.bases[node])))))
         for question, answer in list(self.traces.of(scope).items()):
             today = answer._replace(value=differences.get(question, answer.value))
@@ -334,7 +337,10 @@ class Ledger:
         return True
 
     def _note_write(self, node: str, name: str, *, is_blind: bool) -> None:
-        """A file that a stage writes without looking at it leaves every trace. Another counts as it was left."""
+        """Note that a node has written a file.
+
+        A file that a stage writes without looking at it leaves every trace. Another counts as it was left.
+        """
         known, path = self.traces.file(name), os.path.abspath(name)
         writers = list(dict.fromkeys([*known.writers, node]))
         self.traces.update(name, stamp=stamp_of(name), digest=None, writers=writers, suspect=None, is_output=is_blind)

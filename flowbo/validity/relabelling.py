@@ -17,7 +17,10 @@ from flowbo.storage.journal import Journal
 
 
 def imported_key(key: str, reading: Reading | None, count: int = 1) -> str:
-    """A key of its own keeps an imported result from passing for a cached output. `count` tells repeats apart."""
+    """The key of an imported result of the call with this key.
+
+    A key of its own keeps an imported result from passing for a cached output. `count` tells repeats apart.
+    """
     numbers = json.dumps(reading and (reading.numbers, {**reading.entries, **reading.metrics}), sort_keys=True)
     return digest(digest("imported", key, numbers), str(count))
 

@@ -68,7 +68,10 @@ def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidenc
 
 @contextmanager
 def unwatched() -> Iterator[Evidence]:
-    """What flowbo does inside is not the stage's. It yields the running stage's evidence, for what it sees itself."""
+    """Stop watching this thread for a while.
+
+    What flowbo does inside is not the stage's. It yields the running stage's evidence, for what it sees itself.
+    """
     thread = threading.get_ident()
     _busy.add(thread)
     try:
@@ -78,7 +81,7 @@ def unwatched() -> Iterator[Evidence]:
 
 
 def working_folder() -> str | None:
-    """None if it has been deleted."""
+    """The process's working folder, or None if it has been deleted."""
     with suppress(OSError):
         return os.getcwd()
     return None
@@ -190,7 +193,10 @@ class _Watch:
                 self._ask("variable", name, is_firm=not caller.f_code.co_filename.startswith("<frozen"))
 
     def lists_variables(self, environment: Any) -> None:
-        """A copy of the environment reads every variable, which says nothing about those that the stage needs."""
+        """Note that the environment is being gone through.
+
+        A copy of the environment reads every variable, which says nothing about those that the stage needs.
+        """
         self._copied_variables = set(environment)
 
     def sets_variable(self, name: Any, value: Any = None) -> None:

@@ -124,7 +124,10 @@ class DaskRunner:
         self._submissions.clear()
 
     def _check(self) -> None:
-        """A stage for which there is no worker yet is checked by the one that first gets it."""
+        """Have a worker check that each stage loads there.
+
+        A stage for which there is no worker yet is checked by the one that first gets it.
+        """
         served = [node for node, needs in self._resources.items() if self._cluster.fits([needs])]
         refuse(
             [
@@ -203,7 +206,7 @@ class DaskRunner:
         return bool(submission.task and Event(dask_worker.claim_name(submission.task.name), self._client).is_set())
 
     def _reply(self, submission: _Submission) -> Reply | None:
-        """None if the submission was lost before its stage started, which costs nothing."""
+        """A submission's reply, or None if it was lost before its stage started, which costs nothing."""
         try:
             reply: Reply = submission.future.result()
         except (KilledWorker, CancelledError):

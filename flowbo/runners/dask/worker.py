@@ -45,7 +45,10 @@ class Reply:
 
 @dataclass(frozen=True)
 class Order:
-    """With no task, only check that the stage loads. `threads` has the number of Dask's on each host."""
+    """What the study asks of a Dask worker.
+
+    With no task, only check that the stage loads. `threads` has the number of Dask's on each host.
+    """
 
     session: str
     shipment: Shipment
@@ -192,7 +195,10 @@ class _FolderDisk(diskcache.Disk):
 
 
 class WorkerStore:
-    """An entry is the folder `path / name`. diskcache keeps their sizes, and evicts the least recently used."""
+    """The outputs and inputs that one Dask worker keeps, within a limit on their size.
+
+    An entry is the folder `path / name`. diskcache keeps their sizes, and evicts the least recently used.
+    """
 
     def __init__(self, path: Path, limit: int | None) -> None:
         self.path = path
