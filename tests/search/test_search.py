@@ -8,6 +8,7 @@ import torch
 from support import counts, study_of, three_stages
 
 from flowbo import PKGFN, Float, Int, Output, UsageError, checkpoint, load, node, resume
+from flowbo.recommend import consult
 from flowbo.search.pkgfn.closed_form import ClosedForm
 
 
@@ -151,10 +152,34 @@ def test_a_dear_deterministic_stage_is_not_rerun_on_nearly_the_same_input():
     # The dear node's fine ripple looks like noise, which repeats would seem to average out.
     first = node(cost=1, params={"x": (0, 1)}, name="first")(lambda x: 1 - (x - 0.5) ** 2)
     second = node(cost=49, name="second")(lambda first: first + 0.003 * math.sin(300 * first))
-    study = study_of([first, second])
-    study.optimize(600, confirm=False, progress=False)
-    inputs = np.sort([first(**run.params["first"]) for run in study.runs if run.node == "second"])
-    assert np.diff(inputs).min() > 1e-5
+
+    def least_gap(strategy):
+        study = study_of([first, second], strategy=strategy)
+        study.optimize(600, confirm=False, progress=False)
+        inputs = np.sort([first(**run.params["first"]) for run in study.runs if run.node == "second"])
+        return np.diff(inputs).min()
+
+    assert least_gap("pkgfn") > 1e-5 > least_gap(ClosedForm(without=["novelty"]))
+
+
+def test_the_model_promises_no_gain_where_a_run_has_failed():
+    @node(cost=1, params={"x": (0, 1)})
+    def stage(x):
+        if x > 0.8:
+            raise OverflowError
+        return math.sin(9 * x) + x
+
+    study = study_of([stage])
+    for x in (0.0, 0.1, 0.25, 0.4):
+        study.evaluate({"stage": {"x": x}})
+    with pytest.raises(OverflowError):
+        study.evaluate({"stage": {"x": 0.9}})
+
+    def improvement(corrections):
+        with consult(study._session, "pkgfn", 0, uses=corrections) as model:
+            return model.network.prospect(np.array([[0.9]])).improvement(model.incumbent[1])[0]
+
+    assert improvement(["dead_ends"]) < 0.01 * improvement([])
 
 
 def test_integers_and_choices_are_searched_well():
