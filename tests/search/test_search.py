@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import pdist
 from support import counts, study_of, three_stages
 
 from flowbo import PKGFN, Float, Int, Output, UsageError, checkpoint, load, node, resume
-from flowbo.recommend import consult
 from flowbo.search.pkgfn.closed_form import ClosedForm
+from flowbo.study.recommend import consult
 
 
 def toy(**second):
@@ -160,6 +161,19 @@ def test_a_dear_deterministic_stage_is_not_rerun_on_nearly_the_same_input():
         return np.diff(inputs).min()
 
     assert least_gap("pkgfn") > 1e-5 > least_gap(ClosedForm(without=["novelty"]))
+
+
+def test_first_runs_are_kept_apart_while_the_model_predicts_badly():
+    rough = node(cost=1, params={"x": (0, 1), "y": (0, 1)}, name="rough")(
+        lambda x, y: math.sin(23 * x) * math.sin(19 * y)
+    )
+
+    def least_distance(strategy):
+        study = study_of([rough], strategy=strategy, seed=3)
+        study.optimize(20, max_runs=6, confirm=False, progress=False)
+        return pdist([list(run.params["rough"].values()) for run in study.runs]).min()
+
+    assert least_distance("pkgfn") > 0.19 > least_distance(ClosedForm(without=["spacing"]))
 
 
 def test_the_model_promises_no_gain_where_a_run_has_failed():
