@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowbo.benchmarks.comparison import BySeed, score, strongest
 from flowbo.benchmarks.methods import RIVALS
 from flowbo.benchmarks.problems import PROBLEMS
+from flowbo.benchmarks.results import BySeed, score, strongest
 from flowbo.benchmarks.tables import Gathered
 
 _ACROSS, _POINTS = 4, 161

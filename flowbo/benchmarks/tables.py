@@ -10,10 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from flowbo.benchmarks.comparison import BySeed, average, lead, score, share_to_match, strongest
 from flowbo.benchmarks.methods import COLD, METHODS, RIVALS, SHARES
 from flowbo.benchmarks.problems import PROBLEMS
-from flowbo.benchmarks.results import read_results
+from flowbo.benchmarks.results import BySeed, average, lead, read_results, score, share_to_match, strongest
 
 Gathered: TypeAlias = dict[str, dict[str, BySeed]]
 

@@ -10,9 +10,8 @@ from typing import Any
 from flowbo.history.records import Record, Result
 from flowbo.history.results import Results
 from flowbo.history.runs import History
-from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.parameters import StepRange
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.tokens import Token
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeAlias
 
 from flowbo.hashing.digests import is_marked
-from flowbo.pipeline.readings import Numbers, Reading
+from flowbo.pipeline.goals import Numbers, Reading
 from flowbo.pipeline.tokens import Token
 
 Status: TypeAlias = Literal["ok", "failed", "timeout"]

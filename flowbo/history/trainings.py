@@ -6,8 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from flowbo.history.records import Record
-from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.goals import Goal, Reading
 
 
 @dataclass

@@ -26,10 +26,9 @@ from flowbo.imports.tables import (
     read_table,
     reading_of,
 )
-from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.space import MEAN_ITEM, Array, Space
 from flowbo.report.text import printable
 from flowbo.session.state import Session

@@ -13,9 +13,8 @@ import numpy as np
 from flowbo.errors import UsageError
 from flowbo.imports.cells import comma_hint, is_blank, parse, tidy
 from flowbo.imports.headers import CONSTRAINTS, Headers
-from flowbo.pipeline.goals import Goal
+from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, read_result
 from flowbo.pipeline.space import Space
 

@@ -15,8 +15,7 @@ from flowbo.history.results import Results, front
 from flowbo.history.runs import History
 from flowbo.model.curves import Curves, CurveStore
 from flowbo.model.hints import Hints
-from flowbo.pipeline.goals import WHOLE, Goal, is_feasible
-from flowbo.pipeline.readings import Numbers
+from flowbo.pipeline.goals import WHOLE, Goal, Numbers, is_feasible
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Array
 

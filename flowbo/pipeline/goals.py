@@ -1,18 +1,36 @@
-"""The numbers that a study optimises or bounds."""
+"""The numbers that are read from what a stage returned, and those of them that a study optimises or bounds."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
-from flowbo.pipeline.readings import Reading
-
+Numbers: TypeAlias = float | tuple[float, ...] | Mapping[str, float]
 # The target of a plan that runs every last node, where the goals lie on several branches. No node can have this name.
 WHOLE = "#whole"
 SIGNS = {"maximize": 1, "minimize": -1}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The finite numbers in a stage's result. `problem` says why the result counts as a failure.
+
+    `entries` are those of a dict that is too long, or holds too much else, to be its `numbers`.
+    """
+
+    numbers: Numbers | None = None
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    problem: str | None = None
+    entries: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def named(self) -> Mapping[str, float]:
+        """The numbers of the output that have a key."""
+        return self.numbers if isinstance(self.numbers, Mapping) else self.entries
 
 
 @dataclass(frozen=True)

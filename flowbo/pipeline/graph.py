@@ -11,10 +11,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
 from flowbo.pipeline.bindings import Binding, Feed, Inputs
-from flowbo.pipeline.goals import WHOLE, Goal
+from flowbo.pipeline.goals import WHOLE, Goal, Reading
 from flowbo.pipeline.nodes import Declaration
 from flowbo.pipeline.parameters import Each, Fidelity, Range, StepRange
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, as_real
 
 Configuration: TypeAlias = dict[str, dict[str, Any]]

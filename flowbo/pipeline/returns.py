@@ -12,8 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.bindings import named_parts
-from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.readings import Numbers, Reading
+from flowbo.pipeline.goals import Goal, Numbers, Reading
 
 MAX_COMPONENTS = 8
 _MOST_ENTRIES = 64

@@ -31,8 +31,7 @@ from flowbo.storage.folder import remove_temporary
 from flowbo.storage.pickling import read_output, write_output
 from flowbo.storage.run_files import RunFiles
 from flowbo.validity.questions import Evidence
-from flowbo.validity.remembered import clear_caches, stale_files
-from flowbo.validity.watching import watching, working_folder
+from flowbo.validity.watching import clear_caches, stale_files, watching, working_folder
 
 WORKER_INDEX = "FLOWBO_WORKER_INDEX"
 

@@ -9,7 +9,7 @@ from typing import Literal, Protocol
 from flowbo.hashing.states import Watched
 from flowbo.history.records import Progress, Receipt
 from flowbo.pipeline.bindings import Binding
-from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.returns import Expected
 from flowbo.storage.pickling import Classes
 from flowbo.storage.run_files import OutputPlace

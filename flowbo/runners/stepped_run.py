@@ -21,7 +21,7 @@ from greenlet import getcurrent, greenlet
 
 from flowbo.history.records import Curve, Progress
 from flowbo.interrupts import HandlerSwap
-from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.returns import Output, artifact_of, read_result
 from flowbo.runners.checkpoints import Misuse, Paused
 from flowbo.runners.execution import (

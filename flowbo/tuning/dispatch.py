@@ -14,8 +14,8 @@ from flowbo.hashing.digests import CLOCK_SLACK, changed_at, digest, marked
 from flowbo.history.records import Call, Record, Status
 from flowbo.history.runs import total
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
+from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.outline import Outline
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.protocol import TaskEnd
 from flowbo.runners.routing import Placement, RunnerRouter
@@ -30,8 +30,7 @@ from flowbo.tuning.losses import MOST_CRASHES, CrashCount, Preemptions
 from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
-from flowbo.tuning.steps import note_passed_steps, note_step
-from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker
+from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker, note_passed_steps, note_step
 from flowbo.validity.handed import Timeline, WriteLogs
 from flowbo.validity.questions import Question
 from flowbo.validity.relabelling import with_key

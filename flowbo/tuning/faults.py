@@ -6,8 +6,7 @@ import logging
 
 from flowbo.errors import StageError, suggestion
 from flowbo.history.records import Record
-from flowbo.pipeline.goals import Goal
-from flowbo.pipeline.readings import Reading
+from flowbo.pipeline.goals import Goal, Reading
 from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session.state import Session
 

@@ -22,7 +22,7 @@ from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pickling import python_version
 from flowbo.storage.pruning import with_descendants
 from flowbo.storage.shared_cache import SharedCache
-from flowbo.tuning.steps import note_passed_steps
+from flowbo.tuning.tasks import note_passed_steps
 from flowbo.validity.changes import Changes
 from flowbo.validity.questions import Answer, Question
 from flowbo.validity.traces import BASE

@@ -17,8 +17,8 @@ from flowbo.errors import FlowboError, UsageError
 from flowbo.history.calls import make_call
 from flowbo.history.records import Call, Curve, Progress, Receipt, Record
 from flowbo.model.observations import value_signals
+from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.graph import Column, Point
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read_result
 from flowbo.pipeline.space.configurations import to_configuration, to_point
 from flowbo.report.text import joined, printable, short
@@ -30,7 +30,7 @@ from flowbo.tuning.faults import missing_result
 from flowbo.tuning.jobs import find_job
 from flowbo.tuning.limits import amount
 from flowbo.tuning.plan_queue import PlanQueue
-from flowbo.tuning.steps import note_passed_steps
+from flowbo.tuning.tasks import note_passed_steps
 
 logger = logging.getLogger(__name__)
 

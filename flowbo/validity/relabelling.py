@@ -10,8 +10,8 @@ from typing import Any
 
 from flowbo.hashing.digests import digest
 from flowbo.history.records import Call, Record
+from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.outline import Outline, call_key
-from flowbo.pipeline.readings import Reading
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.journal import Journal
 

@@ -12,13 +12,14 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from flowbo.hashing.digests import checksum, is_settled, stamp_of
+from flowbo.hashing.digests import by_stamp, checksum, is_settled, stamp_of
 from flowbo.validity import guesses
 from flowbo.validity.environment import is_exempt, note_setting, variable
 from flowbo.validity.files import is_library_file, is_within, pattern_in
@@ -38,6 +39,11 @@ _WRAPPED: tuple[tuple[Any, str, str], ...] = (
 _active: list[_Watch] = []
 _busy: set[int] = set()
 _unwrapping = ExitStack()
+# By node, the name of the surroundings in which it last ran in this process.
+_surroundings: dict[str, str] = {}
+# By node and absolute path, a file's content when a run first opened it, and how many runs have.
+_opened: dict[str, dict[str, str | None]] = defaultdict(dict)
+_openings: Counter[tuple[str, str]] = Counter()
 
 
 @contextmanager
@@ -352,3 +358,30 @@ def _is_users_call() -> bool:
         if _module_of(frame).partition(".")[0] not in ("flowbo", *sys.stdlib_module_names):
             return not is_library_file(os.path.abspath(frame.f_code.co_filename))
     return False
+
+
+def clear_caches(node: str, surroundings: str, caches: Iterable[Any]) -> None:
+    """Empty a node's `functools` caches if its surroundings are new to this process, so that it reads its files."""
+    if _surroundings.get(node) != surroundings:
+        _surroundings[node] = surroundings
+        for function in caches:
+            function.cache_clear()
+
+
+def stale_files(node: str, evidence: Evidence) -> list[str]:
+    """For a node that keeps state between runs, the changed files that this run should have opened and did not.
+
+    A file that only one of its runs ever opened is taken to have been kept in memory.
+    """
+    opened, known = set(map(os.path.abspath, evidence.opened - evidence.written)), _opened[node]
+    for path in opened:
+        _openings[node, path] += 1
+        if _openings[node, path] > 1:
+            known.pop(path, None)
+        else:
+            known[path] = _content(path)
+    return [path for path, content in known.items() if _content(path) not in (content, None)]
+
+
+def _content(path: str) -> str | None:
+    return by_stamp(checksum, path, stamp) if (stamp := stamp_of(path)) else None

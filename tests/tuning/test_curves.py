@@ -9,8 +9,7 @@ from support import counts, history
 import flowbo
 from flowbo import Each, Fidelity, Study, node
 from flowbo.model.curve_process import CurveProcess, curve_loss
-from flowbo.model.curves import Curves
-from flowbo.model.encoder import encode
+from flowbo.model.curves import Curves, encode
 
 TIMES = np.linspace(0, 3, 60)
 RANGES = {"rate": (0.2, 2), "size": (0.5, 2)}
