@@ -93,6 +93,16 @@ def test_a_change_that_matters_sets_the_runs_aside_as_hints_until_it_is_undone(l
     assert (study.best.value, study.best.unchecked, study.spent) == (13, False, 21)
 
 
+def test_the_price_of_a_check_is_told_when_the_best_was_itself_made_by_one(library, caplog):
+    chain(library).optimize(progress=False)
+    upgrade(library, shift=100)
+    chain(library).optimize(max_runs=0, progress=False)
+    upgrade(library)
+    caplog.clear()
+    chain(library)
+    assert "costs about 5," in caplog.text
+
+
 def test_an_older_output_is_checked_when_it_is_about_to_win_and_newer_runs_stay(library):
     def effect(shift, a):
         return shift * (a == 2)
