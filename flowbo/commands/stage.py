@@ -88,7 +88,7 @@ class CommandStage(guesses.TracedProgram):
         outside = [name for name in self._mentions.files if not lies_in(os.path.abspath(name), self.root)]
         return found | {Question("file", name): False for name in outside}
 
-    def settings(self) -> dict[str, dict[str, str]]:
+    def omitted(self) -> dict[str, dict[str, str]]:
         named, found = [*self._command.named, *self._keys.values()], {}
         for file in self._project.configs_of(self._command):
             try:
@@ -118,7 +118,7 @@ class CommandStage(guesses.TracedProgram):
                 listing = self._project.listing(names if shows_reads(pool) else ["."])
                 self._check_unchanged(listing)
                 view.fill(listing)
-                settings = self.settings()
+                settings = self.omitted()
                 problem, survey = self._attempt(view, arguments, texts, kept)
                 view.restore(survey)
                 if not (reached := survey.read & listing.left_out):
@@ -210,7 +210,7 @@ class CommandStage(guesses.TracedProgram):
         """Add what a run read in its view to its evidence. With no survey it may have read anything there."""
         read = listing.files.keys() & settings.keys() if survey is None else survey.read & listing.files.keys()
         for file in read & settings.keys():
-            evidence.asked[question := Question("setting", file)] = False
+            evidence.asked[question := Question("omitted", file)] = False
             evidence.answers[question] = settings[file]
         if survey is None:
             evidence.asked[Question("nearby", pattern_in(self.root, "**"))] = False

@@ -165,7 +165,7 @@ class Fingerprinter:
         """The names of the paths that a node takes as `Versioned`."""
         return sorted({name for hasher in self._hashers[node] for name in hasher.versioned})
 
-    def settings(self, node: str) -> dict[str, dict[str, str]]:
+    def omitted(self, node: str) -> dict[str, dict[str, str]]:
         """What a node's fingerprint leaves out though it may matter: by subject, each part's digest by its label."""
         found = dict(self._orders[node])
         if node in self._code:

@@ -133,6 +133,7 @@ class ReportData:
 
     @cached_property
     def whole_runs(self) -> list[Record]:
+        """The records of the current runs, without the steps that they passed. `runs` gives them as users see them."""
         return self.history.runs
 
     @cached_property

@@ -66,7 +66,7 @@ class Checker:
         """
         session, was_refuted = self._session, False
         tries: dict[str, int] = defaultdict(int)
-        self._dispatcher.hear_workers()
+        self._dispatcher.compare_workers()
         while session.ledger.traces.doubts:
             waiting = [some for some in ends() if unchecked(some, session.history, session.ledger.traces.doubts)]
             if not waiting or any(self._is_handed_out(some) for some in waiting):

@@ -151,9 +151,9 @@ class Dispatcher:
                 exception = next((result.exception for result in self.collect()), None)
         return exception
 
-    def hear_workers(self) -> None:
+    def compare_workers(self) -> None:
         """Put runs in doubt if a variable that they read is different where the stages now run."""
-        self._session.ledger.hear_workers(self._router.variables)
+        self._session.ledger.compare_workers(self._router.variables)
 
     def review(self) -> bool:
         """Ask every question of the traces again. Returns whether a change has set runs aside."""
@@ -329,7 +329,7 @@ class Dispatcher:
             session.snapshot.fingerprinter.note_changes(node)
         evidence.alone = self._write_logs.close(outcome.task, started, self._started)
         for key in history.parent_keys([call]) & history.receipts.keys():
-            evidence.ask({Question("file", name): True for name in history.receipts[key].files})
+            evidence.add({Question("file", name): True for name in history.receipts[key].files})
         returned = outcome.receipt.files if outcome.receipt else ()
         evidence.written.update(name for name in returned if changed_at(name) >= started - CLOCK_SLACK)
         running = self._running_since

@@ -223,7 +223,7 @@ class Sharing:
         receipt = entry["receipt"] and self._fetched(Receipt(**entry["receipt"]))
         record = session.record(replace(draft, is_shared=True, started=time.time()), receipt)
         traces = session.ledger.traces
-        session.ledger.hear(call.node, self._trace_of(entry) or {}, is_vouched_for=True)
+        session.ledger.take_trace(call.node, self._trace_of(entry) or {}, is_vouched_for=True)
         if "trace" not in entry and len(self.history.by_node[call.node]) == 1:
             session.ledger.assume(call.node, {})
         for name, content in entry["files"]["written"].items():

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
+from typing import assert_never
 
 from flowbo.hashing.digests import checksum, digest, stamp_of
 from flowbo.validity.environment import package_version, variable
@@ -32,13 +33,13 @@ class Surroundings:
     Args:
         covered: Absolute paths that do not count, since the node's fingerprint has them or the study owns them.
         scripts: The files that define the study. They are edited all the time, so no guess includes them.
-        settings: Gives what the node's fingerprint leaves out, by subject.
+        omitted: Gives what the node's fingerprint leaves out, by subject.
     """
 
     def __init__(
-        self, traces: Traces, covered: Iterable[str], scripts: set[str], settings: Callable[[], Mapping[str, Value]]
+        self, traces: Traces, covered: Iterable[str], scripts: set[str], omitted: Callable[[], Mapping[str, Value]]
     ) -> None:
-        self.settings, self._traces, self._scripts = settings, traces, scripts
+        self.omitted, self._traces, self._scripts = omitted, traces, scripts
         self._covered = tuple(os.path.join(path, "") for path in covered)
 
     def counts(self, name: str, *, is_guess: bool = False) -> bool:
@@ -59,7 +60,7 @@ class Surroundings:
             now = self._traces.content(subject)
             is_made_again = now is None and bool(self._traces.file(subject).writers)
             return old if is_made_again else now
-        if kind in ("listing", "reach", "nearby"):
+        if kind == "listing" or kind == "reach" or kind == "nearby":
             return self._entries(question, old if isinstance(old, dict) else None, is_own)
         if kind == "module":
             return self._module(subject)
@@ -72,7 +73,11 @@ class Surroundings:
             return package_version(subject)
         if kind == "program":
             return self._traces.content(shutil.which(subject) or "")
-        return self.settings().get(subject, old) if kind == "setting" else old
+        if kind == "omitted":
+            return self.omitted().get(subject, old)
+        if kind == "worker variable" or kind == "handed" or kind == "base":  # This process cannot tell.
+            return old
+        assert_never(kind)
 
     def _module(self, name: str) -> str | None:
         """The content of a module's file when this process imported it.
@@ -123,14 +128,14 @@ def salted(value: str | None, before: Value) -> str | None:
     return value and f"{salt} {digest(salt, value)}"
 
 
-def causes(question: Question, before: Value, now: Value, anchors: Anchors) -> list[str]:
+def change_in_words(question: Question, before: Value, now: Value, anchors: Anchors) -> list[str]:
     """How an answer has changed, in words. It is empty if the two mean the same."""
     kind, subject = question
     if before == now:
         return []
     if isinstance(before, dict) and isinstance(now, dict):
         names = _differing(before, now)
-        if kind == "setting":
+        if kind == "omitted":
             return [f"{name} changed" for name in names[:_MOST_NAMED]]
         return [_about_file(anchors.live(name), name in before, name in now) for name in names[:_MOST_NAMED]]
     if kind in ("file", "module"):
@@ -138,7 +143,7 @@ def causes(question: Question, before: Value, now: Value, anchors: Anchors) -> l
     if kind in ("library", "package"):
         old, new = (f"version {version}" if version else "not installed" for version in (before, now))
         return [f"{subject.partition('@')[0]} was {old} and is now {new.removeprefix('version ')}"]
-    return [f"the {'program' if kind == 'program' else 'environment variable'} {subject} changed"]
+    return [f"the {'environment variable' if kind.endswith('variable') else kind} {subject} changed"]
 
 
 @lru_cache(maxsize=1)

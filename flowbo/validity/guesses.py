@@ -18,7 +18,7 @@ from flowbo.pipeline.programs import Program
 from flowbo.validity.environment import is_exempt, packages_behind
 from flowbo.validity.files import REPORTS, is_library_file, is_within, matches, pattern_in
 from flowbo.validity.programs import Mentions
-from flowbo.validity.questions import Kind, Question
+from flowbo.validity.questions import Asked, Kind, Question
 
 _IMPORTERS = {"import_module", "__import__", "spec_from_file_location", "SourceFileLoader", "run_module", "run_path"}
 # Where a template takes a value, as in "{split}", "%03d" and "$name".
@@ -34,11 +34,11 @@ class TracedProgram(Program):
     """A program that says what its runs may depend on besides its fingerprint."""
 
     @abstractmethod
-    def guesses(self) -> dict[Question, bool]:
+    def guesses(self) -> Asked:
         """The questions that its line and its scripts suggest, each with whether its answer is firm."""
 
     @abstractmethod
-    def settings(self) -> dict[str, dict[str, str]]:
+    def omitted(self) -> dict[str, dict[str, str]]:
         """By config file, the digest of each key that the program does not name."""
 
     @abstractmethod
@@ -58,10 +58,10 @@ def named_files(names: Mapping[str, bool]) -> dict[str, bool]:
     return {os.path.normpath(os.path.expanduser(name)): is_direct for name, is_direct in (joined | files).items()}
 
 
-def of_code(fingerprinter: Fingerprinter, node: str) -> dict[Question, bool]:
+def of_code(fingerprinter: Fingerprinter, node: str) -> Asked:
     """The guesses for a Python node, each with whether its answer is firm."""
     names, project = fingerprinter.names(node), fingerprinter.projects[node]
-    found: dict[Question, bool] = {}
+    found: Asked = {}
     for name, is_direct in named_files(names).items():
         if is_direct and "*" in name and os.sep in name and _SUFFIX.search(name) and not name.startswith(("/*", "**")):
             found[Question("listing", name)] = True
@@ -87,7 +87,7 @@ def of_code(fingerprinter: Fingerprinter, node: str) -> dict[Question, bool]:
     return found | {Question("package", name): False for name in packages_behind(libraries)}
 
 
-def of_modules(names: Iterable[str]) -> dict[Question, bool]:
+def of_modules(names: Iterable[str]) -> Asked:
     """The guesses for modules that this process has imported: the file of one of the user's, or else its package."""
     files = {name: getattr(sys.modules.get(name), "__dict__", {}).get("__file__") or "" for name in names}
     own = {file for file in map(str, files.values()) if os.path.isabs(file) and not is_library_file(file)}
@@ -96,13 +96,13 @@ def of_modules(names: Iterable[str]) -> dict[Question, bool]:
     return found | {Question("package", name): False for name in packages_behind(libraries)}
 
 
-def of_program(mentions: Mentions, home: str, *, sees_reads: bool) -> dict[Question, bool]:
+def of_program(mentions: Mentions, home: str, *, sees_reads: bool) -> Asked:
     """The guesses for a program that starts in the folder `home`, from what its line and its scripts mention.
 
     Args:
         sees_reads: What it reads in that folder is observed, so it only remains to ask which names are there.
     """
-    found: dict[Question, bool] = {}
+    found: Asked = {}
     homes = list(dict.fromkeys([home, *map(os.path.dirname, sorted(mentions.files))]))[:_MOST_FOLDERS]
     words = [*mentions.words, *[f"{name}.py" for name in sorted(mentions.modules - sys.stdlib_module_names)]]
     for word in islice(dict.fromkeys(words), _MOST_WORDS):
@@ -116,7 +116,7 @@ def of_program(mentions: Mentions, home: str, *, sees_reads: bool) -> dict[Quest
     return found
 
 
-def of_variables(names: Iterable[str], *, is_firm: bool) -> dict[Question, bool]:
+def of_variables(names: Iterable[str], *, is_firm: bool) -> Asked:
     return {Question("variable", name): is_firm for name in names if not is_exempt(name)}
 
 

@@ -18,11 +18,11 @@ from flowbo.history.doubts import Doubt, scope_of
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.storage.journal import Journal
 from flowbo.validity import guesses
-from flowbo.validity.answers import Surroundings, causes, salted
+from flowbo.validity.answers import Surroundings, change_in_words, salted
 from flowbo.validity.environment import variable
 from flowbo.validity.files import pattern_in
 from flowbo.validity.handed import HandedFiles, Timeline
-from flowbo.validity.questions import Answer, Evidence, Question, Value
+from flowbo.validity.questions import Answer, Asked, Evidence, Question, Value
 from flowbo.validity.traces import BASE, Traces
 
 _MOST_CAUSES = 12
@@ -48,7 +48,7 @@ class Ledger:
         self.changed: dict[str, list[str]] = {}
         self.timeline: Timeline | None = None
         self._surroundings = cache(self._surroundings_of)
-        self._guesses: dict[str, dict[Question, bool]] = {}
+        self._guesses: dict[str, Asked] = {}
         self._was_cut_short, began = False, time.monotonic()
         if known := [node for node, base in self.bases.items() if traces.versions(node, base)]:
             stored, stop = (journal.fact("outline") or {"nodes": {}})["nodes"], journal.fact("stop")
@@ -86,8 +86,8 @@ class Ledger:
 
     def note_run(self, node: str, evidence: Evidence, started: float, *, is_check: bool) -> None:
         """Add what a run that has just ended asked to its node's trace, and act on the answers that have changed."""
-        is_probe = is_check or node not in self._guesses or not self.trace(node)
-        evidence.ask(self._guessed(node, is_probe=is_probe, written=evidence.written))
+        guesses_all = is_check or node not in self._guesses or not self.trace(node)
+        evidence.add(self._guessed(node, guesses_all=guesses_all, written=evidence.written))
         self.traces.set(self.scope(node), BASE, Answer(self.bases[node], True))
         for name in filter(self._surroundings(node).counts, evidence.written):
             self._note_write(node, name, is_blind=Question("file", name) not in evidence.asked)
@@ -106,7 +106,7 @@ class Ledger:
                 is_firm = is_firm and not known.writers and (is_seen or not known.suspect)
                 is_firm = is_firm and (is_seen or is_new)
             differences |= self._note_answer(node, question, is_firm, evidence, started if is_check or is_new else None)
-        self._meet(node, differences)
+        self._follow_change(node, differences)
 
     def note_left(self, node: str, started: float) -> list[str]:
         """The handed files that a run which has just ended wrote out of sight."""
@@ -116,7 +116,7 @@ class Ledger:
             self._notice(path)
         return [path for path in unseen if node in self.traces.file(path).writers]
 
-    def hear(self, node: str, answers: Mapping[Question, Answer], *, is_vouched_for: bool = False) -> None:
+    def take_trace(self, node: str, answers: Mapping[Question, Answer], *, is_vouched_for: bool = False) -> None:
         """Add the trace of runs that have come from another version or study. Where it differs, they are in doubt."""
         self.traces.set(self.scope(node), BASE, Answer(self.bases[node], True))
         added = {question: answer for question, answer in answers.items() if question not in self.trace(node)}
@@ -124,7 +124,7 @@ class Ledger:
         self._doubt(node, {key: (shared[key].value, now) for key, now in self._differences(node, shared).items()})
         for question, answer in added.items():
             self.traces.set(self.scope(node), question, answer)
-        self._meet(node, self._differences(node, added))
+        self._follow_change(node, self._differences(node, added))
 
     def inherit(self, node: str, scope: str) -> None:
         """Take over the trace and the doubt of a version whose runs the user has kept."""
@@ -132,7 +132,7 @@ class Ledger:
         if scope in self.traces.doubts:
             self.traces.doubts.setdefault(self.scope(node), replace(self.traces.doubts[scope], checked=[]))
         # Where the code is the same, the changed answers are the very change that was declared harmless.
-        self.hear(node, answers, is_vouched_for=BASE in answers and answers[BASE].value == self.bases[node])
+        self.take_trace(node, answers, is_vouched_for=BASE in answers and answers[BASE].value == self.bases[node])
 
     def assume(self, node: str, libraries: Mapping[str, str]) -> None:
         """For runs that an earlier release made, take what it did not record to have been as it is now.
@@ -140,18 +140,20 @@ class Ledger:
         Args:
             libraries: The versions that it did record, by module.
         """
-        self.hear(node, {Question("library", name): Answer(version, False) for name, version in libraries.items()})
-        asked = dict.fromkeys(self._guessed(node, is_probe=True, written=set()), False)
+        self.take_trace(
+            node, {Question("library", name): Answer(version, False) for name, version in libraries.items()}
+        )
+        asked = dict.fromkeys(self._guessed(node, guesses_all=True, written=set()), False)
         del self._guesses[node]
         if isinstance(program := self._snapshot.pipeline.nodes[node].function, guesses.TracedProgram):
             asked[Question("nearby", pattern_in(program.root, "**"))] = False
-            asked |= {Question("setting", subject): False for subject in program.settings()}
+            asked |= {Question("omitted", subject): False for subject in program.omitted()}
         for question in asked.keys() - self.trace(node).keys():
             is_file = question.kind in ("file", "module")
             if not is_file or self._follows(node, question.subject, Evidence(), 0.0, is_guess=True):
                 self._note_answer(node, question, False, Evidence(), None)
 
-    def hear_workers(self, values_of: Callable[[list[str]], list[dict[str, str | None]]]) -> None:
+    def compare_workers(self, values_of: Callable[[list[str]], list[dict[str, str | None]]]) -> None:
         """Put runs in doubt if a variable that they read has another value where the stages will now run.
 
         Args:
@@ -201,7 +203,7 @@ class Ledger:
             self._snapshot.set_code(node, chosen)
             self._accept(node, differences[chosen])
 
-    def _meet(self, node: str, differences: dict[Question, Value]) -> None:
+    def _follow_change(self, node: str, differences: dict[Question, Value]) -> None:
         if self._breaks(self.scope(node), differences):
             self._choose_version(node, self._snapshot.outline.nodes[node].code)
         else:
@@ -258,13 +260,15 @@ class Ledger:
         for question in [question for question in trace if question.kind == "file"]:
             self._notice(question.subject)
         answers = {question: self._ask(node, question, answer, None) for question, answer in trace.items()}
-        return {key: now for key, now in answers.items() if causes(key, trace[key].value, now, self.traces.anchors)}
+        return {
+            key: now for key, now in answers.items() if change_in_words(key, trace[key].value, now, self.traces.anchors)
+        }
 
     def _moves(self, scope: str, differences: Mapping[Question, Value]) -> dict[Question, tuple[Value, Value]]:
         return {question: (self.traces.of(scope)[question].value, now) for question, now in differences.items()}
 
     def _causes(self, moves: Mapping[Question, tuple[Value, Value]]) -> list[str]:
-        found = (cause for key, move in moves.items() for cause in causes(key, *move, self.traces.anchors))
+        found = (cause for key, move in moves.items() for cause in change_in_words(key, *move, self.traces.anchors))
         return list(dict.fromkeys(found))[:_MOST_CAUSES]
 
     def _ask(self, node: str, question: Question, before: Answer | None, probed_since: float | None) -> Value:
@@ -290,11 +294,13 @@ class Ledger:
     ) -> dict[Question, Value]:
         """Add one of a run's questions to the trace. Returns the answers that differ from those in the trace."""
         before = self.trace(node).get(question)
-        is_reported = question.kind == "setting" and question in evidence.answers
+        is_reported = question.kind == "omitted" and question in evidence.answers
         now = evidence.answers[question] if is_reported else self._ask(node, question, before, probed_since)
         if before is None and question.subject in evidence.altered:
             before, is_firm = Answer("unknown", False), False
-        differences = {question: now} if before and causes(question, before.value, now, self.traces.anchors) else {}
+        differences = (
+            {question: now} if before and change_in_words(question, before.value, now, self.traces.anchors) else {}
+        )
         value = before.value if before and differences else now
         self.traces.set(self.scope(node), question, Answer(value, is_firm or bool(before and before.is_firm)))
         is_new_variable = before is None and question.kind == "variable" and question in evidence.answers
@@ -354,28 +360,26 @@ class Ledger:
         modules = map(sys.modules.get, self._snapshot.fingerprinter.modules())
         return any(getattr(module, "__file__", None) == file for module in modules)
 
-    def _guessed(self, node: str, *, is_probe: bool, written: set[str]) -> dict[Question, bool]:
-        """All guesses for a run that `is_probe`. For the others, only the files that the node names."""
+    def _guessed(self, node: str, *, guesses_all: bool, written: set[str]) -> Asked:
+        """Every guess about a node if `guesses_all`, and otherwise only the files that it names."""
         function, fingerprinter = self._snapshot.pipeline.nodes[node].function, self._snapshot.fingerprinter
-        if is_probe and isinstance(function, guesses.TracedProgram):
+        if guesses_all and isinstance(function, guesses.TracedProgram):
             self._guesses[node] = function.guesses()
-        elif is_probe:
-            settings = {Question("setting", subject): False for subject in self._surroundings(node).settings()}
-            self._guesses[node] = guesses.of_code(fingerprinter, node) | settings
+        elif guesses_all:
+            omitted = {Question("omitted", subject): False for subject in self._surroundings(node).omitted()}
+            self._guesses[node] = guesses.of_code(fingerprinter, node) | omitted
         return {
             question: is_firm
             for question, is_firm in self._guesses[node].items()
-            if (question.subject not in written if question.kind == "file" else is_probe)
+            if (question.subject not in written if question.kind == "file" else guesses_all)
         }
 
     def _surroundings_of(self, node: str) -> Surroundings:
         function, fingerprinter = self._snapshot.pipeline.nodes[node].function, self._snapshot.fingerprinter
         covered = [str(self._journal.folder.path), *map(os.path.abspath, fingerprinter.contents(node))]
         if isinstance(function, guesses.TracedProgram):
-            return Surroundings(
-                self.traces, [*covered, *function.covered()], fingerprinter.scripts(), function.settings
-            )
-        return Surroundings(self.traces, covered, fingerprinter.scripts(), cache(lambda: fingerprinter.settings(node)))
+            return Surroundings(self.traces, [*covered, *function.covered()], fingerprinter.scripts(), function.omitted)
+        return Surroundings(self.traces, covered, fingerprinter.scripts(), cache(lambda: fingerprinter.omitted(node)))
 
 
 def _has_gone(question: Question, before: Value, now: Value) -> bool:

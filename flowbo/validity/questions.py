@@ -9,14 +9,14 @@ Kind: TypeAlias = Literal[
     "file",  # The content of the file at a path, or that a folder or nothing is there.
     "module",  # The content of a module's file when this process imported it.
     "listing",  # The names that match a pattern.
-    "reach",  # The names that match a pattern, and the content of each.
-    "nearby",  # The content of the files that matched a pattern at first. Files that come later do not count.
+    "reach",  # The files that native code may have opened: the names that match a pattern, with each one's content.
+    "nearby",  # As "reach", for the files that matched at first. Files that come later do not count.
     "variable",  # The value of an environment variable.
     "worker variable",  # The same on a worker of a cluster, where it differs from this process's.
     "library",  # The `__version__` of an imported library.
     "package",  # The installed version of a distribution.
     "program",  # The content of a program on the PATH.
-    "setting",  # What a node's fingerprint leaves out, such as the order of a dict or a key that a command ignores.
+    "omitted",  # What a node's fingerprint leaves out, such as the order of a dict or a key that a command ignores.
     "handed",  # A note that the node reads a file which an earlier stage writes. It has no answer.
     "base",  # A note of the fingerprint of the code that the trace belongs to.
 ]
@@ -28,6 +28,10 @@ Value: TypeAlias = str | dict[str, str] | None
 class Question(NamedTuple):
     kind: Kind
     subject: str
+
+
+# Questions, each with whether its answer is firm.
+Asked: TypeAlias = dict[Question, bool]
 
 
 class Answer(NamedTuple):
@@ -52,7 +56,7 @@ class Evidence:
         stale: The changed files whose old content its process may have kept in memory.
     """
 
-    asked: dict[Question, bool] = field(default_factory=dict)
+    asked: Asked = field(default_factory=dict)
     answers: dict[Question, Value] = field(default_factory=dict)
     opened: set[str] = field(default_factory=set)
     written: set[str] = field(default_factory=set)
@@ -61,7 +65,7 @@ class Evidence:
     alone: set[str] = field(default_factory=set)
     stale: list[str] = field(default_factory=list)
 
-    def ask(self, questions: dict[Question, bool]) -> None:
+    def add(self, questions: Asked) -> None:
         """Add questions. One that is firm stays so."""
         for question, is_firm in questions.items():
             self.asked[question] = is_firm or self.asked.get(question, False)

@@ -223,7 +223,7 @@ class _Watch:
                 evidence.answers[Question(kind, subject)] = variable(subject)
         evidence.written = set(filter(os.path.lexists, evidence.written))
         if imported := sys.modules.keys() - self._modules:
-            evidence.ask(guesses.of_modules(imported))
+            evidence.add(guesses.of_modules(imported))
 
     def _is_scratch(self, name: str) -> bool:
         """Whether the run only added to a file, or made it and left nothing that a later run could take for input."""
@@ -241,7 +241,7 @@ class _Watch:
     def _note(self, part: str, item: Any) -> None:
         """Add to one part of the evidence. A forked process, such as a DataLoader's worker, also tells its parent."""
         if part == "asked":
-            self.evidence.ask({Question(*item[:2]): item[2]})
+            self.evidence.add({Question(*item[:2]): item[2]})
         else:
             getattr(self.evidence, part).add(item)
         if os.getpid() != self._process:
