@@ -62,9 +62,13 @@ def next_to_repeat(session: Session) -> Twin | None:
     """The best run that is worth repeating for what it may bring back, until one has come out different."""
     history, twins = session.history, [twin for some in _twins_by_key(session).values() for twin in some]
     refuted = {twin.change.name for twin in twins if history.attempts(twin.call.key)}
-    worthwhile = [
-        twin for twin in twins if twin.change.name not in refuted and history.cost_to_reach(twin.run) < twin.worth
-    ]
+
+    def is_worthwhile(twin: Twin) -> bool:
+        # The search would begin with the earlier best in any case, so a node's first repeat need not pay for itself.
+        is_first = twin.merit > -math.inf and not history.by_node[twin.run.node]
+        return twin.change.name not in refuted and (is_first or history.cost_to_reach(twin.run) < twin.worth)
+
+    worthwhile = filter(is_worthwhile, twins)
     return max(worthwhile, key=lambda twin: (twin.merit, twin.worth), default=None)
 
 

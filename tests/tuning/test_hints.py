@@ -157,7 +157,9 @@ def numeric(shift):
 
 
 def with_metrics(shift):
-    first = node(8, {"a": (0, 1)}, name="first")(lambda a: Output([a, "rows"], metrics={"gap": (a - 0.8) ** 2 + shift}))
+    first = node(8, {"a": (0, 1)}, name="first")(
+        lambda a: Output([a, f"{shift}"], metrics={"gap": (a - 0.8) ** 2 + shift})
+    )
     return [first, node(1, {"b": (0, 1)}, name="train")(lambda first, b: bowl(first[0], b))], {}
 
 

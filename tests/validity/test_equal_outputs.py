@@ -136,3 +136,13 @@ def test_readers_show_the_last_version_with_a_result_and_prune_keeps_its_best(ca
     later.prune()
     assert flowbo.load("study").best.artifact("train") == [2] * 1001
     assert build(1000).best.artifact("train") == [2] * 1000
+
+
+def test_the_earlier_best_is_repeated_first_though_less_was_built_on_it(capsys):
+    before = build("1", cost=30)
+    for size, x in [(2, 0.0), (2, 0.5), (3, 0.0)]:
+        before.evaluate({"prepare": {"size": size}, "train": {"x": x}})
+    best = before.best
+    capsys.readouterr()
+    assert build("2", cost=30).optimize(50, progress=False) == best
+    assert capsys.readouterr().out == "prepare\n"
