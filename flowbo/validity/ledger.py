@@ -22,6 +22,7 @@ from flowbo.validity.answers import Surroundings, change_in_words, salted
 from flowbo.validity.environment import variable
 from flowbo.validity.files import pattern_in
 from flowbo.validity.handed import HandedFiles, Timeline
+from flowbo.validity.programs import mentions_of
 from flowbo.validity.questions import Answer, Asked, Evidence, Question, Value
 from flowbo.validity.traces import BASE, Traces
 
@@ -148,6 +149,9 @@ class Ledger:
         if isinstance(program := self._snapshot.pipeline.nodes[node].function, guesses.TracedProgram):
             asked[Question("nearby", pattern_in(program.root, "**"))] = False
             asked |= {Question("omitted", subject): False for subject in program.omitted()}
+        else:  # A run would show which scripts it starts, but this node's runs are over.
+            helpers = mentions_of(list(self._snapshot.fingerprinter.names(node))).files
+            asked |= {Question("file", name): False for name in helpers}
         for question in asked.keys() - self.trace(node).keys():
             is_file = question.kind in ("file", "module")
             if not is_file or self._follows(node, question.subject, Evidence(), 0.0, is_guess=True):
