@@ -146,15 +146,16 @@ def train(rate):
             os.kill(os.getpid(), number)
             time.sleep(0.1)
         return forward(self, x, labels)
-    counted.calls, trainers.Net.forward = -100 * (not os.path.exists("armed")), counted
+    counted.calls, trainers.Net.forward = -100 * (not armed), counted
     try:
         getattr(trainers, f"with_{library}")(rate)
     finally:
         trainers.Net.forward = forward
 
+armed = False
 study = Study([train], direction="minimize", path="study")
 study.evaluate({"train": {"rate": 0.1}}, steps={"train": 2})
-open("armed", "w").close()
+armed = True
 study.evaluate({"train": {"rate": 0.1}})
 """
 

@@ -1,6 +1,7 @@
 import contextlib
 import http.client
 import re
+import signal
 import threading
 import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -14,7 +15,7 @@ from support import POINT, point, study_of, three_stages, wait_until
 from flowbo import node
 
 SCRIPT = """
-import os, time
+import os, signal, threading
 from flowbo import Output, Study, node
 
 ATTACK = "</script><img src=x onerror='window.injected = 1'>"
@@ -25,14 +26,18 @@ class Trap:
 
 @node(cost=1, params={"option": [ATTACK, "=1+1", "[bold]"], "x": (0, 1)}, name="<script>", version="1")
 def stage(option, x):
-    while not os.path.exists("go") and len(os.listdir("done")) >= 4:
-        time.sleep(0.02)
+    if len(done) >= 4:
+        go.wait()
+    done.append(x)
     open(f"done/{x}", "w").close()
     if option == "[bold]":
         raise ValueError(ATTACK)
     return Output(x, {"<i>": 2 * x}, artifact=Trap())
 
 os.mkdir("done")
+# A file would not do as the sign to go on, since the stage would then depend on it.
+done, go = [], threading.Event()
+signal.signal(signal.SIGUSR1, lambda *_: go.set())
 study = Study([stage], direction="maximize", path="runs/<b>one & two")
 for x, option in enumerate([ATTACK, "=1+1", "[bold]", ATTACK, ATTACK]):
     study.enqueue({"<script>": {"option": option, "x": x / 10}})
@@ -70,7 +75,7 @@ def test_a_running_study_updates_in_place_and_text_stays_text(project, browser):
         page.click("#decisions summary")
         page.evaluate("window.stayed = true")
 
-        (project.folder / "go").touch()
+        tuner.send_signal(signal.SIGUSR1)
         page.get_by_text("Stopped because the budget is spent").wait_for()
         page.locator("#runs", has_text="9").wait_for()
         page.locator("#progress .point").nth(4).wait_for()
@@ -144,9 +149,12 @@ def test_the_page_follows_a_study_from_an_empty_folder_to_a_stopped_server(proje
         page.locator("#state", has_text="was killed").wait_for()
         assert "The last run ended at" in page.inner_text("#state") and "Tuning" not in page.inner_text("#state")
 
-        study_of([node(cost=1, params={"x": (0, 1)}, name="stage")(lambda x: -x)], path=folder)
+        edited = study_of([node(cost=1, params={"x": (0, 1)}, name="stage")(lambda x: -x)], path=folder)
+        page.get_by_text("has since been built with other code").wait_for()
+        assert (page.inner_text("#runs"), page.inner_text("#best")) == ("2", "0.5")
+        edited.evaluate({"stage": {"x": 0.75}})
         page.locator("#state", has_text="set aside 2 earlier runs").wait_for()
-        assert (page.inner_text("#runs"), page.locator(".figure:visible, .ranking").count()) == ("0", 0)
+        assert (page.inner_text("#runs"), page.inner_text("#best")) == ("1", "-0.75")
 
         (folder / "journal.sqlite").write_bytes(b"not a journal" * 999)
         page.locator("#notice", has_text="journal.sqlite").wait_for()

@@ -286,7 +286,7 @@ def load():
 @node(cost=1, params={"x": (0, 1)})
 def work(load, x):
     assert isinstance(load, Box) and os.environ["OMP_NUM_THREADS"]
-    if os.environ.get("HANG"):
+    if os.environ.get("FLOWBO_HANG"):
         with open("pids", "a") as file:
             print(os.getpid(), subprocess.Popen(["sleep", "600"]).pid, file=file)
         time.sleep(600)
@@ -304,7 +304,7 @@ def test_no_worker_outlives_the_coordinator_and_an_unguarded_script_resumes(proj
     project.write("helpers.py", "import functools\n@functools.cache\ndef value():\n    return 1\n")
     project.write("main.py", SCRIPT)
     pids = Path(project.folder / "pids")
-    with project.start(HANG="1") as process:
+    with project.start(FLOWBO_HANG="1") as process:
         try:
             wait_until(lambda: pids.exists() and len(pids.read_text().split()) == 4)
             family = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]

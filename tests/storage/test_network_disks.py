@@ -21,7 +21,7 @@ from flowbo import Study, node
 
 @node(cost=1, params={"x": (0, 1e6)}, version="1")
 def make(x):
-    while os.environ.get("HANG") and x >= 2:
+    while os.environ.get("FLOWBO_HANG") and x >= 2:
         time.sleep(0.01)
     return [x] * 1000
 
@@ -113,7 +113,7 @@ def test_a_reader_harms_no_writer_and_sees_only_whole_commits(project, locks):
 
 def test_a_second_writer_is_refused_and_takes_over_once_the_first_is_dead(project, locks):
     project.write("main.py", SCRIPT)
-    with running(project, "node1", 3, HANG="1", **locks, **SHORT):
+    with running(project, "node1", 3, FLOWBO_HANG="1", **locks, **SHORT):
         wait_until(lambda: scores(project) == [0, 1] and list(project.folder.glob("study/spool*")))
         project.run("main.py", "node2", 5, code=1, **locks)
         assert "another process is already writing to it" in project.log
@@ -140,7 +140,7 @@ def test_a_writer_that_proc_hides_is_not_taken_for_dead(project):
     project.write("main.py", SCRIPT)
     project.write("second.py", HIDEPID + SCRIPT)
     (project.folder / "proc").mkdir()
-    with running(project, "node1", 3, HANG="1"):
+    with running(project, "node1", 3, FLOWBO_HANG="1"):
         wait_until(lambda: scores(project) == [0, 1] and list(project.folder.glob("study/spool*")))
         project.run("second.py", "node1", 5, code=1)
         assert "another process is already writing to it" in project.log

@@ -21,7 +21,7 @@ from flowbo import Study, node
 def note(name, *values):
     with open(os.environ.get("CALLS", "calls"), "a") as file:
         file.write(f"{name} {values}\\n")
-    if os.environ.get("HANG") == name:
+    if os.environ.get("FLOWBO_HANG") == name:
         time.sleep(600)
 
 @node(cost=6, params={"a": (0, 1)})
@@ -119,7 +119,7 @@ def test_kills_at_random_moments_lose_and_repeat_nothing(project):
 def test_a_running_study_is_locked_but_readable_and_its_cut_run_comes_first(project, sign):
     project.write("main.py", STUDY, "build().optimize(max_runs=1 if os.environ.get('ONE') else 9)")
     calls = project.folder / "calls"
-    with project.start(HANG="train") as process:
+    with project.start(FLOWBO_HANG="train") as process:
         try:
             wait_until(lambda: calls.exists() and "train" in calls.read_text())
             assert counts(flowbo.load(project.folder / "study").runs) == {"prep": 1}

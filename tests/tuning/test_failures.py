@@ -75,16 +75,16 @@ def test_evaluate_raises_the_users_error_and_only_the_user_retries_it(monkeypatc
 
     @node(cost=1, params={"x": [1, 2, 3]})
     def stage(x):
-        if x > 1 and os.environ["FLAKY"]:
+        if x > 1 and os.environ["FLOWBO_FLAKY"]:
             raise KeyError("flaky")
         return x
 
-    monkeypatch.setenv("FLAKY", "1")
+    monkeypatch.setenv("FLOWBO_FLAKY", "1")
     study = study_of([stage])
     with pytest.raises(KeyError, match="flaky"):
         study.evaluate({"stage": {"x": 2}})
     study.optimize(10, progress=False)
-    monkeypatch.setenv("FLAKY", "")
+    monkeypatch.setenv("FLOWBO_FLAKY", "")
     assert study.optimize(10, progress=False).value == 1
     assert study.evaluate({"stage": {"x": 2}}) == 2
     study.enqueue({"stage": {"x": 3}})
