@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.commands.declaration import Command, lies_in
 from flowbo.hashing.digests import by_stamp, checksum
 from flowbo.hashing.sources import module_digest
-from flowbo.storage.mirror import Stamp
+from flowbo.storage.mirror import Stamp, stamp_in
 from flowbo.validity.files import ENVIRONMENTS, SOURCES, STORES
 from flowbo.validity.programs import Mentions, mentions_of
 
 # Of the files that no command names, larger ones and those beyond this many are copied only once a run wants them.
 _LARGEST_UNNAMED, _MOST_UNNAMED = 1 << 24, 20_000
+# A folder that holds one of these is a store or an installed environment.
+_MARKS = {*STORES, *ENVIRONMENTS}
 _TOOLS = {".git", ".hg", ".svn", ".dvc", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache", ".tox"}
 
 
@@ -77,10 +80,10 @@ class Project:
         waiting, spare = [("", "." in named, [os.path.realpath(self.root)])], _MOST_UNNAMED
         for folder, is_named, above in waiting:
             try:
-                entries = sorted(os.scandir(f"{self.root}/{folder}"), key=lambda entry: entry.name)
+                entries = sorted(os.scandir(f"{self.root}/{folder}"), key=attrgetter("name"))
             except OSError:
                 continue
-            marks = [entry.name for entry in entries if entry.name in (*STORES, *ENVIRONMENTS)]
+            marks = [entry.name for entry in entries if entry.name in _MARKS]
             if folder and marks and (not is_named or marks[0] == STORES[0]):
                 found.folders.remove(folder[:-1])
                 found.environments.extend([folder[:-1]] * (marks[0] in ENVIRONMENTS))
@@ -93,7 +96,7 @@ class Project:
                 if entry.is_file():
                     status, spare = entry.stat(), spare - (not is_wanted)
                     if is_wanted or (spare >= 0 and status.st_size <= _LARGEST_UNNAMED):
-                        found.files[name] = Stamp.of(status)
+                        found.files[name] = stamp_in(status)
                     else:
                         found.left_out.add(name)
                 elif entry.is_dir() and (spare >= 0 or is_wanted or any(lies_in(path, name) for path in named)):

@@ -219,7 +219,8 @@ class CommandStage(guesses.TracedProgram):
         for name in read.difference(listing.under(self._followed), self._project.configs):
             if not (is_vouched_for and name.lower().endswith(SOURCES)):
                 evidence.asked[Question("file", path := f"{self.root}/{name}")] = False
-                if (stamp_of(path) or [0])[0] != listing.files[name].changed:
+                changed, *_ = listing.files[name]
+                if (stamp_of(path) or [0])[0] != changed:
                     evidence.altered.add(path)
         # Python lists each folder that it imports from.
         imported = (

@@ -114,8 +114,8 @@ def _resolved(root: Path, file: Path, values: Mapping[Key, str]) -> tuple[dict[s
         copy, own = Path(scratch).resolve() / "project", os.path.relpath(file, root)
         for name in sorted({"", *listing.folders}):
             (copy / name).mkdir()
-        for name, status in listing.files.items():
-            if name.endswith((*SUFFIXES, ".py")) and status.size <= _LARGEST_SETTINGS and not name.endswith("dvc.yaml"):
+        for name, (_, _, size, *_) in listing.files.items():
+            if name.endswith((*SUFFIXES, ".py")) and size <= _LARGEST_SETTINGS and not name.endswith("dvc.yaml"):
                 shutil.copy(root / name, copy / name)
         shutil.copy(file, target := (copy / own).with_name("dvc.yaml"))
         for name in {key.file for key in values}:

@@ -8,31 +8,26 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 # An access time so old that any read replaces it, even on a disk that seldom updates them.
 UNREAD = 1_000_000_000
 # A copied file is dated before its original, so that any write to it shows, even within one tick of the clock.
 _BACKDATING_NANOSECONDS = 2_000_000_000
+# The nanoseconds at which a file's status and its content last changed, its size, its mode and its inode.
+# Thousands of named tuples would set off the garbage collector in every run, and plain ones do not.
+Stamp: TypeAlias = tuple[int, int, int, int, int]
 
 
-class Stamp(NamedTuple):
-    """What changes whenever a file does. The times are in nanoseconds."""
+def stamp_in(status: os.stat_result) -> Stamp:
+    return status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode, status.st_ino
 
-    changed: int
-    modified: int
-    size: int
-    mode: int
-    inode: int
 
-    @classmethod
-    def of(cls, status: os.stat_result) -> Stamp:
-        return cls(status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode, status.st_ino)
-
-    def is_copied_as(self, copy: os.stat_result) -> bool:
-        """Whether a file is still as copying this one left it."""
-        expected = self.mode, self.size, self.modified - _BACKDATING_NANOSECONDS, 1
-        return (copy.st_mode, copy.st_size, copy.st_mtime_ns, copy.st_nlink) == expected
+def is_copy(copy: os.stat_result, original: Stamp, since: float = math.inf) -> bool:
+    """Whether a file is as copying the original left it. It is not if that has changed `since` so many nanoseconds."""
+    changed, modified, size, mode, _ = original
+    expected = mode, size, modified - _BACKDATING_NANOSECONDS, 1
+    return changed < since and (copy.st_mode, copy.st_size, copy.st_mtime_ns, copy.st_nlink) == expected
 
 
 class Contents(NamedTuple):
@@ -69,7 +64,7 @@ def survey(copy: Path, contents: Contents, since: float = math.inf) -> Survey:
         for entry in os.scandir(f"{copy}/{folder}"):
             name, status = folder + entry.name, entry.stat(follow_symlinks=False)
             if (original := contents.files.get(name)) is not None:
-                is_intact = original.is_copied_as(status) and original.changed < since
+                is_intact = is_copy(status, original, since)
             elif name in contents.links:
                 is_intact = entry.is_symlink() and os.readlink(entry.path) == contents.links[name]
             else:
@@ -96,7 +91,8 @@ def repair(original: Path, copy: Path, contents: Contents, found: Survey) -> Non
         (copy / name).symlink_to(contents.links[name])
     for name in contents.files.keys() - found.intact:
         shutil.copy(f"{original}/{name}", f"{copy}/{name}")
-        os.utime(f"{copy}/{name}", ns=(UNREAD, contents.files[name].modified - _BACKDATING_NANOSECONDS))
+        _, modified, *_ = contents.files[name]
+        os.utime(f"{copy}/{name}", ns=(UNREAD, modified - _BACKDATING_NANOSECONDS))
     for name in ("", *contents.folders, *contents.links, *(found.read & found.intact)):
         mark_unread(f"{copy}/{name}")
 

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowbo.hashing.digests import CLOCK_SLACK, digest
-from flowbo.storage.mirror import Contents, Stamp, repair, survey
+from flowbo.storage.mirror import Contents, is_copy, repair, stamp_in, survey
 
 _MOST_PARTS = 1000
 _LONGEST_PATH = 1024
@@ -181,12 +181,12 @@ class WorkingCopy:
             elif entry.is_dir():
                 folders.add(name)
             elif entry.is_file():
-                files[name] = Stamp.of(entry.stat())
+                files[name] = stamp_in(entry.stat())
         return Contents(files, folders, links)
 
 
 def _is_unchanged(original: Path, copy: Path) -> bool:
     try:
-        return Stamp.of(original.lstat()).is_copied_as(copy.lstat())
+        return is_copy(copy.lstat(), stamp_in(original.lstat()))
     except OSError:
         return False
