@@ -58,7 +58,7 @@ class Forecast:
         self._nearness = Nearness(network.features, goal.node, self._tried)
         self._seen = np.array([run.signals[self._signal] for run in runs if self._signal in run.signals])
         # A result that has kept to one side of zero, as a sum of squares must, is taken to stay there.
-        is_telling = len(np.unique(self._seen)) >= _FEWEST_FOR_A_SIGN or network.has_curves
+        is_telling = len(np.unique(self._seen)) >= _FEWEST_FOR_A_SIGN or network.is_sharp
         side = int((self._seen >= 0).all()) - int((self._seen <= 0).all())
         self._side = side if is_telling else 0
         sizes = np.abs(self._seen)

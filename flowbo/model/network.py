@@ -33,7 +33,7 @@ class Prospect(Protocol):
 class Belief(NamedTuple):
     """The posterior of one goal at some designs, each an even mixture of normals (designs, samples).
 
-    A formula of curves `is_skewed`: a misfit may be huge but never negative, so its samples are taken as they are.
+    That of a sharp formula `is_skewed`: a misfit may be huge but never negative, so its samples are taken as they are.
     """
 
     means: Array
@@ -74,7 +74,7 @@ class Network(ABC):
         objective: The signal of the first objective.
         normals: For each signal that has a process, its fixed standard normals (samples, 1).
         links: By the name of a source of hints, its correlation with today's first objective.
-        has_curves: Whether some formula takes curves, which makes the merit dear to sample and its optimum narrow.
+        is_sharp: Whether some node's model is sharp, which makes the merit dear to sample and its optimum narrow.
     """
 
     # Whether the merit is the value of a signal, and so linear in it.
@@ -102,7 +102,7 @@ class Network(ABC):
         self.goals = {goal: signal for layout in self.layouts.values() for goal, signal in layout.goals.items()}
         self.objective = self.goals.get(self.pipeline.goals[0], Signal(WHOLE))
         self.links = {name: relation.link for name, relation in fitter.relations.get(self.objective, {}).items()}
-        self.has_curves = any(layout.curve_parents for layout in self.layouts.values())
+        self.is_sharp = any(model.is_sharp for model in self.models.values())
         self._objectives = observations.history.outline.objectives
         # The nodes that must be sampled even where the last ones' means and deviations will do.
         self._sampled = [
@@ -182,7 +182,7 @@ class Network(ABC):
         else:
             means, deviations = self.processes[signal].predict(self.inputs(goal.node, batch, values))
         means = self._direction(goal) * means[..., 0].numpy()
-        return Belief(means, deviations[..., 0].numpy(), is_skewed=is_formula and self.has_curves)
+        return Belief(means, deviations[..., 0].numpy(), is_skewed=is_formula and self.is_sharp)
 
     def feasibility(self, designs: Array) -> tuple[Array, Array]:
         """Return each design's chance of meeting every bound, and by how much it is expected to miss them."""
@@ -216,14 +216,14 @@ class Network(ABC):
 
     def misfit(self, name: str) -> float:
         """Return how badly the first processes that see a node's parameters predict their runs, in deviations."""
-        if self.feeds_curves(name):
+        if self.leads_to_sharp(name):
             return 0.0
         nearest = next((node for node in (name, *self.pipeline.descendants[name]) if self.layouts[node].signals), name)
         return max([process.misfit for process in self.models[nearest].processes.values()], default=1.0)
 
-    def feeds_curves(self, name: str) -> bool:
-        """Say whether a node is a formula of curves, or comes before one."""
-        return any(self.layouts[node].curve_parents for node in (name, *self.pipeline.descendants[name]))
+    def leads_to_sharp(self, name: str) -> bool:
+        """Say whether the model of a node, or of one after it, is sharp."""
+        return any(self.models[node].is_sharp for node in (name, *self.pipeline.descendants[name]))
 
     def on_scale(self, results: Sequence[Result]) -> Array:
         """Return the results' objectives (count, objectives) as `belief` has them. Under noise they are predicted."""

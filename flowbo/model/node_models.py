@@ -56,10 +56,13 @@ class NodeModel:
     Attributes:
         processes: The Gaussian process of each of the node's signals that has one.
         is_learned: Whether a run of the node teaches the model anything.
+        is_sharp: Whether its value is worked out from many modelled numbers, as a misfit of curves is. Such a value
+            is dear to sample, its samples are skewed, and its optimum is narrow.
         fewest_samples: How many samples must be pushed through a network that has this model.
     """
 
     is_learned = False
+    is_sharp = False
     fewest_samples = 0
 
     def __init__(self, name: str, fitter: Fitter) -> None:
@@ -182,6 +185,7 @@ class FormulaModel(NodeModel):
     def __init__(self, name: str, fitter: Fitter, models: Mapping[str, Any]) -> None:
         super().__init__(name, fitter)
         self._parents: dict[str, CurveModel] = {parent: models[parent] for parent in self._layout.curve_parents}
+        self.is_sharp = bool(self._parents)
 
     def fit(self, fitter: Fitter) -> None:
         name, layout, observations = self._name, self._layout, fitter.observations

@@ -101,7 +101,7 @@ class Corrector:
         A cheap objective can be measured at any later time, so it counts by its share of a whole run's cost.
         """
         situation, pipeline = self._situation, self._pipeline
-        if pipeline.has_trade_off or self._model.network.has_curves:
+        if pipeline.has_trade_off or self._model.network.is_sharp:
             return 1.0
         if pipeline.each:
             return _MEASURING_OF_ITEMS

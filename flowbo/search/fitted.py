@@ -80,7 +80,7 @@ class FittedModel:
     @property
     def breadth(self) -> int:
         """About how many designs a search looks at, which is fewer where each is dear to sample."""
-        return _BREADTH if len(self.network.processes) < 2 and not self.network.has_curves else _SAMPLED_BREADTH
+        return _BREADTH if len(self.network.processes) < 2 and not self.network.is_sharp else _SAMPLED_BREADTH
 
     @property
     def is_fitted(self) -> bool:
@@ -158,7 +158,7 @@ class FittedModel:
         """The design with the highest posterior mean among those likely to succeed, and that mean."""
         effort = Effort(leaders=2, children=self.breadth // 5, rounds=3, shrink=0.2, reach=0.12)
         designs, scores = maximise(partial(self._safely, self.network.expected), self._seeds(), self.move, effort)
-        if self.network.has_curves and not self.situation.pipeline.has_trade_off:
+        if self.network.is_sharp and not self.situation.pipeline.has_trade_off:
             leaders, move = designs[best_first(scores)[:12]], along_valleys(self.space, self.rng)
             designs, scores = maximise(partial(self._safely, self.network.at_means), leaders, move, _VALLEY_EFFORT)
         best = designs[scores.argmax()]

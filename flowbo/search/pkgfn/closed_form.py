@@ -28,7 +28,7 @@ _OUTCLASSED, _MOST_SKIPS, _CHEAP = 0.1, 3, 0.2
 _DOWNSTREAM_RUNS, _MOST_THINNING = 100, 5
 _EFFORT = Effort(leaders=4, children=10, rounds=2, shrink=0.3, reach=0.12)
 # A fit to a curve is decided by steps of a few thousandths of a range.
-_CURVE_EFFORT = Effort(leaders=3, children=24, rounds=5, shrink=0.35, reach=0.12)
+_SHARP_EFFORT = Effort(leaders=3, children=24, rounds=5, shrink=0.35, reach=0.12)
 # Candidates that score less than this share of another node's best are not worth refining.
 _HOPELESS = 0.1
 
@@ -101,7 +101,7 @@ def _targets(model: FittedModel) -> tuple[list[str], list[str]]:
     objective, searched = model.situation.pipeline.objective, model.searched
     early = [name for name, own in model.network.models.items() if own.processes and name != objective]
     # Looking ahead through a formula of curves would call it millions of times, and it follows each curve at once.
-    early = [name for name in early if not model.network.feeds_curves(name)]
+    early = [name for name in early if not model.network.leads_to_sharp(name)]
     leader = sorted(early, key=lambda name: -searched.get(name, (0, math.inf))[1])[:1]
     waiting = sorted((name for name in early if name not in leader), key=lambda name: searched.get(name, (0,))[0])
     turn = math.ceil(_TURN_SHARE * len(waiting))
@@ -165,7 +165,7 @@ def _shortlist(scorer: Scorer, rows: Array, rival: float) -> Shortlist:
     """Score some rows, and unless they are hopeless beside the `rival` score, also neighbours of the best."""
     scored = scorer(rows)
     if scored[:, 0].max() >= _HOPELESS * rival:
-        effort = _CURVE_EFFORT if scorer.model.network.has_curves else _EFFORT
+        effort = _SHARP_EFFORT if scorer.model.network.is_sharp else _EFFORT
         rows, scored = maximise(scorer, rows, partial(_move, scorer), effort, scored)
     return Shortlist(scorer, rows, scored)
 
