@@ -52,7 +52,6 @@ class Project:
         self.configs = {key.file for item in own for key in (*item.named, *item.keys.values())}
         self.configs |= {item.config for item in own if item.config}
         self.named = {path for item in own for path in (*item.deps, *item.templates)} | self.configs
-        self.named_keys = [key for item in own for key in item.named]
         self.commands = own
 
     def configs_of(self, command: Command) -> set[str]:

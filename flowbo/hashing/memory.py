@@ -20,8 +20,8 @@ class Memory:
         received: For each object of a node that a run may change, the digests with which runs received it.
         left: For each state in which a run left such an object, the digest with which it received it.
         is_inherited: An earlier release began the study. It hashed configs, datasets and named code in other ways.
-        masks: In a study that began before credentials were left out, the digest that each had then. Otherwise None.
         adopted: In such a study, by place, the digest that is stored for each of today's.
+        masks: In a study that began before credentials were left out, the digest that each had then. Otherwise None.
     """
 
     bodies: dict[str, str] = field(default_factory=dict)
