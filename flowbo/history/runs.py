@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from itertools import takewhile
-from statistics import fmean
+from statistics import fmean, median
 
 from flowbo.history.calls import holds
 from flowbo.history.records import LONGEST_LOG, Call, Curve, FrozenDict, Receipt, Record, Result, Run
@@ -227,6 +227,10 @@ class History:
             if earlier.id < record.id and earlier.call.done < done == earlier.call.step:
                 cost, done = cost + earlier.cost, earlier.call.done
         return cost
+
+    def usual_cost(self, node: str) -> float:
+        """The median cost of a node's runs in any version. It stands in for that of a check, which is charged none."""
+        return median([run.cost for run in self.by_id.values() if run.node == node and run.cost] or [0.0])
 
     def is_usable(self, record: Record) -> bool:
         """Whether a success can be the best or feed a child. A step can if it was kept, unless only the last counts."""

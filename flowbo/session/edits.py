@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import median
 
 from flowbo.errors import UsageError
 from flowbo.history.doubts import doubt_about, scope_of, unchecked
@@ -139,8 +138,7 @@ def warn_of_unchecked(session: Session, ends: Sequence[Record]) -> None:
     runs = {run.id: run for run, _ in unchecked(ends, history, doubts)}.values()
     for node in dict.fromkeys(run.node for run in runs):
         doubt = doubts[session.ledger.scope(node)]
-        # A run that was itself a check is recorded as free, so the node's other runs say what it costs.
-        usual = median([run.cost for run in history.by_id.values() if run.node == node and run.cost] or [0])
+        usual = history.usual_cost(node)
         cost = total(history.cost_to_reach(run) or usual for run in runs if run.node == node)
         session.warn_once(
             f"{printable(joined(doubt.causes))}, which may change what {printable(node)} gives. Its runs are kept, "

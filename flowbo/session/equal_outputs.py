@@ -179,7 +179,10 @@ def _find_twins(session: Session) -> list[Twin]:
             built[root].append(run)
         if change is not None and not parents and run.status == "ok" and run.source == "stage":
             roots[run.id], found[run.id] = {run.id}, (run, change)
-    goal = outline.goals[0]
+    goal, usual = outline.goals[0], {name: history.usual_cost(name) for name in outline.nodes}
+
+    def is_work(run: Record) -> bool:
+        return history.fits_its_node(run.call) and (run.cost > 0 or run.source == "stage")
 
     def merit(runs: list[Record]) -> float:
         values = [goal.read(run.reading) for run in runs if run.node == goal.node]
@@ -190,7 +193,7 @@ def _find_twins(session: Session) -> list[Twin]:
             run,
             change,
             with_key(change.translate(run.call), history.by_id),
-            total(other.cost for other in built[id] if history.fits_its_node(other.call)),
+            total(other.cost or usual[other.node] for other in built[id] if is_work(other)),
             merit(built[id]),
         )
         for id, (run, change) in found.items()

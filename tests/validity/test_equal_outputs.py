@@ -146,3 +146,19 @@ def test_the_earlier_best_is_repeated_first_though_less_was_built_on_it(capsys):
     capsys.readouterr()
     assert build("2", cost=30).optimize(50, progress=False) == best
     assert capsys.readouterr().out == "prepare\n"
+
+
+def test_a_run_that_was_made_by_a_check_is_worth_bringing_back_too(capsys):
+    def use(prepare):
+        return len(prepare) + len(list(Path("rows").iterdir()))
+
+    Path("rows").mkdir()
+    build("1", use=use).evaluate({"prepare": {"size": 2}, "train": {"x": 0.0}})
+    Path("rows/new").touch()
+    before = build("1", use=use)
+    before.optimize(max_runs=0, progress=False)
+    before.evaluate({"prepare": {"size": 3}, "train": {"x": 0.0}})
+    assert [run.cost for run in before.runs if run.node == "train"] == [0, 20]
+    study = build("2", use=use)
+    study.optimize(max_runs=2, progress=False)
+    assert counts(study.runs) == {"prepare": 2, "train": 2}
