@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 TUNED, IGNORED = "${flowbo.tuned:}", "${flowbo.ignored:}"
 _LAUNCH = re.compile(r"\$\{\s*(now\s*:|hydra\s*:\s*(runtime\.output_dir|run\.dir|sweep\.(sub)?dir|job\.(id|num))\s*\})")
-_RESOLVER = re.compile(r"\s*([\w.-]+)\s*:(.*)", re.DOTALL)
 _TAKE_A_KEY = ("oc.select", "oc.deprecated", "oc.dict.keys", "oc.dict.values")
 
 
@@ -102,11 +102,8 @@ class Reader:
 
     def _target(self, piece: str, node: Any) -> Any:
         """The node that a piece names. Where a part of the name is open, it is the branch that holds all it may be."""
-        key = piece[2:-1]
-        if call := _RESOLVER.match(key):
-            if call[1] not in _TAKE_A_KEY:
-                return None
-            key = call[2].partition(",")[0]
+        if (key := _key_in(piece)) is None:
+            return None
         for inner in _pieces(key):
             resolved = [] if self._open_in(inner, node) else self._resolved(node, inner)
             if not resolved:
@@ -135,11 +132,23 @@ def _is_ignored(node: Any) -> bool:
     return bool(node._is_interpolation() and node._value() == IGNORED)
 
 
-def _pieces(text: str) -> Iterator[str]:
-    """The outermost interpolations in a text."""
-    start = depth = 0
-    for match in re.finditer(r"\\.|\$\{|[{}]", text):
-        if match[0] == "${" or (match[0] == "{" and depth):
-            start, depth = start if depth else match.start(), depth + 1
-        elif match[0] == "}" and depth and not (depth := depth - 1):
-            yield text[start : match.end()]
+@lru_cache(maxsize=4096)
+def _pieces(text: str) -> tuple[str, ...]:
+    """The outermost interpolations in a text, by OmegaConf's own grammar."""
+    from omegaconf.grammar_parser import parse
+
+    if "${" not in text:
+        return ()
+    return tuple(text[piece.start.start : piece.stop.stop + 1] for piece in parse(text).text().interpolation())
+
+
+@lru_cache(maxsize=4096)
+def _key_in(piece: str) -> str | None:
+    """The text of the key that one interpolation refers to, or None if it calls a resolver that takes no key."""
+    from omegaconf.grammar_parser import parse
+
+    call = parse(piece).text().interpolation(0).interpolationResolver()
+    if call is None:
+        return piece[2:-1]
+    arguments = call.sequence().element() if call.sequence() else []
+    return arguments[0].getText() if arguments and call.resolverName().getText() in _TAKE_A_KEY else None

@@ -148,7 +148,9 @@ def test_a_conditional_key_falls_back_to_the_configs_value():
     assert study.evaluate({"loss": {"kind": "decayed", "decay": 0.5}}) == 0.5
 
 
-@pytest.mark.parametrize("text", ["${model.rate}", "${..rate}", "${oc.select:model.rate}", "${alias}"])
+@pytest.mark.parametrize(
+    "text", ["${model.rate}", "${..rate}", "${oc.select:model.rate}", "${oc.select:model.rate,'}'}", "${alias}"]
+)
 @pytest.mark.parametrize("rate", [0.1, "???"])
 def test_an_interpolation_follows_a_key_that_is_tuned_in_a_branch(text, rate):
     @node(cost=1, params={"model.rate": (0, 1)}, inputs={"model": "cfg.model"})
