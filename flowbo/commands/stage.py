@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 from flowbo.commands.declaration import Command, Key, lies_in
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, numbers_in, read_document, value_at, write_document
 from flowbo.commands.lines import filled
-from flowbo.commands.process import view_environment
 from flowbo.commands.project import Listing, Project
 from flowbo.errors import PipelineError
 from flowbo.hashing.digests import digest, stamp_of
@@ -145,7 +144,7 @@ class CommandStage(guesses.TracedProgram):
         self, view: View, arguments: Mapping[str, Any], texts: Mapping[str, str], kept: Path
     ) -> tuple[str | None, Survey]:
         """Run the program once, and move what it made to `kept`. Returns what went wrong, and what it did there."""
-        from flowbo.commands.process import run_guarded
+        from flowbo.commands.view import view_environment
 
         command, folder = self._command, view.path
         with ExitStack() as stack:
@@ -159,7 +158,7 @@ class CommandStage(guesses.TracedProgram):
             stamps = {name: stamp_of(folder / name) for name in placed}
             words, variables = command.line.arguments(texts)
             variables = view_environment(command, self._mentions, folder) | variables
-            status = run_guarded(words, folder / command.folder, variables, kept / _LOG, view.lock)
+            status = view.run(words, command.folder, variables, kept / _LOG)
             problem = f"ended with the status {status}" if status else self._lack(folder)
             _keep([*command.written, *command.optional], folder, kept)
         survey = view.survey()
