@@ -39,7 +39,7 @@ from flowbo.storage.pruning import discard, prune, records_of_run
 from flowbo.storage.under_way import Job
 from flowbo.study.opening import locked, open_session, settle_noisy_best
 from flowbo.study.predictions import Prediction, outlook, predict
-from flowbo.study.reading import Best, StudyView
+from flowbo.study.reading import Best, Loaded, StudyView
 from flowbo.study.recommend import Recommendation, choose_noisy_best, recommend
 from flowbo.study.winner import Outputs, tuned_config, updated_inputs
 from flowbo.tuning import jobs
@@ -525,15 +525,15 @@ class Study(StudyView):
         results, doubts = session.observations.results, session.ledger.traces.doubts
         return ReportData(session.folder, history, results, front, session.snapshot.value, latest, doubts=doubts)
 
-    def _output(self, record: Record, *, with_artifact: bool) -> Any:
+    def _output(self, record: Record, *, with_artifact: bool) -> Loaded:
         try:
-            return self._session.current().load(record, with_artifact=with_artifact)
+            return record, self._session.current().load(record, with_artifact=with_artifact)
         except LostOutput as problem:
             with self._session.without_eviction(), self._running() as (queue, dispatcher):
                 again = restore(self._session, queue, dispatcher, record, str(problem))
-                return self._session.load(again, with_artifact=with_artifact)
+                return again, self._session.load(again, with_artifact=with_artifact)
 
-    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> list[Loaded]:
         pipeline = self._space.pipeline
         if name not in pipeline.unused:
             raise UsageError(f"{name!r} is no node. Choose from {sorted([*pipeline.nodes, *pipeline.unused])}.")
@@ -547,9 +547,9 @@ class Study(StudyView):
             records, outputs = compute_unused(session, queue, dispatcher, name, best), []
             for index, record in enumerate(records):
                 try:
-                    outputs.append(session.load(record, with_artifact=with_artifact))
+                    outputs.append((record, session.load(record, with_artifact=with_artifact)))
                 except LostOutput as problem:
                     session.lose_output(record, str(problem))
                     again = compute_unused(session, queue, dispatcher, name, best)[index]
-                    outputs.append(session.load(again, with_artifact=with_artifact))
-            return outputs, session.history.item(records[0]) is not None
+                    outputs.append((again, session.load(again, with_artifact=with_artifact)))
+            return outputs

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 Part: TypeAlias = Literal["value", "artifact", "folder", "whole"]
+# An output, after the run that gave it. If the output was lost, that is the run that made it again.
+Loaded: TypeAlias = tuple[Record, Any]
 
 
 @dataclass(frozen=True)
@@ -282,11 +284,11 @@ class StudyView:
         """The version that the command, the report and the dashboard show."""
         return self
 
-    def _output(self, record: Record, *, with_artifact: bool) -> Any:
+    def _output(self, record: Record, *, with_artifact: bool) -> Loaded:
         raise NotImplementedError
 
-    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
-        """The outputs of a node that no goal needs, and whether it runs on each item."""
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> list[Loaded]:
+        """The outputs of a node that no goal needs: one, or one for each item."""
         raise NotImplementedError
 
     def _config(self, best: Best, name: str) -> Any:
@@ -305,15 +307,15 @@ class StudyView:
                     take(whole) if history.item(history.members(result)[owner][0]) is None else list(map(take, whole))
                 )
         if (records := history.members(result).get(name)) is None:
-            loaded, is_itemwise = self._unused_outputs(name, result, with_artifact=has_artifact)
-            records = self._report_data().history.extras_on(result, name)
+            found = self._unused_outputs(name, result, with_artifact=has_artifact)
         elif any(record.is_imported for record in records):
             raise FlowboError(
                 "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
             )
         else:
-            loaded = [self._output(record, with_artifact=has_artifact) for record in records]
-            is_itemwise = history.item(records[0]) is not None
+            found = [self._output(record, with_artifact=has_artifact) for record in records]
+        records, loaded = [run for run, _ in found], [output for _, output in found]
+        is_itemwise = self._report_data().history.item(records[0]) is not None
         if part == "folder":
             loaded = list(map(self._folder, records))
         elif part == "whole":
@@ -327,10 +329,8 @@ class StudyView:
         return loaded if is_itemwise else loaded[0]
 
     def _folder(self, record: Record) -> Path:
-        """The folder of a run. If its output was lost, it is the folder of the run that made it again."""
         data = self._report_data()
-        receipts = Journal(data.folder).receipts()
-        receipt = receipts.get(record.key) or receipts.get((data.history.head(record.call.key) or record).key)
+        receipt = Journal(data.folder).receipts().get(record.key)
         if receipt is None or receipt.folder is None:
             raise UsageError(
                 f"{record.node}() kept no folder. Write its files to flowbo.run_folder(), and return a path in it."
@@ -405,7 +405,7 @@ class SavedStudy(StudyView):
                 self._latest = revision, replace(data, doubts=journal.doubts())
         return self._latest[1]
 
-    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> tuple[list[Any], bool]:
+    def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> list[Loaded]:
         history = self._report_data().history
         records = history.extras_on(best, name)
         is_itemwise = any(history.item(record) is not None for record in records)
@@ -414,14 +414,14 @@ class SavedStudy(StudyView):
                 f"{name!r} is no stage of the best configuration. Choose from {sorted(history.members(best))}, or "
                 "build the Study with its code, and best.output will run a node that the objective does not need."
             )
-        return [self._output(record, with_artifact=with_artifact) for record in records], is_itemwise
+        return [self._output(record, with_artifact=with_artifact) for record in records]
 
-    def _output(self, record: Record, *, with_artifact: bool) -> Any:
+    def _output(self, record: Record, *, with_artifact: bool) -> Loaded:
         from flowbo.storage.outputs import LostOutput, OutputStore
 
         folder, receipt = self._journal.folder, self._journal.receipts().get(record.key)
         try:
-            return OutputStore(folder).load(record.node, receipt, {}, with_artifact=with_artifact)
+            return record, OutputStore(folder).load(record.node, receipt, {}, with_artifact=with_artifact)
         except LostOutput as problem:
             raise StorageError(
                 f"The output of {record.node} {problem}. Build the Study with its code, and best.output will "

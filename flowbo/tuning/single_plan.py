@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import fmean
@@ -19,6 +20,9 @@ from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import missing_result
 from flowbo.tuning.plan_queue import PlanQueue
+
+# Differences that do not matter: relative to the number itself, and to the spread over the settings.
+_ROUNDING, _NEGLIGIBLE = 1e-5, 0.01
 
 
 def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[str, Record]:
@@ -105,14 +109,81 @@ def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: 
 def _read(
     session: Session, queue: PlanQueue, dispatcher: Dispatcher, plan: Plan, problem: str = "is no longer on disk"
 ) -> Mapping[str, Record]:
-    """Run a plan on the very outputs that it is given. One that is gone must come out as it was."""
-    for name in (name for name in queue.route(plan).missing if name in plan.given):
-        if name in session.snapshot.pipeline.noisy or plan.given[name].source not in ("stage", "step"):
+    """Run a plan on the outputs that it is given. One that is gone must come out as it was, or as good as that."""
+    lost = [name for name in queue.route(plan).missing if name in plan.given]
+    for name in lost:
+        if name in session.snapshot.pipeline.noisy or not _is_repeatable(plan.given[name]):
             raise _cannot_repeat(name, problem)
+    latest = queue.route(replace(plan, given={}))
+    if lost and not latest.missing and _can_stand_in(session, queue, dispatcher, plan.given, latest.records):
+        return latest.records
     records = run_plan(queue, dispatcher, plan)
-    for name in (name for name in records if name in plan.given and records[name].key != plan.given[name].key):
-        raise _cannot_repeat(name, problem)
+    if not _can_stand_in(session, queue, dispatcher, plan.given, records):
+        raise _cannot_repeat(_differing(plan.given, records)[0], problem)
     return records
+
+
+def _is_repeatable(run: Record) -> bool:
+    return run.source in ("stage", "step")
+
+
+def _differing(old: Mapping[str, Record], new: Mapping[str, Record]) -> list[str]:
+    return [name for name, run in new.items() if name in old and run.key != old[name].key]
+
+
+def _can_stand_in(
+    session: Session, queue: PlanQueue, dispatcher: Dispatcher, old: Mapping[str, Record], new: Mapping[str, Record]
+) -> bool:
+    """Whether the `new` runs differ from the `old` by too little to matter, as a GPU's sums do.
+
+    A lost output cannot be compared. So the later stages of a result that was built on it are run on the new one, free
+    of charge, and every number that they give must stay as it was.
+    """
+    if not (differing := _differing(old, new)):
+        return True
+    history, snapshot = session.history, session.snapshot
+    old_keys = {old[name].key for name in differing}
+
+    def overlap(end: Record) -> int:
+        return sum(run.key in old_keys for run in history.lineage(end).values())
+
+    # For each end of the pipeline, the run that rests most on the old ones. The front wins a tie.
+    runs = [end for result in (*session.observations.measured(), *session.front()) for end in result.records]
+    ends = {end.node: end for end in sorted(filter(overlap, runs), key=overlap)}
+    for end in ends.values():
+        lineage = history.lineage(end)
+        swapped = {name: new[name] for name in differing if name in lineage and lineage[name].key in old_keys}
+        later = {child for name in swapped for child in snapshot.pipeline.descendants[name] if child in lineage}
+        point = snapshot.space.filled(session.observations.get(end).design)
+        if point is None or not all(_is_repeatable(lineage[name]) for name in later):
+            return False
+        given = {name: run for name, run in lineage.items() if name not in later} | swapped
+        again = run_plan(queue, dispatcher, Plan(point, Reason("restore", end.node), given=given, is_charged=False))
+        if not all(_gives_alike(session, lineage[name], again[name]) for name in _differing(lineage, again)):
+            return False
+    return bool(ends)
+
+
+def _gives_alike(session: Session, old: Record, new: Record) -> bool:
+    """Whether two runs' numbers differ only by rounding, or by little beside the spread over the settings."""
+    before, after = _numbers(old), _numbers(new)
+    by_setting = {session.history.setting(run): run for run in session.history.by_node[old.node] if run.status == "ok"}
+    others = [_numbers(run) for run in by_setting.values()]
+    goals = [goal for goal in session.snapshot.pipeline.goals if goal.node == old.node]
+    # A metric that is no goal may be a duration, which never repeats.
+    for name in before.keys() - (old.metrics.keys() - {goal.key for goal in goals}):
+        values = np.array([numbers.get(name, before[name]) for numbers in others])
+        spread = np.median(np.abs(values - np.median(values)))
+        if not math.isclose(before[name], after.get(name, math.nan), rel_tol=_ROUNDING, abs_tol=_NEGLIGIBLE * spread):
+            return False
+    return True
+
+
+def _numbers(run: Record) -> dict[str, float]:
+    """All the numbers that a run gave. Those with no name go by their position."""
+    plain = (run.numbers,) if isinstance(run.numbers, float) else run.numbers
+    unnamed = {str(index): number for index, number in enumerate(plain)} if isinstance(plain, tuple) else {}
+    return {**unnamed, **run.reading.named, **run.metrics}
 
 
 def _cannot_repeat(node: str, problem: str) -> StorageError:

@@ -1,4 +1,5 @@
 import itertools
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import torch
 from support import POINT, counts, payloads, point, study_of, three_stages
 
 import flowbo
-from flowbo import StorageError, node, run_folder
+from flowbo import Output, StorageError, node, run_folder
 
 
 def flip(file):
@@ -129,3 +130,57 @@ def test_prune_keeps_the_history_and_the_best_outputs(tmp_path):
     assert len(payloads(tmp_path)) == 2
     assert study.best.output("prep")[0] == 0
     assert len(study.runs) == 9
+
+
+def summed_in_any_order(wobble, **settings):
+    """A pipeline whose first output is never the same twice, with three results."""
+    calls = itertools.count()
+
+    @node(cost=5, params={"x": (0, 1)}, version="1")
+    def prep(x):
+        return np.full(99, x + wobble * next(calls))
+
+    @node(cost=5)
+    def train(prep):
+        np.save(file := run_folder() / "weights.npy", prep)
+        return Output(file, metrics={"seconds": time.perf_counter()})
+
+    @node(cost=1)
+    def score(train):
+        return np.load(train).mean()
+
+    @node(cost=1)
+    def export(train):
+        return [np.load(train).mean()] * 99
+
+    study = study_of([prep, train, score, export], objective="score", **settings)
+    for x in (0.1, 0.5, 0.9):
+        study.evaluate({"prep": {"x": x}})
+    return study
+
+
+@pytest.mark.parametrize("wobble", [1e-9, 1e-4])
+def test_a_lost_output_may_come_out_different_by_too_little_to_matter(wobble):
+    study = summed_in_any_order(wobble, cache_limit=1)
+    best, spent = study.best, study.spent
+    outputs = [np.load(best.output("train")), best.output("prep"), best.output("export")]
+    outputs.append(np.load(best.folder("train") / "weights.npy"))
+    assert np.allclose(outputs, best.value, rtol=0, atol=9 * wobble)
+    assert study.spent == spent
+
+
+def test_an_output_that_stands_in_for_a_lost_one_is_made_once(tmp_path):
+    study = summed_in_any_order(1e-9, path=tmp_path)
+    best = study.best
+    for file in payloads(tmp_path):
+        file.unlink()
+    assert best.output("train") == best.output("train") == best.folder("train") / "weights.npy"
+    assert best.output("prep")[0] == np.load(best.output("train"))[0]
+    assert counts(study.runs) == {"prep": 4, "train": 4, "score": 4}
+
+
+@pytest.mark.parametrize("name", ["prep", "train", "export"])
+def test_a_lost_output_that_changes_the_result_is_refused(name):
+    study = summed_in_any_order(0.05, cache_limit=1)
+    with pytest.raises(StorageError, match="does not give the same one"):
+        study.best.output(name)
