@@ -176,7 +176,7 @@ def _components(output: Any) -> Numbers | None:
 
 def _is_array(value: object) -> bool:
     # A library that was never imported cannot have made the value.
-    numpy, torch = sys.modules.get("numpy"), sys.modules.get("torch")
-    if numpy is not None and isinstance(value, numpy.ndarray | numpy.generic):
+    if (numpy := sys.modules.get("numpy")) is not None and isinstance(value, numpy.generic):
         return True
-    return torch is not None and isinstance(value, torch.Tensor)
+    # NumPy, torch, JAX and CuPy share these, and tables do not.
+    return all(hasattr(type(value), name) for name in ("__dlpack__", "ndim", "item"))

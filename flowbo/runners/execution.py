@@ -25,7 +25,7 @@ from flowbo.interrupts import terminations
 from flowbo.pipeline.nodes import is_node_code
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.checkpoints import Misuse, StepTaker, WithoutSteps, is_stage_running, taking_steps
-from flowbo.runners.failures import came_from_signal, failed_outcome, is_disk_full
+from flowbo.runners.failures import came_from_signal, failed_outcome, is_device_error, is_disk_full
 from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.storage.folder import remove_temporary
 from flowbo.storage.pickling import read_output, write_output
@@ -213,14 +213,16 @@ def unstorable_message(node: str, result: object, error: BaseException) -> str:
 
 
 def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> TaskEnd:
-    output, reading = read_result(result, stage.expected)
-    if reading.problem:
-        return TaskEnd(task.name, "failed", error=reading.problem)
     try:
+        output, reading = read_result(result, stage.expected)
+        if reading.problem:
+            return TaskEnd(task.name, "failed", error=reading.problem)
         receipt = write_output(output, task.name, task.destination, stage.classes, files, artifact_of(result))
     except OSError as error:
         return TaskEnd(task.name, "unwritable", error=str(error))
     except Exception as error:
+        if is_device_error(repr(error)):  # A GPU reports a stage's error only when its result is read.
+            return failed_outcome(task, error)
         return TaskEnd(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
     return TaskEnd(task.name, "ok", reading=reading, receipt=receipt, misuse=outputs_problem(output, stage.expected))
 

@@ -1,4 +1,4 @@
-"""What an exception from a stage means, and the text that is kept of it."""
+"""What an exception from a stage means, the text that is kept of it, and what a run leaves in its process."""
 
 from __future__ import annotations
 
@@ -8,14 +8,19 @@ import re
 import signal
 import subprocess
 import sys
+import time
 import traceback
 from contextlib import suppress
+from typing import Any
 
 from flowbo.interrupts import terminations
 from flowbo.runners.protocol import Task, TaskEnd
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _DEVICE_ERRORS = r"CUDA|cuda[A-Z]|CUBLAS|CUDNN|cuDNN|NCCL|HIP error|AcceleratorError"
+_MEMORY_ERRORS = "memory|alloc|ResourceExhausted"
+# Collecting garbage may always take this share of a run's time.
+_SWEEP_SHARE, _FIRST_SWEEP_SECONDS = 0.01, 0.01
 _LONGEST_ERROR = 20_000
 _LONGEST_OUTPUT = 2_000
 
@@ -33,24 +38,58 @@ def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
     return outcome.with_note(printed) if (printed := _output_of_program(error)) else outcome
 
 
-def free_memory_after(outcome: TaskEnd) -> None:
-    """Collect garbage if a run has run out of memory.
+class MemorySweeper:
+    """Frees what earlier runs still hold in reference cycles, as a trainer holds its model.
 
-    What a run that ran out of memory still holds in cycles, or in torch's cache, would fail the next one too.
+    Python collects by the count of objects and not by their size, so that memory would fail the next run.
     """
-    if outcome.status == "failed" and re.search("memory|alloc|ResourceExhausted", outcome.error or "", re.IGNORECASE):
+
+    def __init__(self) -> None:
+        self._is_due, self._seconds, self._gpu_bytes = False, _FIRST_SWEEP_SECONDS, _gpu_bytes()
+
+    def note(self, outcome: TaskEnd) -> None:
+        ran_out = outcome.status == "failed" and re.search(_MEMORY_ERRORS, outcome.error or "", re.IGNORECASE)
+        self._is_due |= bool(ran_out) or outcome.seconds * _SWEEP_SHARE > self._seconds
+
+    def sweep(self) -> None:
+        """Collect garbage if a run ran out of memory, left more on a GPU, or took far longer than collecting does."""
+        before, self._gpu_bytes = self._gpu_bytes, _gpu_bytes()
+        if not self._is_due and self._gpu_bytes <= before:
+            return
+        began = time.perf_counter()
         gc.collect()
-        if (torch := sys.modules.get("torch")) is not None and torch.cuda.is_initialized():
+        if cuda := _cuda():
             with suppress(RuntimeError):
-                torch.cuda.empty_cache()
+                cuda.empty_cache()
+        self._is_due, self._seconds, self._gpu_bytes = False, time.perf_counter() - began, _gpu_bytes()
 
 
-def spoils_process(outcome: TaskEnd) -> bool:
-    """Whether a failure leaves its process unfit for another run.
+def _cuda() -> Any:
+    """`torch.cuda` if this process has used it, and otherwise None."""
+    torch = sys.modules.get("torch")
+    return torch.cuda if torch is not None and torch.cuda.is_initialized() else None
 
-    After most errors of a GPU, every later call in that process fails too.
-    """
-    return outcome.status == "failed" and re.search(_DEVICE_ERRORS, outcome.error or "") is not None
+
+def _gpu_bytes() -> int:
+    cuda = _cuda()
+    return sum(map(cuda.memory_allocated, range(cuda.device_count()))) if cuda else 0
+
+
+def is_device_error(error: str | None) -> bool:
+    """Whether an error's text is that of a GPU. After most of those, every later call in that process fails too."""
+    return re.search(_DEVICE_ERRORS, error or "") is not None
+
+
+def is_gpu_spoiled() -> bool:
+    """Whether an earlier error has left this process unable to use a GPU."""
+    cuda = _cuda()
+    try:
+        # Asking a GPU that is not in use would claim memory on it.
+        for device in filter(cuda.memory_reserved, range(cuda.device_count())) if cuda else ():
+            cuda.synchronize(device)
+    except RuntimeError:
+        return True
+    return False
 
 
 def is_disk_full(error: BaseException) -> bool:

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.runners.execution import Hooks, execute, own_inputs
-from flowbo.runners.failures import free_memory_after
+from flowbo.runners.failures import MemorySweeper, is_device_error, is_gpu_spoiled
 from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.runners.stepped_run import SteppedRun
 
 _FIRST_WRITING_SECONDS = 0.005
+_SPOILED = (
+    "A GPU error has spoiled this process, so {node}() would now fail at any setting. The study stopped, and every run "
+    "is kept. Restart Python and call optimize again. With gpus=[0], stages run in a worker, which flowbo replaces "
+    "after such an error. The error was:\n\n{error}"
+)
 
 
 class TaskRunner:
@@ -26,10 +32,13 @@ class TaskRunner:
         self.salvaged: list[TaskEnd] = []
         self._run: SteppedRun | None = None
         self._writing_seconds: dict[str, float] = {}
+        self._memory = MemorySweeper()
 
     def run(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
         outcome = self._run_task(stage, task, inputs, hooks)
-        free_memory_after(outcome)
+        self._memory.note(outcome)
+        if not outcome.held:
+            self._memory.sweep()
         return outcome
 
     def _run_task(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
@@ -56,7 +65,9 @@ class TaskRunner:
         if run is None:
             return None
         run.pause()
-        return run.misuse
+        misuse, run = run.misuse, None
+        self._memory.sweep()
+        return misuse
 
 
 class InlineRunner:
@@ -89,7 +100,12 @@ class InlineRunner:
         task = self._waiting.pop(0)
         stage = self._stages[task.node]
         hooks = Hooks(self._interrupts.check, self._on_return)
+        was_spoiled = is_gpu_spoiled()
         outcome = self._tasks.run(stage, task, lambda: own_inputs(stage.inputs), hooks)
+        if is_device_error(outcome.error) and is_gpu_spoiled():
+            # Only the run that did the harm is held against its setting.
+            kept = TaskEnd(task.name, "released") if was_spoiled else outcome
+            outcome = replace(kept, misuse=_SPOILED.format(node=task.node, error=outcome.error))
         if outcome.status == "unreadable":
             self._interrupts.check()  # An output whose loading was interrupted is not at fault.
         return [outcome]

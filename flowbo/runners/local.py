@@ -16,7 +16,7 @@ from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 from flowbo.errors import refuse
 from flowbo.runners import worker
 from flowbo.runners.execution import WORKER_INDEX
-from flowbo.runners.failures import spoils_process
+from flowbo.runners.failures import is_device_error
 from flowbo.runners.printed import Relay
 from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.runners.shipping import Shipment
@@ -73,7 +73,7 @@ class Slot:
     def run(self, shipment: Shipment, task: Task) -> TaskEnd:
         with closing(Relay(task)) as relay:
             outcome = self._run(shipment, task, relay)
-        if outcome.status == "lost" or spoils_process(outcome):
+        if outcome.status == "lost" or is_device_error(outcome.error):
             self.held, outcome = None, self._abandon(task, replace(outcome, held=None))
         return replace(outcome, log=relay.log)
 

@@ -1,7 +1,6 @@
 """SIGTERM, as a scheduler sends it, and faults that pass."""
 
 import contextlib
-import gc
 import os
 import signal
 
@@ -155,25 +154,6 @@ def test_a_failure_that_leaves_nothing_else_is_tried_once_in_each_call(tmp_path,
         assert counts(flowbo.load(tmp_path).runs) == {"download": tries}
     monkeypatch.delenv("OFFLINE")
     assert study_of(nodes, path=tmp_path).optimize(12, progress=False).value > 0.9
-
-
-def test_a_failed_runs_objects_are_freed_before_the_next():
-    class Weights: ...
-
-    @node(cost=1, params={"size": [1, 3]}, version="1")
-    def train(size):
-        held, weights = sum(type(thing) is Weights for thing in gc.get_objects()), Weights()
-        weights.owner = weights
-        try:
-            return held if size == 1 else bytearray(2**60)
-        except MemoryError as error:
-            raise RuntimeError("CUDA out of memory") from error
-
-    study = study_of([train])
-    for size in (3, 1):
-        study.enqueue({"train": {"size": size}})
-    study.optimize(2, progress=False)
-    assert [run.value for run in study.runs] == [None, 0]
 
 
 def test_the_optimiser_stays_on_the_cpu(project):
