@@ -35,7 +35,8 @@ class User:
         self.has_stale_import = self.was_told = False
 
     def near(self, value):
-        return pytest.approx(value, abs=3 * NOISE if self.drawn.noisy else 1e-9)
+        # The total doubles the noise, and both sides of a comparison may be draws.
+        return pytest.approx(value, abs=4 * NOISE if self.drawn.noisy else 1e-9)
 
     def reopen(self):
         self.caplog.clear()
@@ -43,14 +44,15 @@ class User:
 
     def tune(self, **limits):
         budget = self.study.spent + self.rng.choice([3, 12, 25])
-        pending = self.study.pending
+        pending, set_aside = self.study.pending, {run.id for run in self.study._report_data().history.set_aside}
         try:
             self.study.optimize(budget, **{"max_runs": 14, "progress": False, **limits})
         except flowbo.UsageError as error:
             assert "budget" in str(error)
         except StageError as error:
             assert self.drawn.fails and "never succeeded" in str(error)
-        assert self.study.spent <= budget + 1e-9
+        # Runs that an equal output brings back were paid for earlier, and may pass a smaller budget.
+        assert sum(run.cost for run in self.study.runs if run.id not in set_aside) <= budget + 1e-9
         assert self.study.pending == pending
 
     def interrupt(self):

@@ -18,9 +18,9 @@ from flowbo import node
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    (tmp_path / "cluster").mkdir()
-    with contextlib.closing(Cluster(tmp_path / "cluster")) as cluster:
+def cluster(tmp_path_factory):
+    # Not in tmp_path: stages name that folder, so Dask's files coming and going there would have them checked.
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"))) as cluster:
         yield cluster
 
 
