@@ -34,9 +34,8 @@ class User:
         self.enqueued = []
         self.has_stale_import = self.was_told = False
 
-    def near(self, value):
-        # The total doubles the noise, and both sides of a comparison may be draws.
-        return pytest.approx(value, abs=4 * NOISE if self.drawn.noisy else 1e-9)
+    def near(self, value, noises=3):
+        return pytest.approx(value, abs=noises * NOISE if self.drawn.noisy else 1e-9)
 
     def reopen(self):
         self.caplog.clear()
@@ -239,7 +238,8 @@ class User:
                 outputs = best.run()
                 for name in self.drawn.objectives:
                     given = outputs[name] if self.drawn.items else [outputs[name]]
-                    assert fmean(output.value for output in given) == self.near(best.values[name])
+                    # Both sides are draws, and the total doubles the noise of each.
+                    assert fmean(output.value for output in given) == self.near(best.values[name], noises=4)
             assert not self.drawn.has_config or best.config("cfg")["a"] == best.params["prep"]["a"]
         assert self.study.runs == runs
 

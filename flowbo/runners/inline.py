@@ -65,7 +65,7 @@ class TaskRunner:
         if run is None:
             return None
         run.pause()
-        misuse, run = run.misuse, None
+        misuse, run = run.misuse, None  # The sweep frees only what nothing refers to.
         self._memory.sweep()
         return misuse
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
 from flowbo.history.doubts import unchecked
+from flowbo.history.hints import named_numbers, result_name
 from flowbo.history.records import Reason, Record, Result
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
@@ -114,9 +115,10 @@ def _read(
     for name in lost:
         if name in session.snapshot.pipeline.noisy or not _is_repeatable(plan.given[name]):
             raise _cannot_repeat(name, problem)
-    latest = queue.route(replace(plan, given={}))
-    if lost and not latest.missing and _can_stand_in(session, queue, dispatcher, plan.given, latest.records):
-        return latest.records
+    if lost:  # An earlier call may have made their stand-ins.
+        latest = queue.route(replace(plan, given={}))
+        if not latest.missing and _can_stand_in(session, queue, dispatcher, plan.given, latest.records):
+            return latest.records
     records = run_plan(queue, dispatcher, plan)
     if not _can_stand_in(session, queue, dispatcher, plan.given, records):
         raise _cannot_repeat(_differing(plan.given, records)[0], problem)
@@ -143,13 +145,10 @@ def _can_stand_in(
         return True
     history, snapshot = session.history, session.snapshot
     old_keys = {old[name].key for name in differing}
-
-    def overlap(end: Record) -> int:
-        return sum(run.key in old_keys for run in history.lineage(end).values())
-
-    # For each end of the pipeline, the run that rests most on the old ones. The front wins a tie.
     runs = [end for result in (*session.observations.measured(), *session.front()) for end in result.records]
-    ends = {end.node: end for end in sorted(filter(overlap, runs), key=overlap)}
+    overlap = {end.id: sum(run.key in old_keys for run in history.lineage(end).values()) for end in runs}
+    # For each end of the pipeline, the run that rests most on the old ones. The front wins a tie.
+    ends = {end.node: end for end in sorted(runs, key=lambda end: overlap[end.id]) if overlap[end.id]}
     for end in ends.values():
         lineage = history.lineage(end)
         swapped = {name: new[name] for name in differing if name in lineage and lineage[name].key in old_keys}
@@ -166,24 +165,18 @@ def _can_stand_in(
 
 def _gives_alike(session: Session, old: Record, new: Record) -> bool:
     """Whether two runs' numbers differ only by rounding, or by little beside the spread over the settings."""
-    before, after = _numbers(old), _numbers(new)
+    before, after = named_numbers(old.node, old.reading), named_numbers(new.node, new.reading)
     by_setting = {session.history.setting(run): run for run in session.history.by_node[old.node] if run.status == "ok"}
-    others = [_numbers(run) for run in by_setting.values()]
-    goals = [goal for goal in session.snapshot.pipeline.goals if goal.node == old.node]
+    others = [named_numbers(run.node, run.reading) for run in by_setting.values()]
+    goal_keys = {goal.key for goal in session.snapshot.pipeline.goals if goal.node == old.node}
     # A metric that is no goal may be a duration, which never repeats.
-    for name in before.keys() - (old.metrics.keys() - {goal.key for goal in goals}):
+    ignored = {result_name(old.node, key) for key in old.metrics if key not in goal_keys}
+    for name in before.keys() - ignored:
         values = np.array([numbers.get(name, before[name]) for numbers in others])
         spread = np.median(np.abs(values - np.median(values)))
         if not math.isclose(before[name], after.get(name, math.nan), rel_tol=_ROUNDING, abs_tol=_NEGLIGIBLE * spread):
             return False
     return True
-
-
-def _numbers(run: Record) -> dict[str, float]:
-    """All the numbers that a run gave. Those with no name go by their position."""
-    plain = (run.numbers,) if isinstance(run.numbers, float) else run.numbers
-    unnamed = {str(index): number for index, number in enumerate(plain)} if isinstance(plain, tuple) else {}
-    return {**unnamed, **run.reading.named, **run.metrics}
 
 
 def _cannot_repeat(node: str, problem: str) -> StorageError:
