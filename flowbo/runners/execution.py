@@ -25,7 +25,7 @@ from flowbo.interrupts import terminations
 from flowbo.pipeline.nodes import is_node_code
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
 from flowbo.runners.checkpoints import Misuse, StepTaker, WithoutSteps, is_stage_running, taking_steps
-from flowbo.runners.failures import came_from_signal, failed_outcome, is_device_error, is_disk_full
+from flowbo.runners.failures import came_from_signal, failed_outcome, is_device_error, is_disk_full, is_gpu_spoiled
 from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.storage.folder import remove_temporary
 from flowbo.storage.pickling import read_output, write_output
@@ -221,7 +221,8 @@ def store_result(stage: Stage, task: Task, result: object, files: RunFiles) -> T
     except OSError as error:
         return TaskEnd(task.name, "unwritable", error=str(error))
     except Exception as error:
-        if is_device_error(repr(error)):  # A GPU reports a stage's error only when its result is read.
+        # A GPU reports a stage's error only when its result is read.
+        if is_device_error(repr(error)) and is_gpu_spoiled():
             return failed_outcome(task, error)
         return TaskEnd(task.name, "unstorable", error=unstorable_message(stage.name, result, error))
     return TaskEnd(task.name, "ok", reading=reading, receipt=receipt, misuse=outputs_problem(output, stage.expected))

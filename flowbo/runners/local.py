@@ -73,7 +73,7 @@ class Slot:
     def run(self, shipment: Shipment, task: Task) -> TaskEnd:
         with closing(Relay(task)) as relay:
             outcome = self._run(shipment, task, relay)
-        if outcome.status == "lost" or is_device_error(outcome.error):
+        if outcome.status == "lost" or (outcome.status == "failed" and is_device_error(outcome.error)):
             self.held, outcome = None, self._abandon(task, replace(outcome, held=None))
         return replace(outcome, log=relay.log)
 

@@ -136,6 +136,19 @@ def test_a_gpu_error_that_spoils_nothing_fails_one_run(gpu):
     assert [run.value for run in study.runs] == [0, None, 2]
 
 
+class CUDAGraph:
+    def __reduce__(self):
+        raise TypeError("cannot pickle 'CUDAGraph' object")
+
+
+def test_a_gpu_object_that_cannot_be_stored_is_no_failure_of_the_setting(gpu):
+    first = node(cost=1, params={"x": (0, 1)}, name="first")(lambda x: CUDAGraph())
+    study = study_of([first, node(cost=1, name="second")(lambda first: 0)])
+    with pytest.raises(StageError, match="gave a CUDAGraph that cannot be stored"):
+        study.optimize(20, progress=False)
+    assert len(study.runs) <= 1
+
+
 class DeviceArray:
     """As JAX and CuPy make them: no subclass of NumPy's arrays or of torch's."""
 
