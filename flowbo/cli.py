@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import json
-import math
 import os
 import sys
 import time
@@ -14,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from flowbo.errors import FlowboError, UsageError
+from flowbo.pipeline.tokens import as_json
 from flowbo.report import summary, tables
 from flowbo.report.advice import advice
 from flowbo.report.data import require
@@ -131,9 +131,7 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
 def _described(best: Best) -> dict[str, object]:
     values = best.values if len(best.values) > 1 else {}
     extras = {"steps": best.steps, "values": values, "metrics": best.metrics, "unchecked": best.unchecked}
-    return {"value": best.value, "params": _as_json(best.params)} | {
-        name: part for name, part in extras.items() if part
-    }
+    return {"value": best.value, "params": as_json(best.params)} | {name: part for name, part in extras.items() if part}
 
 
 def _runs(study: SavedStudy, options: argparse.Namespace) -> None:
@@ -191,13 +189,3 @@ def _prune(study: SavedStudy, _: argparse.Namespace) -> None:
     with folder.locked():
         freed = prune(Journal(folder), store)
     print(f"Freed {freed / 1e6:,.1f} MB.")
-
-
-def _as_json(value: object) -> object:
-    """Options that JSON cannot hold, such as infinity, become text."""
-    if isinstance(value, dict):
-        return {str(key): _as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_json(item) for item in value]
-    is_json = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
-    return value if is_json else repr(value)

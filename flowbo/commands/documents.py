@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import Any
 
 SUFFIXES = (".yaml", ".yml", ".json", ".toml")
-_LARGEST, _MOST_LEAVES = 1 << 24, 100_000
+# The parsers that keep a file's layout are some hundred times slower than JSON's.
+_LARGEST_JSON, _LARGEST_OTHER = 1 << 24, 1 << 20
+_MOST_LEAVES, _DEEPEST = 100_000, 100
 
 
 class Unreadable(ValueError):
@@ -25,11 +27,16 @@ class Unreadable(ValueError):
 def read_document(file: Path) -> Any:
     """The content of a config or metrics file, which the caller must not change. Raises Unreadable."""
     try:
-        if file.stat().st_size > _LARGEST:
-            raise ValueError(f"it has over {_LARGEST >> 20} MB, which is the limit")
+        if file.stat().st_size > _LARGEST_JSON:
+            raise ValueError(f"it has over {_LARGEST_JSON >> 20} MB, which is the limit")
         return _parsed(file.read_bytes(), file.suffix.lower())
+    except RecursionError:
+        cause = f"it is nested over {_DEEPEST} deep, which is the limit"
+    except UnicodeDecodeError as error:
+        cause = f"it is not UTF-8 (see byte {error.start:,}). Save it as UTF-8"
     except Exception as error:  # Each parser has errors of its own.
-        raise Unreadable(f"{file.name} cannot be read: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).split())
+    raise Unreadable(f"{file.name} cannot be read: {cause}")
 
 
 def write_document(source: Path, target: Path, values: Mapping[str, object]) -> None:
@@ -86,14 +93,33 @@ def numbers_in(file: Path) -> dict[str, float]:
 @lru_cache(maxsize=32)
 def _parsed(data: bytes, suffix: str) -> Any:
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    if suffix == ".toml":
-        import tomlkit
-
-        return tomlkit.parse(text)
     # A metrics file may have any name, and JSON with NaN or tabs is no YAML.
     if suffix == ".json" or (suffix not in SUFFIXES and text.lstrip().startswith("{")):
-        return json.loads(text)
-    return _yaml().load(text) or {}
+        document = json.loads(text)
+    elif len(data) > _LARGEST_OTHER:
+        raise ValueError(f"it has over {_LARGEST_OTHER >> 20} MB, which is the limit for YAML and TOML. Use JSON")
+    elif suffix == ".toml":
+        import tomlkit
+
+        document = tomlkit.parse(text)
+    else:
+        document = _yaml().load(text) or {}
+    # Only aliases can give a document more values than it has bytes.
+    _check_extent(document, max(len(data), _MOST_LEAVES))
+    return document
+
+
+def _check_extent(document: Any, most: int) -> None:
+    """Raise RecursionError if a document is too deep, and ValueError if it expands to more than `most` values."""
+    level, count = [document], 0
+    for _ in range(_DEEPEST + 1):
+        containers = [item for item in level if isinstance(item, Mapping | list)]
+        if not containers:
+            return
+        if (count := count + sum(map(len, containers))) > most:
+            raise ValueError(f"its aliases expand to over {_MOST_LEAVES:,} values, which is the limit")
+        level = [part for item in containers for part in (item.values() if isinstance(item, Mapping) else item)]
+    raise RecursionError
 
 
 def _yaml() -> Any:

@@ -45,6 +45,9 @@ class Headers:
         folded = [name.casefold() for name in self._names.values()]
         self._is_optuna = any(name.startswith("params_") for name in folded)
         self.has_trials = self._is_optuna or {"number", "state"} <= set(folded)
+        self._score_columns = sum(name.startswith("mean_test_") for name in folded)
+        self._constraint_columns = sum(name.startswith(f"{CONSTRAINTS}:") for name in folded)
+        self._value_columns: list[str] = []
         self._match(self._exact)
         if self._is_optuna:
             self._match(lambda name: self._optuna_value(name) or self._optuna_parameter(name))
@@ -84,6 +87,7 @@ class Headers:
     def _match(self, rule: Callable[[str], Column | Goal | None], *, only_lacking: bool = False) -> None:
         """Give each column without a meaning the one that a rule finds. With `only_lacking`, no meaning is repeated."""
         taken = [None, *(self.meanings.values() if only_lacking else ())]
+        self._value_columns = list(filter(_VALUE.fullmatch, self.others.values()))
         found = {header: rule(name) for header, name in self.others.items()}
         self.meanings |= {header: meaning for header, meaning in found.items() if meaning and meaning not in taken}
 
@@ -128,11 +132,10 @@ class Headers:
 
     def _mean_score(self, name: str) -> Goal | None:
         """Match scikit-learn's score, which it calls `mean_test_score` or by the name of each scorer."""
-        scores = [other for other in self._names.values() if other.casefold().startswith("mean_test_")]
-        if name not in scores:
+        if not name.casefold().startswith("mean_test_"):
             return None
         goal = _only(self._results(name[len("mean_test_") :]) or self._results(name[len("mean_") :]))
-        if goal is None and len(scores) == 1 and not self._measured:
+        if goal is None and self._score_columns == 1 and not self._measured:
             goal = _only(self._objectives)
         if goal is not None and goal.sign < 0 and goal not in self.meanings.values():
             raise UsageError(
@@ -151,8 +154,7 @@ class Headers:
             return None
         goal = _only(self._results(key))
         bounds = [goal for goal in self._goals if goal.is_bounded and not goal.sign]
-        count = sum(other.startswith(f"{prefix}:") for other in self._names.values())
-        if goal is None and key.isdecimal() and int(key) < count == len(bounds):
+        if goal is None and key.isdecimal() and int(key) < self._constraint_columns == len(bounds):
             goal = bounds[int(key)]
         if goal is None:
             self.notes.append(f"the column {name!r} (no result of this study has that name)")
@@ -167,10 +169,9 @@ class Headers:
 
     def _optuna_value(self, name: str) -> Goal | None:
         """Match one of Optuna's objectives, which it calls `value`, `values_0`, or by `set_metric_names`."""
-        columns = list(filter(_VALUE.fullmatch, self.others.values()))
-        if name not in columns:
+        if not _VALUE.fullmatch(name):
             return None
-        objectives, suffix = self._objectives, name.partition("_")[2]
+        columns, objectives, suffix = self._value_columns, self._objectives, name.partition("_")[2]
         if (goal := _only(self._results(suffix))) is not None:
             return goal
         if not suffix or len(columns) == len(objectives) == 1:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -134,10 +136,10 @@ def raw_rows(table: Any, taker: str) -> list[tuple[object, Mapping[Any, object]]
             f"{taker} takes a table as a DataFrame or a list of dicts, not a {type(table).__name__}. "
             "Read a file with pandas.read_csv."
         )
-    if hasattr(table, "__len__") and len(table) > MAX_ROWS:
-        raise UsageError(
-            f"{taker} takes at most {MAX_ROWS:,} rows at a time, not {len(table):,}. Keep the best and a sample."
-        )
+    if not isinstance(table, Sized):
+        table = list(islice(table, MAX_ROWS + 1))
+    if len(table) > MAX_ROWS:
+        raise UsageError(f"{taker} takes at most {MAX_ROWS:,} rows at a time. Keep the best and a sample.")
     rows = _frame_rows(table) if is_frame else list(enumerate(table))
     for label, row in rows:
         if not isinstance(row, Mapping):
@@ -150,8 +152,8 @@ def raw_rows(table: Any, taker: str) -> list[tuple[object, Mapping[Any, object]]
 def _frame_rows(frame: Any) -> list[tuple[Any, Any]]:
     # trials_dataframe(multi_index=True) splits each name in two.
     headers = ["_".join(filter(None, map(str, name))) if isinstance(name, tuple) else name for name in frame.columns]
-    for header in headers:
-        if headers.count(header) > 1 and str(header).strip():
+    for header, count in Counter(headers).items():
+        if count > 1 and str(header).strip():
             raise UsageError(f"The table has two columns named {header!r}. Remove one.")
     return [(label, dict(zip(headers, cells, strict=True))) for label, *cells in frame.itertuples(name=None)]
 

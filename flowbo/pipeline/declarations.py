@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral
@@ -11,6 +12,7 @@ from typing import Any, TypeAlias
 
 import networkx as nx
 
+from flowbo.errors import FlowboWarning
 from flowbo.pipeline.graph import Column, Node, Parameter
 from flowbo.pipeline.mixtures import Mixture
 from flowbo.pipeline.nodes import Declaration
@@ -173,8 +175,25 @@ def _conditions(
         elif None in entries or not entries:
             offered = list(values.options) if isinstance(values, Choice) else values
             problems.append(f"{column} needs {name}={wanted!r}, but its options are {offered}.")
+        elif isinstance(wanted, tuple) and len(entries) == 2 and _has_values_between(values, wanted):
+            low, high = wanted
+            span = f"range({low}, {high + 1})" if isinstance(values, Int) else "a list of them"
+            warnings.warn(
+                f"{column} applies only when {name} is {low} or {high}, and not for the values between. To include "
+                f"those, write {span}. Otherwise write {[low, high]}.",
+                FlowboWarning,
+                stacklevel=6,
+            )
         conditions[node.tuned[name]] = frozenset(entry for entry in entries if entry is not None)
     return conditions
+
+
+def _has_values_between(values: Choice | Int, pair: tuple[Any, ...]) -> bool:
+    """Return whether a pair in a `when` looks like the ends of a range, as it would be in `params`."""
+    if isinstance(values, Int):
+        return bool(pair[1] - pair[0] > values.step)
+    numbers = [as_real(item) for item in (*pair, *values.options)]
+    return None not in numbers and any(pair[0] < option < pair[1] for option in values.options)
 
 
 def _entries(values: Choice | Int, wanted: Any) -> list[int | None]:

@@ -146,6 +146,11 @@ class Choice:
             return [f"needs a list of options, such as [{self.options!r}]"]
         if len(self.options) > MAX_OPTIONS:
             return [f"has {len(self.options)} options, and the limit is {MAX_OPTIONS}. Use Int for numbers"]
+        if any(isinstance(option, Float | Int | Choice) or optuna_range(option) for option in self.options):
+            return [
+                "lists ranges as its options, so the stage would get a range and no number. Give each branch a "
+                "parameter of its own, as in {'adam_rate': Float(1e-5, 1e-2, when={'optimizer': 'adam'})}"
+            ]
         return [] if self.options else ["has an empty list of options. Give at least one"]
 
     def index(self, value: object) -> int | None:

@@ -7,6 +7,7 @@ and with its source text if it is a literal.
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -54,6 +55,22 @@ def readable(token: Token) -> object:
 def shown_value(owner: str, name: str, token: Token) -> object:
     """Return what to show for a parameter's token. This is the `ValueOf` of a reader that lacks the user's code."""
     return readable(token)
+
+
+def as_json(value: object) -> object:
+    """Return a value as `flowbo best --json` writes it. What JSON cannot hold, such as infinity, becomes text."""
+    if isinstance(value, dict):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    is_json = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_json else repr(value)
+
+
+def is_written_as(option: object, text: object) -> bool:
+    """Return whether a reader without the user's code shows an option in this way, or writes it so as JSON."""
+    shown = option if is_literal(option) else readable(to_token(option, ""))
+    return repr(as_json(shown)) == repr(as_json(text))
 
 
 def _survives_repr(value: object) -> bool:

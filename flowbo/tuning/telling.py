@@ -20,7 +20,7 @@ from flowbo.model.observations import value_signals
 from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.graph import Column, Point
 from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read_result
-from flowbo.pipeline.space.configurations import to_configuration, to_point
+from flowbo.pipeline.space.configurations import by_node, to_configuration, to_point
 from flowbo.report.text import joined, printable, short
 from flowbo.runners.execution import unstorable_message
 from flowbo.session.state import Session
@@ -208,12 +208,10 @@ def as_used(session: Session, row: JobRow, params: Any) -> tuple[JobRow, dict[Co
 
 def _amended(session: Session, asked: Point, params: Any) -> dict[Column, float]:
     space = session.snapshot.space
-    if isinstance(params, Mapping) and all(isinstance(values, Mapping) for values in params.values()):
-        given = to_configuration(space, asked)
-        params = given | {name: given.get(name, {}) | dict(values) for name, values in params.items()}
-    elif isinstance(params, Mapping):
-        raise UsageError(f"params is a dict by node, as job.params is, such as {{'mix': {{'grams': 2}}}}: {params!r}.")
-    return to_point(space, params, partial=True)
+    amended: dict[str, Any] = to_configuration(space, asked)
+    for name, values in by_node(space, params).items():
+        amended[name] = amended.get(name, {}) | values if isinstance(values, dict) else values
+    return to_point(space, amended, partial=True)
 
 
 def follow(session: Session, asked: JobRow, used: Point) -> int:

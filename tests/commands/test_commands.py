@@ -365,3 +365,20 @@ def test_another_study_takes_a_commands_outs_from_a_shared_cache(scripts, tmp_pa
     other = scripts(tmp_path / "other", cache=tmp_path / "cache")
     assert other.evaluate(setting(rate=0.75)) == 102.75
     assert [run.node for run in other.runs] == ["train"]
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "cause"),
+    [
+        ("c.yaml", "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 10}]\n" for n in range(9)), "aliases"),
+        ("c.json", '{"k":' * 600 + "1" + "}" * 600, "nested over 100 deep"),
+        ("c.yaml", "k: " + "[" * 600 + "]" * 600, "nested over 100 deep"),
+        ("c.yaml", "k: 1\n" * 300_000, "over 1 MB"),
+        ("c.toml", "k = 'é'", "not UTF-8"),
+    ],
+    ids=["aliases", "deep JSON", "deep YAML", "large", "Latin-1"],
+)
+def test_a_config_past_a_limit_is_refused_when_the_study_is_built(project, command, name, data, cause):
+    (project.folder / name).write_text(data, encoding="latin-1")
+    with pytest.raises(PipelineError, match=f"{name} cannot be read: .*{cause}"):
+        study_of([command("true", name="fit", config=name)], objective="fit.score")

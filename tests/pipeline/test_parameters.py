@@ -1,10 +1,14 @@
+import fractions
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import study_of
 
-from flowbo import Choice, Float, Int, UsageError, node
+from flowbo import Choice, Float, FlowboWarning, Int, Mixture, PipelineError, UsageError, load, node
+from flowbo.cli import main
 from flowbo.pipeline.space.axes import Axis
 from flowbo.pipeline.space.configurations import to_number
 
@@ -157,3 +161,43 @@ def test_nothing_that_fails_where_is_run_or_recommended():
     for call in (study.evaluate, study.enqueue):
         with pytest.raises(UsageError, match="where"):
             call({"band": {"low": 0.5, "high": 0.6}})
+
+
+@pytest.mark.parametrize("option", [(64, 32), fractions.Fraction, {1: (2,)}, float("inf"), range(3), np.tanh, b"a"])
+def test_evaluate_takes_the_best_as_a_reader_without_the_code_gives_it(option, capsys):
+    @node(cost=1, params={"kind": [None, option], "blend": Mixture(["a", "b"])})
+    def score(kind, blend):
+        return (kind is not None) + blend["a"]
+
+    study = study_of([score])
+    value = study.evaluate({"kind": option, "blend": {"a": 0.25, "b": 0.75}})
+    main(["best", str(study.path), "--json"])
+    for params in (json.loads(capsys.readouterr().out)["params"], load(study.path).best.params):
+        assert study.evaluate(params) == value == 1.25
+    assert len(study.runs) == 1
+
+
+def test_a_flat_configuration_is_taken_where_its_names_are_unambiguous():
+    prep = node(cost=1, params={"rate": (0, 1), "size": (0, 1)}, name="prep")(lambda rate, size: rate + size)
+    study = study_of([prep, node(cost=1, params={"rate": (0, 1)}, name="fit")(lambda prep, rate: prep * rate)])
+    study.enqueue({"size": 1, "prep.rate": 0.5, "fit": {"rate": 0.5}})
+    assert study.optimize(2, progress=False).value == 0.75
+    with pytest.raises(UsageError, match=r"'rate' could be prep\.rate or fit\.rate"):
+        study.enqueue({"rate": 0.5})
+
+
+def test_a_list_of_ranges_is_refused():
+    train = node(cost=1, params={"rate": [Float(0, 1), Float(1, 2)]}, name="train")(lambda rate: rate)
+    with pytest.raises(PipelineError, match="Give each branch a parameter"):
+        study_of([train])
+
+
+@pytest.mark.parametrize(("values", "advice"), [(Int(1, 5), r"range\(2, 5\)"), ([2, 3, 4], "a list of them")])
+def test_a_pair_in_a_condition_says_that_it_leaves_out_the_values_between(values, advice):
+    def train(when):
+        return node(cost=1, params={"n": values, "x": Float(0, 1, when={"n": when})}, name="train")(lambda n, x: n)
+
+    with pytest.warns(FlowboWarning, match=f"only when n is 2 or 4.*{advice}") as caught:
+        study_of([train((2, 4))])
+    assert caught[0].filename.endswith("support.py")
+    study_of([train((2, 3))]), study_of([train([2, 4])])

@@ -49,7 +49,7 @@ def test_a_job_is_recorded_as_it_was_really_run_and_its_child_follows():
     study = study_of(bench())
     study.enqueue({"mix": {"grams": 2}, "bake": {"heat": 150}})
     first = study.ask()
-    for wrong, problem in (({"mix": {"grams": 11}}, "outside"), ({"grams": 2}, "dict by node")):
+    for wrong, problem in (({"mix": {"grams": 11}}, "outside"), ({"gram": 2}, "Did you mean 'grams'")):
         with pytest.raises(UsageError, match=problem):
             study.tell(first, 2.0, params=wrong)
     study.tell(first, 2.5, params={"mix": {"grams": 2.5}})

@@ -1,5 +1,6 @@
 import enum
 import io
+import itertools
 import math
 
 import numpy as np
@@ -236,3 +237,8 @@ def test_the_results_of_scikit_learns_searches():
     with pytest.warns(FlowboWarning, match="row 3"):
         assert study.add_results(search.cv_results_) == search.n_candidates_[-1]
     assert study.best.value == search.best_score_
+
+
+def test_an_endless_table_is_refused():
+    with pytest.raises(UsageError, match="at most 100,000 rows"):
+        study_of(three_stages()).add_results(itertools.repeat({"prep.a": 0.5, "prep": 1.0}))

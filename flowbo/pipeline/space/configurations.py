@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.returns import as_real
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.space.axes import Axis, StepAxis
+from flowbo.pipeline.tokens import is_written_as
 
 
 def to_configuration(space: Space, point: Point) -> Configuration:
@@ -44,7 +46,7 @@ def to_point(
     if (level := space.pipeline.level) is not None and level not in given:
         point[level] = space.axes[space.index[level]].high
     for column, value in given.items():
-        number = to_number(space.axes[space.index[column]], value)
+        number = _given_number(space.axes[space.index[column]], value)
         if number is not None:
             point[column] = number
     if partial:
@@ -81,6 +83,38 @@ def to_number(axis: Axis, value: object) -> float | None:
         return number if 1 <= number <= axis.high and number.is_integer() else None
     nearest = float(axis.snap(np.array(number)))
     return nearest if abs(nearest - number) <= 1e-9 * (axis.step or abs(nearest)) else None
+
+
+def by_node(space: Space, configuration: object) -> dict[Any, Any]:
+    """Return a configuration with each parameter under its node, also one that was given as "rate" or "train.rate".
+
+    Raises:
+        UsageError: It is no dict, or several nodes have a parameter of a name that it gives.
+    """
+    if not isinstance(configuration, Mapping):
+        raise UsageError(
+            f"A configuration is a dict of dicts, such as {{'train': {{'rate': 0.1}}}}, not {configuration!r}."
+        )
+    pipeline = space.pipeline
+    mixtures = [Column(*simplex.name.rsplit(".", 1)) for simplex in space.simplices]
+    columns = [column for column in (*space.columns, *mixtures) if not column.is_step]
+    nested: dict[Any, Any] = {}
+    for name, value in configuration.items():
+        is_node = isinstance(value, Mapping) and (name in pipeline.nodes or name in pipeline.unused)
+        meant = [] if is_node else [column for column in columns if name in (str(column), column.name)]
+        if len(meant) > 1:
+            raise UsageError(f"{name!r} could be {' or '.join(map(str, meant))}. Give it one of those names.")
+        node, values = (meant[0].node, {meant[0].name: value}) if meant else (name, value)
+        nested[node] = {**nested.get(node, {}), **values} if isinstance(values, Mapping) else values
+    return nested
+
+
+def _given_number(axis: Axis, value: object) -> float | None:
+    """As `to_number`, but an option may also be given as a loaded study or `flowbo best --json` shows it."""
+    if (number := to_number(axis, value)) is not None or not isinstance(axis.range, Choice):
+        return number
+    fitting = [index for index, option in enumerate(axis.range.options) if is_written_as(option, value)]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _step_point(space: Space, steps: object) -> dict[Column, float]:
@@ -120,15 +154,12 @@ def _by_share(
 
 def _flatten(space: Space, configuration: object) -> tuple[dict[Column, object], list[str]]:
     """Return the values of a configuration by column, and the problems with its names and its shape."""
-    if not isinstance(configuration, Mapping):
-        raise UsageError(
-            f"A configuration is a dict of dicts, such as {{'train': {{'rate': 0.1}}}}, not {configuration!r}."
-        )
     pipeline = space.pipeline
     given, problems = {}, []
-    for node, values in configuration.items():
+    for node, values in by_node(space, configuration).items():
         if node not in pipeline.nodes and node not in pipeline.unused:
-            problems.append(f"{node!r} is no node.{suggestion(node, pipeline.nodes)}")
+            known = pipeline.nodes if isinstance(values, Mapping) else [column.name for column in space.columns]
+            problems.append(f"{node!r} is no node or parameter.{suggestion(node, known)}")
         elif not isinstance(values, Mapping):
             problems.append(f"{node!r} needs a dict of its parameters, not {values!r}.")
         else:
