@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 from collections.abc import Container, Iterator, Mapping
@@ -22,6 +23,7 @@ from flowbo.runners.execution import WORKER_INDEX, run_folder
 from flowbo.storage.folder import VIEWS
 from flowbo.storage.mirror import Survey, mark_unread
 from flowbo.validity import guesses
+from flowbo.validity.chance import PROGRAM
 from flowbo.validity.files import REPORTS, SOURCES, pattern_in
 from flowbo.validity.programs import Mentions
 from flowbo.validity.questions import Evidence, Question
@@ -111,6 +113,7 @@ class CommandStage(guesses.TracedProgram):
         texts = {name: command.text(value) for name, value in (shares | arguments).items()}
         with unwatched() as evidence, private_view(self._project.root, pool := kept.parent.with_name(VIEWS)) as view:
             self._check_reaches_only_the_view()
+            evidence.signs[PROGRAM] = ""
             wanted = pool / f"{digest(self.root)[:8]}-wanted"
             while True:
                 names = wanted.read_text().split("\0") if wanted.exists() else []
@@ -133,6 +136,8 @@ class CommandStage(guesses.TracedProgram):
                 metrics = {} if problem else self._metrics(kept)
             except Unreadable as error:
                 problem = f"wrote metrics that are of no use: {error}"
+            if problem and (cause := _disk_problem(kept)):
+                raise OSError(cause, os.strerror(cause))
             if problem:
                 raise CommandFailed(_failure(command.line.shown(texts), problem, _tail(kept / _LOG)))
             if WORKER_INDEX in os.environ:
@@ -350,6 +355,12 @@ def _tail(log: Path) -> str:
     with log.open("rb") as file:
         file.seek(max(log.stat().st_size - _LOG_TAIL, 0))
         return file.read().decode(errors="replace")
+
+
+def _disk_problem(kept: Path) -> int | None:
+    """The number of the error, if a command that failed has run out of room. It may have freed the room since."""
+    said = (cause for cause in (errno.ENOSPC, errno.EDQUOT) if os.strerror(cause) in _tail(kept / _LOG))
+    return next(said, None if shutil.disk_usage(kept).free else errno.ENOSPC)
 
 
 def _failure(line: str, problem: str, tail: str) -> str:

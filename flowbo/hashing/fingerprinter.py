@@ -161,6 +161,10 @@ class Fingerprinter:
         classes = self._code[node].classes if node in self._code else []
         return bool(self.context.state) or any(map(self.context.lazy.is_used, classes))
 
+    def has_generator(self, node: str) -> bool:
+        """Whether a node's code may draw from a random generator that it keeps from one run to the next."""
+        return any(hasher.has_generator for hasher in self._with_named(node))
+
     def versioned(self, node: str) -> list[str]:
         """The names of the paths that a node takes as `Versioned`."""
         return sorted({name for hasher in self._hashers[node] for name in hasher.versioned})

@@ -62,6 +62,7 @@ class ValueHasher(Traversal):
     `contents` are the paths whose content or version was hashed, and `models` counts the `objects` that have methods.
     It also notes what the digest leaves out: the `orders` of dicts, the names of `versioned` paths, and by place the
     label, the holder and the value of what is `changeable`.
+    It `has_generator` once it has met a random generator that the code keeps from one run to the next.
     With `is_earlier` it gives the digests of the first release of format 2.
     """
 
@@ -78,7 +79,7 @@ class ValueHasher(Traversal):
         self.models = self.objects = 0
         self._notes_parts = True
         self._is_in_bulk = False
-        self.is_earlier = False
+        self.is_earlier = self.has_generator = False
 
     def note_name(self, name: object, *, is_direct: bool) -> None:
         if isinstance(name, PurePath):
@@ -203,7 +204,7 @@ class ValueHasher(Traversal):
 
     def _seed(self, generator: object, declared: list[object] | None) -> str:
         """Drawing from a captured generator is working state, and its seed is a setting."""
-        seed = seed_of(generator, declared)
+        seed, self.has_generator = seed_of(generator, declared), True
         if seed is UNKNOWN:
             self.unseen.add(f"{_type_name(generator)} with an unknown seed")
         return WORKING_STATE if seed is None or seed is UNKNOWN else digest("seed", self.value(seed))

@@ -75,7 +75,7 @@ def source_of(name: str, history: History, best: Result | None, current: Contain
     """The runs of a history, less those whose ids are `current`, which today's study has for itself."""
     outline, results = history.outline, Results(history).all()
     runs = [_run(history, record) for record in history.records if record.id not in current and _tells(history, record)]
-    is_noisy = best is not None and any(node.noisy for node in outline.nodes.values())
+    is_noisy = best is not None and outline.is_noisy
     favoured = (place for place, result in enumerate(results) if best and best.record in result.records)
     fixed = {
         owner: {name: token for name, token in node.fixed.items() if name not in node.tuned}
@@ -103,7 +103,7 @@ def _tells(history: History, record: Record) -> bool:
     """Whether a run is worth keeping as a hint. Of a training, only its rungs and its end are."""
     if record.is_retried or record.call.free or record.source == "placeholder" or history.is_over_other_items(record):
         return False
-    if record.id in history.outdated or record.id in history.replacements.by_id:
+    if record.id in history.spare or record.id in history.replacements.by_id:
         return False
     steps = history.outline.nodes[record.node].steps
     is_partial = steps is not None and record.status == "ok" and not (record.is_end or record.is_imported)

@@ -16,6 +16,9 @@ Status: TypeAlias = Literal["ok", "failed", "timeout"]
 # A "step" is one that a run passed on its way, and an "extra" is a run of a node that the objective does not need.
 Source: TypeAlias = Literal["stage", "told", "imported", "placeholder", "step", "extra"]
 PlanState: TypeAlias = Literal["open", "done", "failed", "dropped"]
+# What was concluded from a run. A repeat shows that its node is "noisy" or "steady", or leaves it "unsure". A failure
+# was due to an "outage", or is the "fault" of its setting.
+Verdict: TypeAlias = Literal["noisy", "steady", "unsure", "outage", "fault"]
 
 LONGEST_LOG = 4000
 
@@ -132,6 +135,10 @@ class Record:
     A failure that `is_retried` does not count against its setting. `log` is the end of what it printed in a worker.
     When it was made, its node had `last_step` steps, and an imported mean was over the items with the digest `items`.
     One that `is_shared` was made by another study, and taken from the cache that they share.
+
+    `signs` are its signs of chance, as `validity/chance.py` gives them. A `verdict` on noise comes from comparing it
+    with the run whose id it `repeats`. `std` is a standard error that the user gave, and `table` is the id of the first
+    record that was imported from the same table.
     """
 
     call: Call
@@ -155,6 +162,11 @@ class Record:
     last_step: int | None = None
     items: str | None = None
     is_shared: bool = False
+    signs: Mapping[str, str] = field(default_factory=dict)
+    verdict: Verdict | None = None
+    repeats: int | None = None
+    std: float | None = None
+    table: int | None = None
 
     def with_reading(self, reading: Reading) -> Record:
         return replace(self, numbers=reading.numbers, metrics=reading.metrics, entries=reading.entries)
@@ -222,6 +234,7 @@ class Reason:
 
     `steps` has (done, last) for each stepped stage, and `continued` the id of the run that it goes on from.
     `hints` has the name of each source of hints, and how well it agreed with today's runs if that was known.
+    A plan that looks for noise `repeats` the runs with these ids, by node.
     """
 
     kind: str
@@ -234,6 +247,7 @@ class Reason:
     steps: Mapping[str, Any] = field(default_factory=dict)
     continued: Mapping[str, int] = field(default_factory=dict)
     hints: Mapping[str, float | None] = field(default_factory=dict)
+    repeats: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from statistics import fmean
 from typing import Any, NamedTuple, TypeVar
 
+from flowbo.history.precision import mean_of_draws
 from flowbo.history.records import BestRecord, Record, Result
 from flowbo.history.runs import History, mean_of
 from flowbo.pipeline.goals import Goal, is_feasible, merits, non_dominated
@@ -30,7 +31,7 @@ class Results:
 
     def __init__(self, history: History) -> None:
         self._history, self._outline = history, history.outline
-        self._is_noisy = any(node.noisy for node in self._outline.nodes.values())
+        self._is_noisy = self._outline.is_noisy
         self._start()
 
     def _start(self) -> None:
@@ -45,7 +46,8 @@ class Results:
         if self._replacements != self._history.replacements.changes:
             self._start()
         for record in self._history.records[self._seen :]:
-            if record.node in self._complete and record.status == "ok" and not record.call.free:
+            is_sound = record.status == "ok" and record.id not in self._history.spare
+            if record.node in self._complete and is_sound and not record.call.free:
                 self._add(record)
         self._seen = len(self._history.records)
         if self._all is None:
@@ -74,7 +76,8 @@ class Results:
         by_item[item] = (by_item.get(item, {}) if self._is_noisy else {}) | {record.key: result}
         for items in (self._outline.items, [None], [identity(EVERY_ITEM)]):
             if items and len(by_item) >= len(items) and all(item in by_item for item in items):
-                means = [_mean(list(by_item[item].values())) for item in items]
+                draws = [list(by_item[item].values()) for item in items]
+                means = [Result(_oldest_first(some), mean_of_draws(some)) for some in draws]
                 self._complete[record.node][key], self._all = _mean(means), None
                 return
 

@@ -31,8 +31,9 @@ class History:
     `records` are the current ones, oldest first. `receipts` has the outputs still on disk, by key.
 
     `trainings` has the records of stepped nodes by `Call.training`. `extras` are those of unused nodes.
-    `outdated` has the ids of final outputs from before `steps` was raised, which stand for no step. `told` has the
-    keys of the outputs that were given by hand.
+    `spare` has the ids of records that stand for nothing: final outputs from before `steps` was raised, and repeats
+    that showed no noise. `told` has the keys of the outputs that were given by hand. `judged` has, by node, the runs of
+    today's version that have a verdict on noise, whatever has become of their parents.
     """
 
     def __init__(self, outline: Outline, records: Iterable[Record], receipts: Mapping[str, Receipt]) -> None:
@@ -47,12 +48,21 @@ class History:
         self._current: set[int] = set()
         self._by_call: dict[str, list[Record]] = {}
         self._tokens: dict[int, dict[str, dict[str, Token]]] = {}
-        self.outdated: set[int] = set()
+        self.spare: set[int] = set()
         self.told: set[str] = set()
         self.replacements = Replacements(self)
         self._spent = (0.0, 0.0)
         self._runs: dict[int, Record] = {}
         self._unlisted: list[Record] = []
+        self._marks: dict[str, dict[str, str]] = defaultdict(dict)
+        self._showing_chance: set[str] = set()
+        self.judged: dict[str, list[Record]] = {name: [] for name in outline.nodes}
+        records = list(records)
+        for record in records:
+            if record.verdict in ("noisy", "steady", "unsure") and self.fits_its_node(record.call):
+                self.judged[record.node].append(record)
+        quiet = (runs for name, runs in self.judged.items() if not outline.nodes[name].noisy)
+        self._spare_plans = {run.plan for runs in quiet for run in runs if run.verdict != "noisy"}
         for record in records:
             self.add(record)
 
@@ -68,6 +78,10 @@ class History:
             self._unlisted.append(record)
             self._spent = _with_remainder([*self._spent, record.cost])
             self.by_node[record.node].append(record)
+            self._note_signs(record)
+            if record.plan in self._spare_plans:
+                self.spare.add(record.id)
+                return []
             if record.call.step is not None and not record.is_imported:
                 self.trainings.setdefault(record.call.training, Training()).add(record)
             return self.replacements.note(record)
@@ -78,6 +92,20 @@ class History:
         else:
             self.set_aside.append(record)
         return []
+
+    def _note_signs(self, record: Record) -> None:
+        marks = self._marks[record.node]
+        for sign, mark in record.signs.items():
+            if not mark or marks.setdefault(sign, mark) != mark:
+                self._showing_chance.add(record.node)
+
+    def shows_chance(self, node: str) -> bool:
+        """Whether a node's runs had a sign of chance. A generator that they all left in one state was seeded."""
+        return node in self._showing_chance
+
+    def is_steady(self, node: str) -> bool:
+        """Whether a repeat has shown that today's version of a node has no noise that matters."""
+        return any(run.verdict == "steady" for run in self.judged[node])
 
     def _under_todays_steps(self, record: Record) -> Record:
         """A record as it counts under the number of steps that its node has today.
@@ -95,9 +123,9 @@ class History:
             is_checkpoint = progress.curve[len(progress.curve) - 1].numbers == record.numbers
         else:
             earlier = self._by_call.get(record.call.key, ())
-            is_checkpoint = any(other.key == record.key and other.id not in self.outdated for other in earlier)
+            is_checkpoint = any(other.key == record.key and other.id not in self.spare for other in earlier)
         if not is_checkpoint:
-            self.outdated.add(record.id)
+            self.spare.add(record.id)
         return paused if is_checkpoint else replace(paused, content=None)
 
     def is_current(self, call: Call) -> bool:
@@ -192,9 +220,12 @@ class History:
 
     def setting(self, record: Record) -> frozenset[tuple[tuple[str, str], str]]:
         """What is equal for runs at the same parameters, whatever their step, item or draw."""
+        return self.setting_of(self.tokens(record))
+
+    def setting_of(self, tokens: Mapping[str, Mapping[str, Token]]) -> frozenset[tuple[tuple[str, str], str]]:
         return frozenset(
             ((owner, name), identity(token))
-            for owner, values in self.tokens(record).items()
+            for owner, values in tokens.items()
             for name, token in values.items()
             if (owner, name) != self.outline.each
         )
@@ -261,7 +292,7 @@ class History:
     def attempts(self, call_key: str) -> list[Record]:
         """The current runs of one call, oldest first."""
         records = self._by_call.get(call_key, ())
-        return [record for record in records if record.id in self._current and record.id not in self.outdated]
+        return [record for record in records if record.id in self._current and record.id not in self.spare]
 
     def is_latest(self, record: Record) -> bool:
         """Whether nothing has been run since of its call, or of its training."""
@@ -270,7 +301,7 @@ class History:
     def retries_used(self, call: Call) -> int:
         """How many attempts in a row have just failed and been tried again."""
         attempts = self.attempts(call.key) if call.step is None else self.training(call).records
-        runs = [record for record in attempts if record.source != "step"]
+        runs = [record for record in attempts if record.source != "step" and record.verdict != "outage"]
         return sum(1 for _ in takewhile(lambda record: record.is_retried, reversed(runs)))
 
     def head(self, call_key: str) -> Record | None:
@@ -376,7 +407,13 @@ class Replacements:
         history = self._history
         lineage = history.lineage(record)
         is_noisy = any(history.outline.nodes[name].noisy for name in lineage)
-        if is_noisy or record.source == "placeholder" or record.is_retried or record.call.free:
+        if (
+            is_noisy
+            or record.id in history.spare
+            or record.source == "placeholder"
+            or record.is_retried
+            or record.call.free
+        ):
             return []
         key = record.node, history.setting(record), frozenset(history.nominal_steps(record).items())
         item = history.item(record)

@@ -37,7 +37,8 @@ class FailureModel:
         self._observations, self._features = observations, Features(observations.space)
         history, self._least_chance = observations.history, 0.5
         if any(map(observations.failures, observations.pipeline.nodes)):
-            wasted = sum(record.cost for record in history.records if record.status != "ok") / (history.spent or 1)
+            failed = (record for record in history.records if record.status != "ok" and record.verdict != "outage")
+            wasted = sum(record.cost for record in failed) / (history.spent or 1)
             # The more of the spend has failed, the safer a plan must be. The best setting often lies on the edge.
             self._least_chance += 0.5 * min(wasted / _MOST_WASTED, 0.95)
         # By node: the features that its process sees, the process, and the chance at a typical success.

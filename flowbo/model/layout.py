@@ -109,7 +109,7 @@ def _node_layout(
     metrics += [signal for signal in goals.values() if signal not in values]
 
     columns, upstream = set(node.columns), []
-    noisy = {name} if node.declared.noisy else set()
+    noisy = {name} & pipeline.noisy
     tables = [table for signal in (*values, *goals.values()) for table in hints.tables(signal.name)]
     for parent in (earlier[parent] for parent in node.parents):
         upstream += parent.signals

@@ -207,7 +207,7 @@ class Observations:
             return
         for record in records:
             run = self._by_id[record.id] = self._convert(record)
-            if record.is_retried or record.id in self.history.outdated:
+            if record.is_retried or record.id in self.history.spare:
                 continue
             self._by_node[record.node].append(run)
             if not run.is_sound:
@@ -287,10 +287,9 @@ class Observations:
     @cached_property
     def peaked(self) -> str | None:
         """The node, if any, whose trainings are worth the best of their steps so far, since any can be the best."""
-        name = self.pipeline.goals[0].node
-        declared = self.pipeline.nodes[name].declared
-        is_last_only = not declared.steps or declared.final_only or declared.noisy or self.pipeline.has_trade_off
-        return None if is_last_only else name
+        pipeline, name = self.pipeline, self.pipeline.goals[0].node
+        is_last_only = pipeline.is_final_only(name) or name in pipeline.noisy or pipeline.has_trade_off
+        return name if name in pipeline.steps and not is_last_only else None
 
     def _peak_signals(self, record: Record) -> dict[Signal, float]:
         """Return the objective's best value over a training's steps so far, if the run is of the `peaked` node."""

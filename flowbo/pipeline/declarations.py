@@ -36,6 +36,8 @@ def declaration_problems(function: Callable[..., object], declared: Declaration)
         found.append(f"has the cost {cost!r}. A cost is never negative: give 0 or more, a function, or None")
     if declared.known and (cost or declared.noisy or declared.free):
         found.append("is known, so it is exact and costs nothing. Remove known=True, or cost, noisy and free")
+    if declared.noisy not in (None, True, False):
+        found.append(f"needs True, False or None as its noisy, not {declared.noisy!r}")
     if declared.timeout is not None and not (_is_amount(declared.timeout) and declared.timeout > 0):
         found.append(f"needs a timeout in seconds above 0, not {declared.timeout!r}")
     if not isinstance(declared.version, str | None):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from flowbo.errors import PipelineError
@@ -108,6 +110,19 @@ class Node:
         return self.declared.cost is None and not self.declared.known
 
     @cached_property
+    def may_return(self) -> bool:
+        """Whether the function may return something other than None."""
+        if not inspect.isfunction(self.function):
+            return True
+        for before, last in pairwise(dis.get_instructions(self.function)):
+            loaded = last if last.opname == "RETURN_CONST" else before
+            if last.opname in ("RETURN_VALUE", "RETURN_CONST") and not (
+                "CONST" in loaded.opname and loaded.argval is None
+            ):
+                return True
+        return False
+
+    @cached_property
     def cost_arguments(self) -> tuple[str, ...]:
         """The names of the parameters, parents and defaults that the node's cost function takes."""
         return self._arguments_of(self.declared.cost)
@@ -166,6 +181,14 @@ class Node:
         return tuple(dict.fromkeys(name for name in names if name in offered))
 
 
+@dataclass
+class Traits:
+    """The nodes that runs have shown to be `noisy`, and those of which only the last step may feed a child."""
+
+    noisy: frozenset[str] = frozenset()
+    final_only: frozenset[str] = frozenset()
+
+
 @dataclass(frozen=True)
 class Pipeline:
     """The nodes that a study runs, with their parameters, inputs and goals. `wiring.build_pipeline` makes one.
@@ -176,6 +199,7 @@ class Pipeline:
         goals: The objectives in their order, and then the results that are only bounded.
         ends: The nodes with goals from which no other such node is made.
         unused: The nodes that no goal depends on.
+        found: What was not declared. It is the one part that changes, through `Snapshot.set_traits`.
     """
 
     nodes: Mapping[str, Node]
@@ -185,6 +209,7 @@ class Pipeline:
     goals: tuple[Goal, ...]
     ends: tuple[str, ...]
     unused: Mapping[str, Node]
+    found: Traits = field(default_factory=Traits)
 
     @property
     def objective(self) -> str:
@@ -211,15 +236,19 @@ class Pipeline:
         """The column of the pipeline's `Fidelity`, if it has one."""
         return next((column for column, item in self.parameters.items() if item.role == "level"), None)
 
-    @cached_property
+    @property
     def gates(self) -> dict[str, list[Goal]]:
         """By node, the bounds that one run can be seen to break. Others apply to a mean, or to the last level."""
-        gates: dict[str, list[Goal]] = {}
+        return {name: goals for name, goals in self._single_bounds.items() if self.noisy.isdisjoint(self.lineage[name])}
+
+    @cached_property
+    def _single_bounds(self) -> dict[str, list[Goal]]:
+        bounds: dict[str, list[Goal]] = {}
         for goal in self.goals:
-            is_settled = self.is_exact(goal.node) and self.level not in self.columns(goal.node)
-            if goal.is_bounded and is_settled and goal.node != self.objective:
-                gates.setdefault(goal.node, []).append(goal)
-        return gates
+            is_whole = {self.each, self.level}.isdisjoint(self.columns(goal.node))
+            if goal.is_bounded and is_whole and goal.node != self.objective:
+                bounds.setdefault(goal.node, []).append(goal)
+        return bounds
 
     def is_exact(self, name: str) -> bool:
         """Return whether one run of a node settles its numbers. Otherwise they are means over items or draws."""
@@ -232,8 +261,12 @@ class Pipeline:
 
     @property
     def noisy(self) -> frozenset[str]:
-        """The names of the nodes that are declared noisy."""
-        return frozenset(name for name, node in self.nodes.items() if node.declared.noisy)
+        """The names of the nodes that are declared or found to be noisy."""
+        return self.found.noisy.union(name for name, node in self.nodes.items() if node.declared.noisy)
+
+    def is_final_only(self, name: str) -> bool:
+        """Return whether only the last step of a node can be the best or feed a child."""
+        return self.nodes[name].declared.final_only or name in self.found.final_only
 
     @cached_property
     def steps(self) -> dict[str, StepRange]:

@@ -26,7 +26,7 @@ class Declaration:
     params: Any = None
     _: KW_ONLY
     name: Any = None
-    noisy: bool = False
+    noisy: bool | None = None
     known: bool = False
     free: Any = None
     where: Callable[..., object] | None = None
@@ -51,7 +51,7 @@ def node(
     params: Mapping[str, Any] | None = None,
     *,
     name: str | None = None,
-    noisy: bool = False,
+    noisy: bool | None = None,
     known: bool = False,
     free: Mapping[str, tuple[float, float]] | None = None,
     where: Callable[..., object] | None = None,
@@ -76,7 +76,8 @@ def node(*arguments: Any, **settings: Any) -> Any:
         params: Each tuned argument's range: a `Float`, `Int`, `Choice`, `Mixture`, `Each` or `Fidelity`, or a pair,
             `range` or list. A name such as "options.depth" tunes a key inside an argument.
         name: The name by which other nodes ask for this one. By default it is the function's.
-        noisy: Whether the same call gives different values.
+        noisy: Whether the same call gives different values. By default flowbo finds out: a stage that shows a sign of
+            chance, such as an unseeded generator, has one setting run a second time.
         known: Whether it is a cheap formula of numbers or curves, which the optimiser may call directly.
         free: By numeric parent, a range within which the stage can run on any value, without running that parent.
         where: A predicate on some parameters, which it takes by name. Nothing that fails it is run.

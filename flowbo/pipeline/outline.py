@@ -92,6 +92,10 @@ class Outline:
         """What to multiply the first objective by so that more is better."""
         return self.goals[0].sign
 
+    @property
+    def is_noisy(self) -> bool:
+        return any(node.noisy for node in self.nodes.values())
+
     @cached_property
     def each(self) -> tuple[str, str] | None:
         """The node that declares the pipeline's Each, and its name."""

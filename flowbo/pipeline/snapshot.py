@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +23,7 @@ from flowbo.pipeline.outline import VERSION_PART, NodeOutline, Outline, Paramete
 from flowbo.pipeline.parameters import Choice, Float
 from flowbo.pipeline.programs import Program, python_code
 from flowbo.pipeline.space import MEAN_ITEM, Space
+from flowbo.pipeline.space.axes import StepAxis
 from flowbo.pipeline.space.configurations import to_number
 from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, readable, to_token
 
@@ -116,6 +117,20 @@ class Snapshot:
         """Give a node the fingerprint of the version that fits today's surroundings."""
         nodes = {**self.outline.nodes, name: replace(self.outline.nodes[name], code=code)}
         self.outline = replace(self.outline, nodes=nodes)
+
+    def set_traits(self, noisy: Collection[str], final_only: frozenset[str]) -> None:
+        """Take in what runs have shown of some nodes. One that is declared to have no noise stays so."""
+        pipeline, found = self.pipeline, self.pipeline.found
+        found.noisy = frozenset(name for name in noisy if pipeline.nodes[name].declared.noisy is None)
+        found.final_only = final_only
+        for name, index in self.space.step_index.items():
+            self.space.axes[index] = StepAxis(pipeline.steps[name], is_final_only=name in final_only)
+        nodes = {
+            name: replace(node, noisy=name in pipeline.noisy, final_only=bool(pipeline.is_final_only(name)))
+            for name, node in self.outline.nodes.items()
+        }
+        if nodes != self.outline.nodes:
+            self.outline = replace(self.outline, nodes=nodes)
 
     def inherit(self, other: Snapshot) -> None:
         """Give the nodes that another snapshot has too the fingerprints that they have there."""

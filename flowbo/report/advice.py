@@ -8,12 +8,14 @@ from statistics import median
 
 from flowbo.history.records import Result
 from flowbo.history.results import front
+from flowbo.history.traits import shown_noisy
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.tokens import Token, identity, readable
 from flowbo.report.data import ReportData
+from flowbo.report.lead import lead_findings
 from flowbo.report.text import counted, joined, parameter_name, printable, short
-from flowbo.report.trust import model_findings
+from flowbo.report.trust import model_findings, noise_finding
 from flowbo.storage.journal import Journal
 from flowbo.storage.versions import stored_versions
 
@@ -33,7 +35,7 @@ def advice(data: ReportData) -> list[str]:
     idle = _idle(data)
     return [
         *_sources(data),
-        *_defaults(data),
+        *lead_findings(data),
         *_rough_levels(data),
         *_ends_of_ranges(data, idle),
         *_idle_parameters(data, idle),
@@ -75,27 +77,6 @@ def _link_text(link: float | None) -> str:
     else:
         degree = "do not agree"
     return f"They {degree} with today's runs: {link:.2f} on a scale from 0 to 1."
-
-
-def _defaults(data: ReportData) -> Iterator[str]:
-    """Compare the best with what the user's own defaults gave."""
-    nodes = data.outline.nodes.values()
-    defaults = {
-        (node.tuned[name].owner, name): identity(node.defaults[name])
-        for node in nodes
-        for name in node.tuned.keys() & node.defaults.keys()
-    }
-    if not defaults or (best := data.best()) is None:
-        return
-    planned = Journal(data.folder).plan_ids("defaults")
-
-    def is_default(result: Result) -> bool:
-        pairs = [((owner, name), token) for owner, own in data.tokens(result).items() for name, token in own.items()]
-        return result.record.plan in planned or all(defaults.get(key) == identity(token) for key, token in pairs)
-
-    if values := [result.value for result in data.scores() if is_default(result)]:
-        value = max(values, key=lambda value: data.outline.sign * value)
-        yield f"Your defaults gave {short(value)}, and the best is {short(best.value)}."
 
 
 def _rough_levels(data: ReportData) -> Iterator[str]:
@@ -193,12 +174,17 @@ def _differ(parameter: ParameterOutline, tokens: list[Token]) -> bool:
 
 
 def _unsteady_stages(data: ReportData) -> Iterator[str]:
-    """Name the nodes that gave different values for the same call without being declared noisy."""
-    for name, records in data.history.by_node.items():
-        if data.outline.nodes[name].noisy:
+    """Name the nodes that were found to be noisy, and others that gave different values for the same call."""
+    history = data.history
+    found = shown_noisy(data.outline, history.by_id)
+    for name, records in history.by_node.items():
+        if data.outline.nodes[name].noisy or history.judged[name]:
+            yield from [noise_finding(history, found[name])] if name in found and data.outline.nodes[name].noisy else []
             continue
         firsts: dict[str, tuple[object, bool]] = {}
         for record in (record for record in records if record.status == "ok" and record.source == "stage"):
+            if record.id in history.spare:
+                continue
             # A whole output may differ in nothing but a time stamp, so its numbers decide if it has some.
             value = record.content if record.numbers is None else record.numbers
             first, is_end = firsts.setdefault(record.call.key, (value, record.is_end))
@@ -215,7 +201,9 @@ def _more_budget(data: ReportData) -> Iterator[str]:
     scores, spent = list(filter(data.is_feasible, data.scores())), data.history.spent
     if not scores:
         return
-    if data.stop_reason == "exhausted":
+    if data.stop_reason == "exhausted" and data.outline.is_noisy:
+        yield "Every configuration has been tried. Give optimize a budget to measure the leading ones again."
+    elif data.stop_reason == "exhausted":
         yield "More budget will not help, since every configuration has been tried."
     elif len(scores) < max(2 * len(data.parameters) + 1, 5):
         yield "More budget is likely to help, since there are still few results for so many parameters."

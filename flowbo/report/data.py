@@ -186,7 +186,7 @@ class ReportData:
         front: list[Result] = [*self.front()]
         if len(self.outline.objectives) > 1 or not front:
             return front
-        sign, is_noisy = self.outline.sign, any(node.noisy for node in self.outline.nodes.values())
+        sign, is_noisy = self.outline.sign, self.outline.is_noisy
         # One that beats the best lies outside today's ranges, unless the model has ranked them.
         others = [
             item

@@ -25,6 +25,8 @@ _REASONS = {
     "retry": "It failed in an earlier call, and nothing else is left to run",
     "recheck": "Something changed that may matter, so this checks a result. Its runs are kept only if it fails",
     "repeat": "The stage was edited, and an equal output brings back what was built on the old one",
+    "noise": "A stage shows a sign of chance, so this repeats a run to see whether it is noisy",
+    "compare": "It was asked for with compare",
     "confirm": "The budget is nearly spent, so this measures the setting that the model rates best",
     "untried": "It is the most promising untried configuration that is still affordable",
 }
@@ -37,7 +39,7 @@ class Decision:
     Attributes:
         id: Its number, counted from the study's first decision.
         kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "check", "defaults", "start", "rescore",
-            "enqueued", "evaluate", "restore", "retry", "recheck", "repeat", "confirm" or "untried".
+            "enqueued", "evaluate", "compare", "restore", "retry", "recheck", "repeat", "noise", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.

@@ -10,6 +10,17 @@ from flowbo.report.data import ReportData
 from flowbo.report.text import headline
 
 _NUMBER = re.compile(r"0x[0-9a-f]+|\b[0-9a-f]{16,}\b|[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+_OUTSIDE_CAUSE = re.compile(
+    r"Connect\w*(Error|Timeout)|(Read|API)Timeout|Connection (refused|reset|aborted|timed out)|RemoteDisconnected"
+    r"|(error|status|code|HTTP)\W{0,3}(429|50[234])\b|Too Many Requests|rate.?limit|quota|Service Unavailable"
+    r"|name resolution|is unreachable|Input/output error|Stale file handle|No space left|CUDA.(capable|driver)",
+    re.IGNORECASE,
+)
+
+
+def has_outside_cause(run: Record) -> bool:
+    """Return whether a failure's message points to a service, a disk or a device, and not to the run's setting."""
+    return _OUTSIDE_CAUSE.search(headline(run.error)) is not None
 
 
 def failures(data: ReportData) -> list[Record]:

@@ -166,15 +166,16 @@ def why_no_best(data: ReportData, stop_reason: str | None = None) -> str:
         for goal in data.outline.goals
         if all(goal.read(run.reading) is None for run in history.by_node[goal.node])
     )
+    failed = ""
+    if failures:
+        last = f"the last in {printable(failures[-1].node)} with: {headline(failures[-1].error)}"
+        failed = f" {counted(len(failures), 'run')} failed, {last}"
     if not missing:
         lack = "on every item" if data.outline.each else "as a whole, with every stage at a step that counts"
         lack = f"at the last level{' on every item' * bool(data.outline.each)}" if data.outline.level else lack
-        return f"There is no best configuration yet, because none has been measured {lack}. {remedy}"
+        return f"There is no best configuration yet, because none has been measured {lack}. {remedy}{failed}"
     if failures:
-        return (
-            f"There is no best configuration: {missing} has never succeeded. {counted(len(failures), 'run')} "
-            f"failed, the last in {printable(failures[-1].node)} with: {headline(failures[-1].error)}"
-        )
+        return f"There is no best configuration: {missing} has never succeeded.{failed}"
     edited = f" An edit set aside {counted(len(history.set_aside), 'earlier run')}." if history.set_aside else ""
     return f"There is no best configuration yet, because {missing} has not been measured.{edited} {remedy}"
 

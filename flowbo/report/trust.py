@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from statistics import fmean, stdev
+from statistics import fmean
 
 import numpy as np
 
-from flowbo.history.records import Result
+from flowbo.history.precision import (
+    MOST_BORROWED,
+    Scatter,
+    draws_of,
+    error_of,
+    error_of_mean,
+    noise_near,
+    repeated_squares,
+    values_in,
+)
+from flowbo.history.records import Record, Result
+from flowbo.history.runs import History
 from flowbo.history.trainings import series
 from flowbo.report.data import ReportData
-from flowbo.report.text import counted, printable, short
+from flowbo.report.text import counted, digits_apart, printable, short
 
 _FEWEST_CHECKS = 8
 # Shares of the pairs of results that the model puts in the right order.
@@ -18,23 +29,32 @@ _GOOD, _FAIR = 0.8, 0.65
 
 
 def standard_error(data: ReportData, result: Result) -> float:
-    """Return the standard error of a result's value: from its items or repeats, or else from the model's noise."""
-    by_item = _measurements(data, result)
-    values = [fmean(draws) for draws in by_item] if len(by_item) > 1 else by_item[0]
-    if len(values) > 1:
-        return float(stdev(values) / len(values) ** 0.5)
-    outlook = data.outlook() if _is_noisy(data) else None
-    return outlook.noise if outlook else 0.0
+    """Return the standard error of a result's value, from its items or else from the noise."""
+    goal = data.outline.goals[0]
+    by_item = list(draws_of(data.history, goal, result).values())
+    if len(by_item) > 1:
+        return error_of([fmean(values_in(goal, runs)) for runs in by_item]).size
+    return error_of_mean(goal, by_item[0], noise_of(data, result)).size if by_item and data.outline.is_noisy else 0.0
+
+
+def noise_of(data: ReportData, result: Result) -> Scatter:
+    """Return the noise of one draw of a result. It uses all repeats, since its own few may happen to agree."""
+    history, goal = data.history, data.outline.goals[0]
+    others = repeated_squares(history, goal, (item for item in data.results.all() if item.records != result.records))
+    own = repeated_squares(history, goal, [result])
+    outlook = data.outlook() if len(others) < MOST_BORROWED else None
+    return noise_near(own, others, outlook.noise if outlook else 0.0)
 
 
 def how_chosen(data: ReportData) -> str | None:
     """Return why the best is the best, or None where it is simply the best number."""
     if (best := data.best()) is None:
         return None
-    by_item, goals, sentences = _measurements(data, best), data.outline.goals, []
+    goals, sentences = data.outline.goals, []
+    by_item = list(draws_of(data.history, goals[0], best).values())
     if len(data.outline.objectives) > 1:
         sentences.append(f"It is the member of the front with the best {printable(goals[0].name)}.")
-    elif _is_noisy(data):
+    elif data.outline.is_noisy:
         sentences.append(
             "Under noise the model picks the best, from all the runs near it, so a lucky draw may beat it."
         )
@@ -42,8 +62,8 @@ def how_chosen(data: ReportData) -> str | None:
         sentences.append(
             f"Its value is the mean over {len(by_item):,} items, and only a setting with all of them counts."
         )
-    elif _is_noisy(data):
-        count = len(by_item[0])
+    elif data.outline.is_noisy:
+        count = sum(map(len, by_item))
         sentences.append(f"Its value is the mean of {count:,} measurements." if count > 1 else "It was measured once.")
     if error := standard_error(data, best):
         sentences.append(f"The standard error is {error:.2g}.")
@@ -75,18 +95,16 @@ def model_findings(data: ReportData) -> Iterator[str]:
     )
 
 
-def _is_noisy(data: ReportData) -> bool:
-    return any(node.noisy for node in data.outline.nodes.values())
-
-
-def _measurements(data: ReportData, result: Result) -> list[list[float]]:
-    """Return, for each item, the draws of the first objective that a result is the mean of."""
-    goal = data.outline.goals[0]
-    by_item: dict[object, list[float]] = {}
-    for run in data.runs_of(result)[goal.node]:
-        if (value := goal.read(run.reading)) is not None:
-            by_item.setdefault(data.history.item(run), []).append(value)
-    return list(by_item.values()) or [[result.value]]
+def noise_finding(history: History, run: Record) -> str:
+    """Say that a node is noisy, given the run that showed it."""
+    cause = f"run {history.run_id(run)} was told with a standard error"
+    if (other := history.by_id.get(run.repeats or 0)) is not None:
+        numbers = [item.numbers for item in (other, run)]
+        digits = digits_apart(numbers)
+        gave = " and ".join(short(number, digits) for number in numbers)
+        gave = gave if all(isinstance(number, float) for number in numbers) else "different results"
+        cause = f"runs {history.run_id(other)} and {history.run_id(run)} have the same setting, and gave {gave}"
+    return f"{printable(run.node)} is noisy: {cause}. So leading settings are measured again, and the best is a mean."
 
 
 def _unkept_peak(data: ReportData, best: Result) -> Iterator[str]:

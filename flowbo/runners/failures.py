@@ -7,14 +7,13 @@ import gc
 import re
 import signal
 import subprocess
-import sys
 import time
 import traceback
 from contextlib import suppress
-from typing import Any
 
 from flowbo.interrupts import terminations
 from flowbo.runners.protocol import Task, TaskEnd
+from flowbo.validity.chance import used_cuda
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _DEVICE_ERRORS = r"CUDA|cuda[A-Z]|CUBLAS|CUDNN|cuDNN|NCCL|HIP error|AcceleratorError"
@@ -58,20 +57,14 @@ class MemorySweeper:
             return
         began = time.perf_counter()
         gc.collect()
-        if cuda := _cuda():
+        if cuda := used_cuda():
             with suppress(RuntimeError):
                 cuda.empty_cache()
         self._is_due, self._seconds, self._gpu_bytes = False, time.perf_counter() - began, _gpu_bytes()
 
 
-def _cuda() -> Any:
-    """`torch.cuda` if this process has used it, and otherwise None."""
-    torch = sys.modules.get("torch")
-    return torch.cuda if torch is not None and torch.cuda.is_initialized() else None
-
-
 def _gpu_bytes() -> int:
-    cuda = _cuda()
+    cuda = used_cuda()
     return sum(map(cuda.memory_allocated, range(cuda.device_count()))) if cuda else 0
 
 
@@ -82,7 +75,7 @@ def is_device_error(error: str | None) -> bool:
 
 def is_gpu_spoiled() -> bool:
     """Whether an earlier error has left this process unable to use a GPU."""
-    cuda = _cuda()
+    cuda = used_cuda()
     try:
         # Asking a GPU that is not in use would claim memory on it.
         for device in filter(cuda.memory_reserved, range(cuda.device_count())) if cuda else ():

@@ -63,6 +63,8 @@ def _chosen(model: FittedModel, strategy: Strategy) -> Proposal:
         return Proposal([plan], model.memory)
 
     finish = Finish(model, ways)
+    if finish.has_tried_all:
+        return Proposal([], situation.memory, "exhausted")
     plans, is_exhausted = [], False
     if situation.observations.has_result and situation.room >= (reserve := finish.reserve):
         plans = strategy.choose(model, ways, situation.left - reserve)

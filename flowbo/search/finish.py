@@ -45,6 +45,17 @@ class Finish:
         return self._choose(runnable), not (quote.is_untried | quote.is_repeat).any()
 
     @property
+    def has_tried_all(self) -> bool:
+        """Whether a study with no budget has tried every configuration, and has only noise that nobody declared.
+
+        Its user expects it to end there, and not to repeat them for ever.
+        """
+        if not self._pipeline.noisy or self._pipeline.noisy != self._pipeline.found.noisy:
+            return False
+        grid = self._space.grid(_GRID_LIMIT) if np.isinf(self._situation.budget) else None
+        return grid is not None and not self._quote(grid).is_untried.any()
+
+    @property
     def _repeats(self) -> int:
         """How many whole runs at the end measure a noisy best again. The items of an Each already average its noise."""
         situation, pipeline = self._situation, self._pipeline

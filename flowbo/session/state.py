@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import asdict, replace
@@ -22,11 +22,14 @@ from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Call, Receipt, Record, Result
 from flowbo.history.results import front_fact
 from flowbo.history.runs import History, items_of
+from flowbo.history.traits import shown_noisy, unlike_their_steps
 from flowbo.model.costs import CostModel
 from flowbo.model.observations import Observations
+from flowbo.pipeline.outline import Outline
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.wiring import with_unused_node
+from flowbo.report.mishaps import has_outside_cause
 from flowbo.search.stock import Stock
 from flowbo.search.strategies import StrategyChoice
 from flowbo.storage.folder import Folder
@@ -42,6 +45,8 @@ from flowbo.validity.ledger import Ledger
 from flowbo.validity.traces import Traces
 
 logger = logging.getLogger(__name__)
+
+_RETRIES_OF_AN_ITEM = 2
 
 
 class Session:
@@ -71,6 +76,7 @@ class Session:
         self._warned: set[str] = set()
         self._revision: int | None = None
         self._replaced: list[str] = []
+        self._traits_basis: Outline | None = None
         self.fingerprint(space)
 
     def fingerprint(self, space: Space) -> None:
@@ -136,8 +142,12 @@ class Session:
         """Read the journal again if another process has written to it, or if the code has changed."""
         with self.journal.reading():
             revision = self.journal.fact("revision")
-            if revision != self._revision or not self.history.outline.is_same(self.snapshot.outline):
-                self.history: History = History(self.snapshot.outline, self.journal.records(), self.journal.receipts())
+            records = None if revision == self._revision else self.journal.records()
+            if records is not None or self.snapshot.outline is not self._traits_basis:
+                self._find_traits(self.history.by_id if records is None else {run.id: run for run in records})
+            if records is not None or not self.history.outline.is_same(self.snapshot.outline):
+                records = self.journal.records() if records is None else records
+                self.history: History = History(self.snapshot.outline, records, self.journal.receipts())
                 sources = partial(self._sources, self.history)
                 self.observations = Observations(self.snapshot, self.history, sources, self._output_for_model)
                 self.costs, self._checkpoints = CostModel(self.observations), Checkpoints(self.history)
@@ -147,6 +157,26 @@ class Session:
                 self.outlook: Outlook | None = None
                 self.favourite = (self.journal.fact("best") or {}).get("run")
                 self._revision = revision
+
+    def _find_traits(self, records: Mapping[int, Record]) -> None:
+        outline = self.snapshot.outline
+        final_only = unlike_their_steps(outline, records.values(), self._returning)
+        self.snapshot.set_traits(shown_noisy(outline, records), final_only)
+        self._traits_basis = self.snapshot.outline
+
+    @property
+    def _returning(self) -> list[str]:
+        """The stepped nodes whose early steps could feed a child, and that may return something else."""
+        pipeline = self.snapshot.pipeline
+        inner = (pipeline.nodes[name] for name in pipeline.steps if name not in pipeline.ends)
+        return [node.name for node in inner if node.may_return and not node.declared.final_only]
+
+    def changes_what_steps_are(self, record: Record) -> bool:
+        """Whether a run that was just recorded has shown that its node's early steps can feed a child, or cannot."""
+        if (name := record.node) not in self._returning:
+            return False
+        unlike = unlike_their_steps(self.snapshot.outline, self.history.by_node[name], [name])
+        return bool(unlike) != (name in self.snapshot.pipeline.found.final_only)
 
     @property
     def has_learned(self) -> bool:
@@ -185,7 +215,7 @@ class Session:
     def record(self, draft: Record, receipt: Receipt | None = None, same_as: Record | None = None) -> Record:
         """Complete and add a run whose output is already in the store, or is the `same_as` that of an earlier record.
 
-        A draft that `is_retried` is tried again only if its node has retries left.
+        A draft that `is_retried` is tried again only if it has retries left.
         """
         call, pipeline = draft.call, self.snapshot.pipeline
         node, content = pipeline.nodes.get(call.node), self._content(call, receipt) if receipt else draft.content
@@ -198,7 +228,9 @@ class Session:
                 repeat=self.history.repeat_number(call.key, content, is_noisy=call.node in pipeline.noisy),
                 finished=time.time(),
                 content=content,
-                is_retried=bool(draft.is_retried and node and self.history.retries_used(call) < node.declared.retries),
+                is_retried=bool(
+                    node and draft.status != "ok" and self.history.retries_used(call) < self._retries(draft)
+                ),
                 last_step=node.declared.steps if node and draft.is_end else None,
                 items=items_of(self.history, call) if draft.source == "imported" else None,
             )
@@ -214,6 +246,22 @@ class Session:
             if call.node in pipeline.ends and record.source == "stage":
                 self.note_best()
         return record
+
+    def _retries(self, failure: Record) -> int:
+        """How often a call that fails in this way is tried again.
+
+        One item that fails would waste all others of its setting, so it gets more tries unless the setting seems to be
+        at fault.
+        """
+        pipeline, history, call = self.snapshot.pipeline, self.history, failure.call
+        declared = pipeline.nodes[call.node].declared.retries if failure.is_retried else 0
+        if pipeline.runs_per_result(call.node) == 1 or not (failure.is_retried or failure.status == "timeout"):
+            return declared
+        if has_outside_cause(failure):
+            return declared + _RETRIES_OF_AN_ITEM
+        setting = history.setting_of(history.call_tokens(call))
+        others = (run for run in reversed(history.by_node[call.node]) if run.call.training != call.training)
+        return declared + any(run.status == "ok" and history.setting(run) == setting for run in others)
 
     @contextmanager
     def without_eviction(self) -> Iterator[None]:

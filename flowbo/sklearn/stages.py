@@ -184,7 +184,7 @@ def build_stages(
                 # Runs whose scorer had no weights must not be reused. The warning about them shows the input's name.
                 sources["weighted_"], stages.inputs[_WEIGHTED] = _WEIGHTED, True
         function = _stage(work, conduct, {item.label: item.spaces for item in own}, shared)
-        stages.nodes[name] = node(params=params, name=name, inputs=sources, version="1")(function)
+        stages.nodes[name] = node(params=params, name=name, inputs=sources, version="1", noisy=False)(function)
     return stages
 
 

@@ -25,7 +25,9 @@ from flowbo.storage.journal_file import connect, undo_file
 FORMAT_VERSION = 4
 _APPLICATION_ID = 0x464C4F57
 
-_OPTIONAL = ("entries", "is_retried", "log", "last_step", "items", "is_shared")
+_OPTIONAL = (
+    "entries", "is_retried", "log", "last_step", "items", "is_shared", "signs", "verdict", "repeats", "std", "table"
+)  # fmt: skip
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"
 _INDEXES = (
@@ -182,10 +184,14 @@ class Journal:
         return moved
 
     def add_to_records(self, name: str, values: Mapping[int, object]) -> None:
-        """Give stored records, by id, an optional field that they lack."""
+        """Give stored records, by id, a value for one of their optional fields."""
         rows = [(f"$.{name}", value, id) for id, value in values.items()]
         with self.writing() as connection:
             connection.executemany("UPDATE runs SET result = json_set(result, ?, ?) WHERE id = ?", rows)
+
+    def refund(self, ids: Iterable[int]) -> None:
+        with self.writing() as connection:
+            connection.executemany("UPDATE runs SET cost = 0 WHERE id = ?", [(id,) for id in ids])
 
     def rewrite_records(self, records: Iterable[Record]) -> None:
         """Store the calls and the results of records in the place of those with their ids."""

@@ -22,10 +22,12 @@ from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.imports.results import add_results, read_results
 from flowbo.interrupts import InterruptWatch
+from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import Space
-from flowbo.pipeline.space.configurations import to_point
+from flowbo.pipeline.space.configurations import to_configuration, to_point
 from flowbo.pipeline.wiring import build_pipeline, listed_nodes
 from flowbo.report.data import ReportData
+from flowbo.report.lead import defaults_result
 from flowbo.report.progress import progress_display
 from flowbo.report.summary import why_no_best
 from flowbo.runners.routing import Placement
@@ -43,6 +45,7 @@ from flowbo.study.reading import Best, Loaded, StudyView
 from flowbo.study.recommend import Recommendation, choose_noisy_best, recommend
 from flowbo.study.winner import Outputs, tuned_config, updated_inputs
 from flowbo.tuning import jobs
+from flowbo.tuning.comparing import compare
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import check_goals
 from flowbo.tuning.limits import Limits, amount, check_budget
@@ -278,6 +281,33 @@ class Study(StudyView):
         values = dict(self._evaluated(params, steps).values)
         return values if len(values) > 1 else next(iter(values.values()))
 
+    def compare(self, first: Mapping[str, Any] | str, second: Mapping[str, Any] | str, repeats: int = 5) -> Prediction:
+        """Measure the first configuration's objective minus the second's, with a 90% interval.
+
+        Noisy stages are run afresh, so the luck that made a winner does not count. The items of an `Each` are compared
+        in pairs. What it runs is charged, whatever the budget. With several objectives it compares the first.
+
+        Args:
+            first: A configuration, "best", or "defaults" for the values that your own code gives the parameters.
+            second: Another of those.
+            repeats: How often to run each of the two under noise. It is at least 2.
+
+        Raises:
+            UsageError: A configuration is not valid, or a parameter has no default.
+            FlowboError: There is no best yet.
+            Exception: Whatever a stage raised. Its run is recorded as failed.
+
+        Example:
+            >>> study.compare({"loss": {"rate": 1.0}}, "best")
+            Prediction(value=0.1875, low=0.1875, high=0.1875)
+        """
+        if isinstance(repeats, bool) or not isinstance(repeats, Integral) or repeats < 1:
+            raise UsageError(f"repeats must be a whole number of 1 or more, not {repeats!r}.")
+        one, other = map(self._point_named, (first, second))
+        with self._running() as (queue, dispatcher):
+            lead, reach = compare(self._session, queue, dispatcher, one, other, int(repeats))
+        return Prediction(lead, lead - reach, lead + reach)
+
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
         """Try this configuration next. The study chooses the parameters that it leaves out.
 
@@ -475,7 +505,24 @@ class Study(StudyView):
     def _evaluated(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None) -> Result:
         point = to_point(self._space, params, steps)
         with self._running() as (queue, dispatcher):
-            return evaluate(self._session, queue, dispatcher, point)
+            return evaluate(self._session, queue, dispatcher, point, "evaluate", self._space.pipeline.noisy)
+
+    def _point_named(self, given: Mapping[str, Any] | str) -> Point:
+        if not isinstance(given, str):
+            return to_point(self._space, given)
+        if given == "best":
+            return to_point(self._space, (best := self.best).params, best.steps)
+        if given != "defaults":
+            raise UsageError(f'compare takes a configuration, "best" or "defaults", not {given!r}.')
+        snapshot, data = self._session.snapshot, self._report_data()
+        tried = defaults_result(data)
+        point = (snapshot.from_tokens(data.tokens(tried)) if tried else {}) | snapshot.default_point()
+        try:
+            return to_point(self._space, to_configuration(self._space, point))
+        except UsageError as error:
+            raise UsageError(
+                f"Not every parameter has a default within its range, so give a configuration. {error}"
+            ) from None
 
     def _run_afresh(self, best: Best, inputs: Mapping[str, Any] | None) -> dict[str, Any]:
         """Run a configuration in a study of its own. Outputs may be paths, so that lasts until the program ends."""

@@ -29,7 +29,7 @@ FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
 class Prediction:
     """What the model expects of a result, in the result's own unit.
 
-    `Study.predict` returns one for each configuration.
+    `Study.predict` returns one for each configuration, and `Study.compare` one for the difference between two.
 
     Attributes:
         value: The median. Under noise, and over an `Each`, it is that of the mean.
@@ -112,6 +112,10 @@ def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
         runs = [run for run in observations.successes(goal.node) if run.inside and run.is_usable]
         values = values_of(runs, goal_signal(goal)).tolist()
         known |= zip(row_hashes(observations.designs(runs), mask)[:, 0].tolist(), values, strict=True)
+        # A setting may have been given two values, and must then have the one with which it is the best.
+        front = [] if goal.node == observations.peaked else session.front()
+        hashes = row_hashes(observations.result_designs(front), mask)[:, 0].tolist()
+        known |= zip(hashes, [result.values[goal.name] for result in front], strict=True)
     else:
         results = observations.measured()
         hashes = row_hashes(observations.result_designs(results), mask)[:, 0].tolist()

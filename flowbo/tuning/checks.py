@@ -5,14 +5,15 @@ from __future__ import annotations
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
 from flowbo.errors import StageError
 from flowbo.history.doubts import Doubt, doubt_about, mark_of, unchecked
-from flowbo.history.records import Reason, Record, Result
+from flowbo.history.precision import repeated_squares, squares
+from flowbo.history.records import Reason, Record
 from flowbo.search.plans import Plan
 from flowbo.session.edits import set_aside_unchecked, store_outline, warn_of_unchecked
 from flowbo.session.equal_outputs import likeness
@@ -169,29 +170,20 @@ class Checker:
         return _Draw(values, loose, is_same=run.node not in differing)
 
     def _rerun(self, run: Record, given: Mapping[str, Record]) -> Route:
-        session, queue, dispatcher = self._session, self._queue, self._dispatcher
-        point = session.snapshot.space.filled(session.observations.get(run).design) or {}
-        ancestors = {name: given[name] for name in session.history.lineage(run) if name != run.node}
-        plan = Plan(point, Reason("recheck", run.node), redraw=frozenset([run.node]), given=ancestors, is_charged=False)
-        plan, first_id = queue.open(plan), session.journal.next_record_id()
+        session = self._session
+        plan, first_id = self._queue.open(rerun_plan(session, run, given)), session.journal.next_record_id()
         try:
-            dispatcher.finish(plan)
+            self._dispatcher.finish(plan)
         finally:
             self._made[-1] += range(first_id, session.journal.next_record_id())
-        return queue.route(plan)
+        return self._queue.route(plan)
 
     def _known_noise(self, names: Mapping[str, object]) -> dict[str, list[float]]:
         """By goal, the squared deviations of the study's repeated draws, one for each degree of freedom."""
-        session, found = self._session, defaultdict[str, list[float]](list)
-        made = {id for ids in self._made for id in ids}
-        results: list[Result] = session.observations.measured() if session.snapshot.pipeline.noisy else []
-        for goal in (goal for goal in session.snapshot.pipeline.goals if goal.name in names):
-            for result in results:
-                by_item = defaultdict(list)
-                for run in (run for run in result.records if run.node == goal.node and run.id not in made):
-                    by_item[session.history.item(run)].append(goal.read(run.reading) or 0.0)
-                found[goal.name] += [square for draws in by_item.values() for square in _squares(draws)]
-        return found
+        session, made = self._session, {id for ids in self._made for id in ids}
+        results = session.observations.measured() if session.snapshot.pipeline.noisy else []
+        goals = (goal for goal in session.snapshot.pipeline.goals if goal.name in names)
+        return {goal.name: repeated_squares(session.history, goal, results, but=made) for goal in goals}
 
     def _mark(self, run: Record, marks: list[str]) -> None:
         session, scope = self._session, self._session.ledger.scope(run.node)
@@ -200,21 +192,33 @@ class Checker:
 
     def _forget(self, keep: Sequence[int] = ()) -> set[int]:
         """Take the runs of this check out of the study, except those to `keep`, whose ids it returns."""
-        session = self._session
         spare, self._made = {id for ids in self._made for id in ids}.difference(keep), []
-        if spare or session.has_learned:
-            with session.transaction():
-                forget(session.journal, session.history, spare & session.history.by_id.keys())
-                session.save_learned()
-                session.reload()
-                session.note_best()
-            session.store.sweep(session.history.receipts.values())
+        forget_runs(self._session, spare)
         return set(keep)
 
     def _is_handed_out(self, ends: Sequence[Record]) -> bool:
         """Whether a check would have to run a call that is a pending job."""
         runs = (run for end in ends for run in self._session.history.lineage(end).values())
-        return any(run.call.training in self._queue.under_way for run in runs)
+        return any(run.call.training in self._queue.busy for run in runs)
+
+
+def rerun_plan(session: Session, run: Record, given: Mapping[str, Record], *, is_kept: bool = False) -> Plan:
+    """A plan to make a run again, on the `given` runs of its ancestors. It is charged only if it `is_kept`."""
+    point = session.snapshot.space.filled(session.observations.get(run).design) or {}
+    ancestors = {name: given[name] for name in session.history.lineage(run) if name != run.node}
+    reason = Reason("retry" if is_kept else "recheck", run.node)
+    return Plan(point, reason, redraw=frozenset([run.node]), given=ancestors, is_charged=is_kept)
+
+
+def forget_runs(session: Session, ids: Collection[int]) -> None:
+    """Take runs that only served a check out of the study, and keep what they taught of the nodes' surroundings."""
+    if ids or session.has_learned:
+        with session.transaction():
+            forget(session.journal, session.history, session.history.by_id.keys() & ids)
+            session.save_learned()
+            session.reload()
+            session.note_best()
+        session.store.sweep(session.history.receipts.values())
 
 
 def _judge(before: Mapping[str, float | None], draws: list[_Draw], noise: Mapping[str, list[float]]) -> bool | None:
@@ -234,26 +238,20 @@ def _judge(before: Mapping[str, float | None], draws: list[_Draw], noise: Mappin
     return None if None in verdicts else True
 
 
-def _judge_value(before: float | None, values: list[float | None], squares: list[float]) -> bool | None:
+def _judge_value(before: float | None, values: list[float | None], known: list[float]) -> bool | None:
     numbers = [value for value in values if value is not None]
     if before is None or not numbers:
         return before is None and not numbers
     if any(math.isclose(before, number, rel_tol=_ROUNDING) for number in numbers):
         return True
-    if not (squares := [*squares, *_squares(numbers)]):
+    if not (pooled := [*known, *squares(numbers)]):
         return None
-    error = math.sqrt(fmean(squares) * (1 + 1 / len(numbers)))
+    error = math.sqrt(fmean(pooled) * (1 + 1 / len(numbers)))
     gap = abs(before - fmean(numbers))
     if gap <= _WITHIN_NOISE * error:
         return True
     is_clear = len(numbers) > 1 and gap > _BEYOND_NOISE * error
     return False if is_clear or len(values) >= _MOST_DRAWS else None
-
-
-def _squares(draws: list[float]) -> list[float]:
-    """The variance of some draws, once for each of its degrees of freedom."""
-    mean, freedom = fmean(draws), len(draws) - 1
-    return [sum((draw - mean) ** 2 for draw in draws) / freedom] * freedom if freedom else []
 
 
 def _keeps_changing(session: Session, ends: Sequence[Record]) -> str:

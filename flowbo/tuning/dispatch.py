@@ -27,7 +27,7 @@ from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.under_way import RunningStage
 from flowbo.tuning.faults import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
 from flowbo.tuning.losses import MOST_CRASHES, CrashCount, Preemptions
-from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready
+from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready, slot_of
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker, note_passed_steps, note_step
@@ -129,7 +129,7 @@ class Dispatcher:
         self.running[task.name], self._started[task.name] = ready, time.time()
         self._preemptions.note_start(task.name)
         self._follows |= {task.name: follows} if follows else {}
-        self._queue.under_way[call.training] = ready.cost
+        self._queue.under_way[slot_of(call, ready.plan)] = ready.cost
         self._checking_seconds[task.name] = time.perf_counter() - began
         if self._router.is_inline(call.node):
             if self._crashes.is_hopeless(call.key):
@@ -205,7 +205,7 @@ class Dispatcher:
             self.review()
         if sharing := sharing_of(session):
             sharing.give()
-            sharing.take({*queue.under_way, *queue.holds})
+            sharing.take({*queue.busy, *queue.holds})
         if has_news and session.history.trainings:
             session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
         if has_news and session.cache_limit is not None:
@@ -227,7 +227,7 @@ class Dispatcher:
     def _finish(self, outcome: TaskEnd) -> Record | None:
         session = self._session
         ready, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
-        del self._queue.under_way[ready.call.training]
+        del self._queue.under_way[slot_of(ready.call, ready.plan)]
         try:
             if outcome.status == "unwritable":
                 raise session.folder.write_error(outcome.error or "")
@@ -300,11 +300,15 @@ class Dispatcher:
             draft = Record(
                 call=call, status=status, plan=plan.id, cost=cost * plan.is_charged, seconds=outcome.seconds,
                 error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised, log=outcome.log,
+                signs=evidence.signs if node.declared.noisy is None else {},
             )  # fmt: skip
             record = session.record(draft.with_reading(outcome.reading), outcome.receipt, same_as)
             session.ledger.handed.note_output(record, written, evidence.alone)
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
+            if session.changes_what_steps_are(record):
+                session.reload()
+                store_outline(session)
             self._queue.settle(plan)
         return record
 

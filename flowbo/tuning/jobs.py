@@ -85,7 +85,7 @@ def cancel(session: Session, queue: PlanQueue, job: object) -> None:
     if row.state == JobState.TOLD:
         raise UsageError(f"Job {row.id} was already told. To forget its run, pass that to study.discard.")
     with session.transaction():
-        for plan in queue.waiting_for(row.call):
+        for plan in queue.waiting_for(row.call, row.plan):
             if plan.reason.kind != "enqueued":
                 queue.withdraw(plan, "dropped")
         session.journal.save_job(row._replace(state=JobState.CANCELLED))

@@ -100,7 +100,7 @@ def check_budget(session: Session, budget: float) -> None:
     designs = np.concatenate([space.sample(256, rng), corners[space.allowed(corners)]])
     for name, index in space.step_index.items():
         steps = space.pipeline.steps[name]
-        designs[:, index] = steps.high if space.pipeline.nodes[name].declared.final_only else steps.rungs[0]
+        designs[:, index] = steps.high if space.pipeline.is_final_only(name) else steps.rungs[0]
     pipeline = space.pipeline
     runs = {name: pipeline.runs_per_result(name) for name in pipeline.nodes}
     cheapest = total([np.sum([count * session.costs.costs(name, designs) for name, count in runs.items()], 0).min()])

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from flowbo.errors import StageError
 from flowbo.history.records import Reason, Record, Result
+from flowbo.report.mishaps import has_outside_cause
 from flowbo.search.plans import Plan
 from flowbo.session.state import Session
 from flowbo.storage.under_way import RunningStage, announce
@@ -14,6 +15,7 @@ from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher, Finished
 from flowbo.tuning.faults import MOST_FAILURES
 from flowbo.tuning.limits import Limits, Pace
+from flowbo.tuning.outages import Outages
 from flowbo.tuning.plan_queue import PlanQueue
 
 
@@ -38,7 +40,9 @@ class Loop:
         self._session, self._queue, self._dispatcher, self._limits = session, queue, dispatcher, limits
         self._on_change, self._on_run, self._front = on_change, on_run, front
         self._finished = 0
-        self._old_failures = [record for record in session.history.records if record.status != "ok"]
+        self._old_failures = [record.id for record in session.history.records if record.status != "ok"]
+        self._outages = Outages(session, queue, dispatcher)
+        self._suspects: list[str] = []
         self.is_stopped = False
 
     def run(self) -> str:
@@ -48,8 +52,9 @@ class Loop:
         pace = Pace(self._limits.deadline, is_timed=is_timed)
         idle_at: tuple[int, int] | None = None
         self._check_front()
+        self._suspect(self._session.snapshot.pipeline.nodes)
         while True:
-            while dispatcher.has_room and not self._limit() and idle_at != (self._finished, dispatcher.slots):
+            while self._may_start and idle_at != (self._finished, dispatcher.slots):
                 pace.slots, pace.idle = dispatcher.slots, dispatcher.slots - len(dispatcher.running)
                 ready = queue.next_ready(pace, dispatcher.has_room_for)
                 if ready is None:
@@ -59,7 +64,7 @@ class Loop:
                     dispatcher.look_for_results()
             if not dispatcher.running:
                 queue.settle()
-                if (self._finished and dispatcher.review()) | self._check_front():
+                if self._look_for_outages() or (self._finished and dispatcher.review()) | self._check_front():
                     idle_at = None
                     continue
                 reason = self._limit() or queue.stop_reason
@@ -77,6 +82,28 @@ class Loop:
                 self._on_run(result.record)
             for result in results:
                 self._check_not_broken(result)
+            self._suspect(result.record.node for result in results if result.record.status != "ok")
+
+    @property
+    def _may_start(self) -> bool:
+        return self._dispatcher.has_room and not self._suspects and not self._limit()
+
+    def _suspect(self, nodes: Iterable[str], *, is_ending: bool = False) -> None:
+        """Note the nodes that may be in an outage. Nothing more is started until that has been looked into."""
+        new = (name for name in dict.fromkeys(nodes) if name not in self._suspects)
+        self._suspects += [name for name in new if self._outages.is_suspected(name, is_ending=is_ending)]
+
+    def _look_for_outages(self) -> bool:
+        """Look into the failures of each suspect node while nothing runs, and return whether there was any."""
+        if self._limit():
+            return False
+        if not self._suspects:
+            self._suspect(self._session.snapshot.pipeline.nodes, is_ending=True)
+        suspects, self._suspects = self._suspects, []
+        for result in (result for name in suspects for result in self._outages.look_into(name)):
+            self._finished += 1
+            self._on_run(result.record)
+        return bool(suspects)
 
     def _check_front(self) -> bool:
         """Check the front, and return whether runs were set aside. A call that must end now starts no check."""
@@ -107,12 +134,13 @@ class Loop:
             return False
         space, has_result = session.snapshot.space, bool(session.observations.measured())
         while self._old_failures:
-            record = self._old_failures.pop()
-            is_open = session.history.by_id.get(record.id) is record and session.history.is_current(record.call)
-            if not is_open or record.call.free or (has_result and space.pipeline.columns(record.node)):
+            record = session.history.by_id.get(self._old_failures.pop())
+            if record is None or record.is_retried or record.call.free or not session.history.is_current(record.call):
+                continue
+            if has_result and space.pipeline.columns(record.node) and not has_outside_cause(record):
                 continue
             run = session.observations.get(record)
-            is_latest = session.history.attempts(record.call.key)[-1] is record
+            is_latest = session.history.attempts(record.call.key)[-1:] == [record]
             if run.inside and is_latest and (point := space.filled(run.design)) is not None:
                 queue.open(Plan(point, Reason("retry", record.node)))
                 return True
@@ -127,6 +155,7 @@ class Loop:
             return
         runs = [run for run in own if not run.is_imported]
         if len({history.setting(run) for run in runs if not run.is_retried}) >= MOST_FAILURES:
+            self._outages.check_never_reached(record.node)
             raise StageError(
                 f"{record.node}() has failed {len(runs)} times and never succeeded, so the study stopped. Mend "
                 f"it and run again: the outputs of the other stages are kept. Its last error:\n\n{record.error}"
@@ -140,6 +169,7 @@ class Loop:
             and not self._queue.under_way
             and not self._session.observations.measured()
         ):
+            self._outages.check_never_reached(failures[-1].node)
             raise StageError(
                 f"Every configuration has failed, the last in {failures[-1].node}(). Mend it and run again, or "
                 f"retry a configuration with study.evaluate. Its error:\n\n{failures[-1].error}"

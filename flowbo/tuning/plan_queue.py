@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowbo.history.records import Call, PlanRecord, PlanState, Reason, Record
+from flowbo.history.records import Call, PlanRecord, PlanState, Reason, Record, Result
 from flowbo.history.runs import total
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
@@ -22,6 +22,7 @@ from flowbo.search.strategies import load_strategy
 from flowbo.session.equal_outputs import next_to_repeat
 from flowbo.session.state import Session
 from flowbo.tuning.limits import Pace
+from flowbo.tuning.noise import judge_repeat, repeats_for_noise
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen
 
@@ -36,6 +37,19 @@ HasRoom: TypeAlias = Callable[[str, int], bool]
 
 def _always(*_: object) -> bool:
     return True
+
+
+class Slot(NamedTuple):
+    """What can be under way only once: a training, or the draw of it that the plan with the id `replicate` makes."""
+
+    training: str
+    replicate: int | None = None
+
+
+def slot_of(call: Call, plan: Plan | None) -> Slot:
+    """Replicates that the user has enqueued can be out at the same time, unless they have steps."""
+    is_replicate = plan is not None and plan.reason.kind == "enqueued" and call.node in plan.redraw and not call.step
+    return Slot(call.training, plan.id if plan and is_replicate else None)
 
 
 class Hold(NamedTuple):
@@ -85,9 +99,8 @@ class _Commitments:
 class PlanQueue:
     """Holds the open plans, says which stage can start, and asks the search for more.
 
-    `under_way` has the cost of each call that is running or was handed out, by `Call.training`.
-
-    `holds` has the waiting stages in the same way. While it `is_asking`, someone is waiting for a job.
+    `under_way` has the cost of each call that is running or was handed out. `holds` has the waiting stages by
+    `Call.training`. While it `is_asking`, someone is waiting for a job.
     """
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
@@ -99,14 +112,27 @@ class PlanQueue:
         self._deciding_seconds: dict[int | None, float] = {}
         self.stop_reason = "budget"
         self.plans: list[Plan] = []
+        self.take_up_stored()
+        plans = {plan.id: plan for plan in self.plans}
         self.under_way = {
-            job.call.training: job.cost for job in session.journal.jobs() if session.history.is_current(job.call)
+            slot_of(job.call, plans.get(job.plan)): job.cost
+            for job in session.journal.jobs()
+            if session.history.is_current(job.call)
         }
-        for stored in session.journal.plans("open"):
-            if (plan := reopen(self._snapshot, stored)) is None:
+
+    def take_up_stored(self) -> None:
+        """Take up the plans that are open in the journal, in their order."""
+        known, self.plans = {plan.id: plan for plan in self.plans}, []
+        for stored in self._session.journal.plans("open"):
+            if (plan := known.get(stored.id) or reopen(self._snapshot, stored)) is None:
                 self._close(stored.id, "dropped")
             else:
                 self.plans.append(plan)
+
+    @property
+    def busy(self) -> set[str]:
+        """The trainings that are running or were handed out."""
+        return {slot.training for slot in self.under_way}
 
     @property
     def left(self) -> float:
@@ -137,6 +163,8 @@ class PlanQueue:
 
     def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
         """The next stage of one plan, or that of one of its nodes, whatever the budget."""
+        if plan.reason.kind == "noise" and plan.id not in (other.id for other in self.plans):
+            return None  # It has been judged, and its runs may count for nothing now.
         route = self.route(plan)
         steps = () if route.failure else self._ready(plan, route)
         return next((ready for ready in steps if node in (None, ready.call.node)), None)
@@ -156,11 +184,16 @@ class PlanQueue:
 
     def waiting_for(self, call: Call, maker: int | None = None) -> list[Plan]:
         """The open plans whose next stages include this one, and the plan with the id `maker`."""
+        slot = slot_of(call, next((plan for plan in self.plans if plan.id == maker), None))
         return [
             plan
             for plan in self.plans
-            if plan.id == maker or any(own.training == call.training for own in self.route(plan).ready.values())
+            if plan.id == maker or any(slot_of(own, plan) == slot for own in self.route(plan).ready.values())
         ]
+
+    def cost_of(self, plan: Plan) -> float:
+        """What the stages that a plan still needs are expected to cost."""
+        return total(self._stage_costs(plan, self.route(plan)).values())
 
     def outputs_in_use(self) -> set[str]:
         """The keys of the cached outputs that open plans are about to use."""
@@ -207,7 +240,7 @@ class PlanQueue:
         return self._deciding_seconds.pop(plan.id, 0.0)
 
     def _ready(self, plan: Plan, route: Route) -> Iterator[Ready]:
-        names = [name for name, call in route.ready.items() if call.training not in self.under_way]
+        names = [name for name, call in route.ready.items() if slot_of(call, plan) not in self.under_way]
         if len(names) > 1 and (gates := self._pipeline.gates):
             # A bound that is found broken early saves the other branches.
             gated = {member for gate in gates for member in self._pipeline.lineage[gate]}
@@ -221,8 +254,11 @@ class PlanQueue:
         self._waiting.pop(plan.id, None)
         if route.failure is None and route.missing:
             return False
+        is_repeat = plan.reason.kind == "noise" and any(other.id == plan.id for other in self.plans)
         self.withdraw(plan, "failed" if route.failure else "done")
-        if route.failure is not None and (each := self._pipeline.each) is not None:
+        if is_repeat:
+            judge_repeat(self._session, plan, route)
+        elif route.failure is not None and (each := self._pipeline.each) is not None:
             # An item that fails makes its configuration fail.
             columns = [column for column in self._pipeline.columns(route.failure.node) if column != each]
             with self._session.transaction():
@@ -234,19 +270,19 @@ class PlanQueue:
     def _admit(self, commitments: _Commitments) -> Iterator[tuple[Plan, Route]]:
         """Yields the open plans that the budget admits, as they are added to the commitments."""
 
-        def is_waiting(route: Route) -> bool:
-            return all(call.training in self.under_way for call in route.ready.values())
+        def is_waiting(plan: Plan, route: Route) -> bool:
+            return all(slot_of(call, plan) in self.under_way for call in route.ready.values())
 
         for plan in list(self.plans):
             route, costs = self._waiting.get(plan.id) or (None, {})
-            if route is None or not is_waiting(route):
+            if route is None or not is_waiting(plan, route):
                 route = self.route(plan)
                 if not any(other is plan for other in self.plans) or self._settle(plan, route):
                     continue
                 costs = self._stage_costs(plan, route)
-            if is_waiting(route):
+            if is_waiting(plan, route):
                 self._waiting[plan.id] = route, costs
-            if is_waiting(route) or self._fits(costs | commitments.committed):
+            if is_waiting(plan, route) or self._fits(costs | commitments.committed):
                 self._commit(commitments, route, costs)
                 commitments.admitted.append((plan, route))
                 yield plan, route
@@ -272,7 +308,7 @@ class PlanQueue:
         for name in route.missing:
             setting = (name, *[plan.point.get(column) for column in self._pipeline.columns(name)])
             is_own = bool(plan.redraw) or (name == plan.target and bool(plan.free))
-            key = route.ready[name].training if name in route.ready else setting
+            key = slot_of(route.ready[name], plan) if name in route.ready else setting
             costs[(key, plan.id or -id(plan)) if is_own and key not in self.under_way else key] = self._cost(
                 plan, route, name
             )
@@ -316,10 +352,12 @@ class PlanQueue:
                         plans = [self.open(plan, seconds / len(decision.plans)) for plan in decision.plans]
                         journal.assign_request(request.id, plans[-1].id or 0, self._snapshot.outline.code_digest())
                 return True
+        if self._look_for_noise(commitments, may_wait):
+            return True
         decision, seconds = self._decide(commitments, pace, may_wait, None)
         if not decision.plans:
             self.stop_reason = decision.stop
-            return False
+            return self._look_for_noise(commitments, may_wait, self._session.observations.feasible())
         plans = []
         for plan in decision.plans:
             # Each was checked alone, and here against those before it.
@@ -335,6 +373,16 @@ class PlanQueue:
                 self._session.favourite = decision.best
                 self._session.note_best()
         return True
+
+    def _look_for_noise(self, commitments: _Commitments, may_wait: bool, among: Sequence[Result] = ()) -> bool:
+        """Open a plan that finds out if a stage is noisy, one at a time, and return whether one was due."""
+        if self.is_asking or any(plan.reason.kind == "noise" for plan, _ in commitments.admitted):
+            return False
+        for plan in repeats_for_noise(self._session, self.route, among):
+            if self._accepts(plan, commitments, may_wait):
+                self.open(plan)
+                return True
+        return False
 
     def _repetition(self) -> Plan | None:
         """A plan to run an edited stage at an old setting, since an equal output brings back what was built on it."""
@@ -357,7 +405,7 @@ class PlanQueue:
     def _accepts(self, plan: Plan, commitments: _Commitments, may_wait: bool) -> bool:
         route = find_route(self._snapshot, self._session.history, plan, self._held)
         costs = self._stage_costs(plan, route)
-        can_start = any(call.training not in self.under_way for call in route.ready.values())
+        can_start = any(slot_of(call, plan) not in self.under_way for call in route.ready.values())
         is_new = bool(costs.keys() - commitments.committed.keys()) and commitments.full.isdisjoint(route.missing)
         return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
 

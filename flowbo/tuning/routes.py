@@ -13,7 +13,7 @@ from flowbo.pipeline.snapshot import Snapshot
 from flowbo.search.plans import Plan
 
 # These may try a setting that has failed before.
-ASKED_FOR = ("evaluate", "enqueued", "restore", "retry", "recheck")
+ASKED_FOR = ("evaluate", "compare", "enqueued", "restore", "retry", "recheck")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,10 @@ def find_route(
             attempts = history.attempts(call.key)
         else:
             is_observed = name in observed and plan.reason.kind != "restore"
-            call, attempts, checkpoint = _stepped(history, plan, call, held.get(call.training), is_observed=is_observed)
+            is_final_only = name in pipeline.found.final_only and name not in observed and not plan.given
+            call, attempts, checkpoint = _stepped(
+                history, plan, call, held.get(call.training), is_observed=is_observed, is_final_only=is_final_only
+            )
             checkpoints |= {name: checkpoint} if checkpoint else {}
         calls[name], attempts = call, [record for record in attempts if not record.is_retried]
         own = [record for record in attempts if plan.id is not None and record.plan == plan.id]
@@ -85,7 +88,7 @@ def find_route(
                 cached.insert(0, name)
     ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
     failure = next((failures[name] for name in missing if name in failures), None)
-    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "restore", "recheck"):
+    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "compare", "restore", "recheck"):
         broken = (record for name, record in records.items() if pipeline.breaks_bound(name, record.reading))
         failure = failure or next(broken, None)
     return Route(
@@ -94,15 +97,18 @@ def find_route(
 
 
 def _stepped(
-    history: History, plan: Plan, call: Call, held: Record | None, *, is_observed: bool
+    history: History, plan: Plan, call: Call, held: Record | None, *, is_observed: bool, is_final_only: bool
 ) -> tuple[Call, list[Record], Record | None]:
     """The call from the checkpoint that fits, the attempts that settle it, and that checkpoint.
 
     A step that a run has passed needs no more steps if its numbers are all that it gave, or all that `is_observed`.
+    One that `is_final_only` runs to its end, whatever step the plan has.
     """
     training, last = history.training(call), history.outline.nodes[call.node].steps
     if call.node in plan.redraw:
         training = training.part_of(plan.id)
+    if is_final_only and last is not None:
+        call = call.between(0, last)
     step = training.settled(call.step or 0)
     is_end = step == last or (training.end is not None and step == training.end.call.step)
     attempts = [

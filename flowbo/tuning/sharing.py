@@ -95,17 +95,22 @@ class Sharing:
 
     @cached_property
     def _shelves(self) -> dict[str, str]:
-        """By node, all that its entries must have in common with it. Left out are those that are not shared."""
-        snapshot, shelves = self._session.snapshot, {}
+        """The shelf of each node that is shared. What was shared before a node was found to be noisy is withdrawn."""
+        pipeline, unseen = self._pipeline, self._session.snapshot.unseen
+        if lucky := [name for name in pipeline.nodes if pipeline.found.noisy.intersection(pipeline.lineage[name])]:
+            self._cache.withdraw(map(self._shelf, lucky))
+        exact = (name for name in pipeline.nodes if pipeline.noisy.isdisjoint(pipeline.lineage[name]))
+        return {name: self._shelf(name) for name in exact if name not in unseen}
+
+    def _shelf(self, name: str) -> str:
+        """All that a node's entries must have in common with it."""
+        snapshot, node = self._session.snapshot, self._session.snapshot.outline.nodes[name]
         # In a study of an earlier release, some digests are that release's, which covered less.
         adopted = json.dumps(snapshot.fingerprinter.context.memory.adopted, sort_keys=True)
-        for name, node in snapshot.outline.nodes.items():
-            if self._pipeline.noisy.isdisjoint(self._pipeline.lineage[name]) and name not in snapshot.unseen:
-                inputs = [identity(node.fixed[key]) for key in sorted(self._pipeline.nodes[name].inputs)]
-                setting = repr([sorted(node.libraries.items()), node.steps, node.final_only, python_version(), adopted])
-                vouched_for = snapshot.behind_versions(name)
-                shelves[name] = digest(name, self._session.ledger.bases[name], setting, *inputs, *vouched_for)
-        return shelves
+        inputs = [identity(node.fixed[key]) for key in sorted(self._pipeline.nodes[name].inputs)]
+        final_only = bool(self._pipeline.nodes[name].declared.final_only)
+        setting = repr([sorted(node.libraries.items()), node.steps, final_only, python_version(), adopted])
+        return digest(name, self._session.ledger.bases[name], setting, *inputs, *snapshot.behind_versions(name))
 
     @cached_property
     def _kept(self) -> set[str]:
@@ -116,7 +121,8 @@ class Sharing:
     def _catch_up(self) -> None:
         for record in self.history.records[self._tagged :]:
             call = record.call
-            if record.status == "ok" and not record.is_imported and self._tags.keys() >= {*call.parents.values()}:
+            is_output = record.status == "ok" and not record.is_imported and record.id not in self.history.spare
+            if is_output and self._tags.keys() >= {*call.parents.values()}:
                 parents = {name: self._tags[id] for name, id in call.parents.items()}
                 key = call_key(call.node, self._session.ledger.bases[call.node], call.arguments, parents, call.step)
                 tag = self._tags[record.id] = digest(key, record.content or "")
@@ -150,7 +156,7 @@ class Sharing:
             "name": digest(self._shelves[call.node], self._tags[record.id], json.dumps(kind, sort_keys=True)),
             "call": {name: getattr(call, name) for name in ("arguments", "inactive", "step", "done")},
             "parents": {name: self._tags[id] for name, id in call.parents.items()},
-            "result": result_fields(replace(record, progress=progress, log="")),
+            "result": result_fields(replace(record, progress=progress, log="", signs={}, verdict=None, repeats=None)),
             "tag": self._tags[record.id], "content": record.content, "seconds": record.seconds,
             "finished": record.finished, "receipt": receipt and asdict(replace(receipt, name="")), "trace": trace,
             "files": {"written": written},

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import fmean
@@ -11,19 +10,16 @@ import numpy as np
 
 from flowbo.errors import StageError, StorageError, UsageError
 from flowbo.history.doubts import unchecked
-from flowbo.history.hints import named_numbers, result_name
 from flowbo.history.records import Reason, Record, Result
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.session.state import Session
+from flowbo.session.verdicts import MATTERS, gap
 from flowbo.tuning.checks import Checker
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.faults import missing_result
 from flowbo.tuning.plan_queue import PlanQueue
-
-# Differences that do not matter: relative to the number itself, and to the spread over the settings.
-_ROUNDING, _NEGLIGIBLE = 1e-5, 0.01
 
 
 def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[str, Record]:
@@ -50,14 +46,18 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[st
     return route.records
 
 
-def evaluate(session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: Point) -> Result:
-    """Run a configuration on every item. The result has its objectives."""
-    pipeline = session.snapshot.pipeline
+def evaluate(
+    session: Session, queue: PlanQueue, dispatcher: Dispatcher, point: Point, kind: str, redraw: frozenset[str]
+) -> Result:
+    """Run a configuration on every item, with plans of this kind that draw some noisy nodes afresh.
+
+    The result has its objectives.
+    """
+    pipeline, ends = session.snapshot.pipeline, list[Record]()
     values: dict[Goal, dict[str, float]] = {goal: {} for goal in pipeline.goals if goal.sign}
-    redraw, ends = pipeline.noisy, list[Record]()
     Checker(session, queue, dispatcher).check_all(lambda: [_reused(session, queue, point)])
     for item in session.snapshot.space.on_every_item(point):
-        records = run_plan(queue, dispatcher, Plan(item, Reason("evaluate", pipeline.objective), redraw=redraw))
+        records = run_plan(queue, dispatcher, Plan(item, Reason(kind, pipeline.objective), redraw=redraw))
         ends += [records[name] for name in pipeline.ends]
         # A stage that all items share is drawn once.
         redraw = frozenset(name for name in redraw if pipeline.each in pipeline.columns(name))
@@ -153,30 +153,16 @@ def _can_stand_in(
         lineage = history.lineage(end)
         swapped = {name: new[name] for name in differing if name in lineage and lineage[name].key in old_keys}
         later = {child for name in swapped for child in snapshot.pipeline.descendants[name] if child in lineage}
+        if later & snapshot.pipeline.noisy and all(map(history.is_steady, swapped.keys() - later)):
+            continue  # Their noise would drown the difference, which a repeat has shown to be too small to matter.
         point = snapshot.space.filled(session.observations.get(end).design)
         if point is None or not all(_is_repeatable(lineage[name]) for name in later):
             return False
         given = {name: run for name, run in lineage.items() if name not in later} | swapped
         again = run_plan(queue, dispatcher, Plan(point, Reason("restore", end.node), given=given, is_charged=False))
-        if not all(_gives_alike(session, lineage[name], again[name]) for name in _differing(lineage, again)):
+        if any(gap(session, lineage[name], again[name]) > MATTERS for name in _differing(lineage, again)):
             return False
     return bool(ends)
-
-
-def _gives_alike(session: Session, old: Record, new: Record) -> bool:
-    """Whether two runs' numbers differ only by rounding, or by little beside the spread over the settings."""
-    before, after = named_numbers(old.node, old.reading), named_numbers(new.node, new.reading)
-    by_setting = {session.history.setting(run): run for run in session.history.by_node[old.node] if run.status == "ok"}
-    others = [named_numbers(run.node, run.reading) for run in by_setting.values()]
-    goal_keys = {goal.key for goal in session.snapshot.pipeline.goals if goal.node == old.node}
-    # A metric that is no goal may be a duration, which never repeats.
-    ignored = {result_name(old.node, key) for key in old.metrics if key not in goal_keys}
-    for name in before.keys() - ignored:
-        values = np.array([numbers.get(name, before[name]) for numbers in others])
-        spread = np.median(np.abs(values - np.median(values)))
-        if not math.isclose(before[name], after.get(name, math.nan), rel_tol=_ROUNDING, abs_tol=_NEGLIGIBLE * spread):
-            return False
-    return True
 
 
 def _cannot_repeat(node: str, problem: str) -> StorageError:

@@ -54,6 +54,7 @@ class Evidence:
         writable: The files that it opened to read and write, and left unchanged.
         alone: The absolute paths of the written files that no run beside it wrote.
         stale: The changed files whose old content its process may have kept in memory.
+        signs: Its signs of chance, as `Dice.signs` gives them.
     """
 
     asked: Asked = field(default_factory=dict)
@@ -64,6 +65,7 @@ class Evidence:
     writable: set[str] = field(default_factory=set)
     alone: set[str] = field(default_factory=set)
     stale: list[str] = field(default_factory=list)
+    signs: dict[str, str] = field(default_factory=dict)
 
     def add(self, questions: Asked) -> None:
         """Add questions. One that is firm stays so."""

@@ -20,7 +20,7 @@ from types import FrameType
 from typing import Any
 
 from flowbo.hashing.digests import by_stamp, checksum, is_settled, stamp_of
-from flowbo.validity import guesses
+from flowbo.validity import chance, guesses
 from flowbo.validity.environment import is_exempt, note_setting, variable
 from flowbo.validity.files import is_library_file, is_within, pattern_in
 from flowbo.validity.handed import log_write
@@ -29,11 +29,12 @@ from flowbo.validity.questions import ABOUT_PATHS, Evidence, Kind, Question
 
 _READERS_OF_CODE = ("importlib._bootstrap", "_frozen_importlib", "zipimport", "linecache", "inspect")
 _LOOKING_UP_VARIABLES = ("os", "collections.abc", "_collections_abc", "posixpath", "ntpath", __name__)
-_WRAPPED: tuple[tuple[Any, str, str], ...] = (
-    (os, "stat", "flowbo.look"),
-    (os, "access", "flowbo.look"),
-    (os._Environ, "__getitem__", "flowbo.variable"),
-    (os._Environ, "__iter__", "flowbo.variables"),
+_WRAPPED = (
+    ("os", "", "stat", "flowbo.look"),
+    ("os", "", "access", "flowbo.look"),
+    ("os", "_Environ", "__getitem__", "flowbo.variable"),
+    ("os", "_Environ", "__iter__", "flowbo.variables"),
+    *chance.SILENT,
 )
 # A watch belongs to a thread and not to a context, since an asyncio task may close one and open the next.
 _active: list[_Watch] = []
@@ -59,8 +60,9 @@ def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidenc
     for name in earlier.writable if earlier else ():
         with unwatched(), suppress(OSError):
             watch.opens(name, None, os.O_RDWR)
-    for owner, name, event in _WRAPPED if not _active else ():
-        _unwrapping.enter_context(_raising(owner, name, event))
+    for module, kind, name, event in _WRAPPED if not _active else ():
+        if (owner := sys.modules.get(module)) is not None:
+            _unwrapping.enter_context(_raising(getattr(owner, kind) if kind else owner, name, event))
     _active.append(watch)
     try:
         yield watch.evidence
@@ -99,7 +101,7 @@ class _Watch:
     def __init__(self, payload: Path) -> None:
         self.evidence, self.thread, self._process = Evidence(), threading.get_ident(), os.getpid()
         self._payload, self._study, self._home = payload, os.path.join(payload.parent.parent, ""), working_folder()
-        self._modules = set(sys.modules)
+        self._modules, self._dice = set(sys.modules), chance.Dice()
         self._opened: dict[str, tuple[str, object, str | None]] = {}
         self._absent: set[str] = set()
         self._appended: set[str] = set()
@@ -208,8 +210,24 @@ class _Watch:
     def sets_variable(self, name: Any, value: Any = None) -> None:
         note_setting(os.fsdecode(name), value if value is None else os.fsdecode(value))
 
+    def shows(self, event: str, arguments: tuple[Any, ...]) -> None:
+        """Note an event that is a sign of chance, unless it is known to be harmless."""
+        sign, is_seeded = chance.SIGNS[event], event == "flowbo.seed" and arguments[1:] not in ((), (None,))
+        if sign in self.evidence.signs or is_seeded or _is_reading_code():
+            return
+        for frame in _callers():
+            if (
+                _module_of(frame).startswith(chance.HARMLESS_MODULES)
+                or frame.f_code.co_name == chance.HARMLESS_FUNCTION
+            ):
+                return
+            if _module_of(frame) == "uuid" and not _is_users_call():
+                return
+        self.evidence.signs[sign] = ""
+
     def finish(self) -> None:
         evidence = self.evidence
+        evidence.signs |= self._dice.signs()
         self._hear_forks()
         for name, (path, stamp, content) in self._opened.items():
             is_changed = stamp_of(path) != stamp or (content is not None and checksum(Path(path)) != content)
@@ -285,6 +303,7 @@ _HANDLERS: dict[str, Callable[..., None]] = {
     "flowbo.variable": _Watch.reads_variable,
     "flowbo.variables": _Watch.lists_variables,
 }
+_EVENTS = {*_HANDLERS, *chance.SIGNS}
 
 
 @functools.cache
@@ -293,7 +312,7 @@ def _install() -> None:
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if not _active or event not in _HANDLERS or (thread := threading.get_ident()) in _busy:
+    if not _active or event not in _EVENTS or (thread := threading.get_ident()) in _busy:
         return
     own = [watch for watch in _active if watch.thread == thread][-1:]
     # What a thread that a stage starts does counts for whichever stages are running.
@@ -302,7 +321,10 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     try:
         for watch in own or others:
             with suppress(Exception):  # An error here would be raised in the stage's own call.
-                _HANDLERS[event](watch, *arguments)
+                if event in chance.SIGNS:
+                    watch.shows(event, arguments)
+                if event in _HANDLERS:
+                    _HANDLERS[event](watch, *arguments)
     finally:
         _busy.discard(thread)
 

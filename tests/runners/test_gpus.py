@@ -35,7 +35,7 @@ def no_automatic_collection():
 
 @pytest.fixture
 def gpu(monkeypatch):
-    state = types.SimpleNamespace(is_spoiled=False)
+    state = types.SimpleNamespace(is_spoiled=False, allocations=0)
 
     def synchronize(device=None):
         if state.is_spoiled:
@@ -46,6 +46,7 @@ def gpu(monkeypatch):
         "device_count": lambda: 1,
         "memory_allocated": lambda device: Weights.alive(),
         "memory_reserved": lambda device: 1,
+        "memory_stats": lambda device: {"allocation.all.allocated": state.allocations},
         "empty_cache": synchronize,
         "synchronize": synchronize,
     }

@@ -85,9 +85,10 @@ class Axis:
 class StepAxis(Axis):
     """The steps of a node, on a log scale. A run may end at any, but only the last, or else the rungs, are drawn."""
 
-    def __init__(self, steps: StepRange) -> None:
+    def __init__(self, steps: StepRange, *, is_final_only: bool = False) -> None:
         super().__init__(Float(1, steps.high, log=True))
-        self.range, self._drawn = steps, np.array(steps.rungs if steps.is_early_useful else [steps.high], float)
+        has_rungs = steps.is_early_useful and not is_final_only
+        self.range, self._drawn = steps, np.array(steps.rungs if has_rungs else [steps.high], float)
         self.count = len(self._drawn)
 
     def snap(self, values: Array) -> Array:

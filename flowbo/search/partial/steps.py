@@ -27,7 +27,7 @@ class StepWay(Climbing):
 
     @property
     def is_piecemeal(self) -> bool:  # type: ignore[override]
-        return any(self.pipeline.nodes[name].declared.final_only for name in self._early[-1:])
+        return any(map(self.pipeline.is_final_only, self._early[-1:]))
 
     def start_share(self, name: str) -> float:
         """Count each rung as dear as the first, since a third of the trainings go on at each."""
@@ -70,7 +70,7 @@ class StepWay(Climbing):
     def last_plans(self, runnable: Array, ways: list[Way]) -> list[Plan]:
         """Take the most promising training as far as the budget goes, if a step on the way can be the best."""
         situation, name = self.situation, self.pipeline.objective
-        if len(runnable) or name not in self.pipeline.steps or self.pipeline.nodes[name].declared.final_only:
+        if len(runnable) or name not in self.pipeline.steps or self.pipeline.is_final_only(name):
             return []
         designs, column = np.concatenate(all_continuations(ways, name)), self.space.step_index[name]
         if not len(designs):
@@ -91,7 +91,8 @@ class StepWay(Climbing):
         pipeline, costs, names = self.pipeline, self.situation.typical_costs, []
         for name, steps in pipeline.steps.items():
             later = [costs[node] * self._first_share(node) for node in pipeline.descendants[name]]
-            if name in pipeline.ends or (steps.is_early_useful and sum(later) <= costs[name] / 3):
+            is_early_useful = steps.is_early_useful and not pipeline.is_final_only(name)
+            if name in pipeline.ends or (is_early_useful and sum(later) <= costs[name] / 3):
                 names.append(name)
         return names
 
