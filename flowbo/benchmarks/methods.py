@@ -14,6 +14,7 @@ import numpy as np
 from flowbo.benchmarks.earlier import earlier_folder
 from flowbo.benchmarks.fronts import FRONT_PEERS, hypervolume, run_front_peer
 from flowbo.benchmarks.halving import SCHEDULES, run_schedule
+from flowbo.benchmarks.noise import DECLARED, run_noisy
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Attempt
@@ -54,7 +55,7 @@ RIVALS = tuple(
         (*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SIMULATION_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])
     )
 )
-METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, *STRATEGIES, *_SLEEPING, *RIVALS)))
+METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, DECLARED, *STRATEGIES, *_SLEEPING, *RIVALS)))
 _CHECKPOINTS = 4
 # In these groups one run is no result, so the study is asked for its best after each.
 _FOLLOWED = ("folds", "fronts", "levels")
@@ -67,6 +68,8 @@ def suits(method: str, problem: Problem, instance: Instance) -> bool:
         return suits_simulation(method, instance)
     if method == COLD:
         return problem.group == "changes"
+    if method == DECLARED or (problem.group == "noise" and method not in PEERS):
+        return problem.group == "noise" and method in ("pkgfn", DECLARED)
     if method not in RIVALS:
         return method not in _SLEEPING or problem.group not in ("folds", "fronts")
     if problem.group == "folds":
@@ -89,6 +92,8 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> A
         return run_simulation_peer(problem, instance, method, seed)
     if method in PEERS:
         return run_peer(problem, instance, method, seed, data)
+    if problem.group == "noise":
+        return run_noisy(problem, instance, method, seed)
     if method in SCHEDULES:
         return run_schedule(problem, instance, method, seed)
     if method == COLD:

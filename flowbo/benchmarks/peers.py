@@ -96,7 +96,9 @@ def run_peer(problem: Problem, instance: Instance, method: str, seed: int, data:
         if best > -np.inf:
             curve.append((max(spent, 0.0), score))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
-    return Attempt(curve, len(durations), cpu, wall, {}, float(np.median(durations[10:] or durations)), failures)
+    honesty = {"flattery": instance.score(best) - score} if problem.group == "noise" else {}
+    decision = float(np.median(durations[10:] or durations))
+    return Attempt(curve, len(durations), cpu, wall, {}, decision, failures, honesty)
 
 
 def optuna_study(peer: Peer, seed: int, directions: Sequence[Any] = ("maximize",), **options: Any) -> Any:

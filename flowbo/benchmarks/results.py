@@ -20,7 +20,10 @@ BySeed: TypeAlias = Mapping[int, "Attempt"]
 
 @dataclass(frozen=True)
 class Attempt:
-    """`curve` has the score after each cost. `steps` counts stage runs for flowbo, and trials for Optuna."""
+    """`curve` has the score after each cost. `steps` counts stage runs for flowbo, and trials for Optuna.
+
+    Under noise, `honesty` has the "flattery" of the best value, its "std", and whether `compare` "held" the true lead.
+    """
 
     curve: list[tuple[float, float]]
     steps: int
@@ -29,6 +32,7 @@ class Attempt:
     runs: dict[str, int] = field(default_factory=dict)
     median_decision_seconds: float | None = None
     failures: int = 0
+    honesty: dict[str, float] = field(default_factory=dict)
 
     def score_at(self, cost: float) -> float:
         return next((score for spent, score in self.curve[::-1] if spent <= cost * (1 + 1e-9)), math.nan)

@@ -12,7 +12,7 @@ import numpy as np
 
 from flowbo.benchmarks.methods import COLD, METHODS, RIVALS, SHARES
 from flowbo.benchmarks.problems import PROBLEMS
-from flowbo.benchmarks.results import BySeed, average, lead, read_results, score, share_to_match, strongest
+from flowbo.benchmarks.results import BySeed, Estimate, average, lead, read_results, score, share_to_match, strongest
 
 Gathered: TypeAlias = dict[str, dict[str, BySeed]]
 
@@ -20,6 +20,7 @@ _TITLES = {
     "one-stage": "One stage",
     "steps": "Steps",
     "cuts": "Cut surrogates",
+    "noise": "Noise",
     "changes": "Tuning again",
     "calibration": "Calibration",
     "levels": "Levels",
@@ -58,6 +59,7 @@ def markdown(gathered: Gathered) -> str:
         sections[f"{_TITLES[group]}: flowbo in detail"] = _details(part)
     sections["Tuning again: against a cold start and the old leaders"] = _after_changes(gathered)
     sections["Calibration: the misfit as a multiple of the least"] = _misfits(by_group(gathered).get("calibration", {}))
+    sections["Noise: how honest the winner is"] = _honesty(by_group(gathered).get("noise", {}))
     sections["What metrics, steps and levels gain"] = _twins(gathered)
     return "\n\n".join(f"### {title}\n\n{table}" for title, table in sections.items() if table) + "\n"
 
@@ -145,6 +147,29 @@ def _misfits(gathered: Gathered) -> str:
             )
             figures = {"Median at half": np.median(halfway), "Median": np.median(final), "Worst": max(final)}
             rows.append({"Problem": name, "Method": method} | {key: f"{value:.3g}" for key, value in figures.items()})
+    return _table(rows)
+
+
+def _honesty(gathered: Gathered) -> str:
+    rows = []
+    for name, found in gathered.items():
+        for method, results in found.items():
+            ours = found.get("pkgfn", {})
+            figures = {
+                key: [result.honesty[key] for result in results.values() if key in result.honesty]
+                for key in ("flattery", "std", "held")
+            }
+            is_paired = method != "pkgfn" and ours.keys() & results.keys()
+            rows.append(
+                {
+                    "Problem": name,
+                    "Method": method,
+                    "flowbo's lead": str(lead(ours, results, PROBLEMS[name].budget)) if is_paired else "",
+                    "Flattery": str(Estimate.of(figures["flattery"])),
+                    "best.std": f"{np.mean(figures['std']):.3f}" if figures["std"] else "",
+                    "compare held": f"{np.mean(figures['held']):.0%}" if figures["held"] else "",
+                }
+            )
     return _table(rows)
 
 

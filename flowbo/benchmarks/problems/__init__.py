@@ -7,6 +7,7 @@ from flowbo.benchmarks.problems import (
     learners,
     levels,
     network,
+    noisy,
     paper,
     pipelines,
     published,
@@ -16,7 +17,9 @@ from flowbo.benchmarks.problems import (
 )  # fmt: skip
 from flowbo.benchmarks.problems.problem import Data, Instance, Problem, Unavailable
 
-_MODULES = tasks, cuts, changes, calibration, levels, published, learners, network, scikit, trade_offs, pipelines, paper
+_MODULES = (
+    tasks, cuts, noisy, changes, calibration, levels, published, learners, network, scikit, trade_offs, pipelines, paper
+)  # fmt: skip
 PROBLEMS = {problem.name: problem for module in _MODULES for problem in module.PROBLEMS}
 
 __all__ = ["PROBLEMS", "Data", "Instance", "Problem", "Unavailable"]

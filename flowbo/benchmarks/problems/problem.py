@@ -19,6 +19,7 @@ Group: TypeAlias = Literal[
     "one-stage",
     "steps",
     "cuts",
+    "noise",
     "changes",
     "calibration",
     "levels",
