@@ -26,7 +26,7 @@ def parameter_number(axis: Axis, cell: object) -> float | None:
     In a file an option is only text, so it is looked for in ever looser ways until exactly one option fits.
     """
     if not isinstance(axis.range, Choice):
-        return to_number(axis, parse(cell))
+        return to_number(axis, parse(cell), was_used=True)
     if cell is np.ma.masked:
         cell = math.nan
     if (index := axis.range.index(cell)) is not None:

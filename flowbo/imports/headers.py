@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from flowbo.errors import UsageError, suggestion
-from flowbo.imports.cells import tidy
+from flowbo.imports.cells import parameter_number, tidy
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.space import Space
@@ -18,6 +18,7 @@ _LISTED = 20
 _PARAMETER = re.compile(r"(?:param_|params\.|config[/.])(.+)", re.IGNORECASE)
 _RESULT = re.compile(r"(?:user_attrs_|metrics\.)(.+)", re.IGNORECASE)
 _VALUE = re.compile(r"value|values?_.+", re.IGNORECASE)
+_ERROR = re.compile(r"(?:(.+)[ _.])?(?:std|sem|stderr)", re.IGNORECASE)
 _OPTUNAS_OWN = ("number", "value", "state", "duration")
 
 
@@ -29,10 +30,14 @@ class Headers:
         steps: By header, the step of each column with Optuna's intermediate values.
         notes: A phrase for each column that was left out though it seems to matter.
         has_trials: Whether the table is laid out as Optuna's.
+        job: The header of the column with the ids of jobs, if the table is a sheet of them.
+        errors: By header, the node whose standard errors a column has, or "" if it does not say.
     """
 
-    def __init__(self, space: Space, headers: list[Any], *, is_strict: bool = True) -> None:
+    def __init__(self, space: Space, headers: list[Any], *, is_strict: bool, has_jobs: bool) -> None:
         """Match the headers. Unless it `is_strict`, the table may lack some of today's parameters, and have others.
+
+        If the study `has_jobs`, a column of that name makes the table a sheet of them, which needs no parameters.
 
         Raises:
             UsageError: A column is ambiguous or repeated, or a parameter or every result is missing.
@@ -60,16 +65,26 @@ class Headers:
         steps = {header: int(match[1]) for header, match in reported.items() if match}
         # Most loops count from 0.
         self.steps = {header: step + (0 in steps.values()) for header, step in steps.items()}
+        self.job = next((header for header, name in self.others.items() if has_jobs and name.casefold() == "job"), None)
+        self.errors = {
+            header: node for header, name in self.others.items() if (node := self._error_of(name)) is not None
+        }
         if headers:
             self._check_twins()
             self._check_results()
-        if headers and is_strict:
+        if headers and is_strict and self.job is None:
             self._check_parameters()
 
     @property
     def others(self) -> dict[Any, str]:
         """By header, the tidied name of each column that has no meaning so far."""
         return {header: name for header, name in self._names.items() if header not in self.meanings}
+
+    def has_option(self, header: Any, words: Iterable[str]) -> bool:
+        """Return whether one of some words is a value of the parameter that a column stands for."""
+        if not isinstance(column := self.meanings.get(header), Column):
+            return False
+        return any(parameter_number(self._space.axes[self._space.index[column]], word) is not None for word in words)
 
     @property
     def _measured(self) -> list[str]:
@@ -143,6 +158,15 @@ class Headers:
                 f"column {goal.name!r} with the values as the node gives them, which is often the score negated."
             )
         return goal
+
+    def _error_of(self, name: str) -> str | None:
+        """Return the node of a column such as "yield std", "" for a bare "std", and None for any other column."""
+        if (match := _ERROR.fullmatch(name)) is None:
+            return None
+        if match[1] is None:
+            return ""
+        meant = self._exact(match[1]) or _only(self._results(match[1]))
+        return meant.node if isinstance(meant, Goal) else None
 
     def _plain_value(self, name: str) -> Goal | None:
         return None if self._measured else self._optuna_value(name)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from flowbo.errors import FlowboWarning
 from flowbo.history.calls import make_call
 from flowbo.history.records import Record, Source
-from flowbo.history.runs import History
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number
+from flowbo.imports.corrections import correct_earlier_table, note_disagreements
 from flowbo.imports.tables import (
     COMPLETE,
     PRUNED,
@@ -23,37 +21,42 @@ from flowbo.imports.tables import (
     Unusable,
     convert_rows,
     number_of,
-    read_table,
     reading_of,
 )
 from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.space import MEAN_ITEM, Array, Space
-from flowbo.report.text import printable
 from flowbo.session.state import Session
+from flowbo.session.verdicts import conclude
 from flowbo.validity.relabelling import imported_key
-
-_LISTED = 5
 
 
 @dataclass(frozen=True)
 class ImportedRow:
-    """A point, and the numbers of each node that was measured there. A row gives one, or one for each of some steps."""
+    """A point, and the numbers and standard error of each node that was measured there.
+
+    A row gives one, or one for each of some steps.
+    """
 
     point: dict[Column, float]
     readings: dict[str, Reading]
+    errors: dict[str, float | None] = field(default_factory=dict)
 
 
-def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], list[str]]:
-    """Return the results of each row that has some, and a phrase for each row or column that is left out.
+def read_results(space: Space, rows: list[Row], *, is_sheet: bool) -> tuple[list[list[ImportedRow]], list[str]]:
+    """Return the results of each row that has some, and a phrase for each row that is left out.
+
+    A column of standard errors counts for a noisy stage, or if the table `is_sheet` for any that may be noisy.
 
     Raises:
-        UsageError: The table or any of its rows is wrong.
+        UsageError: Some rows are wrong.
     """
-    headers, rows = read_table(space, table, "add_results", is_strict=True)
-    results = convert_rows(rows, partial(_results_of, space), "No results were added")
-    skipped = list(headers.notes)
+    pipeline, skipped = space.pipeline, []
+    noisy = pipeline.noisy.union(
+        name for name, node in pipeline.nodes.items() if is_sheet and node.declared.noisy is None
+    )
+    results = convert_rows(rows, partial(_results_of, space, noisy), "No results were added")
     for row, found in zip(rows, results, strict=True):
         if not found:
             reason = "no finite measurement" if row.state == COMPLETE else f"a {row.state} trial"
@@ -61,10 +64,12 @@ def read_results(space: Space, table: object) -> tuple[list[list[ImportedRow]], 
     return list(filter(None, results)), skipped
 
 
-def _results_of(space: Space, row: Row) -> list[ImportedRow]:
+def _results_of(space: Space, noisy: frozenset[str], row: Row) -> list[ImportedRow]:
     steps = _rungs_of(space, row) if row.state in (COMPLETE, PRUNED) else []
-    wanted = [*steps, row.cells] if row.state == COMPLETE else steps
-    return [result for cells in wanted if (result := _read_row(space, cells))]
+    results = [result for cells in steps if (result := _read_row(space, cells))]
+    if row.state == COMPLETE and (last := _read_row(space, row.cells)):
+        results.append(replace(last, errors={name: row.std_of(name) for name in noisy.intersection(last.readings)}))
+    return results
 
 
 def _rungs_of(space: Space, row: Row) -> list[Cells]:
@@ -85,9 +90,8 @@ def _rungs_of(space: Space, row: Row) -> list[Cells]:
     return [{**settings, column: step, goal: values[step]} for step in sorted(wanted)]
 
 
-def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
-    """Return the result in some cells, or None if they have no measurement. Raises Unusable if they are wrong."""
-    pipeline = space.pipeline
+def readings_in(cells: Cells) -> dict[str, Reading]:
+    """Return the numbers of each node that has some in a row's cells. Raises Unusable for text."""
     readings: dict[str, Reading] = {}
     for goal in sorted((meaning for meaning in cells if isinstance(meaning, Goal)), key=lambda goal: goal.key or ""):
         if goal.key is None and (reading := reading_of(goal, cells[goal])):
@@ -95,7 +99,24 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
         elif goal.key is not None and (number := number_of(goal, cells[goal])) is not None:
             reading = readings.get(goal.node, Reading())
             readings[goal.node] = replace(reading, metrics={**reading.metrics, goal.key: number})
-    if not readings:
+    return readings
+
+
+def number_in(space: Space, cells: Cells, column: Column) -> float:
+    """Return the entry of a design for a parameter's cell. Raises Unusable if it is empty or out of range."""
+    cell, values = cells.get(column), space.pipeline.parameters[column].range
+    if (number := parameter_number(space.axes[space.index[column]], cell)) is not None:
+        return number
+    if is_blank(cell):
+        raise Unusable(f"{column} is empty")
+    shown = list(values.options) if isinstance(values, Choice) else values
+    raise Unusable(f"{column}={cell!r} is not in {shown}{comma_hint(cell)}")
+
+
+def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
+    """Return the result in some cells, or None if they have no measurement. Raises Unusable if they are wrong."""
+    pipeline = space.pipeline
+    if not (readings := readings_in(cells)):
         return None
     design = _design(space, cells, space.mask(column for name in readings for column in pipeline.columns(name)))
     for simplex in space.simplices:
@@ -122,37 +143,44 @@ def _design(space: Space, cells: Cells, needed: Array) -> Array:
     design = np.where(needed, space.deactivate(design[None])[0], np.nan)
     for column in space.point(design):
         if numbers[column] is None:
-            cell, values = cells.get(column), space.pipeline.parameters[column].range
-            if is_blank(cell):
-                raise Unusable(f"{column} is empty")
-            shown = list(values.options) if isinstance(values, Choice) else values
-            raise Unusable(f"{column}={cell!r} is not in {shown}{comma_hint(cell)}")
+            number_in(space, cells, column)  # It says what is wrong.
     return design
 
 
-def add_results(session: Session, rows: list[list[ImportedRow]]) -> int:
-    """Record the results that the study does not have yet, and return how many rows had some."""
-    added = 0
+def add_results(session: Session, rows: list[list[ImportedRow]]) -> tuple[int, list[str]]:
+    """Record the results that the study lacks, in the caller's transaction.
+
+    Returns how many rows had some, and sentences about those that contradict earlier ones.
+    """
+    first_id, noisy = session.journal.next_record_id(), session.snapshot.pipeline.noisy
+    made = _record_all(session, rows, first_id)
+    notes = [correct_earlier_table(session, made, first_id), note_disagreements(session, first_id)]
+    if session.snapshot.pipeline.noisy != noisy:  # Equal rows have turned out to be separate draws.
+        made = _record_all(session, rows, first_id)
+    session.note_best()
+    return sum(any(run.id >= first_id for run in runs) for runs in made), list(filter(None, notes))
+
+
+def _record_all(session: Session, rows: list[list[ImportedRow]], table: int) -> list[list[Record]]:
+    """Return the records of each row's measurements, of which those that are new belong to this `table`."""
     repeats: Counter[str] = Counter()
-    earlier = len(session.history.records)
-    with session.transaction():
-        for results in rows:
-            count = len(session.history.records)
-            for result in results:
-                _record(session, result, repeats)
-            added += len(session.history.records) > count
-        session.note_best()
-    if conflicts := list(_conflicts(session.history, earlier)):
-        more = f" So it is for {len(conflicts) - _LISTED:,} more." if conflicts[_LISTED:] else ""
-        message = f"{' '.join(conflicts[:_LISTED])}{more} If these are repeats, declare the node noisy=True."
-        warnings.warn(message, FlowboWarning, stacklevel=3)
-    return added
+    made = [[pair for result in results for pair in _record(session, result, repeats, table)] for results in rows]
+    if amended := {run.id: std for pairs in made for run, std in pairs if std and std != run.std}:
+        session.journal.add_to_records("std", amended)
+        session.reload()
+    for run in {run.node: run for pairs in made for run, std in pairs if std}.values():
+        if run.node not in session.snapshot.pipeline.noisy:
+            conclude(session, run, "noisy")
+    return [[run for run, _ in pairs] for pairs in made]
 
 
-def _record(session: Session, result: ImportedRow, repeats: Counter[str]) -> None:
+def _record(
+    session: Session, result: ImportedRow, repeats: Counter[str], table: int
+) -> Iterator[tuple[Record, float | None]]:
     """Record one result, with a placeholder for each ancestor that was not measured.
 
-    `repeats` counts equal results, which in a noisy pipeline are separate draws.
+    Yields the record of each measurement, new or old, with the standard error that the result gives it. `repeats`
+    counts equal results, which in a noisy pipeline are separate draws.
     """
     pipeline = session.snapshot.pipeline
     records: dict[str, Record] = {}
@@ -164,28 +192,7 @@ def _record(session: Session, result: ImportedRow, repeats: Counter[str]) -> Non
         repeats[key] += bool(pipeline.noisy) and reading is not None
         call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
         source: Source = "placeholder" if reading is None else "imported"
-        draft = Record(call=call, source=source).with_reading(reading or Reading())
-        records[name] = session.history.head(call.key) or session.record(draft)
-
-
-def _conflicts(history: History, earlier: int) -> Iterator[str]:
-    """Yield a warning for each new record that gives a second value for a setting of a stage that is not noisy.
-
-    A record is new if it comes after the first `earlier` ones.
-    """
-    if len(history.records) <= earlier:
-        return
-    firsts: dict[Hashable, Record] = {}
-    for place, record in enumerate(history.records):
-        if record.source != "imported" or any(history.outline.nodes[name].noisy for name in history.lineage(record)):
-            continue
-        steps = frozenset(history.steps(record).items())
-        first = firsts.setdefault((record.node, history.setting(record), history.item(record), steps), record)
-        old, new = ({record.node: run.numbers, **run.metrics} for run in (first, record))
-        differing = [name for name in old if None not in (old[name], new.get(name)) and old[name] != new[name]]
-        if differing and place >= earlier:
-            name = differing[0]
-            yield (
-                f"{printable(name)} was imported as {old[name]} in run {first.id}, and for the same setting as "
-                f"{new[name]} in run {record.id}. Both count. If the first was a slip, call study.discard({first.id})."
-            )
+        draft = Record(call=call, source=source, std=result.errors.get(name), table=table)
+        records[name] = session.history.head(call.key) or session.record(draft.with_reading(reading or Reading()))
+        if reading is not None:
+            yield records[name], draft.std

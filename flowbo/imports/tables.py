@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
@@ -17,7 +18,7 @@ from flowbo.imports.cells import comma_hint, is_blank, parse, tidy
 from flowbo.imports.headers import CONSTRAINTS, Headers
 from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
-from flowbo.pipeline.returns import Expected, read_result
+from flowbo.pipeline.returns import Expected, as_real, read_result
 from flowbo.pipeline.space import Space
 
 Cells: TypeAlias = Mapping[Column | Goal, object]
@@ -28,6 +29,7 @@ _LISTED, _LONGEST_MIXTURE = 20, 5000
 COMPLETE, PRUNED = "COMPLETE", "PRUNED"
 _OPTUNA_STATES: dict[object, str] = {0: "RUNNING", 1: COMPLETE, 2: PRUNED, 3: "FAIL", 4: "WAITING"}
 _STATE_COLUMN = re.compile(r"((trial|run)[ _.]?)?(state|status)")
+_SUMMARY = re.compile(r"((grand|sub).?)?totals?:?|(sum|mean|average|median):?", re.IGNORECASE)
 _STOPPED = re.compile(r"PRUNED?|EARLY.?STOP(PED)?|STOPPED(.EARLY)?|PAUSED")
 _UNFINISHED = re.compile(
     r"FAIL(ED|URE)?|ERROR(ED)?|CRASHED|KILLED|ABORTED|ABANDONED|CANCELL?ED|INTERRUPTED|PREEMPTED|TIME(D.?)?OUT"
@@ -43,12 +45,29 @@ class Row(NamedTuple):
         cells: Its cells, by the parameter or the result that each stands for.
         curve: The cells of its intermediate values, by step.
         state: COMPLETE, PRUNED, or the table's word for what else became of it.
+        job: Its cell in a sheet's column of jobs.
+        errors: Its cells with standard errors that are not empty, by node or under "".
+        summary: The word, such as "Total", by which it says that it sums up other rows.
     """
 
     label: object
     cells: Cells
     curve: Mapping[int, object]
     state: str
+    job: object
+    errors: Mapping[str, object]
+    summary: str | None
+
+    def std_of(self, node: str) -> float | None:
+        """Return the standard error of a node's result. Raises Unusable if its cell is wrong or may be another's."""
+        measured = {key.node for key, cell in self.cells.items() if isinstance(key, Goal) and not is_blank(cell)}
+        if "" in self.errors and len(measured) > 1 and is_blank(self.job):
+            raise Unusable(f"its std could be that of several results. Name the column after one, as in '{node} std'")
+        if (cell := self.errors.get(node, self.errors.get(""))) is None:
+            return None
+        if (std := as_real(parse(cell))) is None or not 0 <= std < math.inf:
+            raise Unusable(f"std={cell!r} is no number of 0 or more{comma_hint(cell)}")
+        return std or None
 
     @property
     def has_failed(self) -> bool:
@@ -60,12 +79,15 @@ class Unusable(Exception):
     """What is wrong with one row."""
 
 
-def read_table(space: Space, table: object, taker: str, *, is_strict: bool) -> tuple[Headers, list[Row]]:
+def read_table(
+    space: Space, table: object, taker: str, *, is_strict: bool, has_jobs: bool = False
+) -> tuple[Headers, list[Row]]:
     """Return what the columns of a table stand for, and its rows that are not empty.
 
     Args:
         taker: What messages call the function that was given the table.
         is_strict: Whether the table must have today's parameters and no others.
+        has_jobs: Whether the study has handed out jobs, so that the table may be a sheet of them.
 
     Raises:
         UsageError: It is no table, or its columns do not fit the pipeline.
@@ -73,12 +95,16 @@ def read_table(space: Space, table: object, taker: str, *, is_strict: bool) -> t
     mixtures = tuple(simplex.name.partition(".")[2] for simplex in space.simplices)
     labelled = raw_rows(table, taker)
     rows = [_with_shares_apart(row, mixtures) for _, row in labelled]
-    headers = Headers(space, list(dict.fromkeys(header for row in rows for header in row)), is_strict=is_strict)
-    found = []
-    for (label, _), row, state in zip(labelled, rows, _states(headers, rows), strict=True):
+    names = list(dict.fromkeys(header for row in rows for header in row))
+    headers, found = Headers(space, names, is_strict=is_strict, has_jobs=has_jobs), []
+    states, summaries = _states(headers, rows), _summaries(headers, rows)
+    for place, ((label, _), row) in enumerate(zip(labelled, rows, strict=True)):
         if not all(map(is_blank, row.values())):
             cells = {meaning: row[header] for header, meaning in headers.meanings.items() if header in row}
-            found.append(Row(label, cells, {step: row.get(header) for header, step in headers.steps.items()}, state))
+            curve = {step: row.get(header) for header, step in headers.steps.items()}
+            errors = {node: row[header] for header, node in headers.errors.items() if not is_blank(row.get(header))}
+            job = None if headers.job is None else row.get(headers.job)
+            found.append(Row(label, cells, curve, states[place], job, errors, summaries.get(place)))
     return headers, found
 
 
@@ -91,6 +117,8 @@ def convert_rows(rows: list[Row], convert: Callable[[Row], Made], consequence: s
     made, problems = [], []
     for row in rows:
         try:
+            if row.summary is not None:
+                raise Unusable(f"it is headed {row.summary!r}, so it sums up other rows")
             made.append(convert(row))
         except Unusable as problem:
             problems.append(f"\n  - row {row.label}: {problem}")
@@ -182,6 +210,16 @@ def _with_shares_apart(row: Mapping[Any, object], names: tuple[str, ...]) -> Map
         else:
             apart[header] = cell
     return apart
+
+
+def _summaries(headers: Headers, rows: Sequence[Mapping[Any, object]]) -> dict[int, str]:
+    """Return, by position, the word that heads each row of totals. It stands in the first column, as no option does."""
+    first = next(iter(rows[0]), None) if rows else None
+    words = {place: tidy(cell) for place, row in enumerate(rows) if isinstance(cell := row.get(first), str)}
+    found = {place: word for place, word in words.items() if _SUMMARY.fullmatch(word)}
+    # A column of words such as "mean" and "max" is a setting, whether or not it is tuned today.
+    is_setting = len(set(found.values())) < len(found) or (found and min(found) < len(rows) // 2)
+    return {} if is_setting or headers.has_option(first, found.values()) else found
 
 
 def _states(headers: Headers, rows: Sequence[Mapping[Any, object]]) -> list[str]:

@@ -12,6 +12,8 @@ from flowbo.pipeline.space import Array
 MAX_POINTS = 256
 # The variance of a source's offset from today's function, for standardised targets.
 _OFFSET = 1.0
+# A known error says as much about the noise as so many repeats.
+_TRUST = 10
 
 
 class RelatedHints(NamedTuple):
@@ -28,41 +30,54 @@ class RelatedHints(NamedTuple):
 class FitData(NamedTuple):
     """The rows that a process keeps. Each of the targets (n,) is the mean of `counts` runs at its inputs (n, d).
 
-    `scatter` is the sum of those runs' squared distances from their means. The first rows may be hints, and `sources`
-    then has, for each source, how many it gave and its link.
+    `scatter` is the sum of those runs' squared distances from their means, with so many degrees of `freedom`. A run
+    with a known error counts as more or less than one. The first rows may be hints, and `sources` then has, for each
+    source, how many it gave and its link.
     """
 
     inputs: Array
     targets: Array
     counts: Array
     scatter: float = 0.0
+    freedom: float = 0.0
     sources: tuple[tuple[int, float], ...] = ()
 
     @classmethod
-    def of(cls, inputs: Array, targets: Array, standing: Array | None, *, pools_repeats: bool) -> FitData:
+    def of(
+        cls, inputs: Array, targets: Array, standing: Array | None, errors: Array | None, *, pools_repeats: bool
+    ) -> FitData:
         """Keep at most MAX_POINTS of the runs, favouring those with a high `standing` (n,).
 
-        With `pools_repeats`, runs of equal inputs become one row before any is left out.
+        `errors` (n,) has each run's known standard error, or NaN. With `pools_repeats`, runs of equal inputs become one
+        row before any is left out.
         """
         counts: Array = np.ones(len(targets))
         squares: Array = np.zeros(len(targets))
+        sizes = counts
+        typical = freedom = 0.0
+        if errors is not None:
+            # The fitted noise is held at the typical error, and each run is weighed against that.
+            typical, freedom = float(np.nanmedian(errors)) ** 2, _TRUST * float(np.isfinite(errors).sum())
+            counts = np.nan_to_num(typical / errors**2, nan=1.0)
         if pools_repeats and len(targets) > MAX_POINTS:
             _, firsts, groups = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
             # Number the groups by their first run, so that the rows stay oldest first.
             groups = np.argsort(np.argsort(firsts))[groups.ravel()]
-            counts = np.bincount(groups).astype(float)
-            means = np.bincount(groups, targets) / counts
-            squares = np.bincount(groups, (targets - means[groups]) ** 2)
-            standing = None if standing is None else np.bincount(groups, standing) / counts
+            weights, counts, sizes = counts, np.bincount(groups, counts), np.bincount(groups).astype(float)
+            means = np.bincount(groups, weights * targets) / counts
+            squares = np.bincount(groups, weights * (targets - means[groups]) ** 2)
+            standing = None if standing is None else np.bincount(groups, standing) / sizes
             inputs, targets = inputs[np.sort(firsts)], means
         kept = _kept_rows(len(targets), standing)
-        return cls(inputs[kept], targets[kept], counts[kept], float(squares[kept].sum()))
+        scatter = float(squares[kept].sum()) + freedom * typical
+        return cls(inputs[kept], targets[kept], counts[kept], scatter, freedom + float((sizes[kept] - 1).sum()))
 
     def with_hints(self, related: Sequence[RelatedHints]) -> FitData:
         """Return a copy with the hints of some sources put before today's rows."""
         inputs, targets = after_hints(related, self.inputs, self.targets)
         counts = np.append(np.ones(len(targets) - len(self.targets)), self.counts)
-        return FitData(inputs, targets, counts, self.scatter, tuple((len(item.targets), item.link) for item in related))
+        sources = tuple((len(item.targets), item.link) for item in related)
+        return FitData(inputs, targets, counts, self.scatter, self.freedom, sources)
 
     @property
     def hint_count(self) -> int:
@@ -86,9 +101,8 @@ class FitData(NamedTuple):
 
     def noise_surprise(self, variance: float) -> tuple[float, float]:
         """Return minus the log likelihood of the scatter under a noise of this variance, and its derivative."""
-        freedom = float(self.counts.sum()) - len(self.counts)
-        loss = (freedom * np.log(variance) + self.scatter / variance) / 2
-        return float(loss), (freedom - self.scatter / variance) / (2 * variance)
+        loss = (self.freedom * np.log(variance) + self.scatter / variance) / 2
+        return float(loss), (self.freedom - self.scatter / variance) / (2 * variance)
 
 
 def after_hints(related: Sequence[RelatedHints], inputs: Array, targets: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -90,6 +91,7 @@ class Fitter:
             targets = values_of(runs, signal) * (sign or 1)
             is_given = ~np.isnan(targets)
             own, targets = inputs[is_given], targets[is_given]
+            errors = self._errors(signal, list(compress(runs, is_given)))
             related = self._related(signal, own, targets, partial(fit, structure=structures[-1]))
 
             fence = self._fence(signal, after_hints(related, own, targets)[1])
@@ -108,8 +110,9 @@ class Fitter:
                     structure=structure,
                     memory=earlier.get(key),
                     standing=standing[is_given],
-                    warp_depth=depth if self._is_warped and sign else 0,
+                    warp_depth=depth if self._is_warped and sign and errors is None else 0,
                     related=related,
+                    errors=errors,
                 )
                 self.memory[key] = process.memory
                 rivals.append(process)
@@ -117,6 +120,13 @@ class Fitter:
             is_useless = len(rivals) > 1 and rivals[0].evidence < rivals[1].evidence + _METRICS_MARGIN
             processes[signal] = rivals[1] if is_useless else rivals[0]
         return processes
+
+    def _errors(self, signal: Signal, runs: list[Observation]) -> Array | None:
+        """Return the known standard errors (runs,) of a node's first goal or only number, or None if it has none."""
+        layout = self.layouts[signal.node]
+        errors = np.array([run.record.std or np.nan for run in runs])
+        is_main = signal == next(iter(layout.goals.values()), Signal(signal.node))
+        return errors if is_main and layout.noisy and np.isfinite(errors).any() else None
 
     def _fence(self, signal: Signal, values: Array) -> Fence:
         return objective_fence(values) if self.signs.get(signal) else signal_fence(values)

@@ -268,7 +268,8 @@ class Observations:
         inside &= placed and not np.isnan(design[declared & applies]).any()
         for column in node.tuned.values():
             index = space.index[column]
-            is_in_range = np.isnan(design[index]) or space.axes[index].snap(design[index]) == design[index]
+            axis, number = space.axes[index], design[index]
+            is_in_range = np.isnan(number) or axis.snap(number) == number or number in axis.used
             inside &= bool(is_in_range or not space.is_setting[index])
         return design, placed, inside and node.allows(space.arguments(node, design))
 

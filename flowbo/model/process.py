@@ -36,6 +36,7 @@ class Process:
         standing: Ranks the runs (n,), for when there are too many to keep.
         warp_depth: If it is not 0, the process learns a `warp`, and its values are those of the warped targets.
         related: Hints to learn from beside the runs.
+        errors: Each run's known standard error (n,), or NaN, if some have one. They rule out a warp.
 
     Attributes:
         memory: What the next fit starts from, as JSON. The journal stores it.
@@ -53,15 +54,11 @@ class Process:
         *,
         warp_depth: int = 0,
         related: Sequence[RelatedHints] = (),
+        errors: Array | None = None,
     ) -> None:
-        """`standing` ranks the observations, for when there are too many to keep.
-
-        With a `warp_depth`, the process learns `warp`, and its values are those of the warped targets.
-        """
-        self.structure, self.priors, self._features = structure, priors, features
-        kept = FitData.of(inputs, targets, standing, pools_repeats=priors.is_noisy and not priors.gamma).with_hints(
-            related
-        )
+        self.structure, self.priors, self._features, self._has_errors = structure, priors, features, errors is not None
+        pools_repeats = priors.is_noisy and not priors.gamma
+        kept = FitData.of(inputs, targets, standing, errors, pools_repeats=pools_repeats).with_hints(related)
         inputs, targets = after_hints(related, inputs, targets)
         self.warp = Warp(**(memory or {}).get("warp", {}))
         is_wrongly_warped = self.warp.scale and not warp_depth
@@ -77,8 +74,12 @@ class Process:
         self._factorise()
 
     def to_botorch(self) -> SingleTaskGP:
-        """Return this posterior as a BoTorch model, over `scale(inputs)` and in units of `spread` about `centre`."""
-        inputs, targets = (part.repeat_interleave(self._counts.long(), 0) for part in (self._inputs, self._targets))
+        """Return this posterior as a BoTorch model, over `scale(inputs)` and in units of `spread` about `centre`.
+
+        It gives all runs the same noise, even if some have errors of their own.
+        """
+        repeats = 1 if self._has_errors else self._counts.long()
+        inputs, targets = (part.repeat_interleave(repeats, 0) for part in (self._inputs, self._targets))
         model = fitting.define(inputs, targets, self.structure, self.priors, self.memory["hyperparameters"])
         return model.eval().requires_grad_(False)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from flowbo.history.runs import total
 from flowbo.pipeline.tokens import Token, readable
 from flowbo.report.data import ReportData
 from flowbo.report.text import printable
+from flowbo.storage.journal import Journal
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _BARE = re.compile(r"(?!(true|false|null|inf|nan)$)[A-Za-z/][\w./-]*", re.IGNORECASE | re.ASCII)
@@ -87,6 +89,30 @@ def configuration_rows(data: ReportData) -> Sheet:
         is_training = call.step is not None and len(outline.goals) == 1 and data.is_feasible(result)
         rows[call.training if is_training else result.records] = row
     return Sheet.of([*_names(data), *[goal.name for goal in outline.goals]], list(rows.values()))
+
+
+def job_rows(data: ReportData) -> Sheet:
+    """Return a row for each pending job, with an empty cell for each result. `add_results` reads these rows back."""
+    history, outline = data.history, data.outline
+    calls = {job.id: job.call for job in Journal(data.folder).jobs() if history.is_current(job.call)}
+    stages = [name for name, node in outline.nodes.items() if not node.known]
+    rows: list[dict[str, object]] = [
+        {"job": id}
+        | ({"node": call.node} if len(stages) > 1 else {})
+        | _parameters(history.call_tokens(call))
+        | _prefixed("step", {} if call.step is None else {call.node: call.step})
+        for id, call in calls.items()
+    ]
+    asked = [name for name in stages if not calls or any(call.node == name for call in calls.values())]
+    results = [result for name in asked for result in _results_of(data, name)]
+    parameters = [name for row in rows for name in row] or ["job", *_names(data)]
+    return Sheet.of([*parameters, *results], [row | dict.fromkeys(results, math.nan) for row in rows])
+
+
+def _results_of(data: ReportData, node: str) -> list[str]:
+    """The names of the numbers that a job of a node must give."""
+    goals = [goal.name for goal in data.outline.goals if goal.node == node]
+    return goals if node in data.outline.ends else list(dict.fromkeys([node, *goals]))
 
 
 def write_csv(table: Sheet, stream: IO[str]) -> None:

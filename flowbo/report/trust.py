@@ -97,7 +97,7 @@ def model_findings(data: ReportData) -> Iterator[str]:
 
 def noise_finding(history: History, run: Record) -> str:
     """Say that a node is noisy, given the run that showed it."""
-    cause = f"run {history.run_id(run)} was told with a standard error"
+    cause = f"run {history.run_id(run)} was given with a standard error or a replicate"
     if (other := history.by_id.get(run.repeats or 0)) is not None:
         numbers = [item.numbers for item in (other, run)]
         digits = digits_apart(numbers)

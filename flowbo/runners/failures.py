@@ -24,6 +24,10 @@ _LONGEST_ERROR = 20_000
 _LONGEST_OUTPUT = 2_000
 
 
+class UnfitResult(Exception):
+    """A stage has worked out its result, and that is of no use. As after a NaN, the run is not tried again."""
+
+
 def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
     if is_disk_full(error):
         return TaskEnd(task.name, "unwritable", error=str(error))
@@ -32,9 +36,10 @@ def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
     if len(text) > _LONGEST_ERROR:
         text = f"{text[: _LONGEST_ERROR // 2]}\n...\n{text[-_LONGEST_ERROR // 2 :]}"
     exception = error if isinstance(error, Exception) else None
-    outcome = TaskEnd(task.name, "failed", error=_encodable(text), exception=exception, is_raised=True)
+    is_raised = not isinstance(error, UnfitResult)
+    outcome = TaskEnd(task.name, "failed", error=_encodable(text), exception=exception, is_raised=is_raised)
     _clear_frames(error, set())
-    return outcome.with_note(printed) if (printed := _output_of_program(error)) else outcome
+    return outcome.with_note(printed, is_cause=True) if (printed := _output_of_program(error)) else outcome
 
 
 class MemorySweeper:

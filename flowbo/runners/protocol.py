@@ -122,11 +122,11 @@ class TaskEnd:
     is_raised: bool = False
     log: str = ""
 
-    def with_note(self, note: str) -> TaskEnd:
-        """The note goes first, since displays show an error's last line."""
+    def with_note(self, note: str, *, is_cause: bool = False) -> TaskEnd:
+        """Displays show one line of an error, and that is the note's first only if it `is_cause`."""
         if self.exception is not None:
             self.exception.add_note(note)
-        return replace(self, error=f"{note}\n{self.error}")
+        return replace(self, error=f"{note}\n{self.error}" if is_cause else f"{self.error}\n{note}")
 
 
 class Runner(Protocol):

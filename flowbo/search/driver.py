@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -91,4 +91,20 @@ def _requested(model: FittedModel, request: Point) -> list[Plan]:
     if not len(designs):
         return []
     points = space.on_every_item(space.point(designs[0]))
-    return [Plan(point, Reason("enqueued", objective)) for point in points]
+    redraws = _redraws(situation, points) if situation.pipeline.noisy else [frozenset[str]()] * len(points)
+    return [Plan(point, Reason("enqueued", objective), redraw=own) for point, own in zip(points, redraws, strict=True)]
+
+
+def _redraws(situation: Situation, points: list[Point]) -> Iterator[frozenset[str]]:
+    """Yield, for each item of an enqueued configuration, the noisy nodes of which it gets a draw of its own.
+
+    That is all of them for a replicate. A new configuration builds on what is cached.
+    """
+    pipeline = situation.pipeline
+    quote = situation.inventory.quote(pipeline.objective, np.array([situation.space.design(point) for point in points]))
+    for place, is_new in enumerate(quote.is_untried):
+        # A stage that all items share is drawn once.
+        names = (name for name in pipeline.noisy if not place or pipeline.runs_per_result(name) > 1)
+        yield frozenset(
+            name for name in names if not is_new or (quote.runs[name][place] and name not in pipeline.steps)
+        )

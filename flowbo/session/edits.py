@@ -55,6 +55,13 @@ def store_outline(session: Session) -> None:
         session.note_best()
 
 
+def meet_traits(session: Session) -> None:
+    """Bring the study in line with what its latest runs have shown of a node's steps."""
+    if session.has_news_of_steps:
+        session.reload()
+        store_outline(session)
+
+
 def _upgrade(session: Session) -> None:
     """Move what an earlier release stored to today's format. What it did not record is taken as it is found."""
     from flowbo.legacy.migration import migrate

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import asdict, replace
@@ -163,6 +163,22 @@ class Session:
         final_only = unlike_their_steps(outline, records.values(), self._returning)
         self.snapshot.set_traits(shown_noisy(outline, records), final_only)
         self._traits_basis = self.snapshot.outline
+        self._note_used(records.values())
+
+    def _note_used(self, records: Iterable[Record]) -> None:
+        """Let each range take the values between its steps at which someone has really run an experiment."""
+        space = self.snapshot.space
+        for run in records:
+            if run.source in ("told", "imported", "placeholder") and run.node in space.pipeline.nodes:
+                for name, column in space.pipeline.nodes[run.node].tuned.items():
+                    axis, token = space.axes[space.index[column]], run.call.arguments.get(name, "")
+                    if (
+                        axis.step
+                        and type(token) in (int, float)
+                        and name in run.call.tuned
+                        and axis.spans(float(token))
+                    ):
+                        axis.used.add(float(token))
 
     @property
     def _returning(self) -> list[str]:
@@ -171,12 +187,11 @@ class Session:
         inner = (pipeline.nodes[name] for name in pipeline.steps if name not in pipeline.ends)
         return [node.name for node in inner if node.may_return and not node.declared.final_only]
 
-    def changes_what_steps_are(self, record: Record) -> bool:
-        """Whether a run that was just recorded has shown that its node's early steps can feed a child, or cannot."""
-        if (name := record.node) not in self._returning:
-            return False
-        unlike = unlike_their_steps(self.snapshot.outline, self.history.by_node[name], [name])
-        return bool(unlike) != (name in self.snapshot.pipeline.found.final_only)
+    @property
+    def has_news_of_steps(self) -> bool:
+        """Whether the latest runs have shown that a node's early steps can feed a child, or that they cannot."""
+        unlike = unlike_their_steps(self.snapshot.outline, self.history.by_id.values(), self._returning)
+        return unlike != self.snapshot.pipeline.found.final_only
 
     @property
     def has_learned(self) -> bool:
@@ -237,6 +252,7 @@ class Session:
             if same_as is not None:
                 record = replace(record.with_reading(same_as.reading), repeat=same_as.repeat, content=same_as.content)
             self.journal.add_record(record)
+            self._note_used([record])
             for imported in self.history.add(record):
                 self.history.replacements.warn_of_difference(imported)
             if receipt is not None:

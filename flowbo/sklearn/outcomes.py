@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flowbo import Run
+from flowbo.runners.failures import UnfitResult
 
 FIT, TIMES = "fit", ("fit_time", "score_time")
 # Entries for a function that scores with a dict, and for one whose first score stands in for a name that it lacks.
@@ -18,7 +19,7 @@ _FAILURE, _CAUSE, _ENTRIES = "failure in ", " | ", "The fold's entries: "
 _LONGEST_CAUSE = 300
 
 
-class NoScore(Exception):
+class NoScore(UnfitResult):
     """The score that is maximised is not a finite number on this fold."""
 
 

@@ -137,25 +137,30 @@ class Copy:
 
 
 def save_copies(journal: Journal, copies: Sequence[Copy]) -> None:
-    """Store the sources that the journal lacks. Each is a fact of its own, so that their list stays small."""
+    """Store some sources, each in the place of any with its name. Each is a fact, so that their list stays small."""
     index = journal.fact("sources") or []
     for copy in copies:
+        source = copy.source
         if not any(alias in entry["aliases"] for entry in index for alias in copy.aliases):
-            source = copy.source
-            journal.set_fact(f"source {len(index)}", source.to_json())
-            index.append(
-                {"aliases": copy.aliases, "name": source.name, "size": len(source.results), "best": source.best}
-            )
+            place = next((place for place, entry in enumerate(index) if entry["name"] == source.name), len(index))
+            aliases = [*copy.aliases, *[alias for entry in index[place : place + 1] for alias in entry["aliases"]]]
+            entry = {"aliases": aliases, "name": source.name, "size": len(source.results), "best": source.best}
+            index[place : place + 1] = [entry]
+            journal.set_fact(f"source {place}", source.to_json())
     journal.set_fact("sources", index)
+
+
+def stored_source(journal: Journal, place: int) -> Source:
+    return Source.from_json(journal.fact(f"source {place}"))
 
 
 def load_sources(journal: Journal, history: History, unsaved: Sequence[Copy]) -> list[Source]:
     """The sources of hints in the order in which they are to be used: the study's own and the others in turn."""
     with journal.reading():
-        count = len(journal.fact("sources") or ())
-        copied = [Source.from_json(journal.fact(f"source {place}")) for place in range(count)]
+        copied = [stored_source(journal, place) for place in range(len(journal.fact("sources") or ()))]
         own = list(islice(_own_sources(journal, history), _MOST_VERSIONS))
-    return list(filter(None, chain(*zip_longest(own, copied + [copy.source for copy in unsaved]))))
+    others = {source.name: source for source in (*copied, *[copy.source for copy in unsaved])}
+    return list(filter(None, chain(*zip_longest(own, others.values()))))
 
 
 def _own_sources(journal: Journal, today: History) -> Iterator[Source]:

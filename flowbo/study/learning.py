@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -28,9 +29,11 @@ from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import Token
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
-from flowbo.storage.versions import Copy
+from flowbo.storage.versions import Copy, stored_source
 from flowbo.study.reading import SavedStudy, StudyView
 
+_TABLE = "the table"
+_CELL_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#+|Err:\d+")
 _REMEDY_FOR_FILES = "Give a study's folder, a table from pandas.read_csv, or an Optuna study from optuna.load_study."
 
 
@@ -41,20 +44,34 @@ def read_sources(given: object, snapshot: Snapshot, folder: Folder) -> list[Copy
         UsageError: A source is no study or table, is empty, or shares no parameter with this study.
         StorageError: The folder of a source is missing or damaged.
     """
-    index = (Journal(folder).fact("sources") if folder.journal.is_file() else None) or []
+    journal = Journal(folder)
+    index = (journal.fact("sources") if folder.journal.is_file() else None) or []
     known = {alias for entry in index for alias in entry["aliases"]}
     names = [entry["name"] for entry in index]
-    copies = []
+    copies: dict[str, Copy] = {}
     for item in listed_sources(given):
         if _is_own(item, folder) or not known.isdisjoint(aliases := _aliases(item)):
             continue
         source = _checked(_read(item, snapshot), snapshot)
         aliases.append(digest(json.dumps(list(map(vars, source.results)), sort_keys=True, default=str)))
         if aliases[-1] not in known:
-            names.append(f"{source.name} (source {len(names) + 1})" if source.name in names else source.name)
-            copies.append(Copy(aliases, replace(source, name=names[-1])))
+            places = (place for place, name in enumerate(names) if is_table(item) and name.startswith(_TABLE))
+            tables = (copies[names[at]].source if names[at] in copies else stored_source(journal, at) for at in places)
+            name = next((table.name for table in tables if _is_update(source, table)), None)
+            if name is None:
+                names.append(
+                    name := f"{source.name} (source {len(names) + 1})" if source.name in names else source.name
+                )
+            earlier = copies[name].aliases if name in copies else []
+            copies[name] = Copy([*earlier, *aliases], replace(source, name=name))
         known.update(aliases)
-    return copies
+    return list(copies.values())
+
+
+def _is_update(table: Source, earlier: Source) -> bool:
+    """Return whether a table is an earlier one that has grown or been mended, since it has most of that one's rows."""
+    rows = {json.dumps(vars(hint), sort_keys=True) for hint in table.results}
+    return 2 * sum(json.dumps(vars(hint), sort_keys=True) in rows for hint in earlier.results) > len(earlier.results)
 
 
 def listed_sources(given: object) -> Iterator[object]:
@@ -112,7 +129,7 @@ def _read(item: object, snapshot: Snapshot) -> Source:
             raise StorageError(f"learn_from cannot read {str(item)!r}. {error}") from error
     if isinstance(item, StudyView):
         return _study_source(item, f"the study in {item.path.name}")
-    return _table_source(snapshot, "the table", item, snapshot.pipeline.goals)
+    return _table_source(snapshot, _TABLE, item, snapshot.pipeline.goals)
 
 
 def _study_source(study: StudyView, name: str) -> Source:
@@ -146,7 +163,9 @@ def _optuna_source(snapshot: Snapshot, study: Any) -> Source:
     places |= zip([goal for goal in ours if goal not in places], spare, strict=False)
     rows = []
     for trial in study.get_trials(deepcopy=False):
-        row = {"number": trial.number, "state": trial.state.name, CONSTRAINTS: trial.system_attrs.get("constraints")}
+        row = {"number": trial.number, "state": trial.state.name}
+        system = {f"system_attrs_{key}": value for key, value in trial.system_attrs.items()}
+        row |= {name: value for name, value in system.items() if name.startswith(CONSTRAINTS)}
         for prefix in ("params", "user_attrs", "intermediate_values"):
             row |= {f"{prefix}_{key}": value for key, value in getattr(trial, prefix).items()}
         rows.append(row | {goal.name: trial.values and trial.values[place] for goal, place in places.items()})
@@ -158,7 +177,8 @@ def _table_source(snapshot: Snapshot, name: str, table: object, goals: tuple[Goa
     """Return the hints of a table. `goals` are today's, with the table's own directions."""
     pipeline, goal = snapshot.pipeline, goals[0]
     headers, rows = read_table(snapshot.space, table, "learn_from", is_strict=False)
-    by_row = convert_rows(rows, partial(_hints_of_row, snapshot, goal), f"learn_from cannot read {name}")
+    hints_of = partial(_hints_of_row, snapshot, goal, is_typed=not headers.has_trials)
+    by_row = convert_rows(rows, hints_of, f"learn_from cannot read {name}")
     hints = [hint for some in by_row for hint in some]
     if (level := pipeline.level) is not None:
         last = snapshot.options(level)[-1]
@@ -171,7 +191,7 @@ def _table_source(snapshot: Snapshot, name: str, table: object, goals: tuple[Goa
     return Source(name, goals, hints, results, best, each=each)
 
 
-def _hints_of_row(snapshot: Snapshot, goal: Goal, row: Row) -> list[Hint]:
+def _hints_of_row(snapshot: Snapshot, goal: Goal, row: Row, *, is_typed: bool) -> list[Hint]:
     """Return a hint of a row's failure, or hints of its values at today's rungs and at its end."""
     if row.state not in (COMPLETE, PRUNED) and not row.has_failed:
         return []
@@ -181,10 +201,13 @@ def _hints_of_row(snapshot: Snapshot, goal: Goal, row: Row) -> list[Hint]:
         if isinstance(meaning, Goal):
             if row.state == COMPLETE and (number := number_of(meaning, cell)) is not None:
                 numbers[meaning.name] = number
-        elif (token := _token(snapshot, meaning, cell)) is not ... and meaning.is_step:
+        elif (token := _token(snapshot, meaning, cell, is_typed=is_typed)) is not ... and meaning.is_step:
             steps[meaning.node] = int(token)
         elif token is not ...:
             params.setdefault(meaning.node, {})[meaning.name] = token
+    cells = [cell for meaning, cell in row.cells.items() if isinstance(meaning, Column)]
+    if is_typed and numbers and cells and not params:
+        raise Unusable("it has a result and no parameter")
     if row.has_failed:
         return [Hint(goal.node, params, is_ok=False)]
     hints, peak = [], -math.inf
@@ -198,8 +221,11 @@ def _hints_of_row(snapshot: Snapshot, goal: Goal, row: Row) -> list[Hint]:
     return [*hints, Hint(goal.node, params, numbers, numbers, steps)] if numbers else hints
 
 
-def _token(snapshot: Snapshot, column: Column, cell: object) -> Token:
-    """Return the token of a cell, even if it is outside today's range, or an ellipsis if the cell is empty."""
+def _token(snapshot: Snapshot, column: Column, cell: object, *, is_typed: bool) -> Token:
+    """Return the token of a cell, even if it is outside today's range, or an ellipsis if the cell is empty.
+
+    Raises Unusable for a spreadsheet's error, or for text in the place of a number if the table `is_typed` by people.
+    """
     axis = snapshot.space.axes[snapshot.space.index[column]]
     if (number := parameter_number(axis, cell)) is not None:
         return number if column.is_step else snapshot.token(column, number)
@@ -208,6 +234,12 @@ def _token(snapshot: Snapshot, column: Column, cell: object) -> Token:
     real = None if isinstance(cell, bool) else as_real(parse(cell))
     if real is not None and math.isfinite(real):
         return real
-    if column.is_step or comma_hint(cell):
+    # Other text is an option that today's parameter lacks, or a tuner's word such as "auto" for what is now a number.
+    if (
+        column.is_step
+        or comma_hint(cell)
+        or _CELL_ERROR.fullmatch(tidy(str(cell)))
+        or (is_typed and not axis.is_choice)
+    ):
         raise Unusable(f"{column}={cell!r} is not a number{comma_hint(cell)}")
     return tidy(str(cell))

@@ -8,6 +8,7 @@ import os
 import tempfile
 import warnings
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -20,7 +21,7 @@ from flowbo.commands.linking import linked
 from flowbo.errors import FlowboWarning, UsageError, suggestion
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
-from flowbo.imports.results import add_results, read_results
+from flowbo.imports.tables import read_table
 from flowbo.interrupts import InterruptWatch
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import Space
@@ -43,6 +44,7 @@ from flowbo.study.opening import locked, open_session, settle_noisy_best
 from flowbo.study.predictions import Prediction, outlook, predict
 from flowbo.study.reading import Best, Loaded, StudyView
 from flowbo.study.recommend import Recommendation, choose_noisy_best, recommend
+from flowbo.study.sheets import add_table
 from flowbo.study.winner import Outputs, tuned_config, updated_inputs
 from flowbo.tuning import jobs
 from flowbo.tuning.comparing import compare
@@ -137,7 +139,7 @@ class Study(StudyView):
         )
         self._loop: Loop | None = None
         self._is_running: bool = False
-        self._enqueued: set[str] = set()
+        self._enqueued: Counter[str] = Counter()
 
     def optimize(
         self,
@@ -311,6 +313,8 @@ class Study(StudyView):
     def enqueue(self, params: Mapping[str, Mapping[str, Any]]) -> None:
         """Try this configuration next. The study chooses the parameters that it leaves out.
 
+        Under noise each call is one more measurement. A script that is run again adds none.
+
         Args:
             params: Values for some or all parameters, by node and name.
 
@@ -331,7 +335,9 @@ class Study(StudyView):
 
         Args:
             rows: A DataFrame or a list of dicts, with a `node.param` column for each parameter and a column
-                for each measured node. An Optuna study's `trials_dataframe()` works too.
+                for each measured node. An Optuna study's `trials_dataframe()` works too. So does a filled-in
+                `to_dataframe("jobs")`, whose jobs are then told. A table that repeats an earlier one but for a few
+                values corrects it.
 
         Raises:
             UsageError: A column fits no parameter, or a cell cannot be read. Nothing is added then.
@@ -340,11 +346,18 @@ class Study(StudyView):
             >>> study.add_results([{"loss.rate": 0.4, "loss": 0.01}])
             1
         """
-        results, skipped = read_results(self._space, rows)
-        if skipped:
-            warnings.warn(f"add_results skipped {', '.join(skipped)}.", FlowboWarning, stacklevel=2)
+        has_jobs = self._session.journal.job(1) is not None
+        headers, table = read_table(self._space, rows, "add_results", is_strict=True, has_jobs=has_jobs)
+        if headers.job is not None:
+            self._check_idle()
         with locked(self._session) as session:
-            return add_results(session, results)
+            count, notes = add_table(session, headers, table)
+            if count and headers.job is not None:
+                with self._running(_ELSEWHERE) as (queue, dispatcher):
+                    jobs.run_known(session, queue, dispatcher)
+        for note in notes:
+            warnings.warn(note, FlowboWarning, stacklevel=2)
+        return count
 
     def ask(self, budget: float | timedelta | None = None) -> Job | None:
         """The next stage to run elsewhere, or None if nothing can be handed out within the study's `budget`.
@@ -370,6 +383,7 @@ class Study(StudyView):
         value: Any = NOT_GIVEN,
         curve: Mapping[int, Any] | None = None,
         *,
+        std: float | None = None,
         cost: float | timedelta | None = None,
         error: str | None = None,
         params: Mapping[str, Mapping[str, Any]] | None = None,
@@ -381,6 +395,7 @@ class Study(StudyView):
             job: A job from `ask` or `pending`, or its id.
             value: What the stage would have returned.
             curve: For a job with steps, a number for any step before its last. `value` is that of the last.
+            std: The known standard error of this measurement. It tells flowbo that the stage is noisy.
             cost: What to charge in place of the declared or elapsed cost.
             error: Why the job failed, in place of a value.
             params: Those of the job's own parameters that were not used as asked, as a configuration.
@@ -396,7 +411,7 @@ class Study(StudyView):
         """
         self._check_idle()
         with locked(self._session) as session:
-            tell(session, job, Told(value, curve, cost, error, params, replace))
+            tell(session, job, Told(value, curve, cost, error, params, replace, std))
             with self._running(_ELSEWHERE) as (queue, dispatcher):
                 jobs.run_known(session, queue, dispatcher)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from flowbo.errors import StorageError
 from flowbo.pipeline.space import Space
 from flowbo.search.strategies import StrategyChoice
-from flowbo.session.edits import is_outline_stored, store_outline, warn_of_unchecked
+from flowbo.session.edits import is_outline_stored, meet_traits, store_outline, warn_of_unchecked
 from flowbo.session.state import Session
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
@@ -88,11 +88,14 @@ def locked(session: Session) -> Iterator[Session]:
         session.warn_of_unseen()
         store_outline(session)
         session.store.open(session.history.receipts.values())
-        session.writer, is_clean = threading.get_ident(), False
+        session.writer, is_clean, outline = threading.get_ident(), False, session.snapshot.outline
         try:
             if sharing := sharing_of(session):
                 sharing.take({job.call.training for job in session.journal.jobs()})
+                meet_traits(session)
             yield session
+            if session.snapshot.outline is not outline:  # What runs show of a node goes when they are discarded.
+                store_outline(session)
             if sharing := sharing_of(session):
                 sharing.give(is_last=True)
             choose_noisy_best(session)

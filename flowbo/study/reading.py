@@ -213,11 +213,12 @@ class StudyView:
         found = earlier_versions(stored_versions(Journal(data.folder)), data.history)
         return [_EarlierStudy(self, _version_data(data.folder, *pair)) for pair in found]
 
-    def to_dataframe(self, view: Literal["runs", "configurations"] = "runs") -> pandas.DataFrame:
-        """One row for each run, or for each whole configuration that reached the objective.
+    def to_dataframe(self, view: Literal["runs", "configurations", "jobs"] = "runs") -> pandas.DataFrame:
+        """One row for each run, each whole configuration that reached the objective, or each pending job.
 
         Args:
-            view: "runs" or "configurations".
+            view: "runs", "configurations" or "jobs". The last is a sheet with an empty column for the result, which
+                `add_results` takes back filled in.
 
         Raises:
             FlowboError: The view is unknown, or pandas is not installed.
@@ -228,9 +229,9 @@ class StudyView:
         """
         from flowbo.report import tables
 
-        builders = {"runs": tables.run_rows, "configurations": tables.configuration_rows}
+        builders = {"runs": tables.run_rows, "configurations": tables.configuration_rows, "jobs": tables.job_rows}
         if view not in builders:
-            raise UsageError(f"view must be 'runs' or 'configurations', not {view!r}.")
+            raise UsageError(f"view must be 'runs', 'configurations' or 'jobs', not {view!r}.")
         table = builders[view](self._report_data())
         frame: pandas.DataFrame = require("pandas").DataFrame(table.rows, columns=table.columns)
         return frame

@@ -20,7 +20,7 @@ from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.protocol import TaskEnd
 from flowbo.runners.routing import Placement, RunnerRouter
 from flowbo.search.plans import Plan
-from flowbo.session.edits import store_outline
+from flowbo.session.edits import meet_traits, store_outline
 from flowbo.session.equal_outputs import bring_back_equal
 from flowbo.session.state import Session
 from flowbo.storage.outputs import UnloadableOutput
@@ -31,8 +31,9 @@ from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready, slot_of
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker, note_passed_steps, note_step
+from flowbo.validity.chance import OWN_GENERATOR
 from flowbo.validity.handed import Timeline, WriteLogs
-from flowbo.validity.questions import Question
+from flowbo.validity.questions import Evidence, Question
 from flowbo.validity.relabelling import with_key
 
 logger = logging.getLogger(__name__)
@@ -206,6 +207,7 @@ class Dispatcher:
         if sharing := sharing_of(session):
             sharing.give()
             sharing.take({*queue.busy, *queue.holds})
+            meet_traits(session)
         if has_news and session.history.trainings:
             session.drop_spare_checkpoints(lambda: queue.outputs_in_use() | self._outputs_loading())
         if has_news and session.cache_limit is not None:
@@ -291,6 +293,7 @@ class Dispatcher:
                 outcome.seconds + overhead + self._preemptions.take_seconds(call) + self._queue.deciding_seconds(plan)
             )
         status: Status = outcome.status if outcome.status in ("ok", "timeout") else "failed"
+        is_unfit = status == "failed" and not outcome.is_raised  # The stage got to its end, so it met no outage.
         progress, same_as = outcome.progress, ready.checkpoint if outcome.is_unchanged else None
         with session.transaction():
             if progress is not None:
@@ -300,17 +303,22 @@ class Dispatcher:
             draft = Record(
                 call=call, status=status, plan=plan.id, cost=cost * plan.is_charged, seconds=outcome.seconds,
                 error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised, log=outcome.log,
-                signs=evidence.signs if node.declared.noisy is None else {},
+                signs=self._signs(call.node, evidence), verdict="fault" if is_unfit else None,
             )  # fmt: skip
             record = session.record(draft.with_reading(outcome.reading), outcome.receipt, same_as)
             session.ledger.handed.note_output(record, written, evidence.alone)
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
-            if session.changes_what_steps_are(record):
-                session.reload()
-                store_outline(session)
+            meet_traits(session)
             self._queue.settle(plan)
         return record
+
+    def _signs(self, name: str, evidence: Evidence) -> dict[str, str]:
+        """A run's signs of chance, unless the user has said whether its node is noisy."""
+        snapshot = self._session.snapshot
+        if snapshot.pipeline.nodes[name].declared.noisy is not None:
+            return {}
+        return evidence.signs | ({OWN_GENERATOR: ""} if snapshot.fingerprinter.has_generator(name) else {})
 
     def _judged(self, call: Call, outcome: TaskEnd) -> TaskEnd:
         """The end of a task, turned into a failure if the objective was no number.

@@ -15,6 +15,7 @@ from flowbo.errors import StorageError
 from flowbo.history.doubts import unchecked
 from flowbo.history.hints import named_numbers
 from flowbo.history.records import Reason, Record, Result, Verdict
+from flowbo.history.runs import History
 from flowbo.search.plans import Plan
 from flowbo.session.state import Session
 from flowbo.session.verdicts import MATTERS, conclude, gap
@@ -41,11 +42,12 @@ def repeats_for_noise(
     observations, goal = session.observations, session.snapshot.pipeline.goals[0]
     # A later stage goes first, since its noise would be taken for that of an earlier one.
     suspects = [name for name in reversed(list(observations.pipeline.nodes)) if _is_suspect(session, name)]
-    if not suspects or not (among or len(observations.settings(goal.node)) >= _FEWEST_SETTINGS):
+    # With one result there is no choice that luck could sway.
+    if not suspects or not (len(among) > 1 or len(observations.settings(goal.node)) >= _FEWEST_SETTINGS):
         return
-    own = [result for result in among or observations.feasible() if result.record.source in ("stage", "step")]
-    leaders = sorted(own, key=lambda result: -goal.sign * result.value)[:_LEADERS]
+    ranked = sorted(among or observations.feasible(), key=lambda result: -goal.sign * result.value)
     for name in suspects:
+        leaders = islice((result for result in ranked if _showed_a_sign(session.history, result, name)), _LEADERS)
         yield from islice((plan for result in leaders for plan in _repeats_of(session, route_of, name, result)), 1)
 
 
@@ -73,9 +75,15 @@ def _is_suspect(session: Session, name: str) -> bool:
     declared = pipeline.nodes[name].declared
     if declared.noisy is not None or declared.known or name in pipeline.noisy or history.is_steady(name):
         return False
-    has_sign = history.shows_chance(name) or session.snapshot.fingerprinter.has_generator(name)
-    has_run = any(run.source == "stage" and run.status == "ok" for run in history.by_node[name])
-    return has_sign and has_run and any(not column.is_step for column in pipeline.columns(name))
+    return history.shows_chance(name) and any(not column.is_step for column in pipeline.columns(name))
+
+
+def _showed_a_sign(history: History, result: Result, name: str) -> bool:
+    """Whether a result has a run of a node with a sign of chance. One that was told, shared or stored by an earlier
+    release has none, and so is never repeated.
+    """
+    runs = history.members(result)[name]
+    return any(part.signs for run in runs for part in history.training(run.call).records or [run])
 
 
 def _repeats_of(session: Session, route_of: Callable[[Plan], Route], name: str, result: Result) -> Iterator[Plan]:

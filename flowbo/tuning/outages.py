@@ -66,7 +66,7 @@ class Outages:
             rate = streak.earlier_failures / (streak.earlier_failures + len(streak.successes))
             if not any(self._still_works(control) for _ in range(max(_FEWEST_CONTROLS, _in_a_row(rate)))):
                 raise self._outage(streak, f"and so did the setting of run {control.id}, which had worked")
-        may_be_over = settled[0].id < self._first_id or has_outside_cause(settled[-1])
+        may_be_over = settled[0].id < self._first_id or (len(settled) > 1 and has_outside_cause(settled[-1]))
         if may_be_over and (finished := self._succeeds_now(streak)):
             self._pardon(streak.failures)
             return finished

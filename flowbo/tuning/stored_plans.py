@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 
 from flowbo.history.records import PlanRecord
 from flowbo.pipeline.graph import Column, Point
@@ -27,10 +28,11 @@ def reopen(snapshot: Snapshot, stored: PlanRecord) -> Plan | None:
     return Plan(point, stored.reason, stored.free, frozenset(stored.redraw), stored.id)
 
 
-def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
+def enqueue(session: Session, point: Point, asked: Counter[str]) -> None:
     """Store a configuration to be tried next.
 
-    A script that is run again adds nothing. Asking twice in one process retries a failure.
+    A script that is run again adds nothing. `asked` counts this study's calls by configuration, since asking twice
+    retries a failure, and under noise measures once more.
     """
     tokens, code = session.snapshot.to_tokens(point), session.snapshot.outline.code_digest()
     text = json.dumps(tokens, sort_keys=True)
@@ -39,7 +41,11 @@ def enqueue(session: Session, point: Point, asked_before: set[str]) -> None:
         for row in session.journal.requests()
         if json.dumps(row.configuration, sort_keys=True) == text and (row.code == code or row.state in (None, "open"))
     ]
-    if not states or states[-1] == "dropped" or (states[-1] == "failed" and text in asked_before):
+    asked[text] += 1
+    if session.snapshot.pipeline.noisy:
+        is_wanted = sum(state != "dropped" for state in states) < asked[text]
+    else:
+        is_wanted = not states or states[-1] == "dropped" or (states[-1] == "failed" and asked[text] > 1)
+    if is_wanted:
         with session.transaction():
             session.journal.add_request(tokens, code)
-    asked_before.add(text)

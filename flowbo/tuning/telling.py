@@ -19,11 +19,13 @@ from flowbo.history.records import Call, Curve, Progress, Receipt, Record
 from flowbo.model.observations import value_signals
 from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.graph import Column, Point
-from flowbo.pipeline.returns import Expected, artifact_of, outputs_problem, read_result
+from flowbo.pipeline.returns import Expected, artifact_of, as_real, outputs_problem, read_result
 from flowbo.pipeline.space.configurations import by_node, to_configuration, to_point
 from flowbo.report.text import joined, printable, short
 from flowbo.runners.execution import unstorable_message
+from flowbo.session.edits import meet_traits
 from flowbo.session.state import Session
+from flowbo.session.verdicts import MATTERS, conclude, gap
 from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.pruning import forget, with_descendants
 from flowbo.tuning.faults import missing_result
@@ -50,6 +52,7 @@ class Told:
     error: object
     params: object
     replaces: bool
+    std: object
 
 
 def tell(session: Session, job: object, told: Told) -> None:
@@ -71,18 +74,49 @@ def tell(session: Session, job: object, told: Told) -> None:
         session.journal.save_job(row._replace(state=JobState.TOLD))
         draft = replace(draft, plan=row.plan)
         if old is not None:
-            correct(session, old, replace(draft, cost=old.cost) if told.cost is None else draft, receipt)
+            cost, std = old.cost if told.cost is None else draft.cost, old.std if told.std is None else draft.std
+            correct(session, old, replace(draft, cost=cost, std=std), receipt)
         if draft.progress is not None:
             ending = draft.reading if draft.status == "ok" else None
             note_passed_steps(session, draft.call, draft.progress, row.plan, ending)
-        if old is None:
-            session.record(draft, receipt)
+        _look_for_noise(session, session.history.by_id[old.id] if old else session.record(draft, receipt))
+        meet_traits(session)
         session.note_best()
     if not session.history.is_current(row.call):
         logger.warning(
             "Job %d was handed out before %s or an ancestor changed. Its run is stored but set aside.",
             *(row.id, row.call.node),
         )
+
+
+def _look_for_noise(session: Session, run: Record) -> None:
+    """A stage is noisy if it is told with a standard error, or gives two values for one call."""
+    history, pipeline = session.history, session.snapshot.pipeline
+    if run.status != "ok" or run.node in pipeline.noisy or not history.is_current(run.call):
+        return
+    others = (other for other in history.attempts(run.call.key) if other.status == "ok" and other.source == "told")
+    other = next((other for other in others if gap(session, other, run) > MATTERS), None)
+    if pipeline.nodes[run.node].declared.noisy is None and (other or run.std):
+        conclude(session, run, "noisy", other)
+    elif other is not None:
+        logger.warning(
+            "%s is declared to have no noise, and runs %d and %d gave different values at one setting. Both count. If "
+            "one was a slip, correct it with tell(..., replace=True).",
+            *(printable(run.node), other.id, run.id),
+        )
+
+
+def _checked_std(session: Session, name: str, given: object, reading: Reading) -> float | None:
+    if given is None:
+        return None
+    pipeline, std = session.snapshot.pipeline, None if isinstance(given, bool) else as_real(given)
+    if std is None or not 0 <= std < math.inf:
+        raise UsageError(f"std is a standard error, so it must be a finite number of 0 or more, not {given!r}.")
+    if name in pipeline.nodes and pipeline.nodes[name].declared.noisy is False:
+        raise UsageError(f"{name}() is declared to have no noise, so it has no std. Remove std, or noisy=False.")
+    if reading.problem is None and not (isinstance(reading.numbers, float) or pipeline.expected(name).goals):
+        raise UsageError(f"std is the error of one number, and {name}() gave something else. Remove std.")
+    return std or None
 
 
 def _draft(session: Session, row: JobRow, told: Told) -> tuple[Record, Receipt | None]:
@@ -111,7 +145,9 @@ def _draft(session: Session, row: JobRow, told: Told) -> tuple[Record, Receipt |
         end = None if call.node in pipeline.noisy else session.history.training(call).end
         is_end = is_ok and call.step in (node and node.declared.steps, end and end.call.step)
         progress = Progress(steps, receipt is None or not receipt.name, is_end=is_end)
-    draft = Record(call=call, source="told", cost=charge, seconds=seconds, progress=progress).with_reading(reading)
+    std = _checked_std(session, call.node, told.std, reading)
+    draft = Record(call=call, source="told", cost=charge, seconds=seconds, progress=progress, std=std)
+    draft = draft.with_reading(reading)
     failure = replace(draft, status="failed", error=reading.problem, is_retried=not has_value)
     return draft if is_ok else failure, receipt
 
@@ -211,7 +247,7 @@ def _amended(session: Session, asked: Point, params: Any) -> dict[Column, float]
     amended: dict[str, Any] = to_configuration(space, asked)
     for name, values in by_node(space, params).items():
         amended[name] = amended.get(name, {}) | values if isinstance(values, dict) else values
-    return to_point(space, amended, partial=True)
+    return to_point(space, amended, partial=True, was_used=True)
 
 
 def follow(session: Session, asked: JobRow, used: Point) -> int:

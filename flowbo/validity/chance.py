@@ -12,6 +12,7 @@ import xxhash
 from flowbo.hashing.generators import global_generators
 
 ENTROPY, GPU, CONNECTION, PROGRAM = "fresh entropy", "a GPU", "a connection", "another program"
+OWN_GENERATOR = "a generator of its own"
 # By the name of an event, the sign that it is.
 SIGNS = {
     "flowbo.entropy": ENTROPY,

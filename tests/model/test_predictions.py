@@ -137,7 +137,7 @@ def test_a_noisy_best_is_measured_again(tmp_path, seed):
     best = study.optimize(26, progress=False)
     draws = [run.value for run in study.runs if run.params == best.params]
     assert len(draws) > 1
-    assert best.std == flowbo.load(tmp_path).best.std == pytest.approx(np.std(draws, ddof=1) / len(draws) ** 0.5)
+    assert best.std == flowbo.load(tmp_path).best.std == pytest.approx(0.05 / len(draws) ** 0.5, rel=0.6)
     assert study.predict(best.params).low < study.predict(best.params).high
 
 

@@ -86,7 +86,8 @@ def test_the_likelihood_of_pooled_repeats_and_its_gradient_are_those_of_every_ob
     rows = np.repeat(np.arange(8), counts)
     observed = rng.normal(size=len(rows))
     means = np.bincount(rows, observed) / counts
-    likelihood = Likelihood(FitData(inputs, means, counts, np.square(observed - means[rows]).sum()), process.structure)
+    data = FitData(inputs, means, counts, np.square(observed - means[rows]).sum(), len(observed) - len(means))
+    likelihood = Likelihood(data, process.structure)
     logs = {name: rng.normal(0, 0.5, np.shape(value)) for name, value in process.memory["hyperparameters"].items()}
 
     def literal(logs):

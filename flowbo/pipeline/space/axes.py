@@ -24,10 +24,11 @@ class Axis:
 
     Attributes:
         count: How many values may be drawn, which is infinite for a range of real numbers.
+        used: Values between the range's steps that an experiment really had. They count as its own, but are not drawn.
     """
 
     def __init__(self, values: Range) -> None:
-        self.range = values
+        self.range, self.used = values, set[float]()
         self.is_choice = isinstance(values, Choice)
         numbers = Int(0, len(values.options) - 1) if isinstance(values, Choice) else values
         self.low, self.high, self.log = float(numbers.low), float(numbers.high), numbers.log
@@ -66,6 +67,13 @@ class Axis:
         if self.step:
             values = self._nth(np.clip(np.rint((values - self.low) / self.step), 0, self.count - 1))
         return np.clip(values, self.low, self.high) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    def spans(self, number: float) -> bool:
+        """Return whether a stage could have been run at a number, though that may lie between the range's steps."""
+        values = self.range
+        if isinstance(values, Choice) or (isinstance(values, Int) and not number.is_integer()):
+            return False
+        return values.low <= number <= values.high
 
     def values(self) -> Array:
         """Return every value that may be drawn. `count` must be finite."""

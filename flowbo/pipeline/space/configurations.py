@@ -28,12 +28,13 @@ def to_configuration(space: Space, point: Point) -> Configuration:
 
 
 def to_point(
-    space: Space, configuration: object, steps: object = None, *, partial: bool = False
+    space: Space, configuration: object, steps: object = None, *, partial: bool = False, was_used: bool = False
 ) -> dict[Column, float]:
     """Check a configuration that a user gave, and return its point, without the parameters that are inactive.
 
     A stepped node is at its last step, unless `steps` has another for it. An Each is at its first item, and a
-    Fidelity at its last level unless another is given. A `partial` configuration may leave parameters out.
+    Fidelity at its last level unless another is given. A `partial` configuration may leave parameters out. One that
+    `was_used` in an experiment may lie between the steps of a range.
 
     Raises:
         UsageError: The configuration or the steps are not valid. The message has every problem.
@@ -46,7 +47,7 @@ def to_point(
     if (level := space.pipeline.level) is not None and level not in given:
         point[level] = space.axes[space.index[level]].high
     for column, value in given.items():
-        number = _given_number(space.axes[space.index[column]], value)
+        number = _given_number(space.axes[space.index[column]], value, was_used=was_used)
         if number is not None:
             point[column] = number
     if partial:
@@ -72,8 +73,11 @@ def to_point(
     return point
 
 
-def to_number(axis: Axis, value: object) -> float | None:
-    """Return the entry of a design that stands for a value, or None if the parameter cannot take that value."""
+def to_number(axis: Axis, value: object, *, was_used: bool = False) -> float | None:
+    """Return the entry of a design that stands for a value, or None if the parameter cannot take that value.
+
+    One that `was_used` in an experiment may lie between the steps of the range.
+    """
     if isinstance(axis.range, Choice):
         return axis.range.index(value)
     number = None if isinstance(value, bool) else as_real(value)
@@ -82,7 +86,9 @@ def to_number(axis: Axis, value: object) -> float | None:
     if isinstance(axis, StepAxis):
         return number if 1 <= number <= axis.high and number.is_integer() else None
     nearest = float(axis.snap(np.array(number)))
-    return nearest if abs(nearest - number) <= 1e-9 * (axis.step or abs(nearest)) else None
+    if abs(nearest - number) <= 1e-9 * (axis.step or abs(nearest)):
+        return nearest
+    return number if (was_used or number in axis.used) and axis.spans(number) else None
 
 
 def by_node(space: Space, configuration: object) -> dict[Any, Any]:
@@ -109,9 +115,9 @@ def by_node(space: Space, configuration: object) -> dict[Any, Any]:
     return nested
 
 
-def _given_number(axis: Axis, value: object) -> float | None:
+def _given_number(axis: Axis, value: object, *, was_used: bool) -> float | None:
     """As `to_number`, but an option may also be given as a loaded study or `flowbo best --json` shows it."""
-    if (number := to_number(axis, value)) is not None or not isinstance(axis.range, Choice):
+    if (number := to_number(axis, value, was_used=was_used)) is not None or not isinstance(axis.range, Choice):
         return number
     fitting = [index for index, option in enumerate(axis.range.options) if is_written_as(option, value)]
     return fitting[0] if len(fitting) == 1 else None
