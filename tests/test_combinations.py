@@ -254,11 +254,14 @@ class User:
             assert drawn.is_within_bounds(best.params)
             assert best.params["prep"].get("rows", 1) == 1
         paid = [run for run in runs if run.cost and run.status == "ok"]
+        looking = {id for decision in study.decisions if decision.kind == "noise" for id in decision.runs}
         for run in (run for run in paid if isinstance(run.value, float)):
             steps = [run.step] if run.step else range(1, (drawn.steps or 1) + 1)
             assert any(run.value == self.near(drawn.direct(run.node, run.params, step)) for step in steps)
         if not self.may_repeat and not drawn.noisy:
-            work = [(run.node, repr(run.params), run.step, self.steps_taken(run)) for run in paid]
+            work = [
+                (run.node, repr(run.params), run.step, self.steps_taken(run)) for run in paid if run.id not in looking
+            ]
             assert len(set(work)) == len(work)
 
     def steps_taken(self, run):

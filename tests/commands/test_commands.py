@@ -65,11 +65,11 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_scripts_with_fixed_names_are_tuned_and_no_setting_runs_twice(scripts, project, workers):
+def test_scripts_with_fixed_names_are_tuned_and_each_is_repeated_only_once(scripts, project, workers):
     before, study = contents(project.folder), scripts()
     best = study.optimize(50, workers=workers, progress=False)
     assert contents(project.folder) == before
-    assert len({(run.node, repr(run.params)) for run in study.runs}) == len(study.runs)
+    assert len({(run.node, repr(run.params)) for run in study.runs}) == len(study.runs) - 2
     assert counts(study.runs)["train"] > counts(study.runs)["prepare"] > 1
     for run in (run for run in study.runs if run.node == "train"):
         wanted = 100 + run.params["prepare"]["prepare.size"] + run.params["train"]["train.rate"]
@@ -193,7 +193,7 @@ def test_a_script_harms_neither_the_project_nor_its_parents_outs(project, comman
     second = command(line, name="second", params={"n": Int(1, 4)}, deps=["made", "data"], metrics="m.json")
     study = study_of([first, second], objective="second.v")
     assert study.optimize(progress=False).value == 4
-    assert [run.status for run in study.runs] == ["ok"] * 5
+    assert [run.status for run in study.runs] == ["ok"] * 6
     assert (study.best.folder("first") / "made" / "file").read_text() == "kept"
     assert contents(project.folder) == before
 
@@ -211,7 +211,7 @@ def test_a_dep_and_a_parents_out_are_copied_once_for_many_runs(project, command)
     project.write("big", "data")
     first = command("cp big made", name="first", deps="big", outs="made")
     line = """echo "{\\"v\\": {n}, \\"dep\\": $(stat -c %.9W big), \\"out\\": $(stat -c %.9W made)}" > m.json"""
-    second = command(line, name="second", params={"n": Int(1, 4)}, deps=["big", "made"], metrics="m.json")
+    second = command(line, name="second", params={"n": Int(1, 4)}, deps=["big", "made"], metrics="m.json", noisy=False)
     study = study_of([first, second], objective="second.v")
     study.optimize(progress=False)
     assert len(study.runs) == 5

@@ -60,7 +60,7 @@ def test_a_timeout_or_the_commands_own_end_ends_them_all(project, pids, rest, st
 def test_runs_with_the_same_file_names_go_side_by_side(project, tmp_path, place):
     (met := tmp_path / "met").mkdir()
     meet = f"echo {{n}} > out; touch {met}/{{n}}; until test $(ls {met} | wc -l) -gt 1; do sleep 0.05; done"
-    common = {"cost": 1, "root": project.folder, "timeout": 100}
+    common = {"cost": 1, "root": project.folder, "timeout": 100, "noisy": False}
     first = command(meet, name="first", params={"n": Int(1, 4)}, outs="out", **common)
     second = command('echo "n: $(cat out)" > m.yaml', name="second", deps="out", metrics="m.yaml", **common)
     study = study_of([first, second], objective="second.n")

@@ -52,7 +52,10 @@ def test_a_study_resumes_with_no_reruns(released, name, caplog):
     assert study.runs == runs
     assert "set aside" not in caplog.text
     study.optimize(study.spent + 20, progress=False)
-    assert len({repr((run.node, run.params, run.step)) for run in study.runs}) == len(study.runs) > len(runs)
+    stored, later = (
+        {repr((run.node, run.params, run.step)) for run in some} for some in (runs, study.runs[len(runs) :])
+    )
+    assert later and stored.isdisjoint(later)
 
 
 def test_pending_jobs_can_still_be_told(released):

@@ -181,14 +181,14 @@ def test_discarding_a_run_takes_the_later_steps_of_its_training_and_leaves_the_e
     assert study.runs == kept and first in kept
 
 
-def test_a_mended_table_is_reported_with_the_call_that_corrects_it():
+def test_a_second_value_from_another_table_is_reported_with_the_call_that_corrects_it():
     study = study_of(oven())
     study.add_results([{"oven.x": 0.1, "oven": 0.7}, {"oven.x": 0.2, "oven": 82}])
-    mended = [{"oven.x": 0.1, "oven": 0.7}, {"oven.x": 0.2, "oven": 0.82}]
+    mended = [{"oven.x": 0.2, "oven": 0.82}]
     with pytest.warns(FlowboWarning, match="imported as 82") as caught:
         study.add_results(mended)
     eval(re.search(r"study\.discard\(\d+\)", str(caught[0].message))[0])
-    assert study.best.value == 0.82
+    assert (study.best.value, study.best.std) == (flowbo.load(study.path).best.value, 0) == (0.82, 0)
     assert study.add_results(mended) == 0
 
 

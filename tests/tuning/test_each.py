@@ -94,7 +94,7 @@ def test_a_study_that_is_stopped_and_resumed_decides_as_an_unbroken_one(tmp_path
     assert history(study) == history(whole)
 
 
-def test_an_item_that_fails_makes_its_configuration_fail():
+def test_an_item_that_fails_again_makes_its_configuration_fail():
     @node(cost=1, params={"seed": Each(range(4)), "x": [0, 1, 2, 3]})
     def play(seed, x):
         if (seed, x) == (1, 3):
@@ -105,7 +105,7 @@ def test_an_item_that_fails_makes_its_configuration_fail():
     study.enqueue({"play": {"x": 3}})
     best = study.optimize(100, progress=False)
     assert (best.params, best.value, best.stop_reason) == ({"play": {"x": 2}}, 3.5, "exhausted")
-    assert [run.params["play"]["seed"] for run in study.runs if run.params["play"]["x"] == 3] == [0, 1]
+    assert [run.params["play"]["seed"] for run in study.runs if run.params["play"]["x"] == 3] == [0, 1, 1]
 
 
 def test_items_run_side_by_side_on_workers():

@@ -416,3 +416,25 @@ def test_the_table_of_configurations_is_read_back_with_its_steps():
     assert other.best == study.best
     other.add_results([{"train.x": 0.7, "train": 2}])
     assert other.optimize(30, progress=False).steps == {"train": 27}
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("returns_model", [True, False])
+def test_a_child_gets_what_the_stage_returns_and_never_the_loss_in_place_of_a_model(returns_model, workers):
+    @node(cost=9, steps=9, params={"x": (0, 1)})
+    def train(x):
+        for step in range(resume()[0] + 1, 10):
+            checkpoint(x + 1 / step)
+        return {"weights": x} if returns_model else x + 1 / 9
+
+    @node(cost=1)
+    def test(train):
+        return train["weights"] if returns_model else train
+
+    study = study_of([train, test], direction="minimize")
+    best = study.optimize(50, workers=workers, progress=False)
+    assert {run.status for run in study.runs} == {"ok"} and flowbo.load(study.path).best == best
+    assert best.value < 0.3 and any(run.step == 3 for run in study.runs)
+    assert returns_model != any(
+        decision.steps.get("train") == (0, 3) and "test" in decision.stages for decision in study.decisions[workers:]
+    )

@@ -111,7 +111,7 @@ def test_checkpoint_works_inside_an_event_loop():
 
 
 def test_checkpoint_in_a_forked_process_does_nothing_and_the_error_says_so():
-    @node(cost=9, steps=9, params={"x": (0, 1)})
+    @node(cost=9, steps=9, params={"x": (0, 1)}, noisy=False)
     def train(x):
         rank = multiprocessing.get_context("fork").Process(target=lambda: [checkpoint(step) for step in range(9)])
         rank.start()
