@@ -11,7 +11,6 @@ import numpy as np
 
 from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, checkpoint, command, node, resume
 
-NOISE = 1e-4
 LIBRARY = sys.modules["drawn_library"] = ModuleType("drawn_library")
 vars(LIBRARY).update(__file__="/site-packages/drawn_library.py", __version__="0")
 
@@ -21,7 +20,8 @@ class Drawn:
     """prep -> train -> score -> total, with `speed` on a branch from prep. The last three may be absent.
 
     `edits` shift a node's values, and `comments` change only its version. `upgrades` shift them too, but all that
-    flowbo sees of those is the version of a library. `fuse` counts down to a Ctrl-C.
+    flowbo sees of those is the version of a library. `fuse` counts down to a Ctrl-C. If `train` is
+    `noisy`, it has so much `noise`, which may not be declared. While a service `is_down`, it fails at any setting.
     """
 
     steps: int | None
@@ -47,6 +47,9 @@ class Drawn:
     has_command: bool
     saves_on_demand: bool
     has_mixture: bool
+    is_declared: bool
+    noise: float
+    is_down: bool = False
     high: float = 1.0
     fuse: int = -1
     edits: Counter = field(default_factory=Counter)
@@ -66,7 +69,7 @@ class Drawn:
             stops_early=some(0.3),
             items=rng.choice([0, 0, 2, 3]),
             objects=some(0.6),
-            noisy=some(0.2),
+            noisy=some(0.3),
             has_score=has_score,
             has_total=has_score and some(0.3),
             has_speed=some(0.3),
@@ -84,6 +87,8 @@ class Drawn:
             has_command=some(0.3),
             saves_on_demand=some(0.5),
             has_mixture=some(0.3),
+            is_declared=some(0.4),
+            noise=rng.choice([1e-9, 1e-4, 0.01, 0.01]),
         )
 
     @property
@@ -160,7 +165,9 @@ class Drawn:
             raise ValueError("diverged")
         if name == "train" and self.retries and self.rng.random() < 0.03:
             raise ConnectionError("lost")
-        number += NOISE * self.rng.uniform(-1, 1) * (self.noisy and name == "train")
+        if name == "train" and self.is_down:
+            raise ConnectionError("down")
+        number += self.noise * self.rng.uniform(-1, 1) * (self.noisy and name == "train")
         value = {"number": number, "weights": bytes(1000)} if self.objects and name in self.inner else number
         value = np.full(20, number) if name == "score" and self.has_total and self.has_curve else value
         return Output(value, {"size": given["a"]} if name == "prep" else {}, [step] if step and self.objects else None)
@@ -204,7 +211,13 @@ class Drawn:
                 "cost": (lambda rows: 4 * rows) if self.has_levels else 4,
                 "params": folds | ({} if self.has_config else a),
             },
-            train: {"cost": 3, "params": {"b": (0, 1), **kinds}, "noisy": self.noisy, "retries": self.retries, **steps},
+            train: {
+                "cost": 3,
+                "params": {"b": (0, 1), **kinds},
+                "noisy": self.noisy if self.is_declared else None,
+                "retries": self.retries,
+                **steps,
+            },
             score: {"cost": 1, "params": {"c": (0, 1)}},
             total: {"known": True},
             speed: {"cost": 1, "params": {"d": (0, 1)}},

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import fmean
 
 import pytest
-from drawn_pipelines import LIBRARY, NOISE, Drawn, number_in
+from drawn_pipelines import LIBRARY, Drawn, number_in
 
 import flowbo
 from flowbo import FlowboWarning, StageError, StorageError
@@ -35,7 +35,7 @@ class User:
         self.has_stale_import = self.was_told = False
 
     def near(self, value, noises=3):
-        return pytest.approx(value, abs=noises * NOISE if self.drawn.noisy else 1e-9)
+        return pytest.approx(value, abs=noises * self.drawn.noise * self.drawn.noisy + 1e-9)
 
     def reopen(self):
         self.caplog.clear()
@@ -60,6 +60,40 @@ class User:
             self.tune()
         self.drawn.fuse = -1
         self.reopen()
+
+    def outage(self):
+        before, self.drawn.is_down = len(self.study.runs), True
+        try:
+            self.study.optimize(max_runs=40, progress=False)
+        except StageError as error:
+            lost = [run for run in self.study.runs[before:] if run.error and "ConnectionError: down" in run.error]
+            assert self.drawn.fails or ("outage" in str(error) and not any(run.cost for run in lost))
+        self.drawn.is_down = False
+        self.may_repeat = True
+
+    def compare(self):
+        first, second = (self.drawn.configuration(self.rng) for _ in range(2))
+        means = [self.drawn.mean(self.drawn.last, params) for params in (first, second)]
+        self.tell_all()
+        with suppress(ConnectionError):
+            if None not in means:
+                lead = self.study.compare(first, second, 2)
+                assert lead.low <= lead.value == self.near(means[0] - means[1], noises=4) and lead.value <= lead.high
+
+    def fill_in_a_sheet(self):
+        """One result is mistyped, and mended in the same sheet."""
+        self.was_told = True
+        for _ in range(2):
+            self.study.ask()
+        rows, jobs = self.study.to_dataframe("jobs").to_dict("records"), self.study.pending
+        for row, job in zip(rows, jobs, strict=True):
+            if job.node in ("speed", self.drawn.last):
+                parent = number_in(next(output for name, output in job.inputs.items() if name != "relay"))
+                number = self.drawn.formula(job.node, parent, job.params[job.node], job.steps and job.steps[1])
+                if number is not None:
+                    assert self.study.add_results([row | {job.node: 82.0}]) == 1
+                    assert [self.study.add_results([row | {job.node: number}]) for _ in range(2)] == [1, 0]
+                    assert job not in self.study.pending
 
     def evaluate(self, params=None):
         params = params or self.drawn.configuration(self.rng)
@@ -298,7 +332,7 @@ def test_every_answer_is_what_a_direct_call_gives(seed, tmp_path, caplog):
     print(user.drawn)
     actions = [user.tune, user.tune, user.interrupt, user.evaluate, user.enqueue, user.edit, user.comment_and_keep]
     actions += [user.prune, user.add_results, user.ask, user.ask, user.widen, user.read, user.reopen, user.discard]
-    actions += [user.comment, user.upgrade, user.upgrade]
+    actions += [user.comment, user.upgrade, user.upgrade, user.outage, user.compare, user.fill_in_a_sheet]
     actions += [user.share] * 3 * user.drawn.has_cache
     for action in [*user.rng.choices(actions, k=ACTIONS), user.finish, user.read, user.predict, user.use]:
         print(action.__name__)

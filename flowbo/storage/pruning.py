@@ -63,6 +63,8 @@ def records_of_run(history: History, run: Record) -> set[int]:
     ids = {record.id for record in history.attempts(run.call.key) if record.key == run.key and run.content}
     training = history.training(run.call)
     own = {record.id for record in training.records if history.run_id(record) == run.id}
+    if run.id in history.spare:  # A repeat that showed no noise is no part of its training.
+        own |= {record.id for record in history.by_node[run.node] if record.plan == run.plan}
     return training.continuing({run.id, *ids, *own})
 
 

@@ -104,7 +104,7 @@ def _repeats_of(session: Session, route_of: Callable[[Plan], Route], name: str, 
         redraw = frozenset([name, *later] if session.ledger.handed.passes_on_files(name) else [name])
         repeats = {member: known.records[member].id for member in (name, *later)}
         plan = Plan(point, Reason("noise", pipeline.objective if later else name, repeats=repeats), redraw=redraw)
-        if pipeline.noisy.isdisjoint(route_of(plan).missing):
+        if (route := route_of(plan)).failure is None and pipeline.noisy.isdisjoint(route.missing):
             yield plan
 
 

@@ -137,8 +137,15 @@ class Outages:
         return finished
 
     def _outage(self, streak: _Streak, evidence: str) -> StageError:
-        self._pardon(streak.failures)
         last = streak.failures[-1]
+        # A run that needed no service may have succeeded in the middle of it.
+        recent = (run for run in self._session.history.by_node[last.node] if run.id >= self._first_id)
+        alike = [
+            run
+            for run in recent
+            if run.verdict is None and headline(run.error) == headline(last.error) and has_outside_cause(run)
+        ]
+        self._pardon([*alike, *streak.failures])
         return StageError(
             f"The study stopped for what looks like an outage: {headline(last.error)}\n{last.node}() failed "
             f"{counted(len(streak.failures), 'time')} in a row, {evidence}. Those failures are not held against their "

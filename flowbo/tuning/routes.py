@@ -88,7 +88,7 @@ def find_route(
                 cached.insert(0, name)
     ready = {name: calls[name] for name in missing if name in calls and not set(calls[name].parents) & set(missing)}
     failure = next((failures[name] for name in missing if name in failures), None)
-    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "compare", "restore", "recheck"):
+    if pipeline.gates and missing and plan.reason.kind not in ("evaluate", "compare", "restore", "recheck", "noise"):
         broken = (record for name, record in records.items() if pipeline.breaks_bound(name, record.reading))
         failure = failure or next(broken, None)
     return Route(
