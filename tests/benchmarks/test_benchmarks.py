@@ -2,6 +2,7 @@ import json
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -17,6 +18,7 @@ from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.problems.cuts import Task, cut
+from flowbo.benchmarks.problems.noisy import with_noise
 from flowbo.benchmarks.results import Attempt
 from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.space.configurations import to_configuration
@@ -112,6 +114,17 @@ def test_fronts_and_folds_give_a_rising_curve_within_the_budget(name, method, bu
     assert budget / 2 <= costs.max() <= budget
     assert np.isfinite(scores).all()
     assert (np.diff(scores) >= -1e-12).all()
+
+
+@pytest.mark.parametrize("method", ["pkgfn", "pkgfn-declared", "optuna-tpe"])
+def test_under_noise_a_method_is_scored_by_the_truth_and_its_flattery_is_kept(method, monkeypatch):
+    task = Task({"a": Float(0, 1), "b": Float(0, 1)}, lambda given: np.array([given["a"]]), np.array([0, 0.5, 1]))
+    plain = replace(PROBLEMS["cut-lcbench-2"], build=lambda costs, seed, data: cut(task, costs, seed), budget=300)
+    noisy = replace(PROBLEMS["large-noise-cut-lcbench-2"], build=partial(with_noise, plain, 0.4), budget=300)
+    monkeypatch.setitem(PROBLEMS, noisy.name, noisy)
+    result = run_method(noisy.name, method, 0)
+    assert -1 < result.curve[-1][1] <= 0 and result.honesty["flattery"] != 0
+    assert method == "optuna-tpe" or result.honesty["std"] > 0
 
 
 def test_a_peer_pays_for_its_failures():

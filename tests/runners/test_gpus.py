@@ -1,6 +1,7 @@
 """What a GPU does to a process, imitated where torch would ask its driver."""
 
 import gc
+import sys
 import time
 import types
 
@@ -178,3 +179,15 @@ def test_another_librarys_arrays_are_read_as_numbers():
     study = study_of([first, node(cost=1, name="second")(lambda first: DeviceArray(len(first) / 4))])
     study.evaluate({})
     assert [run.value for run in study.runs] == [(1, 2), 0.5]
+
+
+@pytest.mark.parametrize("uses_the_gpu", [False, True])
+def test_using_the_gpu_is_a_sign_of_chance(gpu, uses_the_gpu, monkeypatch):
+    monkeypatch.setattr(sys, "gpu", gpu, raising=False)
+
+    @node(cost=1, params={"x": (0, 1)}, version="1")
+    def train(x):
+        sys.gpu.allocations += uses_the_gpu
+        return x + time.perf_counter_ns() % 997 / 997
+
+    assert (study_of([train]).optimize(12, progress=False).std > 0) == uses_the_gpu

@@ -244,6 +244,18 @@ def test_local_workers_get_their_gpus_and_one_that_met_a_cuda_error_is_replaced(
         study.optimize(9, gpus=2)
 
 
+@pytest.mark.parametrize("size", [0, 1])
+def test_noise_is_found_on_dask_and_the_clusters_own_talk_is_no_sign_of_it(cluster, size):
+    @node(cost=1, params={"x": (0, 1)})
+    def train(x):
+        time.sleep(0.1)
+        return x + (np.random.default_rng().normal() if size else 0)
+
+    study = study_of([train], strategy="random")
+    best = study.optimize(14, executor=cluster.client, progress=False)
+    assert (best.std > 0) == (len({repr(run.params) for run in study.runs}) < len(study.runs)) == bool(size)
+
+
 def test_an_output_travels_to_a_dask_worker_once(cluster):
     make = node(cost=1, name="make")(lambda: np.ones(1_000_000))
     study = study_of(

@@ -257,6 +257,21 @@ def test_an_optuna_study_is_read_with_its_direction_failures_and_other_parameter
     assert study.best.value == pytest.approx(other.best_value)
 
 
+@pytest.mark.parametrize("as_table", [False, True])
+def test_an_optuna_trial_that_broke_a_constraint_is_not_tried_first(as_table):
+    def objective(trial):
+        a, b = trial.suggest_float("a", 0, 1), trial.suggest_float("b", 0, 1)
+        trial.set_constraint("excess", a - 0.5)
+        return bowl(a, b)
+
+    other = optuna.create_study(direction="maximize", sampler=optuna.samplers.RandomSampler(0))
+    other.optimize(objective, 30)
+    nodes = [node(1, UNIT, name="train")(lambda a, b: Output(bowl(a, b), {"excess": a - 0.5}))]
+    source = other.trials_dataframe() if as_table else other
+    study = tuned(None, nodes, 1, learn_from=source, constraints={"train.excess": (None, 0)})
+    assert study.runs[0].params == {"train": other.best_params} and other.best_params["a"] <= 0.5
+
+
 def test_a_table_is_read_as_people_save_it():
     lines = ["\ufeffA ; kind;Train;note", "0.25;Fast;-1.5;", ";;;", "0.75;slow;0.5;best", "7;slow;9;far", "0.5;gone;8;"]
     text = "\r\n".join([*lines, "0.5;fast;n/a;"])

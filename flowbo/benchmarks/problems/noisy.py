@@ -26,7 +26,7 @@ def with_last(instance: Instance, function: Callable[..., float] | None = None, 
     return [*instance.nodes[:-1], redeclare(function or last.function)]
 
 
-def _noisy(plain: Problem, size: float, _: Costs, seed: int, data: Data) -> Instance:
+def with_noise(plain: Problem, size: float, _: Costs, seed: int, data: Data) -> Instance:
     exact, rng = plain.instance(seed, data), np.random.default_rng([seed, 13])
     score, deviation = exact.nodes[-1], size * exact.unit
 
@@ -37,7 +37,7 @@ def _noisy(plain: Problem, size: float, _: Costs, seed: int, data: Data) -> Inst
 
 
 PROBLEMS = [
-    replace(plain, name=f"{label}-noise-{plain.name}", build=partial(_noisy, plain, size), group="noise")
+    replace(plain, name=f"{label}-noise-{plain.name}", build=partial(with_noise, plain, size), group="noise")
     for label, size in _SIZES.items()
     for plain in (*tasks.PROBLEMS, *cuts.PROBLEMS)
     if plain.name in _SURROGATES
