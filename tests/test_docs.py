@@ -21,6 +21,7 @@ def code_of(page):
         ("docs/pipelines.md", "runs/foam"),
         ("docs/jobs.md", "runs/bench"),
         ("docs/predictions.md", "runs/asked"),
+        ("docs/noise.md", "runs/noisy"),
         ("docs/tuning-again.md", "runs/again"),
         ("docs/simulations.md", "runs/beam"),
         ("docs/steps.md", "runs/descent"),
