@@ -19,6 +19,7 @@ _GRACE_SECONDS = 1.0
 _logs: list[int] = []
 # A watcher waits for the end of a pipe that only this process holds. It then kills the program's group, and on Linux
 # also what has left the group but still has the run's own mark in its environment.
+RUN_MARK = "FLOWBO_RUN"
 _GUARD = """
 exec 3<&0 </dev/null
 ( (
@@ -225,9 +226,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_leave_signals_alone)
 
 
-def guarded(arguments: Sequence[str]) -> list[str]:
+def guarded(arguments: Sequence[str]) -> tuple[list[str], str]:
     """A command that runs a program, and ends its whole process group once the command's standard input is closed.
 
-    Give it a pipe there. That closes however this process ends, so nothing outlives even a `kill -9`.
+    Give it a pipe there. That closes however this process ends, so nothing outlives even a `kill -9`. The command
+    comes with the value that its processes have for the variable `RUN_MARK`.
     """
-    return ["/bin/sh", "-c", _GUARD, uuid.uuid4().hex, *arguments]
+    mark = uuid.uuid4().hex
+    return ["/bin/sh", "-c", _GUARD, mark, *arguments], mark

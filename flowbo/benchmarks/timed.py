@@ -15,7 +15,7 @@ from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.space.configurations import to_configuration
-from flowbo.runners.checkpoints import Paused, taking_steps
+from flowbo.runners.checkpoints import Paused, StepTaker, taking_steps
 from flowbo.study.live import Study
 
 
@@ -46,11 +46,11 @@ class _Clock:
         return Attempt(self.curve, steps, time.process_time() - self._cpu, self.seconds, **details)
 
 
-class _Reporter:
+class _Reporter(StepTaker):
     """Gives an Optuna trial the metric of each step, and ends the stage when the pruner says so."""
 
     def __init__(self, trial: Any) -> None:
-        self._trial, self._step, self.steps = trial, 0, 0
+        self._trial, self._step, self.steps, self.can_resume = trial, 0, 0, False
         self.last: Any = None
 
     def resume(self) -> tuple[int, None]:
@@ -58,6 +58,9 @@ class _Reporter:
 
     def total(self) -> int:
         return self.steps
+
+    def conclude(self, output: Output[Any], *, is_step: bool) -> None:
+        self.last = output.value
 
     def checkpoint(self, output: Output[Any], save: object, is_final: bool) -> None:
         self.last, self._step = output.value, self._step + 1

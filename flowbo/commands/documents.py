@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import copy
-import io
 import json
-import math
 import os
 from collections.abc import Iterator, Mapping, MutableMapping
-from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, reduce
 from numbers import Real
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -41,23 +39,20 @@ def read_document(file: Path) -> Any:
 
 def write_document(source: Path, target: Path, values: Mapping[str, object]) -> None:
     """Write a copy of `source` in which these dotted keys are set."""
-    document, suffix = copy.deepcopy(read_document(source)), source.suffix.lower()
-    for key, value in values.items():
-        holder, (*way, last) = document, [index for _, index in _places(document, key)]
-        for index in way:
-            if getattr(getattr(holder[index], "anchor", None), "value", None):  # Its aliases keep the old values.
-                holder[index] = copy.deepcopy(holder[index])
-                holder[index].yaml_set_anchor(None)
-            holder = holder[index]
-        holder[last] = _for_yaml(_plain(value)) if suffix in (".yaml", ".yml") else _plain(value)
-    if suffix == ".json":
-        text = json.dumps(document, indent=2, ensure_ascii=False)
-    elif suffix == ".toml":
-        text = document.as_string()
+    document, suffix = read_document(source), source.suffix.lower()
+    ways = [([index for _, index in _places(document, key)], _plain(value)) for key, value in values.items()]
+    if suffix in (".json", ".toml"):
+        document = copy.deepcopy(document)
+        for (*way, last), value in ways:
+            reduce(getitem, way, document)[last] = value
+        text = json.dumps(document, indent=2, ensure_ascii=False) if suffix == ".json" else document.as_string()
     else:
-        _yaml().dump(document, stream := io.StringIO())
-        text = stream.getvalue()
-    target.write_text(text, encoding="utf-8")
+        from flowbo.commands.yaml_edits import with_value
+
+        text = _decoded(source.read_bytes())
+        for way, value in ways:
+            text = with_value(text, way, value)
+    target.write_bytes(text.encode())
 
 
 def value_at(document: Any, key: str) -> Any:
@@ -78,21 +73,9 @@ def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield key, _plain(item)
 
 
-def numbers_in(file: Path) -> dict[str, float]:
-    """The numbers in a metrics file, by dotted key.
-
-    Those written as text count too, since `json.dump` refuses NumPy's numbers and people then convert them.
-    """
-    numbers: dict[str, float] = {}
-    for key, item in leaves(read_document(file)):
-        with suppress(ValueError, OverflowError):
-            numbers |= {key: float(item)} if key and type(item) in (int, float, str) else {}
-    return numbers
-
-
 @lru_cache(maxsize=32)
 def _parsed(data: bytes, suffix: str) -> Any:
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    text = _decoded(data)
     # A metrics file may have any name, and JSON with NaN or tabs is no YAML.
     if suffix == ".json" or (suffix not in SUFFIXES and text.lstrip().startswith("{")):
         document = json.loads(text)
@@ -103,10 +86,16 @@ def _parsed(data: bytes, suffix: str) -> Any:
 
         document = tomlkit.parse(text)
     else:
-        document = _yaml().load(text) or {}
+        from ruamel.yaml import YAML
+
+        document = YAML().load(text) or {}
     # Only aliases can give a document more values than it has bytes.
     _check_extent(document, max(len(data), _MOST_LEAVES))
     return document
+
+
+def _decoded(data: bytes) -> str:
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
 
 
 def _check_extent(document: Any, most: int) -> None:
@@ -120,14 +109,6 @@ def _check_extent(document: Any, most: int) -> None:
             raise ValueError(f"its aliases expand to over {_MOST_LEAVES:,} values, which is the limit")
         level = [part for item in containers for part in (item.values() if isinstance(item, Mapping) else item)]
     raise RecursionError
-
-
-def _yaml() -> Any:
-    from ruamel.yaml import YAML
-
-    yaml = YAML()
-    yaml.preserve_quotes, yaml.width = True, 1 << 20
-    return yaml
 
 
 def _places(document: Any, key: str) -> list[tuple[Any, Any]]:
@@ -159,24 +140,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return None if value is None else str(value)
-
-
-def _for_yaml(value: Any) -> Any:
-    """A value in the form in which it is written to YAML.
-
-    So that a reader of YAML 1.1, as PyYAML is, gets the same type: it takes `no` for false and `1e-05` for text.
-    """
-    from ruamel.yaml.scalarstring import DoubleQuotedScalarString
-
-    if isinstance(value, list | dict):
-        return (
-            list(map(_for_yaml, value))
-            if isinstance(value, list)
-            else {key: _for_yaml(item) for key, item in value.items()}
-        )
-    if isinstance(value, float) and math.isfinite(value) and "e" in repr(value):
-        from ruamel.yaml.comments import TaggedScalar
-
-        mantissa, _, exponent = repr(value).partition("e")
-        return TaggedScalar(f"{mantissa}{'.0' * ('.' not in mantissa)}e{exponent}", tag="tag:yaml.org,2002:float")
-    return DoubleQuotedScalarString(value) if isinstance(value, str) else value

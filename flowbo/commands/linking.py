@@ -11,13 +11,15 @@ from typing import Any
 
 import networkx as nx
 
-from flowbo.commands.declaration import Command, Key, lies_in, shares_of
+from flowbo.commands.declaration import Command, Key, Wiring, lies_in, shares_of
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_document, value_at
-from flowbo.commands.lines import template_names
+from flowbo.commands.lines import FLAGS, Flags, Place, template_places
 from flowbo.commands.project import Project
+from flowbo.commands.shell import Unplaceable
 from flowbo.commands.stage import CommandStage
 from flowbo.errors import refuse, suggestion
 from flowbo.pipeline.nodes import declaration_of, node
+from flowbo.pipeline.parameters import Choice, as_range
 from flowbo.pipeline.wiring import listed_nodes
 
 
@@ -40,8 +42,16 @@ class _Links:
         self._params = {name for _, item in declared.values() for name in item.params}
         self._makers = {output: item.name for _, item in declared.values() for output in (*item.outputs, item.name)}
         wholes = {share: name for _, item in declared.values() for share, name in shares_of(item.params).items()}
-        self._names = {item.name: [wholes.get(name, name) for name in _names_of(item)] for item in commands}
+        self._ranges = {name: values for _, item in declared.values() for name, values in item.params.items()}
         self._keys = {item.name: _tuned_keys(item) for item in commands}
+        self._names: dict[str, list[str]] = {}
+        self._flags: dict[str, list[str]] = {}
+        for command in commands:
+            names = list(dict.fromkeys(wholes.get(place.name, place.name) for place in _places_of(command)))
+            if FLAGS in names and FLAGS not in (*self._params, *self._makers):
+                flags = [name for name in command.params if name not in (*names, *self._keys[command.name])]
+                self._flags[command.name], names = flags, [name for name in (*names, *flags) if name != FLAGS]
+            self._names[command.name] = names
         self._taken = {name: _arguments(function, item.inputs) for name, (function, item) in declared.items()}
         self._taken |= {item.name: [*self._names[item.name], *_makers_of(item, commands)] for item in commands}
         self._graph = nx.DiGraph()
@@ -63,9 +73,32 @@ class _Links:
             remedy = (
                 f"{command.config} has no such key.{_near(command, command.config, name)}" if command.config else ""
             )
-            yield f"{label} tunes {name!r}, which is not in its line or templates. {remedy or f'Add {{{name}}} there.'}"
+            advice = f"Add {{{name}}} or {{flags}} there."
+            yield f"{label} tunes {name!r}, which is not in its line or templates. {remedy or advice}"
+        yield from (f"{label} {problem}." for problem in dict.fromkeys(self._value_problems(command)))
         for file, key in (item for item in (*command.named, *command.keys.values()) if not _has(command, item)):
             yield f"{label} reads the key {key!r}, and {file} has no such key.{_near(command, file, key)}"
+
+    def _value_problems(self, command: Command) -> Iterator[str]:
+        """Try each parameter in its places, at all of its options or at one end of its range."""
+        places, flags = _places_of(command), self._flags.get(command.name, [])
+        keys = {name for own in self._keys.values() for name in own}
+        for name in self._names[command.name]:
+            values = as_range(command.params.get(name, self._ranges.get(name)), None)
+            if values is None or values.problems():
+                continue
+            if values.when and name not in (*flags, *keys):
+                yield (
+                    f"has {{{name}}}, which has no value when its when= does not hold. Write {{flags}} in the line, "
+                    "which leaves an inactive parameter out, or remove when="
+                )
+            try:
+                for value in values.options if isinstance(values, Choice) else [values.native(values.low)]:
+                    command.line.check({FLAGS: Flags({name: value})} if name in flags else {name: value})
+                    for place in (place for place in places if place.name == name):
+                        place.text(value)
+            except Unplaceable as error:
+                yield f"cannot be given {name!r}: {error}"
 
     def _in_order(self, commands: list[Command]) -> list[Command]:
         """Parents first, so that a later command's file takes the place of an earlier one's."""
@@ -85,7 +118,8 @@ class _Links:
         # Real scripts also read what earlier commands made, without saying so.
         parents = {item.name: item.written for item in self._in_order(others) if item.name in ancestors}
         later = [item for item in others if item.name in nx.descendants(self._graph, command.name)]
-        stage = CommandStage(command, self._projects[command.root], keys | own, parents, sorted(shares), later)
+        wiring = Wiring(keys | own, parents, later, self._flags.get(command.name, []))
+        stage = CommandStage(command, self._projects[command.root], wiring, sorted(shares))
         sources = {name: name for name in (*parents, *names) if name not in shares}
         return node(params=command.params, name=command.name, inputs=sources, **{"version": "", **command.settings})(
             stage
@@ -111,7 +145,7 @@ def _path_problems(command: Command, commands: list[Command]) -> Iterator[str]:
     for path in dict.fromkeys([*configs, *command.templates]):
         if not (root / path).is_file() or any(lies_in(path, out) for out in outs):
             yield f"{label} needs {path!r} as a config or template. It must be a file in {root} that no command writes."
-        elif path in configs and not path.lower().endswith(SUFFIXES):
+        elif path == command.config and not path.lower().endswith(SUFFIXES):
             yield f"{label} has the config {path!r}. Give a YAML, JSON or TOML file, or list it in templates."
         elif path in configs:
             try:
@@ -137,9 +171,9 @@ def _makers_of(command: Command, commands: list[Command]) -> list[str]:
     ]
 
 
-def _names_of(command: Command) -> list[str]:
-    in_templates = [name for file in command.templates for name in template_names((command.root / file).read_bytes())]
-    return list(dict.fromkeys([*command.line.names, *in_templates]))
+def _places_of(command: Command) -> list[Place]:
+    templates = [(command.root / file).read_bytes() for file in command.templates]
+    return [*(command.resume or command.line).places, *[place for text in templates for place in template_places(text)]]
 
 
 def _tuned_keys(command: Command) -> dict[str, Key]:

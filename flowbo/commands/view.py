@@ -9,21 +9,18 @@ import fcntl
 import json
 import os
 import shutil
-import signal
 import subprocess
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import count
 from pathlib import Path
 
-import psutil
-
 from flowbo.commands.declaration import Command, lies_in
 from flowbo.commands.project import Listing
 from flowbo.hashing.digests import digest
-from flowbo.interrupts import guarded
+from flowbo.runners.checkpoints import StartAgain
 from flowbo.storage.mirror import UNREAD, Contents, Survey, mark_unread, repair, survey
 from flowbo.validity.programs import Mentions
 
@@ -48,8 +45,16 @@ class View:
     """
 
     def __init__(self, root: Path, slot: Path, lock: int) -> None:
-        self.path, self._lock = slot / (root.name or "root"), lock
+        self.path, self.lock, self.shows_reads = slot / (root.name or "root"), lock, _shows_reads(slot.parent)
         self._root, self._slot, self._mark = root, slot, slot / "copied"
+        self._wanted = slot.with_name(f"{digest(str(root))[:8]}-wanted")
+
+    @property
+    def wanted(self) -> list[str]:
+        """The paths that a view must have though no command lists them."""
+        if not self.shows_reads:
+            return ["."]
+        return self._wanted.read_text().split("\0") if self._wanted.exists() else []
 
     def fill(self, listing: Listing) -> None:
         """Make the view a copy of the listed files, none of which has been read."""
@@ -64,31 +69,21 @@ class View:
             repair(self._root, self.path, self._contents, survey(self.path, self._contents, since))
         self._mark.write_text("in use")
 
-    def run(self, arguments: Sequence[str], folder: str, variables: Mapping[str, str], log: Path) -> int:
-        """Run a program in a folder of the view, and return its status. It prints to `log`.
-
-        None of its processes outlives the run, even if this process is killed.
-        """
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                guarded(arguments), stdin=subprocess.PIPE, stdout=output, stderr=output, cwd=self.path / folder,
-                env=variables, start_new_session=True, pass_fds=[self._lock],
-            )  # fmt: skip
-        with process:
-            try:
-                return process.wait()
-            finally:
-                with suppress(psutil.Error, OSError):
-                    is_running = process.poll() is None
-                    for member in psutil.Process(process.pid).children(recursive=True) if is_running else ():
-                        member.kill()
-                with suppress(OSError):  # The watcher outlasts this, and sees to the rest.
-                    os.killpg(process.pid, signal.SIGTERM)
-                process.kill()
-
     def survey(self) -> Survey:
         """What the run has read and changed in the view."""
         return survey(self.path, self._contents)
+
+    def hide_look(self, found: Survey) -> None:
+        """Keep the survey of a program that is still running from showing in the next as the program's own look."""
+        for folder in {"", *self._contents.folders & found.intact} - found.listed:
+            mark_unread(self.path / folder)
+
+    def check_lacked_nothing(self, found: Survey, listing: Listing) -> None:
+        """Raise StartAgain if the run reached for a file that was left out. The next view has it, and those beside."""
+        if folders := set(map(os.path.dirname, found.read & listing.left_out)):
+            with self._wanted.open("a") as file:
+                file.writelines(f"{name}\0" for name in listing.left_out if os.path.dirname(name) in folders)
+            raise StartAgain
 
     def restore(self, found: Survey) -> None:
         """Undo what a run did, so that the next need not look."""
@@ -106,6 +101,8 @@ def private_view(root: Path, pool: Path) -> Iterator[View]:
     for number in count():
         slot = pool / f"{digest(str(root))[:8]}-{number}"
         slot.mkdir(parents=True, exist_ok=True)
+        if not (ignored := pool.with_name(".dvcignore")).exists():  # DVC would take a view for a second pipeline.
+            ignored.write_text("*\n")
         with (slot / "lock").open("w") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -119,7 +116,7 @@ def private_view(root: Path, pool: Path) -> Iterator[View]:
 
 
 @cache
-def shows_reads(folder: Path) -> bool:
+def _shows_reads(folder: Path) -> bool:
     """Whether a folder's disk updates the access times of files, folders and links."""
     probe = folder / f"probe-{uuid.uuid4().hex}"
     probe.mkdir(parents=True)

@@ -113,7 +113,7 @@ class Progress:
         curve: The steps that it completed after its call's `done`.
         is_plain: They gave only numbers, so the curve is all their output.
         is_end: The stage returned, so there are no further steps.
-        can_resume: The stage called `resume`.
+        can_resume: A new call of the stage could go on from here.
         setup_seconds: The time to its first checkpoint, if the function was called afresh for these steps.
         follows: The id of the record that the same run made before this one.
         was_asked_for: The user chose this step, so its output stays when later ones overtake it.

@@ -51,7 +51,8 @@ class Training:
 
     def checkpoint(self, step: int, outputs: Collection[str], held: Record | None = None) -> Record | None:
         """The furthest record from which to go on to a step. A stage may be waiting at the one that is `held`."""
-        usable = [record for record in self.records if record.key in outputs and record.content and self.can_resume]
+        stored = [record for record in self.records if record.key in outputs and record.content]
+        usable = [record for record in stored if (record.progress or self).can_resume]
         usable += [held] if held and held in self.records else []
         fitting = [
             record

@@ -227,7 +227,9 @@ class Observations:
         design, placed, inside = self._place(record, parents)
         own = value_signals(name, record.numbers)
         goals = {goal: goal.read(record.reading) for goal in self.pipeline.goals if goal.node == name}
-        is_sound = record.status == "ok" and None not in goals.values()
+        # A step that can never be a result may leave a goal to the end.
+        is_early = self.history.outline.nodes[name].final_only and not (record.is_end or record.is_imported)
+        is_sound = record.status == "ok" and (is_early or None not in goals.values())
         is_usable = record.status == "ok" and self.history.is_usable(record) and all(run.is_usable for run in parents)
 
         signals = {Signal(parent): call.arguments[parent] for parent in call.free}

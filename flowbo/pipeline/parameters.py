@@ -232,15 +232,18 @@ class Fidelity(Choice):
 class StepRange(Int):
     """The steps of a node, from 1 to `high`, as one more parameter. Users give it as `@node(steps=...)`.
 
-    If the node `is_early_useful`, its children may do best on a step before the last.
+    If the node `is_early_useful`, its children may do best on a step before the last. Unless it `is_judged` early,
+    its steps do not give its goals, and every training runs to its end.
     """
 
     is_early_useful: bool = False
+    is_judged: bool = True
 
     @property
     def rungs(self) -> list[int]:
         """The steps at which the search decides whether to go on."""
-        rungs = sorted({max(round(self.high / _RUNG_FACTOR**level), 1) for level in range(_MOST_RUNGS)})
+        levels = range(_MOST_RUNGS if self.is_judged else 1)
+        rungs = sorted({max(round(self.high / _RUNG_FACTOR**level), 1) for level in levels})
         # One step says little, and costs as much bookkeeping as any other rung.
         return rungs[1:] if len(rungs) > 2 and rungs[0] == 1 else rungs
 

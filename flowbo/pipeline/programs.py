@@ -31,6 +31,14 @@ class Program(ABC):
     def behind_version(self) -> list[str]:
         """The digests of the source files that its fingerprint leaves out because it has a `version`."""
 
+    @abstractmethod
+    def prints(self, key: str | None) -> bool:
+        """Whether it gives the number of this name as it runs, and not only at its end."""
+
+    @abstractmethod
+    def remedy_for_missing(self, key: str | None) -> str:
+        """A sentence that says what to do if its runs give no number of this name."""
+
 
 def python_code(pipeline: Pipeline) -> dict[str, Callable[..., object]]:
     """By node, the function whose code and strings count. What runs a program is flowbo's, so none of it does."""

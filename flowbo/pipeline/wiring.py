@@ -22,6 +22,7 @@ from flowbo.pipeline.graph import Column, Node, Parameter, Pipeline
 from flowbo.pipeline.mixtures import Share
 from flowbo.pipeline.nodes import Declaration, declaration_of
 from flowbo.pipeline.parameters import Each, StepRange
+from flowbo.pipeline.programs import Program
 from flowbo.pipeline.result_names import read_goals
 
 MAX_NODES = 200
@@ -67,7 +68,13 @@ def build_pipeline(
     refuse(_level_problems(nodes, parameters))
 
     configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
-    for message in (*resolver.doubts, *configs.doubts):
+    late = [
+        f"{goal.name!r} is no group of its command's log, so every training runs to its end. To stop poor ones, "
+        "read that number in a Python node that takes the command, or use a group of the log."
+        for node in nodes.values()
+        for goal in _late_goals(node, goals)
+    ]
+    for message in (*resolver.doubts, *configs.doubts, *late):
         warnings.warn(message, FlowboWarning, stacklevel=3)
     for column, values in ranges.items():
         name = values.mixture if isinstance(values, Share) else column.name
@@ -129,7 +136,9 @@ def _pipeline(
         if steps := node.declared.steps:
             is_only_goal = len(goals) == 1 and goals[0].node == node.name and not goals[0].is_bounded
             is_early_useful = not is_only_goal and not node.declared.final_only
-            parameters[node.step_column] = Parameter(StepRange(1, int(steps), is_early_useful), {})
+            parameters[node.step_column] = Parameter(
+                StepRange(1, int(steps), is_early_useful, not _late_goals(node, goals)), {}
+            )
     used = {column for name in order for column in nodes[name].columns}
     used |= {controller for column in used for controller in parameters[column].conditions}
     rank = {name: index for index, name in enumerate(order)}
@@ -145,6 +154,14 @@ def _pipeline(
         ends=ends,
         unused={name: node for name, node in nodes.items() if name not in needed},
     )
+
+
+def _late_goals(node: Node, goals: Iterable[Goal]) -> list[Goal]:
+    """Return the goals that a program with steps gives only at its end."""
+    program = node.function
+    if not (isinstance(program, Program) and node.declared.steps):
+        return []
+    return [goal for goal in goals if goal.node == node.name and not program.prints(goal.key)]
 
 
 def _final_only(node: Node) -> Node:

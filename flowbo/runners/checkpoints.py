@@ -37,7 +37,21 @@ class Misuse(UsageError):
     """A stage cannot run as it is, at any setting. That stops the study, and is no failure of the setting."""
 
 
+class StartAgain(Exception):
+    """This attempt at a run is of no use, by no fault of its setting. It is not recorded, and the run is made anew.
+
+    With a message, which says why, the checkpoint that it went on from is given up too.
+    """
+
+
 class StepTaker(Protocol):
+    """Takes the steps of the running stage. `can_resume` says whether a new call could go on from its latest."""
+
+    can_resume: bool
+
+    def conclude(self, output: Output[Any], *, is_step: bool) -> None:
+        """Note that the stage is about to return this in the place of its last checkpoint, or as one more step."""
+
     def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None: ...
 
     def resume(self) -> tuple[int, Output[Any] | None]: ...
@@ -141,7 +155,10 @@ def taking_steps(steps: StepTaker) -> Iterator[None]:
 
 class WithoutSteps:
     def __init__(self, node: str) -> None:
-        self._node = node
+        self._node, self.can_resume = node, False
+
+    def conclude(self, output: Output[Any], *, is_step: bool) -> None:
+        self.total()
 
     def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None:
         self.total()
@@ -156,6 +173,11 @@ class WithoutSteps:
 def is_stage_running() -> bool:
     """Whether a study is running a stage in this process."""
     return bool(_active)
+
+
+def running_steps() -> StepTaker:
+    """For code that only runs inside a study, what takes the steps of its stage."""
+    return _steps() or WithoutSteps("The stage")
 
 
 def _steps() -> StepTaker | None:

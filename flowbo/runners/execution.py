@@ -24,7 +24,7 @@ from flowbo.hashing.traversal import Versioned, unversioned
 from flowbo.interrupts import terminations
 from flowbo.pipeline.nodes import is_node_code
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.checkpoints import Misuse, StepTaker, WithoutSteps, is_stage_running, taking_steps
+from flowbo.runners.checkpoints import StepTaker, WithoutSteps, is_stage_running, taking_steps
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_device_error, is_disk_full, is_gpu_spoiled
 from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.storage.folder import remove_temporary
@@ -140,8 +140,6 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         del arguments, watch
 
         outcome = store_result(stage, task, result, files) if failure is None else failed_outcome(task, failure)
-        if isinstance(failure, Misuse):
-            outcome = TaskEnd(task.name, "released", misuse=str(failure))
         if outcome.status != "ok":
             task.destination.payload.unlink(missing_ok=True)
             files.keep_changes()

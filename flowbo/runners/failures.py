@@ -12,6 +12,7 @@ import traceback
 from contextlib import suppress
 
 from flowbo.interrupts import terminations
+from flowbo.runners.checkpoints import Misuse, StartAgain
 from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.validity.chance import used_cuda
 
@@ -29,6 +30,10 @@ class UnfitResult(Exception):
 
 
 def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
+    if isinstance(error, Misuse):
+        return TaskEnd(task.name, "released", misuse=str(error))
+    if isinstance(error, StartAgain):
+        return TaskEnd(task.name, "released", error=str(error) or None)
     if is_disk_full(error):
         return TaskEnd(task.name, "unwritable", error=str(error))
     own_frames = error.__traceback__.tb_next if error.__traceback__ else None

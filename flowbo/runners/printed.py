@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +13,7 @@ from pathlib import Path
 from flowbo.history.records import LONGEST_LOG
 from flowbo.runners.protocol import Task
 
+_ESCAPE = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
 _STREAMS = {"stdout": 1, "stderr": 2}
 
 
@@ -55,7 +57,7 @@ class Relay:
                 while chunk := file.read(1 << 20):
                     self._positions[name] += len(chunk)
                     text = self._decoders[name].decode(chunk)
-                    self.log = _without_redraws(self.log + text)[-LONGEST_LOG:]
+                    self.log = as_last_shown(self.log + text)[-LONGEST_LOG:]
                     print(text, end="", file=getattr(sys, name), flush=True)
 
     def close(self) -> None:
@@ -65,12 +67,16 @@ class Relay:
                 path.unlink()
 
 
-def _without_redraws(text: str) -> str:
-    """Printed text with only the last state of each line that was redrawn.
+def without_colours(text: str) -> str:
+    return _ESCAPE.sub("", text)
+
+
+def as_last_shown(text: str) -> str:
+    """Printed text with no colours, and only the last state of each line that was redrawn.
 
     A progress bar would otherwise push all else out of the log.
     """
-    return "\n".join(line[line.rstrip("\r").rfind("\r") + 1 :] for line in text.split("\n"))
+    return "\n".join(line[line.rstrip("\r").rfind("\r") + 1 :] for line in without_colours(text).split("\n"))
 
 
 def _file(task: Task, stream: str) -> Path:

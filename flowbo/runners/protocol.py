@@ -96,8 +96,9 @@ class TaskEnd:
     `states` has the digests of the watched objects that the run changed without teaching them anything.
 
     A stepped stage took the `steps` after the first number, up to the second. If its output `is_unchanged`, it returned
-    nothing and took no step. `held` names the task whose stage now waits in that process. "released" means that nothing
-    ran, because the stage to continue waits no longer. A `misuse` stops the study.
+    nothing and took no step. `held` names the task whose stage now waits in that process. "released" means that there
+    is no run to record, as when the stage to continue waits no longer. Its `error` then says why its checkpoint is of
+    no use. A `misuse` stops the study.
 
     "lost" means that its worker was taken away, which is no fault of the setting. A failure `is_raised` unless the
     stage returned something unfit. `log` is the end of what it printed in a worker.

@@ -22,8 +22,8 @@ from greenlet import getcurrent, greenlet
 from flowbo.history.records import Curve, Progress
 from flowbo.interrupts import HandlerSwap
 from flowbo.pipeline.goals import Reading
-from flowbo.pipeline.returns import Output, artifact_of, read_result
-from flowbo.runners.checkpoints import Misuse, Paused
+from flowbo.pipeline.returns import Output, artifact_of, as_real, read_result
+from flowbo.runners.checkpoints import Paused
 from flowbo.runners.execution import (
     Hooks,
     StateWatch,
@@ -63,6 +63,8 @@ class SteppedRun:
         self._step = 0
         self._last: Output[Any] | None = None
         self._save: Callable[[], Any] | None = None
+        # A `save` that gave a number of its own is asked again at the end, since early stopping may have gone back.
+        self._revise: Callable[[], Any] | None = None
         self._checkpoint: tuple[int, Output[Any]] | None = None
         self.can_resume = self._is_paused = False
         self._ending: TaskEnd | None = None
@@ -100,6 +102,12 @@ class SteppedRun:
     def total(self) -> int:
         return self.stage.steps or 0
 
+    def conclude(self, output: Output[Any], *, is_step: bool) -> None:
+        if is_step:
+            self._step, self._is_plain = self._step + 1, False
+            self._curve.append(read_result(output, self.stage.expected)[1])
+        self._last, self._save = output if self._step else None, None
+
     def checkpoint(self, output: Output[Any], save: Callable[[], Any] | None, is_final: bool) -> None:
         name = self.stage.name
         if self._is_paused:
@@ -115,7 +123,7 @@ class SteppedRun:
             failure = TaskEnd(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
             self._end_with(self._finished(failure, time.perf_counter() - self._since))
             return
-        self._step, self._last, self._save = self._step + 1, output, save
+        self._step, self._last, self._save, self._revise = self._step + 1, output, save, None
         self._curve.append(reading)
         self._is_plain = self._is_plain and save is None and self._gives_only_numbers(output, reading)
         is_own_thread = getcurrent() is self._greenlet
@@ -171,8 +179,6 @@ class SteppedRun:
         if self._is_paused and not self._is_running:
             return TaskEnd(task.name, "ok")  # Its last task has ended already, so nobody reads this.
         seconds = self._leave()
-        if isinstance(failure, Misuse):
-            return TaskEnd(task.name, "released", misuse=str(failure))
         if failure is not None and not self._is_paused:
             return self._finished(failed_outcome(task, failure), seconds)
         if self._last is None and result is None:
@@ -181,7 +187,12 @@ class SteppedRun:
         if self._last is None:  # It did all its work at once.
             self._step = self._total
             return self._stored(result, seconds, is_end=True)
-        if result is None and self._step == self._done:
+        saved, self._save = self._last, self._save or (None if self._is_paused else self._revise)
+        try:
+            is_revised = self._revise is not None and (self._whole_last() or saved).value != saved.value
+        except Exception as error:
+            return self._finished(failed_outcome(task, error), seconds)
+        if result is None and self._step == self._done and not is_revised:
             return self._finished(TaskEnd(task.name, "ok", is_unchanged=True), seconds, is_end=not self._is_paused)
         return self._stored(result, seconds, is_end=not self._is_paused)
 
@@ -265,6 +276,7 @@ class SteppedRun:
         if self._save is not None and self._last is not None:
             with own_run_folder(self._files.folder):
                 saved = self._save()
+            self._revise = self._save if isinstance(saved, Output) and as_real(saved.value) is not None else None
             self._last, self._save = saved if isinstance(saved, Output) else replace(self._last, artifact=saved), None
         return self._last
 
@@ -286,6 +298,8 @@ class SteppedRun:
 
     def _finished(self, outcome: TaskEnd, seconds: float, *, is_end: bool = False) -> TaskEnd:
         task, is_ok = self._task, outcome.status == "ok"
+        if outcome.status == "released":
+            return replace(outcome, seconds=seconds)
         if not is_ok:
             task.destination.payload.unlink(missing_ok=True)
             self._files.keep_changes()

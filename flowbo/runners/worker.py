@@ -66,7 +66,7 @@ def _tie_to_parent(parent: int) -> None:
     if os.name == "posix":
         # In a group of its own, a terminal's Ctrl-C reaches only the coordinator, which then ends the worker.
         os.setsid()
-        guard = subprocess.Popen(guarded(["true"]), stdin=subprocess.PIPE)
+        guard = subprocess.Popen(guarded(["true"])[0], stdin=subprocess.PIPE)
         guard.wait()  # Only its watcher stays, which ends this whole group when this process ends in any way.
         _guards.append(guard)
         os.register_at_fork(after_in_child=guard.stdin.close)  # type: ignore[union-attr]

@@ -177,7 +177,8 @@ class Checkpoints:
     def _sort(self, records: list[Record]) -> None:
         """Sort one training's checkpoints into those that it stands at and those that are overtaken.
 
-        A training stands at its furthest checkpoint. Its final output does not replace that of its last step.
+        A training stands at its furthest checkpoint, and at the latest that it can go on from. Its final output does
+        not replace that of its last step.
         """
         receipts = self._history.receipts
         stored = [record for record in records if record.key in receipts and receipts[record.key].name]
@@ -185,6 +186,8 @@ class Checkpoints:
         standing = [latest] if latest else []
         if latest and latest.is_end and latest.call.step == latest.last_step:
             standing += [record for record in stored if record.call.key == latest.call.key and not record.is_end][-1:]
+        if latest and not latest.is_end and latest.progress and not latest.progress.can_resume:
+            standing += [record for record in stored if record.progress and record.progress.can_resume][-1:]
         for record in stored:
             self._large.pop(record.key, None)
             self._overtaken[record.key] = record

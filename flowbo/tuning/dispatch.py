@@ -236,9 +236,11 @@ class Dispatcher:
             if outcome.status == "unreadable":
                 raise UnloadableOutput.of(outcome.parent or "", outcome.error or "")
             outcome = self._preemptions.judged(ready.call, outcome)
-            if outcome.status == "lost":
+            if is_void := outcome.status in ("released", "lost"):
                 session.store.remove(outcome.task)
-            record = None if outcome.status in ("released", "lost") else self._record(ready, outcome, started)
+            if outcome.status == "released" and outcome.error:
+                self.tasks.give_up_checkpoint(ready, outcome.error)
+            record = None if is_void else self._record(ready, outcome, started)
             if record and record.status == "ok":
                 self._preemptions.forgive(ready.call)
             if record and outcome.held == outcome.task:
@@ -299,10 +301,12 @@ class Dispatcher:
             if progress is not None:
                 is_asked_for = plan.reason.kind in ASKED_FOR and call.step == ready.call.step != node.declared.steps
                 progress = replace(progress, follows=follows.id if follows else None, was_asked_for=is_asked_for)
+                progress = replace(progress, can_resume=progress.can_resume and self.tasks.may_resume(call))
                 note_passed_steps(session, call, progress, plan.id, outcome.reading if status == "ok" else None)
             draft = Record(
                 call=call, status=status, plan=plan.id, cost=cost * plan.is_charged, seconds=outcome.seconds,
-                error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised, log=outcome.log,
+                error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised,
+                log=evidence.printed or outcome.log,
                 signs=self._signs(call.node, evidence), verdict="fault" if is_unfit else None,
             )  # fmt: skip
             record = session.record(draft.with_reading(outcome.reading), outcome.receipt, same_as)

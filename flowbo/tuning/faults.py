@@ -7,6 +7,7 @@ import logging
 from flowbo.errors import StageError, suggestion
 from flowbo.history.records import Record
 from flowbo.pipeline.goals import Goal, Reading
+from flowbo.pipeline.programs import Program
 from flowbo.runners.stepped_run import never_checkpointed
 from flowbo.session.state import Session
 
@@ -31,7 +32,10 @@ def check_goals(session: Session, record: Record | None = None) -> None:
                 raise StageError(
                     f"{goal.name!r} is ambiguous: {goal.node}() gives a metric and a key of that name. Rename one."
                 )
-            if goal.read(run.reading) is None and not has_given(session, goal):
+            if twins := [f"{goal.node}.{key}" for key in run.metrics if key.endswith(f":{goal.key}")]:
+                raise StageError(f"{goal.name!r} is ambiguous, since several files have it. Name one of {twins}.")
+            is_due = session.history.is_usable(run) or not session.snapshot.outline.nodes[goal.node].final_only
+            if is_due and goal.read(run.reading) is None and not has_given(session, goal):
                 raise StageError(f"{missing_result(session, goal, run.reading)} The run is kept.")
 
 
@@ -54,6 +58,9 @@ def missing_result(session: Session, goal: Goal, reading: Reading) -> str:
     names = [f"{node}.{key}" for key in (*reading.named, *reading.metrics)]
     names = [node] * isinstance(reading.numbers, float) + names
     given = f" It gave {', '.join(map(repr, names[:_LISTED]))}." if names else ""
+    if isinstance(program := session.snapshot.pipeline.nodes[node].function, Program):
+        remedy = suggestion(goal.name, names) or f" {program.remedy_for_missing(goal.key)}"
+        return f"The {role} {goal.name!r} is no number that the command {node!r} gives.{given}{remedy}"
     if goal.key is None:
         return (
             f"{node}() is the {role} and must return one real number.{given} Return a number or Output(number, "

@@ -42,6 +42,8 @@ class Preemptions:
         """
         if terminations() > self._terminations.pop(outcome.task) and outcome.status in ("failed", "lost"):
             return TaskEnd(outcome.task, "lost")
+        if outcome.status == "released":
+            self._seconds[call.training] += outcome.seconds
         if outcome.status != "lost":
             return outcome
         self._counts[call.training] += 1

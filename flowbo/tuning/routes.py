@@ -57,7 +57,7 @@ def find_route(
             attempts = history.attempts(call.key)
         else:
             is_observed = name in observed and plan.reason.kind != "restore"
-            is_final_only = name in pipeline.found.final_only and name not in observed and not plan.given
+            is_final_only = pipeline.is_final_only(name) and name not in observed and not plan.given
             call, attempts, checkpoint = _stepped(
                 history, plan, call, held.get(call.training), is_observed=is_observed, is_final_only=is_final_only
             )

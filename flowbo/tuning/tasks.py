@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import logging
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from operator import itemgetter
 
@@ -15,6 +16,8 @@ from flowbo.session.state import Session
 from flowbo.storage.outputs import LostOutput
 from flowbo.tuning.plan_queue import Hold, Ready
 from flowbo.validity.handed import Timeline
+
+logger = logging.getLogger(__name__)
 
 MOST_LOSSES = 3
 _MOST_LEADING = 64
@@ -29,6 +32,7 @@ class TaskMaker:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._losses: Counter[object] = Counter()
+        self._failed_resumes: dict[str, list[int]] = defaultdict(list)
 
     def make(
         self, ready: Ready, follows: Record | None, running: Mapping[str, float], hold: Hold | None
@@ -92,6 +96,19 @@ class TaskMaker:
         self._session.drop_outputs(sorted(below & history.receipts.keys()))
         self._count_loss(ready, maker.node, problem)
         return True
+
+    def give_up_checkpoint(self, ready: Ready, cause: str) -> None:
+        """Note that a stage could not go on from its checkpoint, so that the plan starts the training again."""
+        if ready.checkpoint is not None:
+            self._failed_resumes[ready.call.node].append(ready.call.done)
+            logger.warning(
+                "%s starts again, since it could not go on from step %d: %s", ready.call.node, ready.call.done, cause
+            )
+            self._session.drop_outputs([ready.checkpoint.key])
+
+    def may_resume(self, call: Call) -> bool:
+        """Whether to count on resuming at a call's step. Not if that has twice failed there or later."""
+        return sum(step >= (call.step or 0) for step in self._failed_resumes[call.node]) < 2
 
     def lose(self, ready: Ready, parent: str, problem: str) -> None:
         """Note that a parent's output failed its check, so that the plan computes it again."""

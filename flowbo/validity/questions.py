@@ -55,6 +55,7 @@ class Evidence:
         alone: The absolute paths of the written files that no run beside it wrote.
         stale: The changed files whose old content its process may have kept in memory.
         signs: Its signs of chance, as `Dice.signs` gives them.
+        printed: The end of what its program printed.
     """
 
     asked: Asked = field(default_factory=dict)
@@ -66,6 +67,7 @@ class Evidence:
     alone: set[str] = field(default_factory=set)
     stale: list[str] = field(default_factory=list)
     signs: dict[str, str] = field(default_factory=dict)
+    printed: str = ""
 
     def add(self, questions: Asked) -> None:
         """Add questions. One that is firm stays so."""

@@ -75,17 +75,21 @@ def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidenc
 
 
 @contextmanager
-def unwatched() -> Iterator[Evidence]:
-    """Stop watching this thread for a while.
-
-    What flowbo does inside is not the stage's. It yields the running stage's evidence, for what it sees itself.
-    """
+def unwatched() -> Iterator[None]:
+    """Stop watching this thread for a while. What flowbo does inside is not the stage's."""
     thread = threading.get_ident()
     _busy.add(thread)
     try:
-        yield next((watch.evidence for watch in _active[::-1] if watch.thread == thread), None) or Evidence()
+        yield
     finally:
         _busy.discard(thread)
+
+
+def own_evidence() -> Evidence:
+    """The evidence of this thread's task, for a stage of flowbo's that fills it in itself and is watched no further."""
+    watch = next(watch for watch in _active[::-1] if watch.thread == threading.get_ident())
+    watch.is_deaf = True
+    return watch.evidence
 
 
 def working_folder() -> str | None:
@@ -101,7 +105,7 @@ class _Watch:
     def __init__(self, payload: Path) -> None:
         self.evidence, self.thread, self._process = Evidence(), threading.get_ident(), os.getpid()
         self._payload, self._study, self._home = payload, os.path.join(payload.parent.parent, ""), working_folder()
-        self._modules, self._dice = set(sys.modules), chance.Dice()
+        self._modules, self._dice, self.is_deaf = set(sys.modules), chance.Dice(), False
         self._opened: dict[str, tuple[str, object, str | None]] = {}
         self._absent: set[str] = set()
         self._appended: set[str] = set()
@@ -319,7 +323,7 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     others = list(_active) if threading.current_thread() is not threading.main_thread() else []
     _busy.add(thread)
     try:
-        for watch in own or others:
+        for watch in (watch for watch in own or others if not watch.is_deaf):
             with suppress(Exception):  # An error here would be raised in the stage's own call.
                 if event in chance.SIGNS:
                     watch.shows(event, arguments)

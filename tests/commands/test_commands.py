@@ -3,14 +3,15 @@
 import json
 import sys
 import tomllib
-from functools import partial
+from functools import partial, reduce
+from operator import getitem
 
 import pytest
 import yaml
 from support import counts, study_of
 
 import flowbo
-from flowbo import Each, Fidelity, Int, PipelineError, StageError, node
+from flowbo import Each, Fidelity, Float, Int, PipelineError, StageError, node
 
 PREPARE = """
 import json, pathlib, sys
@@ -237,6 +238,66 @@ def test_a_value_reaches_the_program_as_one_word_of_text(command, line):
     assert [study.evaluate({"echo": {"text": text}}) for text in AWKWARD] == [1] * len(AWKWARD)
 
 
+@pytest.mark.parametrize(
+    ("line", "wanted"),
+    [
+        ("cat > out <<E\nx = {x} {word}\nE", "x = 3 a-b"),
+        ("cat > out <<-'E'\n\t<k>{x}</k> it's\n\tE\necho {text} >> out", "<k>3</k> it's\na  b"),
+        ("# don't\necho {x} {text} > out", "3 a  b"),
+        ("echo $(({x} * 2)) $((({x}<4) + 1)) {text} > out", "6 2 a  b"),
+        ("echo {x}>out", "3"),
+        ('A=1; echo $A{x} "$A{x}" "$(echo {text})" "`echo {text}`" > out', "13 13 a  b a  b"),
+        ("echo {x:03d} {x:.1e} {{x:.1e}} {x:5} {y:.1e} > out", "003 3.0e+00 {x:.1e} {x:5} {y:.1e}"),
+        ("cp deck out", "[ 3.000e+00|a-b  ]"),
+    ],
+)
+def test_a_value_arrives_as_itself_anywhere_and_in_its_format(project, command, line, wanted):
+    project.write("deck", "[{{x:10.3e}}|{{ word:<5 }}]")
+    params = {"x": [3], "word": ["a-b"], "text": ["a  b"]}
+    stage = command(f": {{flags}}\n{line}", name="echo", params=params, outs="out", templates="deck")
+    best = study_of([stage, node(name="one", cost=1)(lambda echo: 1)]).optimize(progress=False)
+    assert (best.folder("echo") / "out").read_text().strip() == wanted
+
+
+ARGPARSE = """
+import argparse, json
+parser = argparse.ArgumentParser()
+for name in ('--rate', '--momentum', '--placed'): parser.add_argument(name, type=float)
+for name in ('--on', '--off'): parser.add_argument(name, action='store_true')
+for name in ('--kind', '--text', '--nothing'): parser.add_argument(name, default='unset')
+parser.add_argument('--widths', nargs='*', type=int)
+json.dump(vars(parser.parse_args()), open('out', 'w'))
+"""
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_flags_are_what_argparse_takes(project, command, as_list):
+    project.write("p.json", '{"keyed": 0}')
+    project.write("train.py", ARGPARSE)
+    given = {
+        "rate": -1e-5,
+        "on": True,
+        "off": False,
+        "text": "-it's $A",
+        "nothing": None,
+        "widths": (8, 4),
+        "kind": "a b",
+    }
+    params = {name: [value] for name, value in given.items()} | {"placed": [2], "keyed": [1], "kind": ["a b", "sgd"]}
+    line = f"{sys.executable} -S train.py --placed {{placed}} {{flags}}"
+    params["momentum"] = Float(0, 1, when={"kind": "sgd"})
+    stage = command(line.split() if as_list else line, name="fit", params=params, outs="out", config="p.json")
+    study = study_of([stage, node(name="one", cost=1)(lambda fit: 1)])
+    study.evaluate({"fit": given | {"placed": 2, "keyed": 1}})
+    seen = json.loads((study.best.folder("fit") / "out").read_text())
+    assert seen == given | {"placed": 2, "momentum": None, "nothing": "unset", "widths": [8, 4]}
+
+
+def test_a_parameter_called_flags_keeps_its_meaning(command):
+    stage = command("echo v={flags}", name="fit", params={"flags": [4]}, log=r"v=(?P<v>.*)")
+    assert study_of([stage], objective="fit.v").optimize(progress=False).value == 4
+
+
 def test_other_braces_stay(command, monkeypatch):
     monkeypatch.setenv("PLACE", "here")
     stage = command("echo {{n}} ${PLACE} {1..2 {a.b} | awk '{print $0}' > out", name="echo", outs="out")
@@ -272,6 +333,54 @@ def test_untuned_yaml_keeps_its_spelling_and_an_alias_is_not_set_with_its_anchor
     seen = (best.folder("read") / "seen").read_text()
     assert seen.startswith("small: 1e-3\nanswer: no\n")
     assert [yaml.safe_load(seen)[key]["rate"] for key in ("first", "second")] == [1, 2]
+
+
+ODD_YAML = """\
+%YAML 1.1
+---
+tagged: !!float 3.0e4  # Why.
+start: 2024-03-04T10:00:00+02:00
+octal: 010
+empty:
+text: |
+  two
+  lines
+
+items:
+- first
+-
+- {inner: 1, none: }
+block:
+  deep: {er: [1, 2]}
+  last:
+base: &base
+  adam: {rate: 1}
+  since: 2024-03-04T10:00:00+02:00
+  word: &word é, yes
+train: {<<: *base}
+fine:
+  <<: [*base]
+  word: *word
+"""
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_any_key_of_a_yaml_file_can_be_set_and_no_other_changes(project, command, ending):
+    def places(value, way=()):
+        inner = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
+        return [found for key, item in inner for found in [(*way, key), *places(item, (*way, key))]]
+
+    project.write("c.yaml", ODD_YAML.replace("\n", ending))
+    document = json.dumps(yaml.safe_load(ODD_YAML), default=str)
+    for *way, last in places(json.loads(document)):
+        key, wanted = ".".join(map(str, [*way, last])), json.loads(document)
+        stage = command(
+            "cp c.yaml seen", name="read", config="c.yaml", params={key: [{"a": ["no", 1e-5]}]}, outs="seen"
+        )
+        best = study_of([stage, node(name="one", cost=1)(lambda read: 1)]).optimize(progress=False)
+        reduce(getitem, way, wanted)[last] = {"a": ["no", 1e-5]}
+        seen = yaml.safe_load((best.folder("read") / "seen").read_text())
+        assert json.loads(json.dumps(seen, default=str)) == wanted, key
 
 
 def test_python_nodes_templates_items_and_levels_reach_a_command(project, command):
@@ -348,7 +457,15 @@ def test_a_metric_that_is_never_written_is_named_with_those_that_are(command):
         ({"deps": "b", "outs": "a"}, {"deps": "a", "outs": "b"}, "circle|cycle"),
         ({"config": "deck"}, {}, "Give a YAML, JSON or TOML file"),
         ({"config": "broken.yaml"}, {}, "broken.yaml cannot be read"),
-        ({"steps": 3}, {}, "cannot have steps="),
+        ({"known": True}, {}, "cannot have known="),
+        ({"steps": 3}, {}, "has steps= and no log="),
+        ({"log": "loss=(.*)"}, {}, "no group for a metric"),
+        ({"log": "(?P<loss"}, {}, "needs a regular expression"),
+        ({"log": "(?P<loss>.*)", "steps": 3, "outs": "a", "resume": "--go"}, {}, "a log with the group"),
+        ({"line": "echo {m}", "params": {"k": [1, 2], "m": Int(1, 2, when={"k": 1})}}, {}, "Write {flags}"),
+        ({"line": "echo {m:d}", "params": {"m": (0, 1)}}, {}, "format 'd' does not suit"),
+        ({"line": "cat <<E\n{m}\nE", "params": {"m": ["a", "a b"]}}, {}, "here-document.*'a b'"),
+        ({"line": "sh -c 'echo {flags}'", "params": {"m": ["a b"]}}, {}, "would not stay one word"),
     ],
 )
 def test_a_mistake_is_refused_when_the_study_is_built(project, command, tmp_path, first, second, message):
