@@ -2,7 +2,9 @@
 
 import json
 import os
+import random
 import shutil
+import subprocess
 import sys
 
 import pytest
@@ -142,3 +144,95 @@ def test_the_example_is_tuned_and_dvc_reproduces_its_best(project, tmp_path):
     assert counts(study.runs)["record"] == 1
     reproduced(project, study)
     assert json.loads((project.folder / "evaluation/scores.json").read_text())["test"]["error"] == study.best.value
+
+
+STAGE = """
+import json, pathlib, sys, yaml, zlib
+out, how, *words = sys.argv[1:]
+if how == "api":
+    import dvc.api
+    words.append(dvc.api.params_show("params.yaml")["train"]["rate"])
+elif how == "file":
+    words.append(yaml.safe_load(open("params.yaml"))["train"]["rate"])
+words += [pathlib.Path(word).read_text() for word in words if str(word).endswith(".json")]
+pathlib.Path(out).parent.mkdir(parents=True, exist_ok=True)
+json.dump({"sum": zlib.crc32(repr(words).encode())}, open(out, "w"))
+"""
+OPTIONS = {
+    "train.rate": [0.25, 3],
+    "text": ["", "--a 'b c'", "word"],
+    "flags.quick": [True, False],
+    "flags.sizes": [[1, 2], [3]],
+    "flags.name": ["a b", "it's"],
+    "more.cfg:depth": [4, 5],
+}
+
+
+def drawn_project(rng, folder):
+    """Write a chain of stages, which may start in another dvc.yaml. Returns the keys read, and the last file."""
+    styles = rng.choice(["store_true", "boolean_optional"]), rng.choice(["nargs", "append"])
+    settings = {"train": {"rate": 1}, "text": "x", "flags": {"quick": True, "sizes": [9], "name": "n"}}
+    files = {
+        "params.yaml": json.dumps(settings),
+        "more.cfg": "depth: 1",
+        "stage.py": STAGE,
+        "first/params.yaml": "n: 7",
+    }
+    forms = [
+        ("api", {"params": ["train.rate"]}, ["train.rate"]),
+        ("file", {"params": ["train"]}, ["train.rate"]),
+        ("file", {"deps": ["params.yaml"]}, list(OPTIONS)[:-1]),
+        ("none ${text} ${train.rate}", {}, ["text", "train.rate"]),
+        ("none ${flags}", {}, list(OPTIONS)[2:5]),
+        ("none $(cat more.cfg)", {"params": [{"more.cfg": ["depth"]}]}, ["more.cfg:depth"]),
+    ]
+    stages, keys, earlier = {}, [], []
+    if rng.random() < 0.4:
+        first = {"cmd": "python ../stage.py n.json none ${n}", "outs": ["n.json"]}
+        files["first/dvc.yaml"], earlier = json.dumps({"stages": {rng.choice(["first", "a"]): first}}), ["first/n.json"]
+    for name in "ab":
+        words, more, read = rng.choice(forms)
+        out = rng.choice([f"{name}.json", f"{name}/deep/m.json"])
+        stages[name] = {"cmd": f"python stage.py {out} {words} {' '.join(earlier)}", "metrics": [out.partition("/")[0]]}
+        stages[name] |= more | {"deps": [*earlier, *more.get("deps", ())]}
+        keys, earlier = [*keys, *read], [out]
+    files |= {
+        "dvc.yaml": json.dumps({"stages": stages}),
+        ".dvc/config": "[parsing]\nbool = {}\nlist = {}".format(*styles),
+    }
+    for name, text in (files | {".dvc/.gitignore": "/tmp\n/cache", ".gitignore": "runs"}).items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text)
+    return list(dict.fromkeys(keys)), earlier[0]
+
+
+@pytest.mark.parametrize("seed", range(*map(int, os.environ.get("FLOWBO_CASES", "0:4").split(":"))))
+def test_a_drawn_project_gives_the_value_that_dvc_gives(project, seed):
+    keys, metrics = drawn_project(rng := random.Random(seed), project.folder)
+    stages = nodes(project.folder / "dvc.yaml", params={key: [rng.choice(OPTIONS[key])] for key in keys})
+    study = study_of(stages, objective="b.sum", path=project.folder / "runs")
+    best = study.optimize(max_runs=len(stages), progress=False)
+    project.run("-m", "flowbo", "best", study.path, "--overrides")
+    settings = [word for line in project.output.splitlines() for word in ("-S", line)]
+    author = {f"GIT_{who}_{what}": "tests" for who in ("AUTHOR", "COMMITTER") for what in ("NAME", "EMAIL")}
+    subprocess.run(
+        "git init -q; git add .; git commit -qm First", shell=True, cwd=project.folder, env=os.environ | author
+    )
+    project.run("-m", "dvc", "exp", "run", *settings, **author)
+    assert json.loads((project.folder / metrics).read_text()) == {"sum": best.value}
+
+
+def test_metrics_that_clash_are_named_by_their_files_and_dvc_does_not_see_the_study(project):
+    project.write("params.yaml", "n: 1")
+    line = "'echo acc: ${n} > test.yaml; echo acc: 9 > train.yaml; cp test.yaml best.yaml'"
+    later = "{cmd: cp best.yaml m.yaml, params: [best.yaml: [acc]], metrics: [m.yaml]}"
+    first = f"{{cmd: {line}, metrics: [test.yaml, train.yaml], outs: [best.yaml]}}"
+    project.write("dvc.yaml", f"stages: {{fit: {first}, later: {later}}}")
+    stages, path = nodes(project.folder / "dvc.yaml", params={"n": [3]}), project.folder / "runs"
+    with pytest.raises(flowbo.StageError, match=r"ambiguous.*'fit\.test\.yaml:acc', 'fit\.train\.yaml:acc'"):
+        study_of(stages, objective="fit.acc").optimize(progress=False)
+    aim = {"fit.test.yaml:acc": "maximize", "later.acc": "maximize"}
+    assert set(study_of(stages, direction=aim, path=path).optimize(progress=False).values.values()) == {3}
+    project.run("-m", "dvc", "init", "--no-scm")
+    project.run("-m", "dvc", "stage", "list", "--all", "--name-only")
+    assert project.output.split() == ["fit", "later"]
