@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-import random
-from collections.abc import Callable, Iterable
+import re
+import shutil
+from collections.abc import Callable
 from contextlib import ExitStack
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from flowbo.errors import needing
 from flowbo.integrations.stepping import Stepper, callers_variables, wrap_method
-from flowbo.runners.checkpoints import Misuse
+from flowbo.integrations.unsaved import UnsavedState, generator_states, is_users, set_generator_states
+from flowbo.runners.checkpoints import Misuse, running_steps
 from flowbo.runners.execution import run_folder
 
 # Lightning is published under two names, and each trainer accepts only its own kind of callback.
@@ -26,7 +27,8 @@ with needing("lightning"):
 
 __all__ = ["StepCallback"]
 
-_FILE = "step.ckpt"
+_FILE, _BEST = "step.ckpt", "best"
+_EXACT_CALLBACKS = r"object|Stepper|(Step)?Callback|EarlyStopping|(Model)?Checkpoint|Timer|\w*(Bar|Summary|Monitor)"
 _REMEDY = "Change steps=, or the trainer's max_epochs, val_check_interval or check_val_every_n_epoch."
 
 
@@ -73,21 +75,21 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if not self._is_active:
             return
-        self._check_resumed(self._restored is not None, "ckpt_path")
+        self._trainer, self._is_validated, loop = trainer, False, trainer.fit_loop
+        self._reported, self._is_exact, restored = loop.total_batch_idx, _is_exact(trainer), self._restored or {}
+        self._check_resumed(bool(restored), "ckpt_path", is_exact=self._is_exact and not restored.get("is_mid_epoch"))
         self._check_count(_validations(trainer), "validations", _REMEDY)
-        self._trainer, self._is_validated = trainer, False
-        self._reported, self._is_mid_epoch = trainer.fit_loop.total_batch_idx, False
+        own = [item for item in trainer.callbacks if item is not self and not item.state_dict()]
+        held = [pl_module, trainer.datamodule, *_loaders(trainer), *own]
+        self._unsaved = UnsavedState(held.copy, vars(_PACKAGES[0].LightningModule()), _generators(trainer))
         # No hook comes after an epoch's metrics, early stopping and plateau schedule have all been dealt with.
-        loop = trainer.fit_loop
         self._undo.callback(wrap_method(loop, "on_advance_end", self._end_epoch))
         self._undo.callback(wrap_method(loop.epoch_loop, "on_advance_end", self._end_batch))
-        self._undo.callback(wrap_method(loop.epoch_loop, "on_run_start", self._begin_epoch))
-        if self._restored:
-            self._done = self._restored["done"]
-            trainer.callback_metrics.update(self._restored["logged"])  # A plateau schedule may read an old one.
-            _set_generator_states(self._restored["generators"], self._loaders())
-            if not self._restored["is_mid_epoch"]:  # Under max_steps it would take an empty epoch first.
-                loop._restarting = loop.epoch_loop.restarting = False
+        if restored:
+            trainer.callback_metrics.update(restored["logged"])  # A plateau schedule may read an old one.
+            set_generator_states(restored["generators"], _generators(trainer))
+            # Or it would keep the order of its data that it drew before the generators were restored.
+            loop._restarting = loop._resuming_from_checkpoint = loop.epoch_loop.restarting = False
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         # The sanity check comes before the training, and a resumed trainer may validate its last batch again.
@@ -96,19 +98,28 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if trainer is self._trainer:
             self._undo.close()
-            del self._trainer, self._undo
+            del self._trainer, self._undo, self._unsaved
             self._check_count(None if trainer.should_stop else self._done, "validations", _REMEDY)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._restored:  # It may have had no epoch left to take.
+            trainer.callback_metrics.update(self._restored["logged"] | trainer.callback_metrics)
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Point each `ModelCheckpoint` at the copies of its best files. It would forget them in another folder."""
+        for place, keeper in enumerate(trainer.checkpoint_callbacks if self._is_active else ()):
+            if (folder := run_folder() / _BEST / str(place)).is_dir():
+                state = checkpoint["callbacks"][keeper.state_key]
+                moved = {path: str(folder / Path(path).name) for path in state["best_k_models"]}
+                state |= {name: moved.get(state[name], "") for name in ("best_model_path", "kth_best_model_path")}
+                state["best_k_models"] = {moved[path]: score for path, score in state["best_k_models"].items()}
+                state |= {"dirpath": keeper.dirpath, "last_model_path": ""}
 
     def state_dict(self) -> dict[str, Any]:
         if self._trainer is None:
             return {}
-        return {
-            "done": self._done,
-            "is_mid_epoch": self._is_mid_epoch,
-            "logged": dict(self._trainer.callback_metrics),
-            "generators": _generator_states(self._loaders()),
-            "epoch_generators": self._epoch_generators,
-        }
+        generators = generator_states(_generators(self._trainer))
+        return {"logged": dict(self._trainer.callback_metrics), "generators": generators}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._restored = state_dict
@@ -119,23 +130,6 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
                 "A Trainer that launches other processes cannot be paused by a study, since they know nothing of it. "
                 "Give it devices=1 and the default strategy, and run settings side by side with workers= and gpus=."
             )
-
-    def _begin_epoch(self, begin: Callable[[Any], None], batches: Any) -> None:
-        """Begin an epoch. A resumed trainer shuffled its data before the generators were restored, so do that again."""
-        now, loaders = _generator_states(self._loaders()), self._loaders()
-        restored, self._restored = self._restored, None
-        self._epoch_generators = restored["epoch_generators"] if restored and restored["is_mid_epoch"] else now
-        begin(batches)
-        if restored is None or any(hasattr(loader, "state_dict") for loader in loaders):
-            return
-        _set_generator_states(self._epoch_generators, loaders)
-        seen, batches.fetched = batches.fetched, 0
-        if self._trainer.current_epoch:
-            iter(batches)
-        for _ in range(seen):
-            next(batches)
-        if seen:
-            _set_generator_states(now, loaders)
 
     def _end_batch(self, end: Callable[[Any], None], batches: Any) -> None:
         end(batches)
@@ -148,18 +142,36 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
             self._report_validation(is_mid_epoch=False)
 
     def _report_validation(self, *, is_mid_epoch: bool) -> None:
-        trainer, self._is_validated, self._is_mid_epoch = self._trainer, False, is_mid_epoch
-        self._reported = trainer.fit_loop.total_batch_idx
-        self._report(trainer.callback_metrics, self._saved, is_final=trainer.should_stop and trainer.fit_loop.done)
+        trainer, self._is_validated, self._reported = self._trainer, False, self._trainer.fit_loop.total_batch_idx
+        is_exact = self._is_exact and not (is_mid_epoch or trainer.should_stop or self._unsaved.has_changed)
+        is_final = trainer.should_stop and trainer.fit_loop.done
+        self._report(trainer.callback_metrics, self._saved, is_exact=is_exact, is_final=is_final)
 
     def _saved(self) -> Path:
         if self._trainer is None:
             raise RuntimeError("The trainer was stopped between two validations, so its last one cannot be saved.")
+        for place, keeper in enumerate(self._trainer.checkpoint_callbacks):
+            if keeper.best_k_models and running_steps().can_resume:
+                _mirror(list(map(Path, keeper.best_k_models)), run_folder() / _BEST / str(place))
         self._trainer.save_checkpoint(file := run_folder() / _FILE, weights_only=False)
         return file
 
-    def _loaders(self) -> list[Any]:
-        return list(self._trainer.fit_loop._combined_loader.flattened)
+
+def _mirror(files: list[Path], folder: Path) -> None:
+    """Make a folder hold copies of these files, and no others."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for old in set(folder.iterdir()) - set(files):
+        old.unlink()
+    for file in (file for file in files if file.parent != folder):
+        shutil.copy(file, folder)
+
+
+def _is_exact(trainer: Any) -> bool:
+    """Whether a trainer would go on from the end of an epoch as if it had not stopped."""
+    kinds = {base.__name__ for item in trainer.callbacks for base in type(item).__mro__ if not is_users(base)}
+    has_own_state = any(getattr(loader, "persistent_workers", False) for loader in _loaders(trainer))
+    is_usual = trainer.lightning_module.automatic_optimization and not trainer.reload_dataloaders_every_n_epochs
+    return is_usual and not has_own_state and all(re.fullmatch(_EXACT_CALLBACKS, kind) for kind in kinds)
 
 
 def _load(load: Callable[..., Any], file: Any, *arguments: Any, **options: Any) -> Any:
@@ -192,26 +204,12 @@ def _validations(trainer: Any) -> int | None:
     return int(epochs // every * (length // interval) + ((epochs + 1) % every == 0) * (batches // interval))
 
 
-def _generator_states(loaders: Iterable[Any]) -> dict[str, Any]:
-    """Return the states of the random generators that a training draws from, in a form that `torch.load` accepts."""
-    kind, keys, *rest = np.random.get_state()
-    return {
-        "python": random.getstate(),
-        "numpy": (kind, np.asarray(keys).tolist(), *rest),
-        "cuda": torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [],
-        "torch": [generator.get_state() for generator in _generators(loaders)],
-    }
+def _loaders(trainer: Any) -> list[Any]:
+    combined = (loop._combined_loader for loop in (trainer.fit_loop, trainer.fit_loop.epoch_loop.val_loop))
+    return [loader for loaders in combined if loaders is not None for loader in loaders.flattened]
 
 
-def _set_generator_states(states: dict[str, Any], loaders: Iterable[Any]) -> None:
-    random.setstate(states["python"])
-    np.random.set_state(states["numpy"])
-    torch.cuda.set_rng_state_all([state.cpu() for state in states["cuda"]])
-    for generator, state in zip(_generators(loaders), states["torch"], strict=True):
-        generator.set_state(state.cpu())
-
-
-def _generators(loaders: Iterable[Any]) -> list[torch.Generator]:
+def _generators(trainer: Any) -> list[torch.Generator]:
+    loaders = trainer.fit_loop._combined_loader.flattened
     owners = (owner for loader in loaders for owner in (loader, getattr(loader, "sampler", None)))
-    own = (getattr(owner, "generator", None) for owner in owners)
-    return [torch.default_generator, *[item for item in own if isinstance(item, torch.Generator)]]
+    return [item for owner in owners if isinstance(item := getattr(owner, "generator", None), torch.Generator)]

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from flowbo.errors import needing
-from flowbo.integrations.stepping import Stepper, callers_variables
+from flowbo.integrations.stepping import Stepper, callers_variables, restore_rounds
 
 with needing("xgboost"):
-    from xgboost.callback import TrainingCallback
+    from xgboost import Booster, XGBModel
+    from xgboost.callback import EvaluationMonitor, TrainingCallback
 
 __all__ = ["StepCallback"]
+
+# The settings under which a round depends only on the data and the trees so far: at any value, or at one.
+_EXACT = {
+    *("eta", "learning_rate", "gamma", "min_split_loss", "max_depth", "max_leaves", "max_bin", "min_child_weight"),
+    *("lambda", "reg_lambda", "alpha", "reg_alpha", "max_delta_step", "grow_policy", "tree_method", "base_score"),
+    *("objective", "num_class", "scale_pos_weight", "eval_metric", "monotone_constraints", "interaction_constraints"),
+    *("num_parallel_tree", "seed", "random_state", "nthread", "n_jobs", "verbosity", "validate_parameters"),
+}
+_EXACT_AT: dict[str, object] = dict.fromkeys(
+    ("subsample", "colsample_bytree", "colsample_bylevel", "colsample_bynode"), 1
+)
+_EXACT_AT |= {"booster": "gbtree", "device": "cpu"}
 
 
 class StepCallback(Stepper, TrainingCallback):
@@ -37,13 +51,21 @@ class StepCallback(Stepper, TrainingCallback):
         True
     """
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A fitted estimator keeps its callbacks, and must load where flowbo is not installed."""
+        return TrainingCallback, ()
+
+    def __deepcopy__(self, _: object) -> StepCallback:
+        return self
+
     def before_training(self, model: Any) -> Any:
         if self._is_active:
-            self._booster, self._log = model, dict[str, Any]()
-            self._rounds = model.num_boosted_rounds()
-            self._check_resumed(self._rounds >= self._done, "xgb_model")
-            rounds = next((found["num_boost_round"] for found in callers_variables() if "cb_container" in found), None)
-            self._check_count(rounds and self._done + rounds, "rounds", "Train for callback.steps_left rounds.")
+            call = next(found for found in callers_variables() if "num_boost_round" in found)
+            self._model, self._log, self._rounds = model, dict[str, Any](), model.num_boosted_rounds()
+            self._is_exact = isinstance(model, Booster) and _is_exact(call, self)
+            self._check_resumed(self._rounds >= self._done, "xgb_model", is_exact=self._is_exact)
+            self._check_count(self._done + call["num_boost_round"], "rounds", "Train for callback.steps_left rounds.")
+            restore_rounds(XGBModel, self._total)
         return model
 
     def before_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
@@ -60,12 +82,24 @@ class StepCallback(Stepper, TrainingCallback):
         return model
 
     def _report_new_round(self, *, is_final: bool) -> None:
-        if self._is_active and self._booster.num_boosted_rounds() > self._rounds:
+        if self._is_active and self._model.num_boosted_rounds() > self._rounds:
             self._rounds += 1
             logged = {f"{data}-{name}": values[-1] for data, log in self._log.items() for name, values in log.items()}
-            self._report(logged, self._saved, is_final=is_final)
+            # Under `cv` each is a mean and a deviation.
+            means = {name: value[0] if isinstance(value, tuple) else value for name, value in logged.items()}
+            self._report(means, self._saved, is_exact=self._is_exact, is_final=is_final)
 
     def _saved(self) -> Any:
-        booster = self._booster.copy()
-        booster.set_attr(best_iteration=None, best_score=None)  # Or a prediction might leave out the later trees.
-        return booster
+        is_one = isinstance(self._model, Booster)
+        boosters = [self._model.copy()] if is_one else [fold.bst.copy() for fold in self._model.cvfolds]
+        for booster in boosters:
+            booster.set_attr(best_iteration=None, best_score=None)  # Or a prediction might leave out the later trees.
+        return boosters[0] if is_one else boosters
+
+
+def _is_exact(call: Mapping[str, Any], own: StepCallback) -> bool:
+    """Whether a call of `xgboost.train` with these variables would go on from a booster as if it had not stopped."""
+    settings = {name: value for name, value in dict(call["params"]).items() if value is not None}
+    is_known = all(name in _EXACT or _EXACT_AT.get(name) == value for name, value in settings.items())
+    is_alone = all(item is own or type(item) is EvaluationMonitor for item in call["callbacks"] or ())
+    return is_known and is_alone and not call["obj"] and "rank" not in str(settings.get("objective"))

@@ -1,5 +1,6 @@
 """The callbacks of XGBoost and LightGBM, against the real libraries."""
 
+import pickle
 from typing import NamedTuple
 
 import lightgbm
@@ -89,7 +90,7 @@ def test_a_paused_training_ends_as_a_direct_call_does_and_repeats_no_round(libra
     assert value == error_of(stage.model)
 
 
-def test_a_resumed_booster_with_subsamples_keeps_its_trees_and_scores_what_it_reports():
+def test_a_booster_with_subsamples_starts_again_so_it_keeps_its_trees_and_scores_what_it_reports():
     study, first = in_parts(LIBRARIES[0].stage(subsample=0.5), 0.03, 4)
     study.evaluate({"boost": {"rate": 0.03}})
     booster = study.best.artifact("boost")
@@ -129,3 +130,44 @@ def test_workers_pause_and_resume_it(library):
 def test_a_mistake_stops_the_study_with_its_remedy(library, mistake, message):
     with pytest.raises(StageError, match=message):
         in_parts(library.stage(**mistake), 0.1, 4, ROUNDS)
+
+
+@pytest.mark.parametrize("library", LIBRARIES[1::2], ids=["xgboost", "lightgbm"])
+def test_a_resumed_estimator_has_all_its_rounds_and_loads_without_flowbo(library, project):
+    in_parts(stage := library.stage(), 0.1, 4, ROUNDS)
+    (project.folder / "model").write_bytes(pickle.dumps(stage.model))
+    project.run(
+        "-c", "import pickle, sys; sys.modules['flowbo'] = None; print(pickle.load(open('model', 'rb')).n_estimators)"
+    )
+    assert int(project.output) == ROUNDS
+
+
+def xgboost_folds(rate, callbacks):
+    table = xgboost.cv({"eta": rate}, xgboost.DMatrix(X, Y), ROUNDS, callbacks=callbacks)
+    return table["test-rmse-mean"].iloc[-1]
+
+
+def lightgbm_folds(rate, callbacks):
+    settings = {"learning_rate": rate, "metric": "rmse", "verbosity": -1}
+    return lightgbm.cv(settings, lightgbm.Dataset(X, Y), ROUNDS, stratified=False, callbacks=callbacks)[
+        "valid rmse-mean"
+    ][-1]
+
+
+@pytest.mark.parametrize(
+    ("module", "monitor", "fit"),
+    [(for_xgboost, "test-rmse", xgboost_folds), (for_lightgbm, "valid-rmse", lightgbm_folds)],
+)
+def test_under_cv_a_step_is_the_mean_over_the_folds(module, monitor, fit):
+    @node(cost=1, steps=ROUNDS, params={"rate": (0, 1)}, version="1")
+    def boost(rate):
+        fit(rate, [module.StepCallback(monitor)])
+
+    study, value = in_parts(boost, 0.1, 4, ROUNDS)
+    assert value == pytest.approx(fit(0.1, [])) and len(study.best.artifact("boost")) in (3, 5)
+
+
+def test_early_stopping_gives_the_best_round_though_its_last_was_written(monkeypatch):
+    monkeypatch.setattr("flowbo.runners.stepped_run._WRITING_SHARE", 1e9)
+    study, value = in_parts(stage := LIBRARIES[2].stage(patience=3), 0.9, ROUNDS)
+    assert value == error_of(stage.model) and value < study.runs[-1].curve[study.runs[-1].step - 1]

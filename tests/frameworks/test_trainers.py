@@ -52,10 +52,8 @@ def own_generator():
     [
         ("lightning", 6, dict),
         ("lightning", 6, lambda: {"package": import_module("pytorch_lightning"), "loader": own_generator}),
-        ("lightning", 6, lambda: {"max_epochs": 3, "val_check_interval": 0.5}),
         ("lightning", 4, lambda: {"max_epochs": 9, "check_val_every_n_epoch": 2}),
         ("lightning", 5, lambda: {"max_epochs": -1, "max_steps": 11, "accumulate_grad_batches": 2}),
-        ("lightning", 6, lambda: {"max_steps": 18, "val_check_interval": 3, "check_val_every_n_epoch": None}),
         ("transformers", 6, dict),
         ("transformers", 5, lambda: {"eval_strategy": "steps", "eval_steps": 5}),
         (
@@ -65,7 +63,7 @@ def own_generator():
         ),
     ],
 )
-def test_a_training_paused_at_every_step_is_the_unbroken_one(trainers, library, steps, settings):
+def test_a_usual_training_repeats_no_step_and_is_the_unbroken_one(trainers, library, steps, settings):
     stage = stage_of(library, steps, settings, returns=True)
     whole, paused = in_parts(stage, 0.1, steps), in_parts(stage, 0.1, *range(1, steps + 1))
     assert curve_of(paused) == curve_of(whole)
@@ -140,12 +138,12 @@ library, number = sys.argv[1], int(sys.argv[2])
 @node(cost=6, steps=6, params={"rate": [0.1]}, version="1")
 def train(rate):
     forward = trainers.Net.forward
-    def counted(self, x, labels):
+    def counted(self, input_ids, labels):
         counted.calls += self.training
         if counted.calls == 6 and self.training:
             os.kill(os.getpid(), number)
             time.sleep(0.1)
-        return forward(self, x, labels)
+        return forward(self, input_ids, labels)
     counted.calls, trainers.Net.forward = -100 * (not armed), counted
     try:
         getattr(trainers, f"with_{library}")(rate)
