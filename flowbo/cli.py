@@ -17,7 +17,7 @@ from flowbo.pipeline.tokens import as_json
 from flowbo.report import summary, tables
 from flowbo.report.advice import advice
 from flowbo.report.data import require
-from flowbo.report.tables import overrides
+from flowbo.report.overrides import overrides
 from flowbo.report.text import (
     STOP_REASONS,
     aligned,

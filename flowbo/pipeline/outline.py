@@ -21,6 +21,7 @@ class ParameterOutline:
     """`owner` is the node that declares it. A Choice has `options`, and a number has its range.
 
     If it tunes a key of a study's input, `input` names that input, and `key` is the dotted key from its root.
+    That input lacks the key if it `is_new_key`. `as_data` has its options such as paths as plain data, by `identity`.
     If it is a part of a `Mixture`, `share` is its place among the parts.
     """
 
@@ -35,6 +36,8 @@ class ParameterOutline:
     key: str | None = None
     is_level: bool = False
     share: int | None = None
+    is_new_key: bool = False
+    as_data: dict[str, object] = field(default_factory=dict)
 
     def position(self, token: Token) -> float | None:
         """Where a number lies in the range, from 0 to 1."""

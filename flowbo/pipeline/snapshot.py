@@ -15,7 +15,7 @@ from flowbo.hashing.digests import digest, marked, unmarked
 from flowbo.hashing.fingerprinter import CodeFingerprint, Fingerprinter
 from flowbo.hashing.memory import Memory
 from flowbo.hashing.traversal import Unfingerprintable, Versioned, unversioned
-from flowbo.pipeline.configs.branches import branch
+from flowbo.pipeline.configs.branches import branch, lacks
 from flowbo.pipeline.graph import Column, Node, Pipeline, Point
 from flowbo.pipeline.masks import Masks, newly_followed
 from flowbo.pipeline.mixtures import Share
@@ -25,7 +25,7 @@ from flowbo.pipeline.programs import Program, python_code
 from flowbo.pipeline.space import MEAN_ITEM, Space
 from flowbo.pipeline.space.axes import StepAxis
 from flowbo.pipeline.space.configurations import to_number
-from flowbo.pipeline.tokens import EVERY_ITEM, Token, identity, is_literal, readable, to_token
+from flowbo.pipeline.tokens import EVERY_ITEM, Token, as_data, identity, is_literal, readable, to_token
 
 
 class Snapshot:
@@ -222,6 +222,8 @@ class Snapshot:
         outline = ParameterOutline(
             column.node, input=source, key=key, share=values.place if isinstance(values, Share) else None
         )
+        if source is not None:
+            outline = replace(outline, is_new_key=lacks(unversioned(self.pipeline.inputs[source]), str(key).split(".")))
         if not isinstance(values, Choice):
             step = None if values.step is None else float(values.step)
             return replace(outline, low=float(values.low), high=float(values.high), log=bool(values.log), step=step)
@@ -229,6 +231,9 @@ class Snapshot:
             tokens = self._options[column] = [self._option(option, node) for option in values.options]
             if len(set(map(identity, tokens))) < len(tokens):
                 self._problems.append(f"{column} lists the same option twice. Remove the duplicate.")
+        for token, option in zip(self._options[column], values.options, strict=True) if key else ():
+            with suppress(TypeError):
+                outline.as_data.update({} if is_literal(option) else {identity(token): as_data(option)})
         role = parameter.role
         return replace(outline, options=self._options[column], is_each=role == "item", is_level=role == "level")
 

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import ast
 import math
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from typing import Any, TypeAlias
 
 Token: TypeAlias = Any
@@ -65,6 +67,23 @@ def as_json(value: object) -> object:
         return [as_json(item) for item in value]
     is_json = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
     return value if is_json else repr(value)
+
+
+def as_data(value: object) -> object:
+    """Return a value as the text, numbers, lists and dicts of a config file. Raises TypeError if it is none such."""
+    if isinstance(value, Enum):
+        return value.name
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): as_data(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, bytes):
+        return list(map(as_data, value))
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return as_data(value.tolist())
+    if not is_literal(value):
+        raise TypeError(value)
+    return value
 
 
 def is_written_as(option: object, text: object) -> bool:

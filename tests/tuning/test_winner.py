@@ -1,5 +1,7 @@
 """Putting the best configuration to use."""
 
+from pathlib import Path
+
 import pytest
 from support import study_of
 
@@ -83,13 +85,32 @@ def test_what_cannot_be_had_is_explained():
             call()
 
 
-@pytest.mark.parametrize("value", [1e-5, True, None, "true", "12", "it's a, b=c", "a\\", "ü", [1, "x y"], {"a": [2]}])
-def test_hydra_reads_an_override_as_the_value_that_was_tuned(value, capsys):
-    from hydra.core.override_parser.overrides_parser import OverridesParser
+PLAIN = [1e-5, True, None, "true", "12", "it's a, b=c", "a\\", "ü", [1, "x y"], {"a": [2], "b c": {"d": None}}, {}]
+CONVERTED = [((1, 2), [1, 2]), (Path("a b/" * 20), "/".join(["a b"] * 20)), ({"p": (Path("a"),)}, {"p": ["a"]})]
 
-    stage = node(name="one", cost=1)(lambda cfg: 1)
-    study = study_of([stage], inputs={"cfg": Config({"model": {"key": 0}}, {"model.key": [value]})})
+
+@pytest.mark.parametrize("key", ["model.number", "model.nothing", "model.nothing.inner", "model.table", "group"])
+def test_hydra_composes_the_best_config_from_the_overrides(key, capsys, project):
+    import hydra
+    from omegaconf import OmegaConf
+
+    (project.folder / "group").mkdir()
+    project.write("group/first.yaml", "old: 1")
+    project.write("main.yaml", "defaults: [group: first, _self_]\nmodel: {number: 0, nothing: null, table: {old: 1}}")
+    with hydra.initialize_config_dir(str(project.folder), version_base=None):
+        for option, value in [*zip(PLAIN, PLAIN, strict=True), *CONVERTED]:
+            if key not in ("group", "model.table") or isinstance(option, dict):
+                inputs = {"cfg": Config(hydra.compose("main"), {key: [option]})}
+                study = study_of([node(name="one", cost=1)(lambda cfg: 1)], inputs=inputs)
+                study.optimize(progress=False)
+                assert main(["best", str(study.path), "--overrides"]) == 0
+                wanted = OmegaConf.create(OmegaConf.to_container(hydra.compose("main")))
+                OmegaConf.update(wanted, key, value, merge=False)
+                assert hydra.compose("main", capsys.readouterr().out.splitlines()) == wanted
+
+
+def test_an_option_that_no_override_can_hold_is_named(capsys):
+    study = study_of([node(name="one", cost=1)(lambda cfg: 1)], inputs={"cfg": Config({"f": 0}, {"f": [max]})})
     study.optimize(progress=False)
-    assert main(["best", str(study.path), "--overrides"]) == 0
-    (override,) = OverridesParser.create().parse_overrides(capsys.readouterr().out.splitlines())
-    assert (override.key_or_group, repr(override.value())) == ("model.key", repr(value))
+    assert main(["best", str(study.path), "--overrides"]) != 0
+    assert "'f' is max, which no override can hold" in capsys.readouterr().err

@@ -43,6 +43,15 @@ def branch(value: Any, path: Sequence[str], name: str) -> object:
     return value
 
 
+def lacks(value: Any, path: Sequence[str]) -> bool:
+    """Return whether there is no such branch in a value. One that has no value yet is there."""
+    try:
+        branch(value, path, "")
+    except PipelineError as error:
+        return not isinstance(error, Unset)
+    return False
+
+
 def keys_of(value: object) -> list[str]:
     """Return the keys of a mapping, or the attributes of any other value, less the private ones."""
     return [str(key) for key in (value if isinstance(value, Mapping) else dir(value)) if not str(key).startswith("_")]
