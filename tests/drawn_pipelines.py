@@ -13,6 +13,8 @@ from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, checkp
 
 LIBRARY = sys.modules["drawn_library"] = ModuleType("drawn_library")
 vars(LIBRARY).update(__file__="/site-packages/drawn_library.py", __version__="0")
+RELAY = """test $1 || echo 0 > at
+for n in $(seq $(($(cat at) + 1)) 4); do sleep 0.01; echo step $n c=$0; echo $n > at; done; echo $0 > out"""
 
 
 @dataclass
@@ -229,7 +231,15 @@ class Drawn:
         ]
         if self.has_command and self.has_score:
             (path / "root").mkdir(exist_ok=True)
-            nodes.append(command("echo {c} > out", name="relay", cost=0.5, outs="out", root=path / "root"))
+            line, script = "echo {c} > out", {}
+            if self.saves_on_demand:
+                line = f"sh -c '{RELAY}' {{c}}"
+                script = {"steps": 4, "log": r"step (?P<step>\d) c=(?P<c>.*)", "resume": "on"}
+            nodes.append(
+                command(
+                    line, name="relay", cost=0.5, outs=["out", "at"][: 1 + bool(script)], root=path / "root", **script
+                )
+            )
         return Study(
             nodes,
             direction=dict.fromkeys(self.objectives, "maximize"),

@@ -27,6 +27,17 @@ def test_an_example_prints_the_best_of_its_study(name, budget, objective, projec
     assert f"Best configuration: {study.best.params}" in project.output
 
 
+def test_the_script_example_stops_poor_settings_and_its_best_is_what_the_script_prints(project):
+    project.run(EXAMPLES / "script" / "tune.py", 80, OMP_NUM_THREADS="1")
+    study = flowbo.load(project.folder / "runs" / "script")
+    assert {run.status for run in study.runs} == {"ok"} and min(run.step for run in study.runs) < 27
+    flags = [f"--{name}={value}" for name, value in study.best.params["train"].items()]
+    assert (
+        project.run(EXAMPLES / "script" / "train.py", *flags, OMP_NUM_THREADS="1")
+        == f"epoch 27 val_loss={study.best.value:.4f}"
+    )
+
+
 def test_the_circuit_example_drives_ngspice_close_to_the_wanted_response(project):
     if not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")

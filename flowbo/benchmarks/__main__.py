@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from flowbo.benchmarks import intervals, releases, scaling, speed, tables
+from flowbo.benchmarks import intervals, releases, scaling, scripts, speed, tables
 from flowbo.benchmarks.harness import ignore_edits, run_all
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS, Data
@@ -21,6 +21,7 @@ _SPEED = {
         speed.hints,
         speed.curves,
         speed.commands,
+        scripts.epochs,
         speed.bookkeeping,
         speed.storage,
         speed.status,

@@ -18,6 +18,7 @@ from flowbo.benchmarks.noise import DECLARED, run_noisy
 from flowbo.benchmarks.peers import PEERS, run_peer
 from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Problem
 from flowbo.benchmarks.results import Attempt
+from flowbo.benchmarks.scripts import SCRIPTS, run_script
 from flowbo.benchmarks.searches import SEARCHES, run_in_time, run_on_folds
 from flowbo.benchmarks.simulations import SIMULATION_PEERS, run_simulation_peer, suits_simulation
 from flowbo.benchmarks.timed import run_timed
@@ -55,7 +56,7 @@ RIVALS = tuple(
         (*BASELINES, *PEERS, *SCHEDULES, *FRONT_PEERS, *SIMULATION_PEERS, *SEARCHES["folds"], *SEARCHES["searches"])
     )
 )
-METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, DECLARED, *STRATEGIES, *_SLEEPING, *RIVALS)))
+METHODS = tuple(dict.fromkeys(("pkgfn", *SHARES, COLD, DECLARED, *SCRIPTS, *STRATEGIES, *_SLEEPING, *RIVALS)))
 _CHECKPOINTS = 4
 # In these groups one run is no result, so the study is asked for its best after each.
 _FOLLOWED = ("folds", "fronts", "levels")
@@ -66,6 +67,8 @@ def suits(method: str, problem: Problem, instance: Instance) -> bool:
         return method in ("pkgfn", *SEARCHES["searches"])
     if method in SIMULATION_PEERS:
         return suits_simulation(method, instance)
+    if method in SCRIPTS:
+        return instance.table is not None and instance.curve is not None
     if method == COLD:
         return problem.group == "changes"
     if method == DECLARED or (problem.group == "noise" and method not in PEERS):
@@ -94,6 +97,8 @@ def run_method(name: str, method: str, seed: int, data: Data | None = None) -> A
         return run_peer(problem, instance, method, seed, data)
     if problem.group == "noise":
         return run_noisy(problem, instance, method, seed)
+    if method in SCRIPTS:
+        return run_script(problem, instance, method, seed)
     if method in SCHEDULES:
         return run_schedule(problem, instance, method, seed)
     if method == COLD:

@@ -71,7 +71,7 @@ class Instance:
     its value after each step, if it has steps. `aim` has the study's direction, objective and constraints.
     With a trade-off, `box` has each objective's worst and best value, within which the hypervolume is taken.
     `earlier` is a version that has been tuned already, and `with_defaults` has the nodes with the user's defaults.
-    A calibration has `residuals`, as a function on the unit cube.
+    A calibration has `residuals`, as a function on the unit cube. A `table` has settings and their curves.
     """
 
     nodes: list[Callable[..., Any]]
@@ -84,6 +84,7 @@ class Instance:
     box: Sequence[tuple[float, float]] = ()
     search: Search | None = None
     residuals: Callable[[Array], Array] | None = None
+    table: tuple[Array, Array] | None = None
     earlier: Instance | None = None
     with_defaults: list[Callable[..., Any]] | None = None
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -72,7 +73,8 @@ def taskset(task: str, costs: Costs, _: int, data: Data, *, has_steps: bool = Fa
     def curve(**x: float) -> Array:
         return np.asarray(curves[np.square(points - [x[name] for name in names]).sum(1).argmin()])
 
-    return _instance(costs, dict.fromkeys(names, (0, 1)), curve, curves.max(1), curves.shape[1] if has_steps else None)
+    steps = curves.shape[1] if has_steps else None
+    return replace(_instance(costs, dict.fromkeys(names, (0, 1)), curve, curves.max(1), steps), table=(points, curves))
 
 
 @cache
