@@ -50,11 +50,14 @@ class Follower:
         self._reader = LogReader(command.log, has_steps=bool(command.steps)) if command.log else None
         self._saves = Saves(outs if command.resume else [])
         self._processes: Processes | None = None
+        self._held_since: float | None = None
 
     def has_step(self) -> bool:
         """Wait until a step is ahead, or the program has ended."""
         while not self.position.ahead and self.status is None:
             self._follow(_WAIT_SECONDS)
+            if self.position.ahead and self._processes is not None:
+                self._processes.look_around()
         return bool(self.position.ahead)
 
     def hold(self) -> bool:
@@ -70,6 +73,7 @@ class Follower:
                 return False
             self._follow(_BRIEF_SECONDS)
             if self.status is None and self._saves.has_settled():
+                self._held_since = time.monotonic()
                 processes.hold()
                 self._look()
                 if (
@@ -78,12 +82,15 @@ class Follower:
                     and not self._saves.is_writing(processes.writing())
                 ):
                     return not self.is_resuming
-                processes.release()
+                self.release()
         return self.status == 0 and not self.is_resuming
 
     def release(self) -> None:
         if self._processes is not None:
             self._processes.release()
+        if self._held_since is not None:
+            self._saves.leave_out(time.monotonic() - self._held_since)
+            self._held_since = None
 
     def _follow(self, seconds: float) -> None:
         self._read(seconds)

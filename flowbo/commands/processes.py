@@ -43,6 +43,7 @@ class Processes:
         is_followed: bool,
     ) -> None:
         self._log, self._streams, self._held = log, selectors.DefaultSelector(), set[psutil.Process]()
+        self._known = set[psutil.Process]()
         ends = [os.openpty(), os.pipe()] if is_followed else [os.pipe()]
         if is_followed:
             tty.setraw(ends[0][1])
@@ -80,10 +81,15 @@ class Processes:
                     os.close(stream)
         return pieces
 
+    def look_around(self) -> None:
+        """Learn which processes there are, so that they can be held at once."""
+        self._known = self._known or self._members()
+
     def hold(self) -> None:
         """Stop every process where it is. One may start another meanwhile, so look until none is new."""
         deadline = time.monotonic() + _STOPPING_SECONDS
-        while new := self._members() - self._held:
+        # Looking takes longer than a quick step, so those that are known already come first.
+        while new := (self._known - self._held) or (self._members() - self._held):
             self._held |= new
             _send(new, signal.SIGSTOP)
             for member in new:
@@ -92,8 +98,9 @@ class Processes:
                         time.sleep(0.001)
 
     def release(self) -> None:
-        _send(self._held, signal.SIGCONT)
-        self._held = set()
+        if self._held:
+            _send(self._held, signal.SIGCONT)
+            self._known, self._held = {member for member in self._held if member.is_running()}, set()
 
     def writing(self) -> set[str]:
         """The real paths of the files that the processes which are held have open to write."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import json
 import os
 import shutil
 from collections.abc import Callable, Mapping
@@ -143,9 +144,10 @@ class CommandRun:
         self._done, last = self._steps.resume() if self._command.resume else (0, None)
         if last is None:
             return None
-        redirect(self._kept, Path(last.artifact["view"]), self._view.path)
-        move(last.artifact["files"], self._kept, self._view.path)
-        return Position(**last.artifact["position"])
+        pause = json.loads(last.artifact)
+        redirect(self._kept, Path(pause["view"]), self._view.path)
+        move(pause["files"], self._kept, self._view.path)
+        return Position(**pause["position"])
 
     def _take_steps(self) -> str | None:
         """Follow the program to its end, and return what went wrong. Its last step waits until its outs are kept."""
@@ -175,12 +177,13 @@ class CommandRun:
             "its log. Give steps= the number of those lines, or make log match one line for each step."
         )
 
-    def _save(self) -> dict[str, Any]:
+    def _save(self) -> str:
         """Hold the program, lend its outs to the run's folder, and return what else is needed to go on."""
         follower = self._follower
         self._steps.can_resume &= follower.hold() and not (follower.position.is_over and self._lack())
         self._view.hide_look(self._collect(keeps=self._steps.can_resume))
-        return {"view": str(self._view.path), "files": self._moved, "position": asdict(follower.position)}
+        # As one text, since a path in an artifact would be taken for a file that belongs to the output.
+        return json.dumps({"view": str(self._view.path), "files": self._moved, "position": asdict(follower.position)})
 
     def _collect(self, *, keeps: bool = True) -> Survey:
         """Report what the program has done so far. If it `keeps` them, move what it made to the run's folder."""

@@ -54,6 +54,11 @@ class Saves:
         now = time.monotonic()
         self._lines, self._step_seconds, self._printed, self._changed = self._lines + 1, now - self._printed, now, now
 
+    def leave_out(self, seconds: float) -> None:
+        """Note that the program was held for so long, which is no part of its step and no sign of a finished save."""
+        now = time.monotonic()
+        self._printed, self._changed = min(self._printed + seconds, now), min(self._changed + seconds, now)
+
     def changes(self) -> dict[str, tuple[int, int, int]]:
         """The files that differ from when they were last noted, each with its time, size and inode."""
         self._looked = time.monotonic()

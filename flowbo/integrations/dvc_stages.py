@@ -140,7 +140,8 @@ def _stage(stage: Any, root: Path) -> Stage:
     lines = list(filter(str.strip, stage.cmd.splitlines())) if isinstance(stage.cmd, str) else stage.cmd
     keys = [Key(path(item), key) for item in stage.params for key in item.params or [""]]
     for file, used in stage.tracked_vars.items():
-        keys += [Key(os.path.relpath(root / file, root), key) for key in used if (root / file).is_file()]
+        is_file = (root / file).is_file() and not file.endswith(".py")
+        keys += [Key(os.path.relpath(root / file, root), key) for key in used if is_file]
     unsupported = [name for name in ("frozen", "always_changed") if getattr(stage, name)]
     unsupported += [f"persist on {out.def_path}" for out in stage.outs if out.persist]
     unsupported += [

@@ -9,17 +9,18 @@ import numpy as np
 import pytest
 from hpo_benchmarks import HPOLib
 
-from flowbo import Float, Study
+from flowbo import Float, Study, node
 from flowbo.benchmarks.curves import draw_headline
 from flowbo.benchmarks.fronts import hypervolume
 from flowbo.benchmarks.halving import SCHEDULES, Trainings
 from flowbo.benchmarks.intervals import Quality
 from flowbo.benchmarks.methods import run_method
 from flowbo.benchmarks.peers import PEERS, Peer
-from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
+from flowbo.benchmarks.problems import PROBLEMS, Data, Instance, Unavailable
 from flowbo.benchmarks.problems.cuts import Task, cut
 from flowbo.benchmarks.problems.noisy import with_noise
 from flowbo.benchmarks.results import Attempt
+from flowbo.benchmarks.scripts import SCRIPTS, run_script
 from flowbo.benchmarks.tables import gather, markdown
 from flowbo.pipeline.space.configurations import to_configuration
 
@@ -131,6 +132,16 @@ def test_a_peer_pays_for_its_failures():
     result = run_method("corner", "optuna-tpe", 0)
     assert result.curve[-1][0] == 60
     assert 0 < result.failures < 60
+
+
+@pytest.mark.parametrize("method", SCRIPTS)
+def test_a_replayed_script_is_scored_by_a_finished_training_and_its_epochs_are_counted(method):
+    points, curves = np.linspace(0, 1, 3)[:, None], np.outer([1, 3, 2], [1, 2, 4, 3])
+    stage = node(1, {"x": (0, 1)}, name="train", steps=4)(lambda x: None)
+    result = run_script(
+        replace(PROBLEMS["taskset-steps"], budget=6), Instance([stage], table=(points, curves)), method, 0
+    )
+    assert result.curve == [(6, 12)] and result.runs["epochs"] >= 20
 
 
 def test_taskset_is_read_from_the_users_folder_and_a_pruner_pays_by_the_epoch(tmp_path):
