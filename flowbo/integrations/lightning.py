@@ -77,7 +77,11 @@ class StepCallback(Stepper, *[package.Callback for package in _PACKAGES]):  # ty
             return
         self._trainer, self._is_validated, loop = trainer, False, trainer.fit_loop
         self._reported, self._is_exact, restored = loop.total_batch_idx, _is_exact(trainer), self._restored or {}
-        self._check_resumed(bool(restored), "ckpt_path", is_exact=self._is_exact and not restored.get("is_mid_epoch"))
+        # Format 3 also resumed inside an epoch, and kept no copy of the best files.
+        has_lost = "is_mid_epoch" in restored and (
+            restored["is_mid_epoch"] or any(keeper.monitor for keeper in trainer.checkpoint_callbacks)
+        )
+        self._check_resumed(bool(restored), "ckpt_path", is_exact=self._is_exact and not has_lost)
         self._check_count(_validations(trainer), "validations", _REMEDY)
         own = [item for item in trainer.callbacks if item is not self and not item.state_dict()]
         held = [pl_module, trainer.datamodule, *_loaders(trainer), *own]

@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from flowbo.validity.files import is_library_file
 
 # Of a long list or array, only its length and so many of its first values are compared.
-_MOST_VALUES, _DEEPEST = 256, 6
+_MOST_VALUES, _DEEPEST, _MOST_FACTS = 256, 6, 100_000
 _EVERY_MODULES = frozenset(vars(torch.nn.Module()))
 
 
@@ -40,10 +40,10 @@ class UnsavedState:
 
     def _facts(self) -> list[object]:
         seen = set(self._saved)
-        return [fact for item in self._objects() for fact in self._of(item, _DEEPEST, seen)]
+        return [fact for item in self._objects() for fact in islice(self._of(item, _DEEPEST, seen), _MOST_FACTS)]
 
     def _of(self, value: Any, depth: int, seen: set[int]) -> Iterator[object]:
-        if value is None or isinstance(value, int | float | str | bytes | np.generic):
+        if isinstance(value, int | float | str | bytes | np.generic):
             yield repr(value) if isinstance(value, float | np.generic) else value
         elif isinstance(value, torch.Tensor | np.ndarray):
             with suppress(RuntimeError):  # It is sparse, or has no data.
@@ -52,7 +52,8 @@ class UnsavedState:
             state = value.get_state().tolist() if isinstance(value, torch.Generator) else pickle.dumps(value)
             yield None if id(value) in self._saved else state
         elif isinstance(value, dict | list | tuple | set | deque):
-            yield len(value)
+            if value:  # Libraries add empty ones as they go.
+                yield len(value)
             for item in islice(value.values() if isinstance(value, Mapping) else value, _MOST_VALUES * bool(depth)):
                 yield from self._of(item, depth - 1, seen)
         elif isinstance(value, torch.nn.Module):

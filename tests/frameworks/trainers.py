@@ -87,7 +87,8 @@ def with_lightning(
     settings = {"max_epochs": 6, "enable_checkpointing": bool(callbacks), **quiet, **settings}
     trainer = package.Trainer(callbacks=[callback, *callbacks], **settings)
     loaders = DataLoader(SEEN, 8, shuffle=True, **(loader() if loader else {})), DataLoader(UNSEEN, 32)
-    trainer.fit(model, *loaders, ckpt_path=callback.resume_from)
+    hooks = {"train_dataloader": lambda _: loaders[0], "val_dataloader": lambda _: loaders[1]}
+    trainer.fit(model, type("Data", (package.LightningDataModule,), hooks)(), ckpt_path=callback.resume_from)
     return trainer
 
 
