@@ -6,6 +6,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import asdict
@@ -36,6 +37,7 @@ from flowbo.validity.questions import Evidence
 from flowbo.validity.watching import own_evidence
 
 _LOG, _LOG_TAIL = "flowbo-command.log", 1 << 18
+_KILLED = {base + number for base in (0, 128) for number in (signal.SIGKILL, signal.SIGTERM)}
 
 
 class CommandFailed(RuntimeError):
@@ -93,7 +95,7 @@ class CommandRun:
         except Unreadable as error:
             problem = f"wrote metrics that are of no use: {error}"
         if problem:
-            raise self._failure(line.shown(values), problem)
+            raise self._failure(line.shown(values), problem, was_resumed=position is not None)
         output = ReadOutput(self._kept, metrics)
         if command.steps:
             self._steps.conclude(output, is_step=bool(self._follower.position.ahead))
@@ -164,12 +166,11 @@ class CommandRun:
         if follower.has_step():
             raise self._miscount(f"more than {total:,}")
         follower.position.ahead, labels = last, follower.position.labels
-        if follower.is_resuming:
-            cause = f"it ended with the status {follower.status}" if follower.status else "it printed no new step"
-            raise StartAgain(f"{cause}. {_last_words(self._tail(0))}")
+        if follower.status or follower.is_resuming:
+            return f"ended with the status {follower.status}" if follower.status else "printed no new step"
         if labels and self._done + len(last) < total - 1 <= labels[-1] <= total and labels[-1] > self._done + 1:
             raise self._miscount(f"{self._done + len(last):,}")
-        return f"ended with the status {follower.status}" if follower.status else None
+        return None
 
     def _miscount(self, count: str) -> Misuse:
         return Misuse(
@@ -222,12 +223,15 @@ class CommandRun:
             file.seek(max(self._log.stat().st_size - _LOG_TAIL, start))
             return as_last_shown(file.read().decode(errors="replace"))[-LONGEST_LOG:]
 
-    def _failure(self, line: str, problem: str) -> Exception:
+    def _failure(self, line: str, problem: str, *, was_resumed: bool) -> Exception:
         tail = self._tail(0)
         # It may have freed the room since it ran out of it.
         said = (cause for cause in (errno.ENOSPC, errno.EDQUOT) if os.strerror(cause) in tail)
         if cause := next(said, None if shutil.disk_usage(self._kept).free else errno.ENOSPC):
             return OSError(cause, os.strerror(cause))
+        # It may miss something that its outs did not hold, even at its end. A kill says nothing about those.
+        if was_resumed and abs(self._follower.status or 0) not in _KILLED:
+            return StartAgain(f"it {problem}. {_last_words(tail)}")
         shutil.move(self._log, self._kept / _LOG)
         output = "".join(f"\n  {text}" for text in tail.strip().splitlines())
         return CommandFailed(

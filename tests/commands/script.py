@@ -59,5 +59,6 @@ with open("model/history", "a") as history:
             save()
         if "stops_early" in habits and epoch == 5:
             break
+assert "needs_its_start" not in habits or not options.resume
 with open("model/scores.json", "w") as scores:
     scores.write(f'{{"size": {options.rate}}}')

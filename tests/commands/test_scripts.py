@@ -124,6 +124,12 @@ def test_poor_settings_are_stopped_after_a_few_epochs(script, tmp_path_factory, 
     assert study.spent <= 54 and len(script.epochs()) <= 54 + 2 * len(study.runs)
 
 
+def test_a_script_that_fails_at_its_end_only_after_a_resume_is_not_held_against_its_setting(script):
+    study = script.study("needs_its_start")
+    assert in_parts(study, 3, 9)[-1] == losses(0.5)[-1]
+    assert_is_true(study, script)
+
+
 def test_a_script_is_held_still_while_the_study_decides(script):
     states = []
 
