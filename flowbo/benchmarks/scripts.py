@@ -27,7 +27,10 @@ setting = [float(word) for word in sys.argv[2::2]]
 _, curve = min(zip(table["points"], table["curves"]), key=lambda row: math.dist(row[0], setting))
 done = int(open("model").read()) if "--resume" in sys.argv else 0
 for epoch in range(done + 1, len(curve) + 1):
-    time.sleep(table["seconds"])
+    time.sleep(0.01)
+    until = time.process_time() + table["work"]  # A sleep would run on while the script is held.
+    while time.process_time() < until:
+        pass
     with open(os.environ["FLOWBO_TALLY"], "a") as tally:
         print(time.monotonic(), file=tally)
     print(f"epoch {epoch} best={max(curve[:epoch])!r}")
@@ -41,7 +44,7 @@ def run_script(problem: Problem, instance: Instance, method: str, seed: int) -> 
     assert instance.table is not None
     train = instance.pipeline.nodes[instance.pipeline.objective]
     with tempfile.TemporaryDirectory() as name:
-        line, tally = _project(Path(name), *instance.table, seconds=0.01)
+        line, tally = _project(Path(name), *instance.table, work=0)
         script = command(
             line, name=train.name, cost=train.declared.cost, steps=train.declared.steps, params=train.declared.params,
             outs="model", log=_LOG, resume=SCRIPTS[method], noisy=False, root=Path(name, "project"),
@@ -57,7 +60,7 @@ def epochs(seeds: int) -> list[str]:
     """The time from one epoch of a script to the next, under flowbo and by hand, where it is not paused."""
     count = 20 * seeds
     with tempfile.TemporaryDirectory(dir=".") as name:
-        line, tally = _project(Path(name).absolute(), np.zeros((1, 1)), np.zeros((1, count)), seconds=0.5)
+        line, tally = _project(Path(name).absolute(), np.zeros((1, 1)), np.zeros((1, count)), work=0.5)
         script = command(
             line, name="train", cost=1, steps=count, params={"x": [0]}, outs="model", log=_LOG, resume="--resume",
             root=Path(name, "project"),
@@ -69,10 +72,10 @@ def epochs(seeds: int) -> list[str]:
     return [f"An epoch: {ours:.4f} s, against {bare:.4f} s by hand. The slowest took {added:.3f} s longer"]
 
 
-def _project(folder: Path, points: np.ndarray, curves: np.ndarray, seconds: float) -> tuple[str, Path]:
-    """Write the script and its table. Returns its line, and the file in which it notes the time of each epoch."""
+def _project(folder: Path, points: np.ndarray, curves: np.ndarray, work: float) -> tuple[str, Path]:
+    """Write a script whose epochs take `work` seconds of CPU. Returns its line, and the file that has their times."""
     (project := folder / "project").mkdir()
     (project / "train.py").write_text(_REPLAY)
-    table = {"points": points.tolist(), "curves": curves.tolist(), "seconds": seconds}
+    table = {"points": points.tolist(), "curves": curves.tolist(), "work": work}
     (project / "table.json").write_text(json.dumps(table))
     return f"FLOWBO_TALLY={folder}/tally {sys.executable} -S train.py {{flags}}", folder / "tally"

@@ -36,6 +36,8 @@ def xgboost(seed):
         "estimator": [1],
     }  # fmt: skip
     options = some(seed, choices, 3)
+    if options.get("tree_method") == "exact":  # XGBoost refuses the two together.
+        options.pop("colsample_bynode", None)
 
     def train():
         settings = {"eta": 0.5, "eval_metric": "rmse", "nthread": 1, **options}
@@ -73,6 +75,8 @@ def lightgbm(seed):
         "schedule": [1], "offset": [1], "estimator": [1],
     }  # fmt: skip
     options = some(seed, choices)
+    if options.get("boosting") == "rf":  # LightGBM refuses a forest with an offset.
+        options.pop("offset", None)
 
     def train():
         settings = {"learning_rate": 0.5, "metric": "rmse", "num_threads": 1, "verbosity": -1, **options}
