@@ -44,7 +44,7 @@ def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
     is_raised = not isinstance(error, UnfitResult)
     outcome = TaskEnd(task.name, "failed", error=_encodable(text), exception=exception, is_raised=is_raised)
     _clear_frames(error, set())
-    return outcome.with_note(printed, is_cause=True) if (printed := _output_of_program(error)) else outcome
+    return outcome.with_note(printed) if (printed := _output_of_program(error)) else outcome
 
 
 class MemorySweeper:

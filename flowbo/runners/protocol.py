@@ -123,11 +123,12 @@ class TaskEnd:
     is_raised: bool = False
     log: str = ""
 
-    def with_note(self, note: str, *, is_cause: bool = False) -> TaskEnd:
-        """Displays show one line of an error, and that is the note's first only if it `is_cause`."""
+    def with_note(self, note: str) -> TaskEnd:
+        """The note leaves the gist of an error where it is: last in a traceback, and first in any other text."""
         if self.exception is not None:
             self.exception.add_note(note)
-        return replace(self, error=f"{note}\n{self.error}" if is_cause else f"{self.error}\n{note}")
+        is_traceback = "Traceback (most recent call last)" in (self.error or "")
+        return replace(self, error=f"{note}\n{self.error}" if is_traceback else f"{self.error}\n{note}")
 
 
 class Runner(Protocol):

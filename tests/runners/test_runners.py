@@ -119,7 +119,7 @@ def test_every_runner_keeps_a_folder_with_links_and_pipes(runner, tmp_path):
 
 
 def test_every_runner_ends_a_hung_or_crashed_stage_alone(runner, tmp_path):
-    @node(cost=1, params={"fate": ["hang", "segfault", "kill", "fine"]}, timeout=1)
+    @node(cost=1, params={"fate": ["hang", "segfault", "kill", "fine"]}, timeout=1, noisy=False)
     def stage(fate):
         child = subprocess.Popen(["sleep", "600"])
         with (tmp_path / "pids").open("a") as file:
