@@ -21,6 +21,8 @@ PlanState: TypeAlias = Literal["open", "done", "failed", "dropped"]
 Verdict: TypeAlias = Literal["noisy", "steady", "unsure", "outage", "fault"]
 
 LONGEST_LOG = 4000
+# How the first line of an error begins if the failed run left files.
+KEPT_FILES = "The files of this run are kept in"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from functools import reduce
 from itertools import pairwise, starmap, takewhile
 from operator import eq
 
+from flowbo.history.records import KEPT_FILES
+
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 _ESCAPES = re.compile(r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b\n]*(?:\x07|\x1b\\))")
@@ -140,7 +142,7 @@ def joined(names: Iterable[str]) -> str:
 
 def headline(error: str | None) -> str:
     """Return an error's type and the first line of its message, from its traceback. Of a chain it is the last."""
-    text = (error or "").strip("\n")
+    text = re.sub(rf"\A{KEPT_FILES}.*", "", error or "").strip("\n")
     start = max((match.end() for match in _RAISED.finditer(text)), default=0)
     first, *others = [line.strip() for line in as_shown(text[start:]).split("\n") if line.strip()] or [""]
     if first.endswith(":") and others:

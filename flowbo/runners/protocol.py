@@ -124,11 +124,10 @@ class TaskEnd:
     log: str = ""
 
     def with_note(self, note: str) -> TaskEnd:
-        """The note leaves the gist of an error where it is: last in a traceback, and first in any other text."""
+        """The note goes first, so that a traceback still ends with its error."""
         if self.exception is not None:
             self.exception.add_note(note)
-        is_traceback = "Traceback (most recent call last)" in (self.error or "")
-        return replace(self, error=f"{note}\n{self.error}" if is_traceback else f"{self.error}\n{note}")
+        return replace(self, error=f"{note}\n{self.error}")
 
 
 class Runner(Protocol):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from flowbo.errors import StageError
 from flowbo.hashing.digests import CLOCK_SLACK, changed_at, digest, marked
-from flowbo.history.records import Call, Record, Status
+from flowbo.history.records import KEPT_FILES, Call, Record, Status
 from flowbo.history.runs import total
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch, logging_signals
 from flowbo.pipeline.goals import Reading
@@ -279,7 +279,7 @@ class Dispatcher:
         if outcome.receipt is not None:
             session.store.take_in(outcome.receipt)
         elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
-            outcome = outcome.with_note(f"The files of this run are kept in {kept}")
+            outcome = outcome.with_note(f"{KEPT_FILES} {kept}")
         node = session.snapshot.pipeline.nodes[call.node]
         cost = (
             total([ready.whole_cost * (call.step - call.done) / node.declared.steps])
