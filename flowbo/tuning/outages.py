@@ -85,8 +85,12 @@ class Outages:
     def _streak(self, node: str) -> _Streak:
         history, runs, successes = self._session.history, list[Record](), list[Record]()
         for run in reversed(history.by_node[node]):
-            if run.source == "stage" and run.verdict != "outage" and run.id not in history.spare:
-                (successes if run.status == "ok" else runs).append(run)
+            if run.source != "stage" or run.verdict == "outage":
+                continue
+            if run.status != "ok":
+                runs.append(run)
+            elif run.id not in history.spare:
+                successes.append(run)
             if len(successes) == _RECENT_SUCCESSES:
                 break
         # Beside other workers, a run that began before an outage may end after it has begun.
@@ -156,14 +160,17 @@ class Outages:
     def _pardon(self, failures: list[Record]) -> None:
         """Let some failures count for nothing, and open the plans again that they ended."""
         session, journal, ids = self._session, self._session.journal, [run.id for run in failures]
-        first_plan = min(run.plan or 0 for run in failures)
+        plans = {run.plan or 0 for run in failures}
+        # A repeat that the outage cut short has not shown that its node is steady.
+        judged = (run for runs in session.history.judged.values() for run in runs if run.plan in plans)
         with session.transaction():
+            journal.add_to_records("verdict", {run.id: "unsure" for run in judged})
             journal.add_to_records("verdict", dict.fromkeys(ids, "outage"))
             journal.add_to_records("is_retried", dict.fromkeys(ids, True))
             if not session.snapshot.pipeline.nodes[failures[0].node].is_measured:
                 journal.refund(ids)
             for plan in journal.plans("failed"):
-                if plan.id >= first_plan and plan.reason.kind not in ("evaluate", "compare", "noise", "retry"):
+                if plan.id >= min(plans) and plan.reason.kind not in ("evaluate", "compare", "noise", "retry"):
                     journal.set_plan_state(plan.id, "open")
             session.reload()
             self._queue.take_up_stored()

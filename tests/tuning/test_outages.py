@@ -1,5 +1,6 @@
 """Failures that are no fault of their settings."""
 
+import random
 import sys
 from copy import copy
 from types import SimpleNamespace
@@ -47,6 +48,26 @@ def test_an_outage_stops_the_study_early_and_the_next_call_carries_on(service, e
     assert study.optimize(30, progress=False).value > -1e-3
     assert len(study.runs) - len(failed(study)) == study.spent == 30
     assert interrupted <= {repr(run.params) for run in study.runs if run.status == "ok"}
+
+
+@pytest.mark.parametrize("has_judge", [False, True])
+def test_an_outage_during_the_search_for_noise_is_free_and_hides_no_noise(service, has_judge):
+    @node(cost=1, params={"x": (0, 1)}, version="1")
+    def answer(x):
+        value = x + random.SystemRandom().random()
+        return [value] if has_judge else serve(value)
+
+    @node(cost=1, version="1")
+    def judge(answer):
+        return serve(answer[0])
+
+    study, service.down = study_of([answer, judge] if has_judge else [answer]), range(4, 1000)
+    with pytest.raises(StageError, match="outage"):
+        study.optimize(40, progress=False)
+    assert "noise" in {decision.kind for decision in study.decisions}
+    assert not any(run.cost for run in failed(study))
+    service.down = ()
+    assert study.optimize(40, progress=False).std > 0
 
 
 @pytest.mark.parametrize("workers", [1, 2])
