@@ -18,6 +18,11 @@ ROOT = Path(__file__).parent.parent
 POINT = {"prep": {"a": 0.25}, "train": {"b": 0.5}, "score": {"c": 0.75}}
 
 
+def cases(usual):
+    """The seeds of a property test: so many from 0, unless FLOWBO_CASES has others, as in "0:500"."""
+    return range(*map(int, os.environ.get("FLOWBO_CASES", f"0:{usual}").split(":")))
+
+
 def three_stages(costs=(20, 4, 1)):
     """prep -> train -> score, which is at most 0, at a = 0.3, b = 0.6 and c = 0.8."""
 

@@ -3,7 +3,6 @@
 `FLOWBO_CASES=0:1000 pytest tests/test_combinations.py` runs other seeds than the usual ones.
 """
 
-import os
 import random
 import re
 import tempfile
@@ -14,11 +13,12 @@ from statistics import fmean
 
 import pytest
 from drawn_pipelines import LIBRARY, Drawn, number_in
+from support import cases
 
 import flowbo
 from flowbo import FlowboWarning, StageError, StorageError
 
-CASES = range(*map(int, os.environ.get("FLOWBO_CASES", "0:28").split(":")))
+CASES = cases(28)
 ACTIONS = 9
 
 

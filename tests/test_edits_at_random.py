@@ -4,7 +4,6 @@
 """
 
 import multiprocessing
-import os
 import random
 import shutil
 from collections import Counter
@@ -13,8 +12,9 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from drawn_projects import Project
 from project_runs import by_hand, tune
+from support import cases
 
-CASES = range(*map(int, os.environ.get("FLOWBO_CASES", "0:12").split(":")))
+CASES = cases(12)
 CHANGES = 5
 # Each process is new to the project and to flowbo's state, and only spared the time that torch takes to import.
 PROCESSES = multiprocessing.get_context("forkserver")

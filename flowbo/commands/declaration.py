@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from flowbo.commands.lines import Line, parse_line, with_words
+from flowbo.commands.lines import Line, Place, parse_line, template_places, with_words
 from flowbo.commands.logs import STEP
 from flowbo.errors import PipelineError, UsageError
 from flowbo.pipeline.mixtures import Mixture
@@ -72,6 +72,10 @@ class Command:
 
     def __call__(self, **_: object) -> None:
         raise UsageError(f"The command {self.name!r} runs as a part of a study. Use study.evaluate.")
+
+    def places_in_templates(self) -> list[Place]:
+        """Read its templates, and return the places in them. Raises OSError."""
+        return [place for file in self.templates for place in template_places((self.root / file).read_bytes())]
 
     def _step_problem(self) -> str | None:
         groups = set(self.log.groupindex) if self.log else set()

@@ -13,7 +13,7 @@ import networkx as nx
 
 from flowbo.commands.declaration import Command, Key, Wiring, lies_in, shares_of
 from flowbo.commands.documents import SUFFIXES, Unreadable, leaves, read_document, value_at
-from flowbo.commands.lines import FLAGS, Flags, Place, template_places
+from flowbo.commands.lines import FLAGS, Flags, Place
 from flowbo.commands.project import Project
 from flowbo.commands.shell import Unplaceable
 from flowbo.commands.stage import CommandStage
@@ -172,8 +172,7 @@ def _makers_of(command: Command, commands: list[Command]) -> list[str]:
 
 
 def _places_of(command: Command) -> list[Place]:
-    templates = [(command.root / file).read_bytes() for file in command.templates]
-    return [*(command.resume or command.line).places, *[place for text in templates for place in template_places(text)]]
+    return [*(command.resume or command.line).places, *command.places_in_templates()]
 
 
 def _tuned_keys(command: Command) -> dict[str, Key]:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from flowbo.commands.declaration import Command, Key, Wiring, lies_in
 from flowbo.commands.documents import Unreadable, leaves, read_document, value_at
-from flowbo.commands.lines import template_places
 from flowbo.commands.project import Listing, Project
 from flowbo.commands.shell import Unplaceable
 from flowbo.errors import PipelineError
@@ -174,7 +173,7 @@ class CommandStage(guesses.TracedProgram):
         }
         if command.log is not None:
             parts["its log="] = digest(command.log.pattern, str(command.log.flags))
-        places = [place for file in command.templates for place in template_places((project.root / file).read_bytes())]
+        places = command.places_in_templates()
         # Runs of format 3 were given other text than these values, so they must not count.
         if command.line.has_unusual_places or any(place.format for place in places) or "dvc" in self._mentions.modules:
             parts["how its values reach it"] = ""

@@ -273,6 +273,10 @@ class History:
         is_last = record.is_end or (record.is_imported and step == node.steps)
         return is_last or (not node.final_only and (record.content is not None or record.is_imported))
 
+    def has_noise(self, record: Record) -> bool:
+        """Whether a run, or one that it was made from, is of a noisy node."""
+        return any(self.outline.nodes[name].noisy for name in self.lineage(record))
+
     def is_rough(self, record: Record) -> bool:
         """Whether a run was made at another level of the Fidelity than the last."""
         if self.outline.level is None:
@@ -405,10 +409,8 @@ class Replacements:
 
     def _add(self, record: Record) -> list[Record]:
         history = self._history
-        lineage = history.lineage(record)
-        is_noisy = any(history.outline.nodes[name].noisy for name in lineage)
         if (
-            is_noisy
+            history.has_noise(record)
             or record.id in history.spare
             or record.source == "placeholder"
             or record.is_retried

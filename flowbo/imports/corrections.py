@@ -69,7 +69,7 @@ def _disagreements(history: History, first_id: int) -> Iterator[tuple[Record, Re
     """Yield an imported record and a new one at its setting, with the name of a result in which they differ."""
     firsts: dict[Hashable, Record] = {}
     for record in history.records if history.records and history.records[-1].id >= first_id else ():
-        if record.source != "imported" or any(history.outline.nodes[name].noisy for name in history.lineage(record)):
+        if record.source != "imported" or history.has_noise(record):
             continue
         first = firsts.setdefault((_part(history, record), history.setting(record)), record)
         old, new = (named_numbers(run.node, run.reading) for run in (first, record))

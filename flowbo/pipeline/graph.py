@@ -239,7 +239,7 @@ class Pipeline:
     @property
     def gates(self) -> dict[str, list[Goal]]:
         """By node, the bounds that one run can be seen to break. Others apply to a mean, or to the last level."""
-        return {name: goals for name, goals in self._single_bounds.items() if self.noisy.isdisjoint(self.lineage[name])}
+        return {name: goals for name, goals in self._single_bounds.items() if not self.has_noise(name)}
 
     @cached_property
     def _single_bounds(self) -> dict[str, list[Goal]]:
@@ -252,7 +252,11 @@ class Pipeline:
 
     def is_exact(self, name: str) -> bool:
         """Return whether one run of a node settles its numbers. Otherwise they are means over items or draws."""
-        return self.noisy.isdisjoint(self.lineage[name]) and self.each not in self.columns(name)
+        return not self.has_noise(name) and self.each not in self.columns(name)
+
+    def has_noise(self, name: str) -> bool:
+        """Return whether a node, or one that it is made from, is noisy."""
+        return not self.noisy.isdisjoint(self.lineage[name])
 
     def runs_per_result(self, name: str) -> int:
         """Return how often a node runs for one whole result, which is once for each item if an `Each` reaches it."""

@@ -178,8 +178,10 @@ def _unsteady_stages(data: ReportData) -> Iterator[str]:
     history = data.history
     found = shown_noisy(data.outline, history.by_id)
     for name, records in history.by_node.items():
-        if data.outline.nodes[name].noisy or history.judged[name]:
-            yield from [noise_finding(history, found[name])] if name in found and data.outline.nodes[name].noisy else []
+        is_noisy = data.outline.nodes[name].noisy
+        if is_noisy and name in found:
+            yield noise_finding(history, found[name])
+        if is_noisy or history.judged[name]:
             continue
         firsts: dict[str, tuple[object, bool]] = {}
         for record in (record for record in records if record.status == "ok" and record.source == "stage"):

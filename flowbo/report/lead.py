@@ -76,7 +76,8 @@ def _lead(data: ReportData, best: Result, defaults: Result) -> tuple[float, floa
     # The draws that made it the best were lucky. With no others, the interval allows for the choice among all results.
     fair = [run for run in drawn if run.plan in compared] or drawn[1:]
     tail = _TAIL if fair else _TAIL / len(data.scores())
-    errors = [error_of_mean(goal, runs, noise_of(data, best)) for runs in (fair or drawn, default_runs)]
+    noise = noise_of(data, best)
+    errors = [error_of_mean(goal, runs, noise) for runs in (fair or drawn, default_runs)]
     error = Scatter(math.hypot(*[item.size for item in errors]), min(item.freedom for item in errors))
     return _mean(data, fair or drawn) - _mean(data, default_runs), error.reach(tail) or math.inf
 

@@ -41,8 +41,7 @@ def broken_bounds(data: ReportData) -> dict[Goal, list[Record]]:
     found: dict[Goal, list[Record]] = {}
     for goal in (goal for goal in data.outline.goals if goal.is_bounded):
         for run in history.by_node[goal.node]:
-            if (value := goal.read(run.reading)) is not None and goal.excess(value) and history.is_usable(run):
-                is_noisy = any(data.outline.nodes[name].noisy for name in history.lineage(run))
-                if history.item(run) is None and not is_noisy:
-                    found.setdefault(goal, []).append(run)
+            is_broken = (value := goal.read(run.reading)) is not None and goal.excess(value)
+            if is_broken and history.is_usable(run) and history.item(run) is None and not history.has_noise(run):
+                found.setdefault(goal, []).append(run)
     return found

@@ -207,12 +207,8 @@ def _nearest_miss(data: ReportData) -> str | None:
     bounds, history = [goal for goal in data.outline.goals if goal.is_bounded], data.history
     tried = [(result.values, result.records) for result in data.scores()]
     for run in (run for node in {goal.node for goal in bounds} for run in history.by_node[node]):
-        lineage = history.lineage(run)
-        if (
-            history.item(run) is None
-            and not history.is_rough(run)
-            and not any(data.outline.nodes[name].noisy for name in lineage)
-        ):
+        if history.item(run) is None and not history.is_rough(run) and not history.has_noise(run):
+            lineage = history.lineage(run)
             read = {goal.name: goal.read(lineage[goal.node].reading) for goal in bounds if goal.node in lineage}
             tried.append(({name: value for name, value in read.items() if value is not None}, (run,)))
 

@@ -105,7 +105,7 @@ def _measurements(session: Session, goal: Goal, designs: Array) -> Array:
     A training that may end at any step is worth its best one.
     """
     observations, space, pipeline = session.observations, session.snapshot.space, session.snapshot.pipeline
-    if pipeline.noisy.intersection(pipeline.lineage[goal.node]):
+    if pipeline.has_noise(goal.node):
         return np.full(len(designs), np.nan)
     mask, known = (space.masks[goal.node] & ~space.is_item)[None], dict[int, float]()
     if pipeline.is_exact(goal.node):

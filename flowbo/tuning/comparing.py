@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from statistics import fmean
 
-from flowbo.history.precision import error_of, values_in
+from flowbo.history.precision import draws_of, error_of, values_in
 from flowbo.history.records import Result
 from flowbo.pipeline.graph import Point
 from flowbo.session.state import Session
@@ -30,15 +31,14 @@ def compare(
         return one, evaluate(session, queue, dispatcher, second, "compare", frozenset(own))
 
     def by_item(result: Result) -> list[float]:
-        lineages = map(session.history.lineage, result.records)
-        return values_in(goal, {run.id: run for lineage in lineages if (run := lineage.get(goal.node))}.values())
+        return values_in(goal, chain.from_iterable(draws_of(session.history, goal, result).values()))
 
     noisy, pairs = pipeline.noisy, [measure_both()]
     while plan := next(repeats_for_noise(session, queue.route, pairs[0]), None):
         dispatcher.finish(queue.open(plan))
     if pipeline.noisy != noisy:  # The first pair may have come from the cache, with the luck that it had.
         pairs.clear()
-    wanted = max(repeats, 2) if pipeline.noisy.intersection(pipeline.lineage[goal.node]) else 1
+    wanted = max(repeats, 2) if pipeline.has_noise(goal.node) else 1
     pairs += [measure_both() for _ in range(wanted - len(pairs))]
 
     leads = [[ours - theirs for ours, theirs in zip(*map(by_item, pair), strict=True)] for pair in pairs]

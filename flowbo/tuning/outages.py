@@ -142,16 +142,15 @@ class Outages:
 
     def _outage(self, streak: _Streak, evidence: str) -> StageError:
         last = streak.failures[-1]
+        cause = headline(last.error)
         # A run that needed no service may have succeeded in the middle of it.
         recent = (run for run in self._session.history.by_node[last.node] if run.id >= self._first_id)
         alike = [
-            run
-            for run in recent
-            if run.verdict is None and headline(run.error) == headline(last.error) and has_outside_cause(run)
+            run for run in recent if run.verdict is None and headline(run.error) == cause and has_outside_cause(run)
         ]
         self._pardon([*alike, *streak.failures])
         return StageError(
-            f"The study stopped for what looks like an outage: {headline(last.error)}\n{last.node}() failed "
+            f"The study stopped for what looks like an outage: {cause}\n{last.node}() failed "
             f"{counted(len(streak.failures), 'time')} in a row, {evidence}. Those failures are not held against their "
             f"settings, and their declared costs are given back. Call optimize again when it is over. The last error:"
             f"\n\n{last.error}"

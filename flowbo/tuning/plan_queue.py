@@ -163,7 +163,7 @@ class PlanQueue:
 
     def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
         """The next stage of one plan, or that of one of its nodes, whatever the budget."""
-        if plan.reason.kind == "noise" and plan.id not in (other.id for other in self.plans):
+        if plan.reason.kind == "noise" and not self._is_open(plan):
             return None  # It has been judged, and its runs may count for nothing now.
         route = self.route(plan)
         steps = () if route.failure else self._ready(plan, route)
@@ -231,13 +231,16 @@ class PlanQueue:
             self._settle(each, self.route(each))
 
     def withdraw(self, plan: Plan, state: PlanState) -> None:
-        if any(other.id == plan.id for other in self.plans):
+        if self._is_open(plan):
             self.plans = [other for other in self.plans if other.id != plan.id]
             self._close(plan.id or 0, state)
 
     def deciding_seconds(self, plan: Plan) -> float:
         """The time that it took to choose a plan, given out once so that one run is charged for it."""
         return self._deciding_seconds.pop(plan.id, 0.0)
+
+    def _is_open(self, plan: Plan) -> bool:
+        return any(other.id == plan.id for other in self.plans)
 
     def _ready(self, plan: Plan, route: Route) -> Iterator[Ready]:
         names = [name for name, call in route.ready.items() if slot_of(call, plan) not in self.under_way]
@@ -254,7 +257,7 @@ class PlanQueue:
         self._waiting.pop(plan.id, None)
         if route.failure is None and route.missing:
             return False
-        is_repeat = plan.reason.kind == "noise" and any(other.id == plan.id for other in self.plans)
+        is_repeat = plan.reason.kind == "noise" and self._is_open(plan)
         self.withdraw(plan, "failed" if route.failure else "done")
         if is_repeat:
             judge_repeat(self._session, plan, route)

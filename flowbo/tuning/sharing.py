@@ -99,8 +99,9 @@ class Sharing:
         pipeline, unseen = self._pipeline, self._session.snapshot.unseen
         if lucky := [name for name in pipeline.nodes if pipeline.found.noisy.intersection(pipeline.lineage[name])]:
             self._cache.withdraw(map(self._shelf, lucky))
-        exact = (name for name in pipeline.nodes if pipeline.noisy.isdisjoint(pipeline.lineage[name]))
-        return {name: self._shelf(name) for name in exact if name not in unseen}
+        return {
+            name: self._shelf(name) for name in pipeline.nodes if not pipeline.has_noise(name) and name not in unseen
+        }
 
     def _shelf(self, name: str) -> str:
         """All that a node's entries must have in common with it."""

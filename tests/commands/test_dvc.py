@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, counts, study_of
+from support import ROOT, cases, counts, study_of
 
 import flowbo
 from flowbo import Int, PipelineError
@@ -206,7 +206,7 @@ def drawn_project(rng, folder):
     return list(dict.fromkeys(keys)), earlier[0]
 
 
-@pytest.mark.parametrize("seed", range(*map(int, os.environ.get("FLOWBO_CASES", "0:4").split(":"))))
+@pytest.mark.parametrize("seed", cases(4))
 def test_a_drawn_project_gives_the_value_that_dvc_gives(project, seed):
     keys, metrics = drawn_project(rng := random.Random(seed), project.folder)
     stages = nodes(project.folder / "dvc.yaml", params={key: [rng.choice(OPTIONS[key])] for key in keys})

@@ -1,16 +1,15 @@
 """Whatever its options, a seeded training that is paused, or interrupted at its end, ends as an unbroken one does."""
 
-import os
 import random
 import sys
 
 import pytest
-from support import ROOT, study_of
+from support import ROOT, cases, study_of
 
 from flowbo import node
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-CASES = range(*map(int, os.environ.get("FLOWBO_CASES", "0:12").split(":")))
+CASES = cases(12)
 
 
 @pytest.fixture

@@ -73,9 +73,9 @@ def test_an_outage_during_the_search_for_noise_is_free_and_hides_no_noise(servic
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_real_service_that_goes_down_for_a_command(tmp_path, workers):
     (root := tmp_path / "root").mkdir()
-    line = f'test -e {tmp_path}/u"p" || {{{{ echo "curl: (7) Connection refused"; exit 7; }}; echo "e: {{x}}" > m.yaml'
+    line = f'test -e {tmp_path}/u"p" || {{ echo "curl: (7) Connection refused"; exit 7; }}; echo "e: {{x}}" > m.yaml'
     study = study_of(
-        [command(line.replace("{{ ", "{ "), name="ask", cost=1, params={"x": (0, 1)}, metrics="m.yaml", root=root)],
+        [command(line, name="ask", cost=1, params={"x": (0, 1)}, metrics="m.yaml", root=root)],
         objective="ask.e",
     )
     (tmp_path / "up").touch()
