@@ -9,6 +9,7 @@ from .pipeline.nodes import node
 from .pipeline.parameters import Choice, Each, Fidelity, Float, Int
 from .pipeline.returns import Output
 from .report.decisions import Decision
+from .runners.charges import charge
 from .runners.checkpoints import Paused, checkpoint, resume, total_steps
 from .runners.execution import run_folder, worker_index
 from .search.settings import PKGFN
@@ -21,6 +22,6 @@ from .study.recommend import Recommendation
 __all__ = [
     "PKGFN", "Best", "Choice", "Config", "Decision", "Each", "Fidelity", "Float", "FlowboError", "FlowboWarning",
     "Int", "Job", "Mixture", "Output", "Paused", "PipelineError", "Prediction", "Recommendation", "Run", "SavedStudy",
-    "StageError", "StorageError", "Study", "UsageError", "Versioned", "checkpoint", "command", "load", "node", "resume",
-    "run_folder", "total_steps", "worker_index",
+    "StageError", "StorageError", "Study", "UsageError", "Versioned", "charge", "checkpoint", "command", "load",
+    "node", "resume", "run_folder", "total_steps", "worker_index",
 ]  # fmt: skip

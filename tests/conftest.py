@@ -39,6 +39,13 @@ def seeded():
     np.random.seed(0)
 
 
+@pytest.fixture(autouse=True)
+def short_waits(request, monkeypatch):
+    """Hundreds of tests have runs that are tried again. Those that are about the waits get the real ones."""
+    if "real_waits" not in request.keywords:
+        monkeypatch.setattr("flowbo.tuning.retries._FIRST_SECONDS", 0.0)
+
+
 @pytest.fixture
 def project(tmp_path):
     return Project(tmp_path / "project")

@@ -1,5 +1,6 @@
 """Small random pipelines that mix every feature, each with a plain-Python oracle."""
 
+import asyncio
 import random
 import sys
 from collections import Counter
@@ -9,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, checkpoint, command, node, resume
+from flowbo import Config, Each, Fidelity, Float, Mixture, Output, Study, charge, checkpoint, command, node, resume
 
 LIBRARY = sys.modules["drawn_library"] = ModuleType("drawn_library")
 vars(LIBRARY).update(__file__="/site-packages/drawn_library.py", __version__="0")
@@ -20,6 +21,8 @@ for n in $(seq $(($(cat at) + 1)) 4); do sleep 0.01; echo step $n c=$0; echo $n 
 @dataclass
 class Drawn:
     """prep -> train -> score -> total, with `speed` on a branch from prep. The last three may be absent.
+
+    If it `has_switch`, train also takes base -> boost, which run only in one of its modes.
 
     `edits` shift a node's values, and `comments` change only its version. `upgrades` shift them too, but all that
     flowbo sees of those is the version of a library. `fuse` counts down to a Ctrl-C. If `train` is
@@ -51,6 +54,10 @@ class Drawn:
     has_mixture: bool
     is_declared: bool
     noise: float
+    has_switch: bool
+    is_async: bool
+    charges: bool
+    threads: int
     is_down: bool = False
     high: float = 1.0
     fuse: int = -1
@@ -69,7 +76,7 @@ class Drawn:
             steps=rng.choice([None, 3, 9]),
             final_only=some(0.3),
             stops_early=some(0.3),
-            items=rng.choice([0, 0, 2, 3]),
+            items=rng.choice([0, 0, 0, 2, 3, 33]),
             objects=some(0.6),
             noisy=some(0.3),
             has_score=has_score,
@@ -91,12 +98,21 @@ class Drawn:
             has_mixture=some(0.3),
             is_declared=some(0.4),
             noise=rng.choice([1e-9, 1e-4, 0.01, 0.01]),
+            has_switch=some(0.3),
+            is_async=some(0.25),
+            charges=some(0.3),
+            threads=rng.choice([1, 1, 3]),
         )
 
     @property
     def names(self):
         optional = {"score": self.has_score, "total": self.has_total, "speed": self.has_speed}
         return ["prep", "train", *[name for name, is_there in optional.items() if is_there]]
+
+    @property
+    def scale(self):
+        """What a budget or a number of runs is multiplied by, so that it can finish a setting."""
+        return 1 + self.items // 4
 
     @property
     def last(self):
@@ -113,6 +129,8 @@ class Drawn:
 
     def formula(self, name, parent, given, step=None):
         """A node's number, from its parent's and its own parameters. None if it fails."""
+        if name in ("base", "boost"):
+            return parent + given["g" if name == "base" else "e"]
         if name == "prep":
             own = given["a"] + 0.1 * given.get("fold", 0) + 3 * (1 - given.get("rows", 1))
         elif name == "train":
@@ -120,6 +138,8 @@ class Drawn:
                 return None
             step = min(step, self.end(given["b"])) if self.steps else 1
             own = -((given["b"] - 0.6) ** 2) + (given.get("depth") or 0) / 7 - ((step - 5.3) / 9) ** 2
+            assert (given.get("boost") is None) == (given.get("mode") != "boosted")
+            own += given.get("boost") or 0
             if self.has_mixture:
                 assert abs(sum(given["blend"].values()) - 1) < 1e-9 and given["blend"]["p"] <= 0.5
                 own += given["blend"]["p"] - given["blend"]["q"] / 3
@@ -133,9 +153,12 @@ class Drawn:
         return self.steps - 1 if self.stops_early and b < 0.4 else self.steps
 
     def direct(self, name, params, step=None):
-        parent = {"train": "prep", "score": "train", "total": "score", "speed": "prep"}.get(name)
+        parent = {"train": "prep", "score": "train", "total": "score", "speed": "prep", "boost": "base"}.get(name)
         number = self.direct(parent, params, step) if parent else 0.0
-        return None if number is None else self.formula(name, number, params.get(name, {}), step or self.steps)
+        given = dict(params.get(name, {}))
+        if given.get("mode") == "boosted":
+            given["boost"] = self.direct("boost", params)
+        return None if number is None else self.formula(name, number, given, step or self.steps)
 
     def mean(self, name, params, step=None):
         """Over the items. None if it fails."""
@@ -153,6 +176,9 @@ class Drawn:
         params = {"prep": {"a": rng.choice([0.25, 0.5, 0.95])}, "train": {"b": rng.choice([0.25, 0.5, 0.9])}}
         if self.is_conditional:
             params["train"] |= rng.choice([{"kind": "flat"}, {"kind": "deep", "depth": 0.5}])
+        if self.has_switch:
+            params["train"]["mode"] = rng.choice(["plain", "boosted"])
+            params |= {"base": {"g": 0.25}, "boost": {"e": 0.5}} if params["train"]["mode"] == "boosted" else {}
         if self.has_mixture:
             params["train"]["blend"] = {"p": 0.5, "q": (share := rng.choice([0.0, 0.25])), "r": 0.5 - share}
         params |= {"score": {"c": rng.choice([0.0, 0.5])}} if self.has_score else {}
@@ -160,6 +186,8 @@ class Drawn:
 
     def output(self, name, parent, given, step=None):
         """What the stage returns, or at a step gives to `checkpoint`."""
+        if self.charges and name == "train":
+            charge(3 / (self.steps or 1))
         self.fuse -= bool(LIBRARY.__version__)
         if not self.fuse:
             raise KeyboardInterrupt
@@ -193,6 +221,19 @@ class Drawn:
                     checkpoint(output.value, artifact=output.artifact)
             return None
 
+        def boosted(prep, boost, **given):
+            return train(prep, boost=boost, **given)
+
+        async def awaiting(prep, **given):
+            await asyncio.sleep(0)
+            return train(prep, **given)
+
+        def base(g):
+            return g
+
+        def boost(base, e):
+            return base + e
+
         def score(train, c, relay=None):
             return self.output("score", train, {"c": float((relay / "out").read_text()) if relay else c})
 
@@ -205,6 +246,7 @@ class Drawn:
         a, config = {"a": (0, self.high)}, {"logs": f"launch {random.random()}", "a": 0.0}
         kinds = {"kind": ["flat", "deep"], "depth": Float(0, 1, when={"kind": "deep"})} if self.is_conditional else {}
         kinds |= {"blend": Mixture(["p", "q", "r"], {"p": (0, 0.5)})} if self.has_mixture else {}
+        kinds |= {"mode": ["plain", "boosted"]} if self.has_switch else {}
         steps = {"steps": self.steps, "final_only": self.final_only} if self.steps else {}
         folds = {"fold": Each(range(self.items))} if self.items else {}
         folds |= {"rows": Fidelity([0.25, 1])} if self.has_levels else {}
@@ -224,11 +266,16 @@ class Drawn:
             total: {"known": True},
             speed: {"cost": 1, "params": {"d": (0, 1)}},
         }
+        trainer = boosted if self.has_switch else awaiting if self.is_async else train
         nodes = [
-            node(version=f"{self.edits[name]}.{self.comments[name]}", **settings)(function)
+            node(name=name, version=f"{self.edits[name]}.{self.comments[name]}", **settings)(
+                trainer if function is train else function
+            )
             for function, settings in declared.items()
             if (name := function.__name__) in self.names
         ]
+        if self.has_switch:
+            nodes += [node(1, {"g": (0, 1)})(base), node(1, {"e": (0, 1)}, when={"mode": "boosted"})(boost)]
         if self.has_command and self.has_score:
             (path / "root").mkdir(exist_ok=True)
             line, script = "echo {c} > out", {}

@@ -20,6 +20,7 @@ from flowbo import FlowboWarning, StageError, StorageError
 
 CASES = cases(28)
 ACTIONS = 9
+SIDES = ("relay", "boost")
 
 
 class User:
@@ -41,11 +42,11 @@ class User:
         self.caplog.clear()
         self.study = self.drawn.study(self.path, self.seed)
 
-    def tune(self, **limits):
-        budget = self.study.spent + self.rng.choice([3, 12, 25])
+    def tune(self):
+        budget = self.study.spent + self.rng.choice([3, 12, 25]) * self.drawn.scale**2
         pending, set_aside = self.study.pending, {run.id for run in self.study._report_data().history.set_aside}
         try:
-            self.study.optimize(budget, **{"max_runs": 14, "progress": False, **limits})
+            self.study.optimize(budget, max_runs=14 * self.drawn.scale, threads=self.drawn.threads, progress=False)
         except flowbo.UsageError as error:
             assert "budget" in str(error)
         except StageError as error:
@@ -64,10 +65,12 @@ class User:
     def outage(self):
         before, self.drawn.is_down = len(self.study.runs), True
         try:
-            self.study.optimize(max_runs=40, progress=False)
+            self.study.optimize(max_runs=40, threads=self.drawn.threads, progress=False)
         except StageError as error:
             lost = [run for run in self.study.runs[before:] if run.error and "ConnectionError: down" in run.error]
-            assert self.drawn.fails or ("outage" in str(error) and not any(run.cost for run in lost))
+            assert self.drawn.fails or (
+                "outage" in str(error) and (self.drawn.charges or not any(run.cost for run in lost))
+            )
         self.drawn.is_down = False
         self.may_repeat = True
 
@@ -88,8 +91,8 @@ class User:
         rows, jobs = self.study.to_dataframe("jobs").to_dict("records"), self.study.pending
         for row, job in zip(rows, jobs, strict=True):
             if job.node in ("speed", self.drawn.last):
-                parent = number_in(next(output for name, output in job.inputs.items() if name != "relay"))
-                number = self.drawn.formula(job.node, parent, job.params[job.node], job.steps and job.steps[1])
+                parent = number_in(next(output for name, output in job.inputs.items() if name not in SIDES))
+                number = self.drawn.formula(job.node, parent, _given(job), job.steps and job.steps[1])
                 if number is not None:
                     assert self.study.add_results([row | {job.node: 82.0}]) == 1
                     assert [self.study.add_results([row | {job.node: number}]) for _ in range(2)] == [1, 0]
@@ -227,10 +230,10 @@ class User:
             (folder := Path(tempfile.mkdtemp(dir=self.path)) / "out").write_text(str(job.params["score"]["c"]))
             self.study.tell(job, folder.parent, replace=replace)
             return
-        parents = [output for name, output in job.inputs.items() if name != "relay"]
+        parents = [output for name, output in job.inputs.items() if name not in SIDES]
         parent, step = next(iter(parents), 0.0), job.steps and job.steps[1]
         try:
-            output = self.drawn.output(job.node, parent, job.params.get(job.node, {}), step)
+            output = self.drawn.output(job.node, parent, _given(job), step)
             self.study.tell(job, output, replace=replace)
         except (ValueError, ConnectionError) as error:
             assert not isinstance(error, flowbo.FlowboError)
@@ -262,7 +265,9 @@ class User:
                 numbers = list(map(number_in, output if isinstance(output, list) else [output]))
                 wanted = self.drawn.mean(name, best.params, best.steps.get("train"))
                 assert sum(numbers) / len(numbers) == self.near(wanted)
-            assert self.study.spent == spent
+            assert self.study.spent == spent or self.drawn.charges
+            if self.drawn.has_switch and best.params["train"]["mode"] == "plain":
+                assert best.output("boost") is None and not {"base", "boost"} & best.params.keys()
 
     def use(self):
         """A member of the front is run afresh."""
@@ -280,7 +285,8 @@ class User:
     def check(self):
         study, drawn = self.study, self.drawn
         runs, front, saved = study.runs, study.pareto, flowbo.load(self.study.path)
-        assert study.spent == saved.spent == pytest.approx(sum(run.cost for run in runs))
+        unkept = study._report_data().history.unkept
+        assert study.spent == saved.spent == pytest.approx(sum(run.cost for run in (*runs, *unkept)))
         assert (saved.runs, saved.pareto) == (runs, front)
         for best in front:
             step = best.steps.get("train")
@@ -308,7 +314,7 @@ class User:
         # Plans that were open go first.
         for _ in range(4 + 3 * len(self.enqueued)):
             with suppress(StageError):
-                self.study.optimize(max_runs=8, progress=False)
+                self.study.optimize(max_runs=8 * self.drawn.scale**2, progress=False)
             if not (waiting := [params for params in self.enqueued if not self.is_settled(params)]):
                 break
         assert not waiting
@@ -321,8 +327,12 @@ class User:
         return is_hopeless or is_done or any(run.status != "ok" for run in runs)
 
 
+def _given(job):
+    return job.params.get(job.node, {}) | {"boost": job.inputs.get("boost")}
+
+
 def _agrees(own, params):
-    return all(value == params[name].get(key, value) for name in own for key, value in own[name].items())
+    return all(value == params.get(name, {}).get(key, value) for name in own for key, value in own[name].items())
 
 
 @pytest.mark.parametrize("seed", CASES)

@@ -15,7 +15,7 @@ from flowbo.benchmarks.methods import run_method, suits
 from flowbo.benchmarks.problems import PROBLEMS, Data, Unavailable
 from flowbo.benchmarks.results import result_file
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs: int, folder: Path, data: Data) -> int:
@@ -26,7 +26,7 @@ def run_all(problems: Sequence[str], methods: Sequence[str], seeds: range, jobs:
     waiting = [trial for trial in trials if not result_file(folder, *trial).exists()]
     console.print(f"{len(trials) - len(waiting)} of {len(trials)} results are already in {folder}.")
     failures = 0
-    pool = ProcessPoolExecutor(jobs, env=_ONE_THREAD, initializer=ignore_edits)
+    pool = ProcessPoolExecutor(jobs, env=ONE_THREAD, initializer=ignore_edits)
     try:
         futures = {pool.submit(run_method, *trial, data): trial for trial in waiting}
         with Progress(console=console, disable=not console.is_terminal) as progress:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from flowbo.benchmarks.results import Attempt
 from flowbo.model.isolation import load_libraries
 from flowbo.pipeline.returns import Output
 from flowbo.pipeline.space.configurations import to_configuration
-from flowbo.runners.checkpoints import Paused, StepTaker, taking_steps
+from flowbo.runners.checkpoints import Paused, StepTaker
+from flowbo.runners.running import running
 from flowbo.study.live import Study
 
 
@@ -110,7 +111,7 @@ def _call(instance: Instance, configuration: dict[str, dict[str, Any]], reporter
     for name, node in instance.pipeline.nodes.items():
         reporter.steps = node.declared.steps or 0
         try:
-            with taking_steps(reporter):
+            with running(cast(Any, reporter)):
                 output = node.function(**configuration[name], **{parent: outputs[parent] for parent in node.parents})
         except Paused:
             return math.nan

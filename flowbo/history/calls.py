@@ -14,12 +14,13 @@ from flowbo.pipeline.tokens import Token, identity
 def make_call(
     snapshot: Snapshot, name: str, point: Point, records: Mapping[str, Record], free: Mapping[str, float]
 ) -> Call:
+    """The call of a node at a point. A parent that is neither among the `records` nor `free` is skipped."""
     node, outline = snapshot.pipeline.nodes[name], snapshot.outline.nodes[name]
     tuned = {
         argument: snapshot.token(column, point[column]) for argument, column in node.tuned.items() if column in point
     }
     arguments = {**outline.fixed, **tuned, **free}
-    parents = {parent: records[parent] for parent in node.parents if parent not in free}
+    parents = {parent: records[parent] for parent in node.parents if parent not in free and parent in records}
     step = int(point[node.step_column]) if outline.steps else None
     return Call(
         node=name,
@@ -31,13 +32,16 @@ def make_call(
         free=sorted(free),
         parents={parent: record.id for parent, record in parents.items()},
         step=step,
+        skipped=[parent for parent in node.parents if parent not in (*parents, *free)],
     )
 
 
 def holds(call: Call, node: NodeOutline) -> bool:
     """Whether a call is one of this version of its node, whatever has become of its parents."""
     is_same_code = node.code == call.code and (node.steps is None) == (call.step is None)
-    return is_same_code and {*call.parents, *call.free} == set(node.parents) and _arguments_hold(call, node)
+    return (
+        is_same_code and {*call.parents, *call.free, *call.skipped} == set(node.parents) and _arguments_hold(call, node)
+    )
 
 
 def _arguments_hold(call: Call, node: NodeOutline) -> bool:

@@ -14,7 +14,8 @@ from flowbo.pipeline.tokens import Token
 Status: TypeAlias = Literal["ok", "failed", "timeout"]
 # A "placeholder" stands for an ancestor of an imported result that was not itself measured.
 # A "step" is one that a run passed on its way, and an "extra" is a run of a node that the objective does not need.
-Source: TypeAlias = Literal["stage", "told", "imported", "placeholder", "step", "extra"]
+# A "bill" has only what a run charged that is not kept.
+Source: TypeAlias = Literal["stage", "told", "imported", "placeholder", "step", "extra", "bill"]
 PlanState: TypeAlias = Literal["open", "done", "failed", "dropped"]
 # What was concluded from a run. A repeat shows that its node is "noisy" or "steady", or leaves it "unsure". A failure
 # was due to an "outage", or is the "fault" of its setting.
@@ -50,6 +51,7 @@ class Call:
 
     Of the `arguments`, `tuned` were active parameters, `inactive` were conditional ones that did not apply,
     and `free` stood in for parents. The rest were inputs and defaults. A stepped node goes on from `done` to `step`.
+    The `skipped` parents were not run, because of their `when`.
     """
 
     node: str
@@ -62,6 +64,7 @@ class Call:
     parents: Mapping[str, int]
     step: int | None = None
     done: int = 0
+    skipped: list[str] = field(default_factory=list)
 
     @cached_property
     def training(self) -> str:
@@ -140,7 +143,7 @@ class Record:
 
     `signs` are its signs of chance, as `validity/chance.py` gives them. A `verdict` on noise comes from comparing it
     with the run whose id it `repeats`. `std` is a standard error that the user gave, and `table` is the id of the first
-    record that was imported from the same table.
+    record that was imported from the same table. If its cost is what it charged, `bill` is the name of its task.
     """
 
     call: Call
@@ -169,6 +172,7 @@ class Record:
     repeats: int | None = None
     std: float | None = None
     table: int | None = None
+    bill: str = ""
 
     def with_reading(self, reading: Reading) -> Record:
         return replace(self, numbers=reading.numbers, metrics=reading.metrics, entries=reading.entries)
@@ -293,7 +297,7 @@ class Run:
         free: Values that stood in for parents.
         step: The step at which it ended, if its node has steps.
         curve: The value of each step that it took, where that is a number.
-        log: The end of what it printed, if it ran in a worker.
+        log: The end of what it printed, if it ran in a worker or a thread.
 
     Example:
         >>> run = study.runs[0]

@@ -33,7 +33,8 @@ class History:
     `trainings` has the records of stepped nodes by `Call.training`. `extras` are those of unused nodes.
     `spare` has the ids of records that stand for nothing: final outputs from before `steps` was raised, and repeats
     that showed no noise. `told` has the keys of the outputs that were given by hand. `judged` has, by node, the runs of
-    today's version that have a verdict on noise, whatever has become of their parents.
+    today's version that have a verdict on noise, whatever has become of their parents. `charging` has the nodes whose
+    runs call `charge`, and `unkept` the records of what was charged by runs that are not kept.
     """
 
     def __init__(self, outline: Outline, records: Iterable[Record], receipts: Mapping[str, Receipt]) -> None:
@@ -42,6 +43,8 @@ class History:
         self.records: list[Record] = []
         self.set_aside: list[Record] = []
         self.extras: list[Record] = []
+        self.unkept: list[Record] = []
+        self.charging: set[str] = set()
         self.trainings: dict[str, Training] = {}
         self.by_id: dict[int, Record] = {}
         self.by_node: dict[str, list[Record]] = {name: [] for name in outline.nodes}
@@ -69,6 +72,13 @@ class History:
     def add(self, record: Record) -> list[Record]:
         """Take in the newest record, and return the imported records that it has replaced."""
         record = self.by_id[record.id] = self._under_todays_steps(record)
+        if record.bill and self.fits_its_node(record.call):
+            self.charging.add(record.node)
+        if record.source == "bill":
+            if self.is_current(record.call):
+                self.unkept.append(record)
+                self._spent = with_remainder([*self._spent, record.cost])
+            return []
         self._by_call.setdefault(record.call.key, []).append(record)
         if record.source == "told":
             self.told.add(record.key)
@@ -76,7 +86,7 @@ class History:
             self._current.add(record.id)
             self.records.append(record)
             self._unlisted.append(record)
-            self._spent = _with_remainder([*self._spent, record.cost])
+            self._spent = with_remainder([*self._spent, record.cost])
             self.by_node[record.node].append(record)
             self._note_signs(record)
             if record.plan in self._spare_plans:
@@ -88,6 +98,7 @@ class History:
         if record.source == "extra" and self._current.issuperset(record.call.parents.values()):
             self._current.add(record.id)
             self.extras.append(record)
+            self._spent = with_remainder([*self._spent, record.cost])
             self._unlisted.append(record)
         else:
             self.set_aside.append(record)
@@ -102,6 +113,10 @@ class History:
     def shows_chance(self, node: str) -> bool:
         """Whether a node's runs had a sign of chance. A generator that they all left in one state was seeded."""
         return node in self._showing_chance
+
+    def is_timed(self, node: str) -> bool:
+        """Whether the runs of a node cost the seconds that they take."""
+        return node in self.outline.nodes and self.outline.nodes[node].is_measured and node not in self.charging
 
     def is_steady(self, node: str) -> bool:
         """Whether a repeat has shown that today's version of a node has no noise that matters."""
@@ -365,7 +380,7 @@ def total(amounts: Iterable[float]) -> float:
     return float(f"{math.fsum(amounts):.14g}")
 
 
-def _with_remainder(amounts: list[float]) -> tuple[float, float]:
+def with_remainder(amounts: list[float]) -> tuple[float, float]:
     """A sum and what rounding it has lost, so that a running total does not drift."""
     rounded = math.fsum(amounts)
     return rounded, math.fsum([*amounts, -rounded])

@@ -264,7 +264,7 @@ class Headers:
             column
             for name in self._measured
             for column in self._space.setting_columns(name)
-            if not pipeline.parameters[column].conditions
+            if not pipeline.activations[column]
         }
         if missing := [column for column in self._space.columns if column in needed - set(self.meanings.values())]:
             for header in self.others.values():

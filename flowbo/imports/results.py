@@ -26,7 +26,7 @@ from flowbo.imports.tables import (
 from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
-from flowbo.pipeline.space import MEAN_ITEM, Array, Space
+from flowbo.pipeline.space import MEAN_ITEM, UNKNOWN, Array, Space
 from flowbo.session.state import Session
 from flowbo.session.verdicts import conclude
 from flowbo.validity.relabelling import imported_key
@@ -122,8 +122,10 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     for simplex in space.simplices:
         if problem := simplex.problem(design):
             raise Unusable(f"the {problem}")
+    if skipped := sorted(space.skipped(np.nan_to_num(design, nan=UNKNOWN)) & readings.keys()):
+        raise Unusable(f"it has a value for {skipped[0]}(), which does not run at that setting")
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
-        if not pipeline.nodes[name].allows(space.arguments(pipeline.nodes[name], design)):
+        if not space.allows(pipeline.nodes[name], design):
             raise Unusable(f"it fails the where of {name}()")
     return ImportedRow(space.rescaled(design), readings)
 
@@ -139,7 +141,7 @@ def _design(space: Space, cells: Cells, needed: Array) -> Array:
             numbers[column] = MEAN_ITEM if role == "item" else axis.high
         else:
             numbers[column] = parameter_number(axis, cells.get(column))
-    design = np.array([-1 if number is None else number for number in numbers.values()], float)
+    design = np.array([UNKNOWN if number is None else number for number in numbers.values()], float)
     design = np.where(needed, space.deactivate(design[None])[0], np.nan)
     for column in space.point(design):
         if numbers[column] is None:
@@ -185,6 +187,7 @@ def _record(
     pipeline = session.snapshot.pipeline
     records: dict[str, Record] = {}
     members = {member for name in result.readings for member in pipeline.lineage[name]}
+    members -= session.snapshot.space.skipped(np.nan_to_num(session.snapshot.space.design(result.point), nan=UNKNOWN))
     for name in (name for name in pipeline.nodes if name in members):
         call = make_call(session.snapshot, name, result.point, records, {})
         reading = result.readings.get(name)

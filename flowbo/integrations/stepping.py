@@ -11,11 +11,11 @@ from flowbo.runners.checkpoints import (
     Misuse,
     StartAgain,
     checkpoint,
-    is_stage_running,
     resume,
     running_steps,
     total_steps,
 )
+from flowbo.runners.running import is_stage_running
 
 
 class Stepper:

@@ -80,7 +80,7 @@ class FailureModel:
             return
         runs = [run for run in observations.of(name) if run.placed and (run.is_sound or not run.record.is_imported)]
         runs = [run for run in runs if run.record.source != "placeholder"]
-        if name in observations.pipeline.steps:
+        if name in observations.pipeline.steps or observations.pipeline.is_pooled(name):
             runs = [run for run in runs if not run.is_sound] + observations.successes(name)
         labels = np.array([1.0 if run.is_sound else -1.0 for run in runs])
         inputs = self._features(observations.designs(runs))[:, indices]

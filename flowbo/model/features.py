@@ -117,6 +117,16 @@ class ItemEncoding(Encoding):
         return [*terms, Term(terms[0].stretch, _ITEM_WEIGHT, coupling), Term(0 * own, _OFFSET_WEIGHT, coupling)]
 
 
+class PooledEncoding(Encoding):
+    """Gives many items no say, since each observation is a mean over them."""
+
+    def __init__(self, axis: Axis) -> None:
+        self.axis = axis
+
+    def __call__(self, values: Array, *, as_run: bool) -> Array:
+        return np.empty((len(values), 0))
+
+
 @dataclass(frozen=True)
 class _SameItem:
     """Couples only the runs of one item, which is the input at `position`. The mean has a share of each of `size`.
@@ -148,7 +158,8 @@ class Features:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.encodings = [ENCODINGS[role](axis) for role, axis in zip(space.roles, space.axes, strict=True)]
+        kinds = ENCODINGS | ({"item": PooledEncoding} if space.pipeline.has_many_items else {})
+        self.encodings = [kinds[role](axis) for role, axis in zip(space.roles, space.axes, strict=True)]
         widths = [encoding(np.empty(0), as_run=True).shape[1] for encoding in self.encodings]
         self._starts = np.cumsum([0, *widths]).tolist()
 

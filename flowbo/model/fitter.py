@@ -83,7 +83,7 @@ class Fitter:
         """Fit a process to each signal of a node's runs, which had these inputs (runs, d)."""
         layout = self.layouts[name]
         structures = node_structures(name, layout, self.features, is_single=self._gamma is not None)
-        priors = Priors(bool(layout.noisy), self._gamma)
+        priors = Priors(bool(layout.noisy) or self.observations.pipeline.is_pooled(name), self._gamma)
         fit = partial(Process, features=len(self.features.indices(layout.columns)), priors=priors)
         standing, processes = self._standing(name, runs), {}
         for signal in layout.signals:
@@ -122,8 +122,10 @@ class Fitter:
         return processes
 
     def _errors(self, signal: Signal, runs: list[Observation]) -> Array | None:
-        """Return the known standard errors (runs,) of a node's first goal or only number, or None if it has none."""
+        """Return a signal's known standard errors (runs,), or None. A user's are of a node's first goal or number."""
         layout = self.layouts[signal.node]
+        if self.observations.pipeline.is_pooled(signal.node):
+            return np.array([(run.errors or {})[signal] for run in runs])
         errors = np.array([run.record.std or np.nan for run in runs])
         is_main = signal == next(iter(layout.goals.values()), Signal(signal.node))
         return errors if is_main and layout.noisy and np.isfinite(errors).any() else None
@@ -141,7 +143,7 @@ class Fitter:
         if len(runs) > MAX_POINTS:
             leading = observations.front() if pipeline.has_trade_off else observations.measured()
             for result in sorted(leading, key=lambda result: goal.sign * result.value)[-MAX_POINTS // 4 :]:
-                members = observations.history.members(result)[name]
+                members = observations.history.members(result).get(name, ())
                 standing |= {record.key: goal.sign * result.value for record in members}
         return np.array([standing.get(run.record.key, -np.inf) for run in runs])
 

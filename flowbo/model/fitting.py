@@ -142,7 +142,7 @@ def closed_form_loss(
             loss += offsets @ offsets / 2
             gradients[name] = gradients[name] + offsets / deviation
         slopes = [torch.from_numpy(np.asarray(gradients[name] / len(targets))) for name in parameters]
-        return torch.tensor(loss / len(targets)), slopes
+        return torch.tensor(loss / len(targets), dtype=torch.float64), slopes
 
     return closure
 
@@ -176,7 +176,7 @@ def read_out(structure: Structure, hyperparameters: Hyperparameters) -> tuple[Co
 def surprise(structure: Structure, hyperparameters: Hyperparameters) -> float:
     """Return how far the kernel's hyperparameters lie from their priors' centres, as a fall in log density."""
     offsets = {
-        name: (torch.tensor(hyperparameters[name]) - centre) / spread
+        name: (torch.tensor(hyperparameters[name], dtype=torch.float64) - centre) / spread
         for name, (centre, spread) in _kernel_priors(structure).items()
     }
     offsets["log_slopes"] *= torch.from_numpy(structure.trend)

@@ -10,6 +10,8 @@ from typing import Any
 
 from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 
+_beside_stages: list[None] = []
+
 
 @cache
 def load_libraries() -> Any:
@@ -37,18 +39,40 @@ def isolated(seed: int) -> Iterator[None]:
     controller = load_libraries()
     import torch
 
-    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    with InterruptWatch(), warnings.catch_warnings(), controller.limit(limits=1), torch.random.fork_rng(devices=[]):
+    threads = torch.get_num_threads()
+    settings = nullcontext() if _beside_stages else _own_defaults(seed)
+    with InterruptWatch(), warnings.catch_warnings(), controller.limit(limits=1), settings:
         warnings.simplefilter("ignore")
         torch.set_num_threads(1)
-        torch.set_default_dtype(torch.float64)
-        torch.default_generator.manual_seed(seed)
         try:
             with torch.inference_mode(False), torch.no_grad(), _on_the_cpu():
                 yield
         finally:
-            torch.set_default_dtype(dtype)
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def beside_stages() -> Iterator[None]:
+    """Have `isolated` leave torch's default type and generator alone, since stages in other threads use them."""
+    _beside_stages.append(None)
+    try:
+        yield
+    finally:
+        _beside_stages.pop()
+
+
+@contextmanager
+def _own_defaults(seed: int) -> Iterator[None]:
+    import torch
+
+    dtype = torch.get_default_dtype()
+    with torch.random.fork_rng(devices=[]):
+        torch.set_default_dtype(torch.float64)
+        torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(dtype)
 
 
 def _on_the_cpu() -> AbstractContextManager[object]:

@@ -87,6 +87,9 @@ def _node_layout(
             goals[goal] = Signal(name, goal.key) if Signal(name, goal.key) in values else goal_signal(goal)
 
     is_formula = node.declared.known and bool(values) and set(goals.values()) <= set(values)
+    is_formula &= not pipeline.is_pooled(name)  # The formula of a mean is not the mean of the formula.
+    switched = [pipeline.switches[parent] for parent in node.parents if parent in pipeline.switches]
+    is_formula &= not switched
     opaque = [parent for parent in node.parents if not earlier[parent].values]
     curve_parents: tuple[str, ...] = ()
     constants: dict[str, object] = {}
@@ -108,14 +111,15 @@ def _node_layout(
         metrics.append(Signal.of_steps(name))
     metrics += [signal for signal in goals.values() if signal not in values]
 
-    columns, upstream = set(node.columns), []
+    columns, upstream = {*node.columns, *[column for switch in switched for column in switch.conditions]}, []
     noisy = {name} & pipeline.noisy
     tables = [table for signal in (*values, *goals.values()) for table in hints.tables(signal.name)]
-    for parent in (earlier[parent] for parent in node.parents):
+    for parent_name, parent in ((parent, earlier[parent]) for parent in node.parents):
         upstream += parent.signals
         # Imported results and hints may lack a numeric parent's value.
         is_seen = (
             bool(parent.values)
+            and parent_name not in pipeline.switches
             and all(parent.values[0] in run.signals for run in runs)
             and all(parent.values[0].name in table.hints[0].upstream for table in tables)
         )

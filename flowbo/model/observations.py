@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.hashing.digests import digest
 from flowbo.history.hints import Source, result_name
 from flowbo.history.records import Record, Result
 from flowbo.history.results import Results, front
 from flowbo.history.runs import History
 from flowbo.model.curves import Curves, CurveStore
 from flowbo.model.hints import Hints
+from flowbo.model.pools import Pools
 from flowbo.pipeline.goals import WHOLE, Goal, Numbers, is_feasible
+from flowbo.pipeline.graph import Point
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.space import Array
+from flowbo.pipeline.space import UNKNOWN, Array
 
 
 class Signal(NamedTuple):
@@ -49,6 +52,7 @@ class Observation:
         inside: Whether it is placed and also lies in today's space.
         is_usable: Whether it succeeded, and no step of its lineage is one that only informs the search.
         is_sound: Whether it succeeded, and gave a number for every goal of its node.
+        errors: If it is the last of some pooled runs, the standard errors of its signals, which are their means.
     """
 
     record: Record
@@ -60,6 +64,7 @@ class Observation:
     inside: bool
     is_usable: bool
     is_sound: bool
+    errors: Mapping[Signal, float] | None = None
 
 
 def value_signals(node: str, numbers: Numbers | None) -> dict[Signal, float]:
@@ -111,6 +116,7 @@ class Observations:
         self._by_node: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
         self._learned: dict[str, dict[str, Observation]] = {name: {} for name in self.pipeline.nodes}
         self._failures: dict[str, list[Observation]] = {name: [] for name in self.pipeline.nodes}
+        self._pooled: dict[str, tuple[int, list[Observation]]] = {}
         self.results = Results(history)
         self._basis: list[Result] = []
         self._measured: list[Result] = []
@@ -146,13 +152,39 @@ class Observations:
     def successes(self, node: str) -> list[Observation]:
         """Return the runs of a node that a model can learn from.
 
-        An output that was only computed again counts once. Of a training, only the rungs and the end count.
+        An output that was only computed again counts once. Of a training, only the rungs and the end count. Over
+        many items, there is one for each setting.
         """
         if node == WHOLE:
             return [run for end in self.pipeline.ends for run in self.successes(end)]
         self._catch_up()
         runs, replaced = list(self._learned[node].values()), self.history.replacements.by_id
-        return [run for run in runs if run.record.id not in replaced] if replaced else runs
+        runs = [run for run in runs if run.record.id not in replaced] if replaced else runs
+        if not (runs and self.pipeline.is_pooled(node)):
+            return runs
+        if self._pooled.get(node, (None,))[0] != len(self._by_node[node]):
+            self._pooled[node] = len(self._by_node[node]), self._pool(node, runs)
+        return list(self._pooled[node][1])
+
+    def _pool(self, node: str, runs: list[Observation]) -> list[Observation]:
+        pools, is_noisy = Pools.of(self.space, self.designs(runs)), self.pipeline.has_noise(node)
+        lasts = [runs[place] for place in pools.lasts]
+        signals = dict.fromkeys(signal for run in lasts for signal in run.signals)
+        found = {signal: pools.estimate(values_of(runs, signal), is_noisy=is_noisy) for signal in signals}
+        return [
+            replace(
+                run,
+                signals={signal: float(found[signal][0][place]) for signal in run.signals},
+                errors={signal: float(found[signal][1][place]) for signal in run.signals},
+            )
+            for place, run in enumerate(lasts)
+        ]
+
+    @cached_property
+    def shuffled_items(self) -> list[int]:
+        """The items in a random order, since data sets are often sorted. New ones leave the others in their order."""
+        items = self.history.outline.items
+        return sorted(range(len(items)), key=lambda place: digest(items[place]))
 
     @property
     def has_result(self) -> bool:
@@ -214,12 +246,16 @@ class Observations:
                 self._failures[record.node].append(run)
             elif run.placed and record.source != "placeholder" and self._is_telling(record):
                 self._learned[record.node][record.key] = run
-        self._designs = np.concatenate([self._designs, [self._by_id[record.id].design for record in records]])
+        if (count := len(self._by_id)) > len(self._designs):
+            self._designs = np.resize(self._designs, (2 * count, self.space.size))
+        self._designs[count - len(records) : count] = [self._by_id[record.id].design for record in records]
 
     def _is_telling(self, record: Record) -> bool:
         """Say whether models learn from a run, as they do from all but a training's steps between its rungs."""
         steps = self.pipeline.steps.get(record.node)
-        return steps is None or record.call.step in steps.rungs[:-1] or record.is_end or record.is_imported
+        if steps is None or record.is_end or record.is_imported:
+            return True
+        return record.call.step in steps.rungs[:-1] and not self.pipeline.is_pooled(record.node)
 
     def _convert(self, record: Record) -> Observation:
         name, call = record.node, record.call
@@ -273,7 +309,28 @@ class Observations:
             axis, number = space.axes[index], design[index]
             is_in_range = np.isnan(number) or axis.snap(number) == number or number in axis.used
             inside &= bool(is_in_range or not space.is_setting[index])
+        if call.skipped or self.pipeline.switches:
+            inside &= self._switch_off(record, design)
         return design, placed, inside and node.allows(space.arguments(node, design))
+
+    def _switch_off(self, record: Record, design: Array) -> bool:
+        """Put the nodes that a run did without at their last steps, in place, and say if today's `when`s agree."""
+        space, switches, (ran, skipped) = self.space, self.pipeline.switches, self._ran_and_skipped(record)
+        for name, index in space.step_index.items():
+            if name in self.pipeline.lineage[record.node] and name not in ran:
+                design[index] = self.pipeline.steps[name].high
+        is_unknown = np.isnan(design) & ~space.masks[record.node]
+        off = space.skipped(np.where(is_unknown, UNKNOWN, design))
+        may_be_off = {name for name, switch in switches.items() if is_unknown[space.mask(switch.conditions)].any()}
+        return off.isdisjoint(ran) and skipped <= off | may_be_off
+
+    def _ran_and_skipped(self, record: Record) -> tuple[set[str], set[str]]:
+        lineage = self.history.lineage(record)
+        return set(lineage), {name for run in lineage.values() for name in run.call.skipped}
+
+    def point_of(self, record: Record) -> Point | None:
+        """Return a whole point at which a run would be made again, or None if the space has none."""
+        return self.space.filled(self.get(record).design, *self._ran_and_skipped(record))
 
     def _step_signals(self, record: Record) -> dict[Signal, float]:
         """Return what a run's last step reported, which a returned object does not carry."""

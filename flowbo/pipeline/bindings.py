@@ -77,8 +77,11 @@ class Binding:
                 mixed[name] = shares
         return mixed
 
-    def arguments(self, loaded: Mapping[str, object]) -> dict[str, object]:
-        """Return what the function is called with, given its parents, inputs and parameters by their own names."""
+    def arguments(self, loaded: Mapping[str, object], skipped: Container[str] = ()) -> dict[str, object]:
+        """Return what the function is called with, given its parents, inputs and parameters by their own names.
+
+        Every part of a `skipped` parent is None.
+        """
         loaded = self.mixed(loaded)
         arguments = {name: value for name, value in loaded.items() if name not in (*self.hidden, *self.keys)}
         for name, feed in {**{name: Feed(name) for name in self.settings}, **self.feeds}.items():
@@ -86,7 +89,7 @@ class Binding:
             for key, inner in self.settings.get(name, ()):
                 if key in loaded:
                     value = with_value(value, inner, loaded[key], feed.source)
-            arguments[name] = feed.take(value)
+            arguments[name] = None if feed.source in skipped else feed.take(value)
         for key in (key for key in self.own_keys if key in loaded):
             name, *path = key.split(".")
             arguments[name] = with_value(arguments.get(name), path, loaded[key], name)

@@ -46,6 +46,8 @@ def declaration_problems(function: Callable[..., object], declared: Declaration)
         found.append("needs a function as its where, such as lambda low, high: low < high")
     if not isinstance(declared.params, Mapping):
         found.append("needs a dict as its params, such as {'rate': (0, 1)}")
+    if not isinstance(declared.when, Mapping | None):
+        found.append("needs a dict as its when, such as {'retriever': ['dense']}")
     if not isinstance(declared.free, Mapping):
         found.append("needs a dict as its free, such as {'parent': (0, 1)}")
     if not (isinstance(declared.resources, Mapping) and all(map(_is_amount, declared.resources.values()))):
@@ -57,8 +59,8 @@ def declaration_problems(function: Callable[..., object], declared: Declaration)
     if isinstance(declared.retries, bool) or not isinstance(declared.retries, Integral) or declared.retries < 0:
         found.append(f"needs a whole number of 0 or more as its retries, not {declared.retries!r}")
     found += _step_problems(declared)
-    if inspect.iscoroutinefunction(function):
-        found.append("is async. Wrap it in a plain function that calls asyncio.run")
+    if inspect.iscoroutinefunction(function) and declared.known:
+        found.append("is known, so it is a formula that the optimiser calls directly. Remove known=True or async")
     return [f"{declared.name}() {problem}." for problem in found]
 
 
@@ -171,23 +173,28 @@ def _conditions(
         if not isinstance(values, Choice | Int) or isinstance(values, Each | Fidelity):
             problems.append(f"{column} depends on {name!r}, which must be a Choice or an Int of the same node.")
             continue
-        entries = _entries(values, wanted)
-        if len(entries) > _MOST_CONDITION_VALUES:
-            problems.append(f"{column} needs one of over {_MOST_CONDITION_VALUES:,} values of {name}. Use a Choice.")
-        elif None in entries or not entries:
-            offered = list(values.options) if isinstance(values, Choice) else values
-            problems.append(f"{column} needs {name}={wanted!r}, but its options are {offered}.")
-        elif isinstance(wanted, tuple) and len(entries) == 2 and _has_values_between(values, wanted):
-            low, high = wanted
-            span = f"range({low}, {high + 1})" if isinstance(values, Int) else "a list of them"
-            warnings.warn(
-                f"{column} applies only when {name} is {low} or {high}, and not for the values between. To include "
-                f"those, write {span}. Otherwise write {[low, high]}.",
-                FlowboWarning,
-                stacklevel=6,
-            )
-        conditions[node.tuned[name]] = frozenset(entry for entry in entries if entry is not None)
+        conditions[node.tuned[name]] = wanted_entries(str(column), name, values, wanted, problems)
     return conditions
+
+
+def wanted_entries(label: str, name: str, values: Choice | Int, wanted: Any, problems: list[str]) -> frozenset[int]:
+    """Return the entries of a design for which the parameter `name` has a value that a `when` wants."""
+    entries = _entries(values, wanted)
+    if len(entries) > _MOST_CONDITION_VALUES:
+        problems.append(f"{label} needs one of over {_MOST_CONDITION_VALUES:,} values of {name}. Use a Choice.")
+    elif None in entries or not entries:
+        offered = list(values.options) if isinstance(values, Choice) else values
+        problems.append(f"{label} needs {name}={wanted!r}, but its options are {offered}.")
+    elif isinstance(wanted, tuple) and len(entries) == 2 and _has_values_between(values, wanted):
+        low, high = wanted
+        span = f"range({low}, {high + 1})" if isinstance(values, Int) else "a list of them"
+        warnings.warn(
+            f"{label} applies only when {name} is {low} or {high}, and not for the values between. To include "
+            f"those, write {span}. Otherwise write {[low, high]}.",
+            FlowboWarning,
+            stacklevel=7,
+        )
+    return frozenset(entry for entry in entries if entry is not None)
 
 
 def _has_values_between(values: Choice | Int, pair: tuple[Any, ...]) -> bool:

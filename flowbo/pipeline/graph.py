@@ -23,6 +23,8 @@ Configuration: TypeAlias = dict[str, dict[str, Any]]
 Role: TypeAlias = Literal["setting", "step", "level", "item"]
 # The name of the column that holds a node's step. No argument can have it.
 STEP = "#step"
+# Up to so many items of an Each are modelled one by one.
+_FEW_ITEMS = 32
 
 
 class Column(NamedTuple):
@@ -181,6 +183,18 @@ class Node:
         return tuple(dict.fromkeys(name for name in names if name in offered))
 
 
+class Switch(NamedTuple):
+    """What it takes for a node to run.
+
+    Attributes:
+        conditions: For each parameter that its `when` names, the entries in a design for which it runs.
+        children: If it has only children that may not run, those. One of them must.
+    """
+
+    conditions: Mapping[Column, frozenset[int]]
+    children: tuple[str, ...]
+
+
 @dataclass
 class Traits:
     """The nodes that runs have shown to be `noisy`, and those of which only the last step may feed a child."""
@@ -199,6 +213,7 @@ class Pipeline:
         goals: The objectives in their order, and then the results that are only bounded.
         ends: The nodes with goals from which no other such node is made.
         unused: The nodes that no goal depends on.
+        switches: For each node that does not always run, what it takes.
         found: What was not declared. It is the one part that changes, through `Snapshot.set_traits`.
     """
 
@@ -209,6 +224,7 @@ class Pipeline:
     goals: tuple[Goal, ...]
     ends: tuple[str, ...]
     unused: Mapping[str, Node]
+    switches: Mapping[str, Switch]
     found: Traits = field(default_factory=Traits)
 
     @property
@@ -260,8 +276,19 @@ class Pipeline:
 
     def runs_per_result(self, name: str) -> int:
         """Return how often a node runs for one whole result, which is once for each item if an `Each` reaches it."""
-        ranges = [self.parameters[column].range for column in self.columns(name)]
-        return math.prod(len(values.options) for values in ranges if isinstance(values, Each))
+        return self._items if self.each in self.columns(name) else 1
+
+    @cached_property
+    def _items(self) -> int:
+        return math.prod(len(item.range.options) for item in self.parameters.values() if isinstance(item.range, Each))
+
+    @property
+    def has_many_items(self) -> bool:
+        return self._items > _FEW_ITEMS
+
+    def is_pooled(self, name: str) -> bool:
+        """Return whether a node runs for so many items that models take all runs of a setting as one."""
+        return self.runs_per_result(name) > _FEW_ITEMS
 
     @property
     def noisy(self) -> frozenset[str]:
@@ -285,6 +312,20 @@ class Pipeline:
         nodes = self.nodes
         return {name: [other for other in nodes if name in self.lineage[other][:-1]] for name in self.lineage}
 
+    def takers_if_switched(self, column: Column) -> list[str]:
+        """Return the nodes that take a parameter, if there are settings in which none of them runs."""
+        takers = [name for name, node in self.nodes.items() if column in node.tuned.values()]
+        takers = [name for name in takers if name not in self.unused] or takers
+        return takers if self.switches.keys() >= set(takers) else []
+
+    @cached_property
+    def activations(self) -> dict[Column | str, list[Column | str]]:
+        """For each parameter and each node with a switch, those that decide whether it is active."""
+        found: dict[Column | str, list[Column | str]] = {
+            column: [*item.conditions, *self.takers_if_switched(column)] for column, item in self.parameters.items()
+        }
+        return found | {name: [*switch.conditions, *switch.children] for name, switch in self.switches.items()}
+
     def parents(self, target: str) -> tuple[str, ...]:
         """Return the parents of a node. Those of `WHOLE` are the pipeline's ends."""
         return self.ends if target == WHOLE else self.nodes[target].parents
@@ -297,8 +338,15 @@ class Pipeline:
 
     def columns(self, name: str) -> list[Column]:
         """Return the parameters that a node's output depends on, which include those of its ancestors."""
-        used = {column for member in self.lineage[name] if member != WHOLE for column in self.nodes[member].columns}
-        return [column for column in self.parameters if column in used]
+        return self._columns[name]
+
+    @cached_property
+    def _columns(self) -> dict[str, list[Column]]:
+        found = {}
+        for name, members in self.lineage.items():
+            used = {column for member in members if member != WHOLE for column in self.nodes[member].columns}
+            found[name] = [column for column in self.parameters if column in used]
+        return found
 
     def breaks_bound(self, name: str, reading: Reading) -> bool:
         """Return whether the numbers of one run of a node break one of its gates."""

@@ -38,6 +38,7 @@ class Declaration:
     outputs: Any = None
     inputs: Any = None
     retries: int = 0
+    when: Any = None
 
 
 Declaration.__init__.__qualname__ = "node"  # Python names this function when an argument is misspelt.
@@ -63,6 +64,7 @@ def node(
     outputs: Sequence[str] | None = None,
     inputs: Mapping[str, str] | None = None,
     retries: int = 0,
+    when: Mapping[str, Any] | None = None,
 ) -> Callable[[Function], Function]: ...
 def node(*arguments: Any, **settings: Any) -> Any:
     """Mark a function as a node of a pipeline, with `@node` or `@node(...)`. It can still be called as before.
@@ -72,7 +74,7 @@ def node(*arguments: Any, **settings: Any) -> Any:
 
     Args:
         cost: What one run costs: a number in the budget's unit, a function of some parameters and numeric parents,
-            or None to measure seconds.
+            or None to measure seconds. For a stage that calls `charge`, it is only the first guess.
         params: Each tuned argument's range: a `Float`, `Int`, `Choice`, `Mixture`, `Each` or `Fidelity`, or a pair,
             `range` or list. A name such as "options.depth" tunes a key inside an argument.
         name: The name by which other nodes ask for this one. By default it is the function's.
@@ -88,7 +90,10 @@ def node(*arguments: Any, **settings: Any) -> Any:
         final_only: Whether only the last step can be the best or feed a child. Earlier ones still inform the search.
         outputs: Names for the parts of the tuple, or the keys of the dict, that it returns.
         inputs: By argument, the node, output or study input that it receives, or a branch such as "config.model".
-        retries: How often a run that raises is tried again before its setting counts as failed.
+        retries: How often a run that raises is tried again before its setting counts as failed. Each try waits
+            twice as long as the last, from half a second, and other runs go on meanwhile.
+        when: By the name of another node's `Choice`, the value or values for which this node runs. Otherwise it costs
+            nothing and its children receive None. A parent that only it needs is then not run either.
 
     Raises:
         PipelineError: What it decorates cannot be called.

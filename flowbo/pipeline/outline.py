@@ -100,6 +100,14 @@ class Outline:
         return any(node.noisy for node in self.nodes.values())
 
     @cached_property
+    def needed(self) -> set[str]:
+        """The nodes that a goal depends on."""
+        found = set(self.ends)
+        for name, node in reversed(self.nodes.items()):
+            found.update(node.parents if name in found else ())
+        return found
+
+    @cached_property
     def each(self) -> tuple[str, str] | None:
         """The node that declares the pipeline's Each, and its name."""
         parameters = (pair for node in self.nodes.values() for pair in node.tuned.items())

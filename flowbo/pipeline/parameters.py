@@ -15,7 +15,7 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 _MOST_LEVELS = 8
-MAX_OPTIONS = 1000
+MAX_OPTIONS, MAX_ITEMS = 1000, 20_000
 MAX_EXACT_INTEGER = 2**53
 MAX_STEPS = 100_000
 _RUNG_FACTOR, _MOST_RUNGS = 3, 4
@@ -170,7 +170,7 @@ class Each(Choice):
     after a few items.
 
     Args:
-        items: Up to 1,000 values of any kind.
+        items: Up to 20,000 values of any kind.
 
     Raises:
         PipelineError: When a `Study` is built, if there are no items or too many, or the pipeline has a second `Each`.
@@ -186,13 +186,13 @@ class Each(Choice):
 
     def __init__(self, items: Iterable[Any]) -> None:
         is_stream = isinstance(items, Iterable) and not isinstance(items, str | bytes | set | frozenset)
-        super().__init__(islice(items, MAX_OPTIONS + 1) if is_stream else items)
+        super().__init__(islice(items, MAX_ITEMS + 1) if is_stream else items)
 
     def problems(self) -> list[str]:
         if not isinstance(self.options, tuple) or not self.options:
             return [f"needs some items, such as Each(range(5)), not {self.options!r}"]
-        if len(self.options) > MAX_OPTIONS:
-            return [f"has more than {MAX_OPTIONS:,} items, which is the limit. Put them in batches"]
+        if len(self.options) > MAX_ITEMS:
+            return [f"has more than {MAX_ITEMS:,} items, which is the limit. Put them in batches"]
         return []
 
 

@@ -24,6 +24,7 @@ from flowbo.pipeline.nodes import Declaration, declaration_of
 from flowbo.pipeline.parameters import Each, StepRange
 from flowbo.pipeline.programs import Program
 from flowbo.pipeline.result_names import read_goals
+from flowbo.pipeline.switches import read_switches, switch_problems, when_problems
 
 MAX_NODES = 200
 MAX_PARAMETERS = 500
@@ -64,7 +65,7 @@ def build_pipeline(
     if len(ranges) > MAX_PARAMETERS:
         problems.append(f"The pipeline has {len(ranges)} parameters and shares, and the limit is {MAX_PARAMETERS}.")
     parameters = read_parameters(nodes, ranges, problems)
-    refuse(problems + _each_problems(nodes, parameters))
+    refuse(problems + _each_problems(nodes, parameters) + when_problems(nodes, parameters))
     refuse(_level_problems(nodes, parameters))
 
     configs.doubt_lone_keys({name: nx.ancestors(graph, name) for name in ordered if name in needed})
@@ -81,7 +82,9 @@ def build_pipeline(
         if place := configs.places.get(Column(column.node, name)):
             key = place.key + column.name.removeprefix(name)
             parameters[column] = replace(parameters[column], place=(place.root, key))
-    return _pipeline(nodes, parameters, given, goals, goals[0].node)
+    pipeline = _pipeline(nodes, parameters, given, goals, goals[0].node)
+    refuse(switch_problems(pipeline))
+    return pipeline
 
 
 def with_unused_node(pipeline: Pipeline, name: str) -> Pipeline:
@@ -139,7 +142,9 @@ def _pipeline(
             parameters[node.step_column] = Parameter(
                 StepRange(1, int(steps), is_early_useful, not _late_goals(node, goals)), {}
             )
+    switches = read_switches({name: nodes[name] for name in order}, parameters, needed, [goal.node for goal in goals])
     used = {column for name in order for column in nodes[name].columns}
+    used |= {controller for switch in switches.values() for controller in switch.conditions}
     used |= {controller for column in used for controller in parameters[column].conditions}
     rank = {name: index for index, name in enumerate(order)}
     columns = sorted(used, key=lambda column: (rank.get(column.node, -1), column))
@@ -153,6 +158,7 @@ def _pipeline(
         goals=goals,
         ends=ends,
         unused={name: node for name, node in nodes.items() if name not in needed},
+        switches=switches,
     )
 
 

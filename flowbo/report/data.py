@@ -120,7 +120,9 @@ class ReportData:
 
     @property
     def is_timed(self) -> bool:
-        return any(node.is_measured for node in self.outline.nodes.values())
+        """Whether all costs are seconds. A declared cost or a charge may be in any unit."""
+        stages = [name for name, node in self.outline.nodes.items() if not node.known]
+        return bool(stages) and all(map(self.history.is_timed, stages))
 
     @cached_property
     def reaching(self) -> dict[str, set[tuple[str, str]]]:

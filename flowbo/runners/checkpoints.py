@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import inspect
-import os
-import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.nodes import declared_steps
 from flowbo.pipeline.returns import Output
+from flowbo.runners.protocol import Task
+from flowbo.runners.running import current_run, is_stage_running
 
 
 class Paused(BaseException):
@@ -57,10 +55,6 @@ class StepTaker(Protocol):
     def resume(self) -> tuple[int, Output[Any] | None]: ...
 
     def total(self) -> int: ...
-
-
-_current: ContextVar[StepTaker | None] = ContextVar("flowbo_steps", default=None)
-_active: list[StepTaker] = []
 
 
 def checkpoint(
@@ -142,20 +136,11 @@ def total_steps() -> int | None:
     return next(filter(None, (declared_steps(frame.f_code) for frame, _ in callers)), None)
 
 
-@contextmanager
-def taking_steps(steps: StepTaker) -> Iterator[None]:
-    reset = _current.set(steps)
-    _active.append(steps)
-    try:
-        yield
-    finally:
-        _active[:] = [other for other in _active if other is not steps]
-        _current.reset(reset)
-
-
 class WithoutSteps:
-    def __init__(self, node: str) -> None:
-        self._node, self.can_resume = node, False
+    """The run of a stage that has no steps."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.can_resume = task, False
 
     def conclude(self, output: Output[Any], *, is_step: bool) -> None:
         self.total()
@@ -164,30 +149,19 @@ class WithoutSteps:
         self.total()
 
     def total(self) -> int:
-        raise Misuse(f"{self._node}() calls checkpoint, but has no steps. Say how many: @node(steps=...).")
+        raise Misuse(f"{self.task.node}() calls checkpoint, but has no steps. Say how many: @node(steps=...).")
 
     def resume(self) -> tuple[int, None]:
         return 0, None
 
 
-def is_stage_running() -> bool:
-    """Whether a study is running a stage in this process."""
-    return bool(_active)
-
-
 def running_steps() -> StepTaker:
     """For code that only runs inside a study, what takes the steps of its stage."""
-    return _steps() or WithoutSteps("The stage")
+    if (steps := _steps()) is None:
+        raise Misuse("The stage calls checkpoint, but has no steps. Say how many: @node(steps=...).")
+    return steps
 
 
 def _steps() -> StepTaker | None:
-    if not _active:
-        return None
-    # A library may call back from a thread of its own, which has no context.
-    is_helper = threading.current_thread() is not threading.main_thread() and len(_active) == 1
-    return _current.get() or (_active[0] if is_helper else None)
-
-
-if hasattr(os, "register_at_fork"):
     # A forked child has a copy of the stage, whose steps the study would never hear of.
-    os.register_at_fork(after_in_child=_active.clear)
+    return current_run() if is_stage_running() else None

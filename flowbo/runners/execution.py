@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import inspect
 import multiprocessing
 import os
 import sys
@@ -24,9 +25,11 @@ from flowbo.hashing.traversal import Versioned, unversioned
 from flowbo.interrupts import terminations
 from flowbo.pipeline.nodes import is_node_code
 from flowbo.pipeline.returns import Output, artifact_of, outputs_problem, read_result
-from flowbo.runners.checkpoints import StepTaker, WithoutSteps, is_stage_running, taking_steps
+from flowbo.runners.awaiting import awaited
+from flowbo.runners.checkpoints import WithoutSteps
 from flowbo.runners.failures import came_from_signal, failed_outcome, is_device_error, is_disk_full, is_gpu_spoiled
 from flowbo.runners.protocol import Stage, Task, TaskEnd
+from flowbo.runners.running import Running, is_stage_running, running
 from flowbo.storage.folder import remove_temporary
 from flowbo.storage.pickling import read_output, write_output
 from flowbo.storage.run_files import RunFiles
@@ -133,7 +136,7 @@ def execute(stage: Stage, task: Task, inputs: Mapping[str, object], hooks: Hooks
         hooks.on_start()
         with watching_task(stage, task) as evidence:
             started = time.perf_counter()
-            result, failure = call_stage(stage, arguments, files, WithoutSteps(stage.name))
+            result, failure = call_stage(stage, arguments, files, WithoutSteps(task))
             seconds = time.perf_counter() - started
         hooks.on_return()
         states = watch.changes() if failure is None else {}
@@ -183,14 +186,15 @@ def _arguments(stage: Stage, task: Task) -> dict[str, object]:
 
 
 def call_stage(
-    stage: Stage, arguments: Mapping[str, object], files: RunFiles, steps: StepTaker
+    stage: Stage, arguments: Mapping[str, object], files: RunFiles, run: Running
 ) -> tuple[object, BaseException | None]:
     """The stage's result or its error."""
     signalled = terminations()
-    with own_run_folder(files.folder), _own_working_folder() as home, taking_steps(steps):
+    with own_run_folder(files.folder), _own_working_folder() as home, running(run):
         files.started = time.time()
         try:
-            return stage.function(**stage.binding.arguments(arguments)), None
+            result = stage.function(**stage.binding.arguments(arguments, run.task.call.skipped))
+            return awaited(result, stage.name, stage.timeout) if inspect.iscoroutine(result) else result, None
         except (Exception, SystemExit) as error:
             if came_from_signal(error, signalled):
                 raise

@@ -12,6 +12,7 @@ import traceback
 from contextlib import suppress
 
 from flowbo.interrupts import terminations
+from flowbo.runners.awaiting import TimedOut
 from flowbo.runners.checkpoints import Misuse, StartAgain
 from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.validity.chance import used_cuda
@@ -21,6 +22,13 @@ _DEVICE_ERRORS = r"CUDA|cuda[A-Z]|CUBLAS|CUDNN|cuDNN|NCCL|HIP error|AcceleratorE
 _MEMORY_ERRORS = "memory|alloc|ResourceExhausted"
 # Collecting garbage may always take this share of a run's time.
 _SWEEP_SHARE, _FIRST_SWEEP_SECONDS = 0.01, 0.01
+# The modules through which a stage is called, whose frames are left out of its traceback.
+_CALLERS = (
+    "flowbo.runners.execution",
+    "flowbo.runners.stepped_run",
+    "flowbo.runners.awaiting",
+    "concurrent.futures._base",
+)
 _LONGEST_ERROR = 20_000
 _LONGEST_OUTPUT = 2_000
 
@@ -34,9 +42,13 @@ def failed_outcome(task: Task, error: BaseException) -> TaskEnd:
         return TaskEnd(task.name, "released", misuse=str(error))
     if isinstance(error, StartAgain):
         return TaskEnd(task.name, "released", error=str(error) or None)
+    if isinstance(error, TimedOut):
+        return TaskEnd(task.name, "timeout", error=str(error))
     if is_disk_full(error):
         return TaskEnd(task.name, "unwritable", error=str(error))
-    own_frames = error.__traceback__.tb_next if error.__traceback__ else None
+    own_frames = error.__traceback__
+    while own_frames and own_frames.tb_frame.f_globals.get("__name__") in _CALLERS:
+        own_frames = own_frames.tb_next
     text = "".join(traceback.format_exception(type(error), error, own_frames))
     if len(text) > _LONGEST_ERROR:
         text = f"{text[: _LONGEST_ERROR // 2]}\n...\n{text[-_LONGEST_ERROR // 2 :]}"
@@ -51,14 +63,16 @@ class MemorySweeper:
     """Frees what earlier runs still hold in reference cycles, as a trainer holds its model.
 
     Python collects by the count of objects and not by their size, so that memory would fail the next run.
+    Collecting holds up all of the process's `threads`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self._share = _SWEEP_SHARE / threads
         self._is_due, self._seconds, self._gpu_bytes = False, _FIRST_SWEEP_SECONDS, _gpu_bytes()
 
     def note(self, outcome: TaskEnd) -> None:
         ran_out = outcome.status == "failed" and re.search(_MEMORY_ERRORS, outcome.error or "", re.IGNORECASE)
-        self._is_due |= bool(ran_out) or outcome.seconds * _SWEEP_SHARE > self._seconds
+        self._is_due |= bool(ran_out) or outcome.seconds * self._share > self._seconds
 
     def sweep(self) -> None:
         """Collect garbage if a run ran out of memory, left more on a GPU, or took far longer than collecting does."""

@@ -14,7 +14,8 @@ from flowbo.runners.stepped_run import SteppedRun
 _FIRST_WRITING_SECONDS = 0.005
 _SPOILED = (
     "A GPU error has spoiled this process, so {node}() would now fail at any setting. The study stopped, and every run "
-    "is kept. Restart Python and call optimize again. With gpus=[0], stages run in a worker, which flowbo replaces "
+    "is kept. Restart Python and call optimize again. With gpus=[0] and no threads=, stages run in a worker, "
+    "which flowbo replaces "
     "after such an error. The error was:\n\n{error}"
 )
 
@@ -27,12 +28,12 @@ class TaskRunner:
     Any task but its sequel first ends a waiting stage, or it would inherit all that the stage has set in the process.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, memory: MemorySweeper) -> None:
         self.held: str | None = None
         self.salvaged: list[TaskEnd] = []
         self._run: SteppedRun | None = None
         self._writing_seconds: dict[str, float] = {}
-        self._memory = MemorySweeper()
+        self._memory = memory
 
     def run(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
         outcome = self._run_task(stage, task, inputs, hooks)
@@ -40,6 +41,18 @@ class TaskRunner:
         if not outcome.held:
             self._memory.sweep()
         return outcome
+
+    def run_for_good(
+        self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks
+    ) -> TaskEnd:
+        """Run a task in a process that cannot be replaced, so that the study stops if its GPU is spoiled."""
+        was_spoiled = is_gpu_spoiled()
+        outcome = self.run(stage, task, inputs, hooks)
+        if not (is_device_error(outcome.error) and is_gpu_spoiled()):
+            return outcome
+        # Only the run that did the harm is held against its setting.
+        kept = TaskEnd(task.name, "released") if was_spoiled else outcome
+        return replace(kept, misuse=_SPOILED.format(node=task.node, error=outcome.error))
 
     def _run_task(self, stage: Stage, task: Task, inputs: Callable[[], Mapping[str, object]], hooks: Hooks) -> TaskEnd:
         if task.continues is not None and task.continues != self.held:
@@ -78,7 +91,7 @@ class InlineRunner:
     def __init__(self, stages: Mapping[str, Stage], interrupts: InterruptWatch, deferred: DeferredInterrupts) -> None:
         self._stages, self._interrupts, self._deferred = stages, interrupts, deferred
         self._waiting: list[Task] = []
-        self._tasks = TaskRunner()
+        self._tasks = TaskRunner(MemorySweeper())
 
     @property
     def held(self) -> list[str]:
@@ -100,12 +113,7 @@ class InlineRunner:
         task = self._waiting.pop(0)
         stage = self._stages[task.node]
         hooks = Hooks(self._interrupts.check, self._on_return)
-        was_spoiled = is_gpu_spoiled()
-        outcome = self._tasks.run(stage, task, lambda: own_inputs(stage.inputs), hooks)
-        if is_device_error(outcome.error) and is_gpu_spoiled():
-            # Only the run that did the harm is held against its setting.
-            kept = TaskEnd(task.name, "released") if was_spoiled else outcome
-            outcome = replace(kept, misuse=_SPOILED.format(node=task.node, error=outcome.error))
+        outcome = self._tasks.run_for_good(stage, task, lambda: own_inputs(stage.inputs), hooks)
         if outcome.status == "unreadable":
             self._interrupts.check()  # An output whose loading was interrupted is not at fault.
         return [outcome]

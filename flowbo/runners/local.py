@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -18,7 +18,7 @@ from flowbo.runners import worker
 from flowbo.runners.execution import WORKER_INDEX
 from flowbo.runners.failures import is_device_error
 from flowbo.runners.printed import Relay
-from flowbo.runners.protocol import Task, TaskEnd
+from flowbo.runners.protocol import Task, TaskEnd, take_slot
 from flowbo.runners.shipping import Shipment
 
 _POLL_SECONDS = 0.02
@@ -41,11 +41,13 @@ def thread_limits(threads: int) -> dict[str, str]:
     return {name: str(max(threads, 1)) for name in THREAD_VARIABLES if name not in os.environ}
 
 
-def take_slot(idle: list[Slot], task: Task) -> Slot:
-    """The one that holds the task's stage, or else the latest that holds none, or else the one longest idle."""
-    fitting = [slot for slot in idle if slot.held == task.continues] or idle[:1]
-    idle.remove(fitting[-1])
-    return fitting[-1]
+def local_slots(workers: int, gpus: Sequence[int | str] | None) -> list[Slot]:
+    """A slot for each worker on this machine, with its share of the cores and its turn of the `gpus`."""
+    threads = thread_limits(cpu_count() // workers)
+    return [
+        Slot(index, threads | ({"CUDA_VISIBLE_DEVICES": str(gpus[index % len(gpus)])} if gpus else {}))
+        for index in range(workers)
+    ]
 
 
 class Slot:
@@ -104,6 +106,17 @@ class Slot:
         self.held = outcome.held
         return outcome
 
+    def exchange(
+        self, shipments: Mapping[str, Shipment], threads: int, tasks: list[Task], running: Collection[str]
+    ) -> tuple[list[TaskEnd], list[str]]:
+        """Start tasks in the process's threads. Returns the ends of some that are `running`, and the held tasks."""
+        try:
+            ends, held = self._submit(worker.exchange, shipments, threads, tasks).result()
+        except BrokenProcessPool:
+            self._end()
+            return [TaskEnd(name, "lost") for name in running], []
+        return ends, held
+
     def pause(self) -> str | None:
         """End the stage that waits, if one does, and return what it did wrong."""
         held, self.held = self.held, None
@@ -148,11 +161,7 @@ class LocalRunner:
     def __init__(self, shipments: Mapping[str, Shipment], workers: int, gpus: Sequence[int | str] | None) -> None:
         self.slots = workers
         self._shipments = shipments
-        threads = thread_limits(cpu_count() // workers)
-        self._all = [
-            Slot(index, threads | ({"CUDA_VISIBLE_DEVICES": str(gpus[index % len(gpus)])} if gpus else {}))
-            for index in range(workers)
-        ]
+        self._all = local_slots(workers, gpus)
         # The last idle one is taken first.
         self._idle = self._all[::-1]
         self._busy: dict[Future[TaskEnd], Slot] = {}

@@ -1,4 +1,4 @@
-"""What a stage prints in a worker. It goes through files, so that it is still there if the worker crashes."""
+"""What a stage prints in a worker or a thread. A worker's goes through files, which outlast a crash."""
 
 from __future__ import annotations
 
@@ -6,15 +6,21 @@ import codecs
 import os
 import re
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any, TextIO
 
 from flowbo.history.records import LONGEST_LOG
 from flowbo.runners.protocol import Task
 
 _ESCAPE = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
 _STREAMS = {"stdout": 1, "stderr": 2}
+_own_prints: ContextVar[OwnPrints | None] = ContextVar("flowbo_prints", default=None)
+_capturing: list[OwnPrints] = []
+_swapping = threading.Lock()
 
 
 @contextmanager
@@ -65,6 +71,71 @@ class Relay:
         for path in self._files.values():
             with suppress(OSError):
                 path.unlink()
+
+
+class OwnPrints:
+    """What the runs of one thread print through `sys.stdout` and `sys.stderr`. It is passed on line by line."""
+
+    def __init__(self) -> None:
+        self._log, self._unfinished = "", dict[TextIO, str]()
+
+    @contextmanager
+    def capturing(self) -> Iterator[None]:
+        _own_prints.set(self)
+        with _swapping:
+            _capturing.append(self)
+            for name in _STREAMS:
+                if not isinstance(stream := getattr(sys, name), _Tee | None):
+                    setattr(sys, name, _Tee(stream))
+        try:
+            yield
+        finally:
+            with _swapping:
+                _capturing.remove(self)
+                for name in _STREAMS if not _capturing else ():
+                    if isinstance(stream := getattr(sys, name), _Tee):
+                        setattr(sys, name, stream.original)
+
+    def write(self, stream: TextIO, text: str, *, is_flushed: bool = False) -> None:
+        self._log = as_last_shown(self._log + text)[-LONGEST_LOG:]
+        text = self._unfinished.pop(stream, "") + text
+        end = len(text) if is_flushed else text.rfind("\n") + 1
+        self._unfinished[stream] = text[end:]
+        # The stream may print in its turn, as the progress display does.
+        token = _own_prints.set(None)
+        try:
+            stream.write(text[:end])
+        finally:
+            _own_prints.reset(token)
+
+    def take(self) -> str:
+        """The end of what was printed since the last call."""
+        for stream in list(self._unfinished):
+            with suppress(OSError, ValueError):
+                self.write(stream, "", is_flushed=True)
+        log, self._log, self._unfinished = self._log, "", {}
+        return log
+
+
+class _Tee:
+    """Stands in for a stream, and gives what a run writes to that run's `OwnPrints`."""
+
+    def __init__(self, original: TextIO) -> None:
+        self.original = original
+
+    def write(self, text: str) -> int:
+        if (prints := _own_prints.get()) is None or not isinstance(text, str):
+            return self.original.write(text)
+        prints.write(self.original, text)
+        return len(text)
+
+    def flush(self) -> None:
+        if (prints := _own_prints.get()) is not None:
+            prints.write(self.original, "", is_flushed=True)
+        self.original.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.original, name)
 
 
 def without_colours(text: str) -> str:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import Literal, Protocol, TypeVar
 
 from flowbo.hashing.states import Watched
-from flowbo.history.records import Progress, Receipt
+from flowbo.history.records import Call, Progress, Receipt
 from flowbo.pipeline.bindings import Binding
 from flowbo.pipeline.goals import Reading
 from flowbo.pipeline.returns import Expected
@@ -71,7 +71,7 @@ class Task:
     """
 
     name: str
-    node: str
+    call: Call
     values: Mapping[str, float | None]
     parents: Mapping[str, OutputPlace]
     destination: OutputPlace
@@ -79,6 +79,10 @@ class Task:
     steps: StepOrder | None = None
     continues: str | None = None
     surroundings: str = ""
+
+    @property
+    def node(self) -> str:
+        return self.call.node
 
     @property
     def places(self) -> list[OutputPlace]:
@@ -101,7 +105,7 @@ class TaskEnd:
     no use. A `misuse` stops the study.
 
     "lost" means that its worker was taken away, which is no fault of the setting. A failure `is_raised` unless the
-    stage returned something unfit. `log` is the end of what it printed in a worker.
+    stage returned something unfit. `log` is the end of what it printed in a worker or a thread.
     """
 
     task: str
@@ -128,6 +132,22 @@ class TaskEnd:
         if self.exception is not None:
             self.exception.add_note(note)
         return replace(self, error=f"{note}\n{self.error}")
+
+
+class Holder(Protocol):
+    @property
+    def held(self) -> str | None:
+        """The task whose stage waits at a checkpoint in this slot."""
+
+
+AnyHolder = TypeVar("AnyHolder", bound=Holder)
+
+
+def take_slot(idle: list[AnyHolder], task: Task) -> AnyHolder:
+    """The one that holds the task's stage, or else the latest that holds none, or else the one longest idle."""
+    fitting = [slot for slot in idle if slot.held == task.continues] or idle[:1]
+    idle.remove(fitting[-1])
+    return fitting[-1]
 
 
 class Runner(Protocol):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,11 +14,16 @@ from flowbo.interrupts import DeferredInterrupts, InterruptWatch
 from flowbo.pipeline.parameters import Choice
 from flowbo.pipeline.snapshot import Snapshot
 from flowbo.pipeline.tokens import is_literal
+from flowbo.runners.awaiting import is_async
+from flowbo.runners.execution import own_inputs
 from flowbo.runners.inline import InlineRunner
 from flowbo.runners.protocol import Runner, Stage, Task, TaskEnd
+from flowbo.runners.threads import ThreadRunner
 from flowbo.storage.folder import Folder
 from flowbo.storage.pickling import classes_by_name
 from flowbo.validity.environment import variables
+
+_GRACE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,23 +34,27 @@ class Placement:
     executor: Any = None
     gpus: tuple[int | str, ...] | None = None
     known_only: bool = False
+    threads: int = 1
 
     @classmethod
-    def checked(cls, workers: Any, executor: Any, gpus: Any) -> Placement:
-        if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= 1024:
-            raise UsageError(f"workers must be a whole number from 1 to 1024, not {workers!r}.")
+    def checked(cls, workers: Any, threads: Any, executor: Any, gpus: Any) -> Placement:
+        for name, count in (("workers", workers), ("threads", threads)):
+            if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= 1024:
+                raise UsageError(f"{name} must be a whole number from 1 to 1024, not {count!r}.")
+        if executor is not None and threads > 1:
+            raise UsageError("threads= is for this machine. On Dask, give each worker more threads, with --nthreads.")
         if executor is not None and not (hasattr(executor, "scheduler_info") and hasattr(executor, "scatter")):
             raise UsageError(
                 f"executor must be a Dask Client, not a {type(executor).__name__}. For local processes use workers=."
             )
         if gpus is None:
-            return cls(workers, executor)
+            return cls(workers, executor, threads=threads)
         entries = tuple(gpus) if isinstance(gpus, Iterable) and not isinstance(gpus, str) else ()
         if not entries or not all(isinstance(entry, Integral | str) and type(entry) is not bool for entry in entries):
             raise UsageError(f"gpus must be a list of entries for CUDA_VISIBLE_DEVICES, such as [0, 1], not {gpus!r}.")
         if executor is not None:
             raise UsageError("gpus= is for local workers. On Dask, give each worker its GPU, and use resources=.")
-        return cls(workers, None, entries)
+        return cls(workers, None, entries, threads=threads)
 
     @property
     def has_workers(self) -> bool:
@@ -51,7 +62,10 @@ class Placement:
 
 
 class RunnerRouter:
-    """Known nodes run in this process. So do the others, unless there are workers or they have a timeout."""
+    """Known nodes run in this process. So do the others, unless there are workers or a timeout needs a process.
+
+    With threads, the others run in those.
+    """
 
     def __init__(
         self,
@@ -64,14 +78,23 @@ class RunnerRouter:
     ) -> None:
         pipeline = snapshot.pipeline
         stages = {name: _stage(snapshot, name) for name in pipeline.nodes}
-        self._inline, self._remote = InlineRunner(stages, interrupts, deferred), None
-        self._has_inline_task, self._executor = False, placement.executor
-        self._sent = {
-            name: stages[name]
-            for name, node in pipeline.nodes.items()
-            if not node.declared.known and not placement.known_only and (placement.has_workers or node.declared.timeout)
-        }
-        if self._sent:
+        self._inline = InlineRunner(stages, interrupts, deferred)
+        self._remote: Runner | None = None
+        self._has_inline_task, self._executor, self._threads = False, placement.executor, placement.threads
+        nodes = () if placement.known_only else pipeline.nodes.values()
+        others = {node.name: stages[node.name] for node in nodes if not node.declared.known}
+        killable = {name: stage for name, stage in others.items() if stage.timeout and not is_async(stage.function)}
+        if killable and placement.threads > 1:
+            raise UsageError(
+                f"{next(iter(killable))}() has a timeout, and a thread cannot be ended. Make it an async def, use "
+                "workers= in place of threads=, or give the timeout to the client that it calls. Nothing was spent."
+            )
+        self._sent = others if placement.has_workers or placement.threads > 1 else killable
+        if placement.threads > 1 and not placement.has_workers:
+            self._remote = ThreadRunner(
+                lambda name: (stages[name], partial(own_inputs, stages[name].inputs)), placement.threads
+            )
+        elif self._sent:
             with folder.writing():
                 from flowbo.runners.shipping import pack
 
@@ -97,6 +120,10 @@ class RunnerRouter:
     def is_inline(self, node: str) -> bool:
         return node not in self._sent
 
+    def is_here(self, node: str) -> bool:
+        """Whether a node runs in this process, if perhaps in another thread."""
+        return self.is_inline(node) or isinstance(self._remote, ThreadRunner)
+
     def has_room_for(self, node: str, runs: int) -> bool:
         return self._remote is None or self.is_inline(node) or self._remote.has_room_for(node, runs)
 
@@ -119,15 +146,24 @@ class RunnerRouter:
                 raise StageError(misuses[0])
             self._remote.submit(task)
 
-    def wait(self) -> list[TaskEnd]:
+    def wait(self, timeout: float | None) -> list[TaskEnd]:
         if self._remote is None or self._has_inline_task:
             self._has_inline_task = False
             return self._inline.wait()
-        return self._remote.wait()
+        return self._remote.wait(timeout)
 
     def finished(self) -> list[TaskEnd]:
         """What workers have finished already, and the steps before a Ctrl-C. Nothing is started or waited for."""
         return self._inline.salvaged() + (self._remote.wait(0) if self._remote else [])
+
+    def last_ends(self) -> Iterator[TaskEnd]:
+        """What can still be kept when the study stops early. Calls in threads are paid for, so they get a moment."""
+        yield from self.finished()
+        deadline = time.monotonic() + _GRACE_SECONDS * (self._threads > 1)
+        while self._remote and (left := deadline - time.monotonic()) > 0 and (ends := self._remote.wait(left)):
+            yield from ends
+        if isinstance(self._remote, ThreadRunner):
+            yield from self._remote.interrupt()
 
     def close(self) -> None:
         try:
@@ -137,6 +173,10 @@ class RunnerRouter:
                 self._remote.close()
 
     def _start(self, shipments: Any, placement: Placement, cache_limit: int | None) -> Runner:
+        if placement.threads > 1:
+            from flowbo.runners.threaded_workers import ThreadedWorkers
+
+            return ThreadedWorkers(shipments, placement.workers, placement.threads, placement.gpus)
         if placement.executor is None:
             from flowbo.runners.local import LocalRunner
 

@@ -76,7 +76,7 @@ class SteppedRun:
     def advance(self, task: Task, hooks: Hooks) -> TaskEnd:
         """Run until the task's last step, the stage's end, or a checkpoint that is worth keeping."""
         assert task.steps is not None
-        self._task, self._hooks, self._began = task, hooks, time.perf_counter()
+        self.task, self._hooks, self._began = task, hooks, time.perf_counter()
         self._order: StepOrder = task.steps
         self._done, self._curve, self._is_plain, self._best = self._step, Curve(), True, self._order.best
         self._handlers.enter_stage()
@@ -120,7 +120,7 @@ class SteppedRun:
             self._setup_seconds = time.perf_counter() - self._since
         reading = read_result(output, self.stage.expected)[1]
         if reading.problem:
-            failure = TaskEnd(self._task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
+            failure = TaskEnd(self.task.name, "failed", error=f"At step {self._step + 1}, {reading.problem}")
             self._end_with(self._finished(failure, time.perf_counter() - self._since))
             return
         self._step, self._last, self._save, self._revise = self._step + 1, output, save, None
@@ -142,7 +142,7 @@ class SteppedRun:
             self.writing_seconds = time.perf_counter() - began
 
     def _run(self) -> TaskEnd:
-        task, stage = self._task, self.stage
+        task, stage = self.task, self.stage
         self._home = working_folder()
         # Each checkpoint gets a copy of the folder in which the stage works.
         self._files = files = RunFiles(
@@ -175,7 +175,7 @@ class SteppedRun:
             return self._ending or self._conclusion(result, failure)
 
     def _conclusion(self, result: object, failure: BaseException | None) -> TaskEnd:
-        task, name = self._task, self.stage.name
+        task, name = self.task, self.stage.name
         if self._is_paused and not self._is_running:
             return TaskEnd(task.name, "ok")  # Its last task has ended already, so nobody reads this.
         seconds = self._leave()
@@ -260,7 +260,7 @@ class SteppedRun:
 
     def _enter(self) -> None:
         self._hooks.on_start()
-        self._evidence = self._watches.enter_context(watching_task(self.stage, self._task, self._evidence))
+        self._evidence = self._watches.enter_context(watching_task(self.stage, self.task, self._evidence))
         self._since, self._is_running = time.perf_counter(), True
 
     def _leave(self) -> float:
@@ -289,15 +289,15 @@ class SteppedRun:
                 given = result if isinstance(result, Output) else Output(result)
                 result = replace(given, artifact=last.artifact)
         except Exception as error:
-            return self._finished(failed_outcome(self._task, error), seconds)
+            return self._finished(failed_outcome(self.task, error), seconds)
         files, folder = self._files, working_folder()
         files.saved.clear()
         if folder not in (self._home, None):
             files.working_folder = Path(folder or "")
-        return self._finished(store_result(self.stage, self._task, result, files), seconds, is_end=is_end)
+        return self._finished(store_result(self.stage, self.task, result, files), seconds, is_end=is_end)
 
     def _finished(self, outcome: TaskEnd, seconds: float, *, is_end: bool = False) -> TaskEnd:
-        task, is_ok = self._task, outcome.status == "ok"
+        task, is_ok = self.task, outcome.status == "ok"
         if outcome.status == "released":
             return replace(outcome, seconds=seconds)
         if not is_ok:

@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, reduce
 from multiprocessing.reduction import ForkingPickler
@@ -26,17 +27,20 @@ from loky import process_executor
 
 from flowbo.interrupts import guarded, logging_signals, terminations
 from flowbo.runners.execution import Hooks
-from flowbo.runners.failures import is_disk_full
+from flowbo.runners.failures import MemorySweeper, is_disk_full
 from flowbo.runners.inline import TaskRunner
 from flowbo.runners.printed import flush, printing_to_files
 from flowbo.runners.protocol import Stage, Task, TaskEnd
 from flowbo.runners.shipping import Shipment
+from flowbo.runners.threads import ThreadRunner
 from flowbo.storage.pickling import read_output
 
 _PR_SET_PDEATHSIG = 1
 _MOST_GROWTH = process_executor._MAX_MEMORY_LEAK_SIZE
 _guards: list[subprocess.Popen[bytes]] = []
-_tasks = TaskRunner()
+_tasks = TaskRunner(MemorySweeper())
+_threaded: list[ThreadRunner] = []
+_EXCHANGE_SECONDS = 0.02
 
 
 def set_up(parent: int) -> None:
@@ -94,13 +98,8 @@ def run(shipment: Shipment, task: Task) -> TaskEnd:
     running = marker(task)
     try:
         with printing_to_files(task), logging_signals(running.with_suffix(".signals")):
-            stage = _stage(shipment.code.payload)
-            outcome = _tasks.run(
-                stage,
-                task,
-                lambda: {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()},
-                Hooks(running.touch, running.unlink),
-            )
+            stage, inputs = _load(shipment)
+            outcome = _tasks.run(stage, task, inputs, Hooks(running.touch, running.unlink))
             if outcome.status == "failed" and terminations():
                 return TaskEnd(task.name, "lost", outcome.seconds)
     except SystemExit:  # Only one that a signal caused comes this far.
@@ -114,6 +113,21 @@ def run(shipment: Shipment, task: Task) -> TaskEnd:
     return replace(outcome, exception=None)  # Some exceptions pickle but do not load.
 
 
+def exchange(shipments: Mapping[str, Shipment], threads: int, tasks: list[Task]) -> tuple[list[TaskEnd], list[str]]:
+    """Start tasks in this process's threads and wait a moment. Returns those that have ended, and the held ones."""
+    if not _threaded:
+        process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+        _threaded.append(ThreadRunner(lambda node: _load(shipments[node]), threads))
+    for task in tasks:
+        _threaded[0].submit(task)
+    return [replace(end, exception=None) for end in _threaded[0].wait(_EXCHANGE_SECONDS)], _threaded[0].held
+
+
+def _load(shipment: Shipment) -> tuple[Stage, Callable[[], dict[str, object]]]:
+    stage = _stage(shipment.code.payload)
+    return stage, lambda: {name: read_output(place, stage.classes) for name, place in shipment.inputs.items()}
+
+
 def _spare_a_waiting_stage() -> None:
     """loky replaces a worker that has grown, which suits a stage that leaks but would end one that is waiting."""
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf if _tasks.held else _MOST_GROWTH
@@ -121,7 +135,7 @@ def _spare_a_waiting_stage() -> None:
 
 def pause() -> str | None:
     try:
-        return _tasks.pause()
+        return next(iter(_threaded[0].pause()), None) if _threaded else _tasks.pause()
     finally:
         flush()
 

@@ -16,6 +16,8 @@ from flowbo.search.finish import Finish
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
 from flowbo.search.partial import ways_of
+from flowbo.search.partial.race import Race
+from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.start import Start, first_plans
@@ -53,15 +55,17 @@ def decide(situation: Situation, strategy: Strategy) -> Proposal:
 def _chosen(model: FittedModel, strategy: Strategy) -> Proposal:
     """Return the answer of the first phase that has one: the first result, the start, the strategy or the finish."""
     situation = model.situation
-    if plans := first_plans(model):
-        return Proposal(plans, situation.memory)
     ways = ways_of(model)
+    way = ways[-1] if ways else Way(model)
+    if plans := first_plans(model, way):
+        return Proposal(plans, situation.memory)
     start = Start(model, ways)
     if (plan := start.plan()) is not None:
-        return Proposal([plan], situation.memory)
+        return Proposal(way.widened(plan), situation.memory)
     if needs_check(model) and (plan := start.check()) is not None:
-        return Proposal([plan], model.memory)
-
+        return Proposal(way.widened(plan), model.memory)
+    if isinstance(way, Race):
+        return _proposal(model, *way.round())
     finish = Finish(model, ways)
     if finish.has_tried_all:
         return Proposal([], situation.memory, "exhausted")
@@ -70,7 +74,11 @@ def _chosen(model: FittedModel, strategy: Strategy) -> Proposal:
         plans = strategy.choose(model, ways, situation.left - reserve)
     if not plans:
         plans, is_exhausted = finish.plans()
-    favourite = model.favourite if model.is_fitted and situation.pipeline.noisy else None
+    return _proposal(model, plans, is_exhausted)
+
+
+def _proposal(model: FittedModel, plans: list[Plan], is_exhausted: bool) -> Proposal:
+    favourite = model.favourite if model.is_fitted and model.situation.pipeline.noisy else None
     return Proposal(plans, model.memory, "exhausted" if is_exhausted else "budget", favourite)
 
 

@@ -274,6 +274,9 @@ class FittedModel:
         given += [{}] * len(failed)
         if given:
             designs = self.space.in_full(np.concatenate([situation.planned(name), observations.designs(failed)]))
+            if situation.pipeline.is_pooled(name):
+                designs = distinct(designs, self.space.is_setting)
+                given = [{}] * len(designs)
             parents = situation.pipeline.nodes[name].declared.free
             free = {parent: np.array([values.get(parent, np.nan) for values in given]) for parent in parents}
             inputs = self.node_inputs(name, designs, situation.inventory.quote(name, designs), free)[0]

@@ -92,7 +92,9 @@ class Inventory:
                     entries += stock.with_rungs(name, [Entry(self._space.design(plan.point), PENDING)])
             self._indexes[name] = self._index(name, entries)
         # The signals that some cost depends on.
-        variable = [node for node in self._pipeline.nodes.values() if node.is_measured or node.cost_arguments]
+        variable = [
+            node for node in self._pipeline.nodes.values() if costs.is_learned(node.name) or node.cost_arguments
+        ]
         parents = {parent for node in variable for parent in node.parents}
         self._priced_by = [
             signal for parent in parents for run in observations.successes(parent)[-1:] for signal in run.shape
@@ -134,6 +136,7 @@ class Inventory:
         is_new = {name: states[name] == UNTRIED for name in ends}
         is_blocked |= np.any([state == BROKEN for state in states.values()], 0)
         is_blocked |= np.any([states[name] == BARRED for name in ends], 0)
+        is_blocked |= ~self._space.runs(target, designs)
         is_untried = np.any(list(is_new.values()), 0) & ~is_blocked
         is_repeat = np.all([np.isin(states[name], (CACHED, EVICTED)) for name in ends], 0) & ~is_blocked & bool(redraw)
         is_open = is_untried | is_repeat
@@ -143,6 +146,7 @@ class Inventory:
         runs = {}
         for name in reversed(members):
             is_redrawn = is_repeat & any(member in redraw for member in self._pipeline.lineage[name])
+            is_wanted[name] = is_wanted[name] & self._space.runs(name, designs)
             runs[name] = is_wanted[name] & ((states[name] < PENDING) | is_redrawn)
             is_barred = states[name] == BARRED
             is_untried = is_untried & ~(runs[name] & is_barred)
@@ -182,15 +186,21 @@ class Inventory:
                 total[runs] += self._costs.costs(name, designs[runs], chosen, done, is_held)
         return total
 
-    def remaining(self, designs: Array) -> Array:
-        """Return what the items of an Each cost (count,) that each design's setting lacks. With no Each, that is 0."""
+    def remaining(self, designs: Array, items: Array | None = None) -> Array:
+        """Return what the items of an Each cost (count,) that each design's setting lacks. With no Each, that is 0.
+
+        With `items` (count,), a setting is to have only so many.
+        """
         pipeline, total = self._pipeline, np.zeros(len(designs))
         if not pipeline.each:
             return total
         designs = self._space.at_last_steps(designs)
         is_needed = {name: np.full(len(designs), name in pipeline.ends) for name in pipeline.nodes}
         for name, node in reversed(list(pipeline.nodes.items())):
-            runs = is_needed[name] * self.tally.lacking(name, designs)
+            runs = self.tally.lacking(name, designs)
+            if items is not None and pipeline.runs_per_result(name) > 1:
+                runs = np.maximum(runs - (self._space.items - items), 0)
+            runs = runs * is_needed[name]
             total += runs * np.nan_to_num(self._costs.costs(name, designs), posinf=0)
             for parent in node.parents:
                 is_needed[parent] |= runs > 0

@@ -48,6 +48,7 @@ class Situation:
         request: An enqueued configuration to complete.
         is_asked: Whether someone is waiting for a job, which a run of a known node is not.
         seconds_left: Under measured costs, the work that can still be done before a timeout.
+        slots: How many runs can be under way at once.
         wants_more: Given the number of plans so far and their cost, whether this decision should give another.
         accepts: The exact check that a plan has something to run, is affordable and has not failed.
     """
@@ -68,6 +69,7 @@ class Situation:
     request: Point | None = None
     is_asked: bool = False
     seconds_left: float = np.inf
+    slots: int = 1
     wants_more: Callable[[int, float], bool] = field(default=lambda *_: False)
     accepts: Callable[[Plan], bool] = bool
 
@@ -122,7 +124,7 @@ class Situation:
     @property
     def cost_margin(self) -> float:
         """What a cost that is kept back is multiplied by, in case it turns out higher."""
-        return _MEASURED_MARGIN if any(node.is_measured for node in self.pipeline.nodes.values()) else 1.0
+        return _MEASURED_MARGIN if any(map(self.costs.is_learned, self.pipeline.nodes)) else 1.0
 
     @cached_property
     def typical_designs(self) -> Array:
@@ -132,8 +134,11 @@ class Situation:
     @cached_property
     def typical_costs(self) -> dict[str, float]:
         """By node, the median cost of one run."""
-        costs = {name: self.costs.costs(name, self.typical_designs) for name in self.pipeline.nodes}
-        return {name: float(np.median(np.nan_to_num(cost, posinf=0))) for name, cost in costs.items()}
+        designs = {
+            name: self.typical_designs[self.space.runs(name, self.typical_designs)] for name in self.pipeline.nodes
+        }
+        costs = {name: np.nan_to_num(self.costs.costs(name, some), posinf=0) for name, some in designs.items()}
+        return {name: float(np.median(cost)) if len(cost) else 0.0 for name, cost in costs.items()}
 
     @property
     def whole_cost(self) -> float:

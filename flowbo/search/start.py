@@ -25,7 +25,7 @@ _CHECKS = 2
 _MIDDLE = 0.7
 
 
-def first_plans(model: FittedModel) -> list[Plan]:
+def first_plans(model: FittedModel, way: Way) -> list[Plan]:
     """Return the plans for the first result of a study or of an edit, one for each item, or none once it is had."""
     situation, space = model.situation, model.space
     for kind, guess in model.head_start.first_guesses():
@@ -35,7 +35,7 @@ def first_plans(model: FittedModel) -> list[Plan]:
         if is_tried or is_planned:
             continue
         for design in model.head_start.completed(guess):
-            points = space.on_every_item(space.point(design))
+            points = way.first_points(design)
             plans = [situation.first_accepted([space.design(point)], kind, situation.left) for point in points]
             if any(plans):
                 return list(filter(None, plans))

@@ -235,7 +235,7 @@ class Session:
         call, pipeline = draft.call, self.snapshot.pipeline
         node, content = pipeline.nodes.get(call.node), self._content(call, receipt) if receipt else draft.content
         if call.node in pipeline.unused and draft.source == "stage":
-            draft = replace(draft, source="extra", cost=0.0)
+            draft = replace(draft, source="extra", cost=draft.cost if draft.bill else 0.0)
         with self.transaction():
             record = replace(
                 draft,

@@ -26,7 +26,8 @@ FORMAT_VERSION = 4
 _APPLICATION_ID = 0x464C4F57
 
 _OPTIONAL = (
-    "entries", "is_retried", "log", "last_step", "items", "is_shared", "signs", "verdict", "repeats", "std", "table"
+    "entries", "is_retried", "log", "last_step", "items", "is_shared", "signs", "verdict", "repeats", "std", "table",
+    "bill",
 )  # fmt: skip
 
 _FILES_TABLE = "CREATE TABLE files (scope TEXT, name TEXT, entry TEXT NOT NULL, PRIMARY KEY (scope, name))"

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from flowbo.errors import StageError, StorageError
-from flowbo.hashing.digests import checksum, path_digest
+from flowbo.hashing.digests import by_stamp, checksum, path_digest, stamp_of
 from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
@@ -79,7 +79,11 @@ class OutputStore:
         """Where an output is, once all of it has been checked. Raises LostOutput."""
         place = self._place(receipt.name)
         try:
-            if checksum(place.payload) != receipt.checksum:
+            # Thousands of runs may take one output, which is read again only once its file has been touched.
+            stamp = stamp_of(place.payload)
+            if receipt.checksum != (
+                by_stamp(checksum, str(place.payload), stamp) if stamp else checksum(place.payload)
+            ):
                 raise LostOutput("is damaged")
             # Code that another minor version pickled can crash this one.
             if receipt.python != python_version() and holds_code(place.payload):

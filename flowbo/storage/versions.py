@@ -125,7 +125,7 @@ def _node_of_runs(runs: list[Record], today: NodeOutline | None) -> NodeOutline:
         tuned[name] = parameter if parameter.options is None else replace(parameter, options=list(seen.values()))
     fixed = {name: token for name, token in call.arguments.items() if name not in tuned}
     steps = call.step and max(node.steps or 0, *[run.last_step or run.call.step or 0 for run in runs])
-    return replace(node, code=call.code, parents=list(call.parents), tuned=tuned, fixed=fixed, steps=steps)
+    return replace(node, code=call.code, parents=[*call.parents, *call.skipped], tuned=tuned, fixed=fixed, steps=steps)
 
 
 @dataclass(frozen=True)

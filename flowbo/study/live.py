@@ -10,7 +10,7 @@ import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from numbers import Integral
 from pathlib import Path
@@ -23,6 +23,7 @@ from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.imports.tables import read_table
 from flowbo.interrupts import InterruptWatch
+from flowbo.model.isolation import beside_stages
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import Space
 from flowbo.pipeline.space.configurations import to_configuration, to_point
@@ -151,6 +152,7 @@ class Study(StudyView):
         patience: float | timedelta | None = None,
         confirm: bool = True,
         workers: int = 1,
+        threads: int = 1,
         executor: distributed.Client | None = None,
         gpus: Sequence[int | str] | None = None,
         callbacks: Iterable[Callable[[Study, Run], object]] = (),
@@ -159,7 +161,8 @@ class Study(StudyView):
         """Tune until a limit is reached. Returns `best`, or None if no configuration has been measured.
 
         Args:
-            budget: The study's total cost, earlier calls included. Declared costs never exceed it.
+            budget: The study's total cost, earlier calls included. Declared costs never exceed it. Charges can, by
+                what the runs under way cost beyond their prediction.
             max_runs: The most stage runs in this call.
             timeout: Seconds after which this call starts no more stages.
             target: Stop once the objective is at least this good. For several objectives, give a dict by name.
@@ -167,6 +170,7 @@ class Study(StudyView):
             confirm: Keep back enough of the budget to measure the recommendation, to measure a noisy best again, or
                 with an `Each` to finish a leading setting. It has no effect with steps alone.
             workers: How many local processes run stages. With an `executor`, how many stages to keep submitted.
+            threads: How many runs are under way at once in this process, or in each worker. It suits stages that wait.
             executor: A Dask `Client` to run stages on.
             gpus: Entries for `CUDA_VISIBLE_DEVICES`, which the local workers take in turn.
             callbacks: Each is called with the study and the run after every run, and may call `stop`.
@@ -182,7 +186,7 @@ class Study(StudyView):
             'budget'
         """
         limits = Limits.checked(budget, max_runs, timeout, target, patience, self._session.snapshot.outline.objectives)
-        placement = Placement.checked(workers, executor, gpus)
+        placement = Placement.checked(workers, threads, executor, gpus)
         listeners = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         if not all(map(callable, listeners)):
             raise UsageError("callbacks must be a list of functions that take (study, run).")
@@ -508,7 +512,8 @@ class Study(StudyView):
         self, placement: Placement = _HERE, budget: float = float("inf"), *, confirm: bool = False
     ) -> Iterator[tuple[PlanQueue, Dispatcher]]:
         self._check_idle()
-        with InterruptWatch() as interrupts, locked(self._session) as session:
+        beside = beside_stages() if placement.threads > 1 else nullcontext()
+        with InterruptWatch() as interrupts, beside, locked(self._session) as session:
             self._is_running = True
             try:
                 queue = PlanQueue(session, budget, confirm)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from flowbo.errors import StorageError
 from flowbo.pipeline.space import Space
 from flowbo.search.strategies import StrategyChoice
+from flowbo.session.charges import record_bills_left
 from flowbo.session.edits import is_outline_stored, meet_traits, store_outline, warn_of_unchecked
 from flowbo.session.state import Session
 from flowbo.storage.folder import Folder
@@ -87,6 +88,7 @@ def locked(session: Session) -> Iterator[Session]:
         session.fingerprint(session.snapshot.space)
         session.warn_of_unseen()
         store_outline(session)
+        record_bills_left(session)
         session.store.open(session.history.receipts.values())
         session.writer, is_clean, outline = threading.get_ident(), False, session.snapshot.outline
         try:
@@ -109,4 +111,5 @@ def locked(session: Session) -> Iterator[Session]:
             if session.cache is not None:
                 session.cache.close()
             with contextlib.suppress(StorageError):  # The spool stays, which tells the next writer to sweep.
+                record_bills_left(session)
                 session.store.close(None if is_clean else session.journal.receipts().values())

@@ -301,13 +301,14 @@ class StudyView:
     def _load(self, result: Result, name: str, part: Part) -> Any:
         """A part of what a node gave for a result. It is a list for one that runs on each item."""
         history, has_artifact = self._report_data().history, part in ("artifact", "whole")
+        members = history.members(result)
         for owner, node in history.outline.nodes.items():
+            if name in (owner, *node.outputs) and owner not in members and owner in history.outline.needed:
+                return None  # It does not run at this setting.
             if name in node.outputs and part == "value":
                 whole, take = self._load(result, owner, part), Feed(owner, name, tuple(node.outputs)).take
-                return (
-                    take(whole) if history.item(history.members(result)[owner][0]) is None else list(map(take, whole))
-                )
-        if (records := history.members(result).get(name)) is None:
+                return take(whole) if history.item(members[owner][0]) is None else list(map(take, whole))
+        if (records := members.get(name)) is None:
             found = self._unused_outputs(name, result, with_artifact=has_artifact)
         elif any(record.is_imported for record in records):
             raise FlowboError(
@@ -315,6 +316,8 @@ class StudyView:
             )
         else:
             found = [self._output(record, with_artifact=has_artifact) for record in records]
+        if not found:
+            return None
         records, loaded = [run for run, _ in found], [output for _, output in found]
         is_itemwise = self._report_data().history.item(records[0]) is not None
         if part == "folder":

@@ -15,9 +15,11 @@ from flowbo.history.doubts import Doubt, doubt_about, mark_of, unchecked
 from flowbo.history.precision import repeated_squares, squares
 from flowbo.history.records import Reason, Record
 from flowbo.search.plans import Plan
+from flowbo.session.charges import record_bills
 from flowbo.session.edits import set_aside_unchecked, store_outline, warn_of_unchecked
 from flowbo.session.equal_outputs import likeness
 from flowbo.session.state import Session
+from flowbo.storage.bills import Bill
 from flowbo.storage.pruning import forget
 from flowbo.tuning.dispatch import Dispatcher
 from flowbo.tuning.plan_queue import PlanQueue
@@ -50,7 +52,7 @@ class _Draw(NamedTuple):
 
 
 class Checker:
-    """Runs checks, which cost the budget nothing. The runs of a check that passes are not kept."""
+    """Runs checks, which cost the budget only what they charge. The runs of a check that passes are not kept."""
 
     def __init__(self, session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
         self._session, self._queue, self._dispatcher = session, queue, dispatcher
@@ -204,7 +206,7 @@ class Checker:
 
 def rerun_plan(session: Session, run: Record, given: Mapping[str, Record], *, is_kept: bool = False) -> Plan:
     """A plan to make a run again, on the `given` runs of its ancestors. It is charged only if it `is_kept`."""
-    point = session.snapshot.space.filled(session.observations.get(run).design) or {}
+    point = session.observations.point_of(run) or {}
     ancestors = {name: given[name] for name in session.history.lineage(run) if name != run.node}
     reason = Reason("retry" if is_kept else "recheck", run.node)
     return Plan(point, reason, redraw=frozenset([run.node]), given=ancestors, is_charged=is_kept)
@@ -214,7 +216,9 @@ def forget_runs(session: Session, ids: Collection[int]) -> None:
     """Take runs that only served a check out of the study, and keep what they taught of the nodes' surroundings."""
     if ids or session.has_learned:
         with session.transaction():
-            forget(session.journal, session.history, session.history.by_id.keys() & ids)
+            runs = [run for id in ids if (run := session.history.by_id.get(id)) and run.source != "bill"]
+            forget(session.journal, session.history, {run.id for run in runs})
+            record_bills(session, [Bill(run.bill, run.call, run.cost) for run in runs if run.bill])
             session.save_learned()
             session.reload()
             session.note_best()

@@ -7,6 +7,7 @@ import logging
 import time
 from collections import Counter
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 from flowbo.errors import StageError
@@ -20,14 +21,17 @@ from flowbo.pipeline.returns import not_a_number
 from flowbo.runners.protocol import TaskEnd
 from flowbo.runners.routing import Placement, RunnerRouter
 from flowbo.search.plans import Plan
+from flowbo.session.charges import meet_first_charge, record_bills, warn_of_mixed_units
 from flowbo.session.edits import meet_traits, store_outline
 from flowbo.session.equal_outputs import bring_back_equal
 from flowbo.session.state import Session
+from flowbo.storage.bills import Bill, bill_file, read_bill
 from flowbo.storage.outputs import UnloadableOutput
 from flowbo.storage.under_way import RunningStage
 from flowbo.tuning.faults import check_goals, check_steps_are_taken, has_given, warn_of_equal_outputs
 from flowbo.tuning.losses import MOST_CRASHES, CrashCount, Preemptions
 from flowbo.tuning.plan_queue import Hold, PlanQueue, Ready, slot_of
+from flowbo.tuning.retries import seconds_to_rest
 from flowbo.tuning.routes import ASKED_FOR
 from flowbo.tuning.sharing import sharing_of
 from flowbo.tuning.tasks import MOST_LOSSES, TaskMaker, note_passed_steps, note_step
@@ -67,7 +71,8 @@ class Dispatcher:
         self._changes: Counter[tuple[str, str]] = Counter()
         self._write_logs = WriteLogs(folder)
         self._ended: list[TaskEnd] = []
-        self._ran_inline: Counter[str] = Counter()
+        self._ran_here: set[str] = set()
+        self._looked_at: set[str] = set()
         self._holds: list[Hold] = []
         self._follows: dict[str, Record] = {}
         self.running: dict[str, Ready] = {}
@@ -86,7 +91,7 @@ class Dispatcher:
         finally:
             self._note_holds(set())
             self._router.close()
-            if self._ran_inline:
+            if self._ran_here:
                 self._session.snapshot.fingerprinter.note_side_effects()
             self._signal_watches.close()
             self._deferred.release()
@@ -139,7 +144,8 @@ class Dispatcher:
                 return
             with self._session.folder.writing():
                 self._crashes.begin(call.key)
-            self._ran_inline[call.node] += 1
+        if self._router.is_here(call.node):
+            self._ran_here.add(call.node)
         self._router.submit(task)
         self._note_holds(self._router.held)
 
@@ -147,6 +153,7 @@ class Dispatcher:
         """Run one open plan as far as it goes, and return the exception of its last run if that failed here."""
         exception = None
         while (ready := self._queue.ready_of(plan)) is not None:
+            time.sleep(seconds_to_rest(self._session, ready.call))
             self.start(ready)
             while self.running:
                 exception = next((result.exception for result in self.collect()), None)
@@ -174,10 +181,13 @@ class Dispatcher:
         if self.running and not self._router.is_blocked:
             self._ended += self._router.finished()
 
-    def collect(self) -> list[Finished]:
-        """Wait until something has ended, and record all that has. A run that kept a checkpoint goes straight on."""
+    def collect(self, timeout: float | None = None) -> list[Finished]:
+        """Wait until something has ended or for `timeout` seconds, and record all that has.
+
+        A run that kept a checkpoint goes straight on.
+        """
         self._interrupts.check()
-        self._ended = self._ended or self._router.wait()
+        self._ended = self._ended or self._router.wait(timeout)
         self._deferred.hold()
         session, queue = self._session, self._queue
         finished, onward, is_check = [], [], False
@@ -230,6 +240,7 @@ class Dispatcher:
         session = self._session
         ready, started = self.running.pop(outcome.task), self._started.pop(outcome.task)
         del self._queue.under_way[slot_of(ready.call, ready.plan)]
+        bill = read_bill(file := bill_file(session.folder.spool / outcome.task))
         try:
             if outcome.status == "unwritable":
                 raise session.folder.write_error(outcome.error or "")
@@ -240,7 +251,10 @@ class Dispatcher:
                 session.store.remove(outcome.task)
             if outcome.status == "released" and outcome.error:
                 self.tasks.give_up_checkpoint(ready, outcome.error)
-            record = None if is_void else self._record(ready, outcome, started)
+            record = None if is_void else self._record(ready, outcome, started, bill)
+            if bill is not None:
+                record_bills(session, [] if record else [bill])
+                file.unlink()
             if record and record.status == "ok":
                 self._preemptions.forgive(ready.call)
             if record and outcome.held == outcome.task:
@@ -257,6 +271,7 @@ class Dispatcher:
         check_goals(session, record)
         check_steps_are_taken(session, record)
         warn_of_equal_outputs(session, record)
+        warn_of_mixed_units(session, record)
         if outcome.evidence.stale:
             raise StageError(
                 f"{outcome.evidence.stale[0]} has changed, and {record.node}() did not read it again, so it may have "
@@ -266,7 +281,7 @@ class Dispatcher:
         self._check_for_restless_data()
         return record
 
-    def _record(self, ready: Ready, outcome: TaskEnd, started: float) -> Record | None:
+    def _record(self, ready: Ready, outcome: TaskEnd, started: float, bill: Bill | None) -> Record | None:
         began, session, plan = time.perf_counter(), self._session, ready.plan
         call = ready.call.between(*outcome.steps) if outcome.steps else ready.call
         evidence, follows = outcome.evidence, self._follows.pop(outcome.task, None)
@@ -281,19 +296,9 @@ class Dispatcher:
         elif kept := session.store.keep_failed(outcome.task, session.journal.next_record_id()):
             outcome = outcome.with_note(f"{KEPT_FILES} {kept}")
         node = session.snapshot.pipeline.nodes[call.node]
-        cost = (
-            total([ready.whole_cost * (call.step - call.done) / node.declared.steps])
-            if call.step and node.declared.steps
-            else ready.cost
-        )
-        if cost > ready.cost and outcome.progress and not len(outcome.progress.curve):
-            # A stage that takes no steps is a whole run, though its plan may have been admitted for a few.
-            cost = max(min(cost, self._queue.left), ready.cost)
         overhead = self._checking_seconds.pop(outcome.task) + outcome.handling_seconds + time.perf_counter() - began
-        if node.is_measured:
-            cost = (
-                outcome.seconds + overhead + self._preemptions.take_seconds(call) + self._queue.deciding_seconds(plan)
-            )
+        cost = bill.amount if bill else self._cost(ready, call, outcome, overhead)
+        is_first_charge = bill is not None and call.node not in session.history.charging
         status: Status = outcome.status if outcome.status in ("ok", "timeout") else "failed"
         is_unfit = status == "failed" and not outcome.is_raised  # The stage got to its end, so it met no outage.
         progress, same_as = outcome.progress, ready.checkpoint if outcome.is_unchanged else None
@@ -304,7 +309,8 @@ class Dispatcher:
                 progress = replace(progress, can_resume=progress.can_resume and self.tasks.may_resume(call))
                 note_passed_steps(session, call, progress, plan.id, outcome.reading if status == "ok" else None)
             draft = Record(
-                call=call, status=status, plan=plan.id, cost=cost * plan.is_charged, seconds=outcome.seconds,
+                call=call, status=status, plan=plan.id, cost=cost, seconds=outcome.seconds,
+                bill=bill.task if bill else "",
                 error=outcome.error, started=started, progress=progress, is_retried=outcome.is_raised,
                 log=evidence.printed or outcome.log,
                 signs=self._signs(call.node, evidence), verdict="fault" if is_unfit else None,
@@ -314,8 +320,27 @@ class Dispatcher:
             session.snapshot.fingerprinter.note_run(call.node, outcome.states)
             session.save_learned()
             meet_traits(session)
+            if is_first_charge:
+                meet_first_charge(session, record)
             self._queue.settle(plan)
         return record
+
+    def _cost(self, ready: Ready, call: Call, outcome: TaskEnd, overhead: float) -> float:
+        """What a run costs that has not called `charge`. It made the `call`, and flowbo took `overhead` seconds."""
+        node, plan = self._session.snapshot.pipeline.nodes[call.node], ready.plan
+        if call.node in self._session.history.charging and (call.step or outcome.status != "ok"):
+            return 0.0
+        if node.is_measured:
+            waited = self._preemptions.take_seconds(call) + self._queue.deciding_seconds(plan)
+            cost = outcome.seconds + overhead + waited
+        elif call.step and node.declared.steps:
+            cost = total([ready.whole_cost * (call.step - call.done) / node.declared.steps])
+            if cost > ready.cost and outcome.progress and not len(outcome.progress.curve):
+                # A stage that takes no steps is a whole run, though its plan may have been admitted for a few.
+                cost = max(min(cost, self._queue.left), ready.cost)
+        else:
+            cost = ready.whole_cost
+        return cost * plan.is_charged
 
     def _signs(self, name: str, evidence: Evidence) -> dict[str, str]:
         """A run's signs of chance, unless the user has said whether its node is noisy."""
@@ -341,7 +366,9 @@ class Dispatcher:
         """Tell the ledger what a run did. Returns the call as it is to be recorded, and the files that it wrote."""
         session, evidence, node = self._session, outcome.evidence, call.node
         history, ledger, outline = session.history, session.ledger, session.snapshot.outline
-        if self._ran_inline[node] == 1:  # With the look at the end of the call, this tells a counter from a default.
+        # With the look at the end of the call, this tells a counter from a default.
+        if node in self._ran_here - self._looked_at:
+            self._looked_at.add(node)
             session.snapshot.fingerprinter.note_changes(node)
         evidence.alone = self._write_logs.close(outcome.task, started, self._started)
         for key in history.parent_keys([call]) & history.receipts.keys():
@@ -382,10 +409,9 @@ class Dispatcher:
 
     def _keep_finished(self, *, is_crash: bool) -> None:
         with contextlib.suppress(Exception):
-            self._ended += self._router.finished()
-        for outcome in self._ended:
-            with contextlib.suppress(Exception):
-                self._finish(outcome)
+            for outcome in chain(self._ended, self._router.last_ends()):
+                with contextlib.suppress(Exception):
+                    self._finish(outcome)
         for ready in self.running.values() if not is_crash else ():
             with contextlib.suppress(OSError):
                 self._crashes.end(ready.call.key)

@@ -114,7 +114,10 @@ def _is_foreign(session: Session, job: Job, row: JobRow) -> bool:
 def _job(session: Session, row: JobRow, inputs: dict[str, Any], checkpoint: Output[Any] | None) -> Job:
     call = row.call
     binding = session.snapshot.pipeline.nodes[call.node].binding
-    taken = {name: feed.take(inputs[feed.source]) for name, feed in binding.feeds.items() if feed.source in inputs}
+    feeds = {name: feed for name, feed in binding.feeds.items() if feed.source in inputs}
+    taken = {
+        name: None if feed.source in call.skipped else feed.take(inputs[feed.source]) for name, feed in feeds.items()
+    }
     inputs = {name: value for name, value in inputs.items() if name not in binding.hidden} | taken
     return replace(job_of(row, session.history, session.snapshot.value), inputs=inputs, checkpoint=checkpoint)
 
@@ -134,7 +137,7 @@ def _checkpoint(session: Session, call: Call) -> Output[Any] | None:
 
 def _inputs(session: Session, call: Call) -> tuple[dict[str, Any], dict[str, str]]:
     """The parents' outputs, and what is wrong with those that cannot be had."""
-    inputs, losses = {name: call.arguments[name] for name in call.free}, {}
+    inputs, losses = {name: call.arguments[name] for name in call.free} | dict.fromkeys(call.skipped), {}
     for name, id in call.parents.items():
         try:
             inputs[name] = session.load(session.history.by_id[id])

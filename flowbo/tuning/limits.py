@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from itertools import takewhile
@@ -112,9 +112,9 @@ def check_budget(session: Session, budget: float) -> None:
 
 
 class Pace:
-    """Costs are seconds if it `is_timed`. Of the runners' `slots`, so many are `idle`."""
+    """`is_timed` says whether costs are seconds. Of the runners' `slots`, so many are `idle`."""
 
-    def __init__(self, deadline: float = math.inf, *, is_timed: bool = False) -> None:
+    def __init__(self, deadline: float = math.inf, is_timed: Callable[[], bool] = bool) -> None:
         self._deadline, self._is_timed = deadline, is_timed
         self._first_began: float | None = None
         self._began = self._deciding = 0.0
@@ -123,7 +123,7 @@ class Pace:
     @property
     def seconds_left(self) -> float:
         """The work that the slots can do before the deadline."""
-        return (self._deadline - time.monotonic()) * self.slots if self._is_timed else math.inf
+        return (self._deadline - time.monotonic()) * self.slots if self._is_timed() else math.inf
 
     def begin_decision(self) -> None:
         self._began = time.perf_counter()
@@ -138,5 +138,5 @@ class Pace:
     def wants_more(self, plans: int, cost: float) -> bool:
         now = time.perf_counter()
         elapsed = now - (self._first_began or now) + cost / self.slots
-        is_too_slow = self._is_timed and self._deciding + now - self._began > _DECIDING_SHARE * elapsed
+        is_too_slow = self._is_timed() and self._deciding + now - self._began > _DECIDING_SHARE * elapsed
         return plans < _MOST_PLANS and (plans < self.idle or is_too_slow)

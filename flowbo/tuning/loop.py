@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterable
 
@@ -17,6 +18,8 @@ from flowbo.tuning.faults import MOST_FAILURES
 from flowbo.tuning.limits import Limits, Pace
 from flowbo.tuning.outages import Outages
 from flowbo.tuning.plan_queue import PlanQueue
+
+_NAP_SECONDS = 0.1
 
 
 class Loop:
@@ -43,17 +46,19 @@ class Loop:
         self._old_failures = [record.id for record in session.history.records if record.status != "ok"]
         self._outages = Outages(session, queue, dispatcher)
         self._suspects: list[str] = []
+        self._unreached: list[Finished] = []
         self.is_stopped = False
 
     def run(self) -> str:
         """Tune, and return why it stopped. Stages that are running by then are waited for."""
-        dispatcher, queue = self._dispatcher, self._queue
-        is_timed = any(node.is_measured for node in self._session.snapshot.pipeline.nodes.values())
-        pace = Pace(self._limits.deadline, is_timed=is_timed)
+        dispatcher, queue, nodes = self._dispatcher, self._queue, self._session.snapshot.pipeline.nodes
+        pace = Pace(self._limits.deadline, lambda: any(map(self._session.history.is_timed, nodes)))
         idle_at: tuple[int, int] | None = None
         self._check_front()
-        self._suspect(self._session.snapshot.pipeline.nodes)
+        self._suspect(nodes)
         while True:
+            if time.time() >= queue.rests_until:
+                idle_at, queue.rests_until = None, math.inf
             while self._may_start and idle_at != (self._finished, dispatcher.slots):
                 pace.slots, pace.idle = dispatcher.slots, dispatcher.slots - len(dispatcher.running)
                 ready = queue.next_ready(pace, dispatcher.has_room_for)
@@ -62,6 +67,11 @@ class Loop:
                 elif not self._limit():
                     dispatcher.start(ready)
                     dispatcher.look_for_results()
+            # Waking now and then keeps a stop and a timeout prompt.
+            rest = min(max(queue.rests_until - time.time(), 0), _NAP_SECONDS) if queue.rests_until < math.inf else None
+            if not dispatcher.running and rest is not None and self._may_start:
+                time.sleep(rest)
+                continue
             if not dispatcher.running:
                 queue.settle()
                 if self._look_for_outages() or (self._finished and dispatcher.review()) | self._check_front():
@@ -75,18 +85,19 @@ class Loop:
             self._on_change(stages)
             if self._limit() not in (None, "max_runs") or time.monotonic() >= self._limits.deadline:
                 dispatcher.withdraw()
-            results = dispatcher.collect()
+            results = dispatcher.collect(rest)
             idle_at = idle_at if len(dispatcher.running) == before else None
             self._finished += len(results)
             for result in results:
                 self._on_run(result.record)
-            for result in results:
+            waiting, self._unreached = self._unreached, []
+            for result in (*results, *waiting[:1]):
                 self._check_not_broken(result)
             self._suspect(result.record.node for result in results if result.record.status != "ok")
 
     @property
     def _may_start(self) -> bool:
-        return self._dispatcher.has_room and not self._suspects and not self._limit()
+        return self._dispatcher.has_room and not self._suspects and not self._unreached and not self._limit()
 
     def _suspect(self, nodes: Iterable[str], *, is_ending: bool = False) -> None:
         """Note the nodes that may be in an outage. Nothing more is started until that has been looked into."""
@@ -141,7 +152,7 @@ class Loop:
                 continue
             run = session.observations.get(record)
             is_latest = session.history.attempts(record.call.key)[-1:] == [record]
-            if run.inside and is_latest and (point := space.filled(run.design)) is not None:
+            if run.inside and is_latest and (point := session.observations.point_of(record)) is not None:
                 queue.open(Plan(point, Reason("retry", record.node)))
                 return True
         return False
@@ -155,6 +166,11 @@ class Loop:
             return
         runs = [run for run in own if not run.is_imported]
         if len({history.setting(run) for run in runs if not run.is_retried}) >= MOST_FAILURES:
+            if has_outside_cause(record) and any(
+                item.call.node == record.node for item in self._dispatcher.running.values()
+            ):
+                self._unreached.append(result)  # Those that fail beside it are to be pardoned with it.
+                return
             self._outages.check_never_reached(record.node)
             raise StageError(
                 f"{record.node}() has failed {len(runs)} times and never succeeded, so the study stopped. Mend "

@@ -82,7 +82,7 @@ def _showed_a_sign(history: History, result: Result, name: str) -> bool:
     """Whether a result has a run of a node with a sign of chance. One that was told, shared or stored by an earlier
     release has none, and so is never repeated.
     """
-    runs = history.members(result)[name]
+    runs = history.members(result).get(name, ())
     return any(part.signs for run in runs for part in history.training(run.call).records or [run])
 
 

@@ -127,7 +127,7 @@ class Outages:
         if (failed := next(filter(self._can_run_again, streak.settled), None)) is None:
             return []
         plan = rerun_plan(session, failed, session.history.lineage(failed), is_kept=True)
-        if not queue.cost_of(plan) <= queue.left + sum(run.cost for run in streak.failures):
+        if not queue.cost_of(plan) <= queue.left + sum(run.cost for run in streak.failures if not run.bill):
             return []
         plan, finished = queue.open(plan), []
         try:
@@ -167,7 +167,7 @@ class Outages:
             journal.add_to_records("verdict", dict.fromkeys(ids, "outage"))
             journal.add_to_records("is_retried", dict.fromkeys(ids, True))
             if not session.snapshot.pipeline.nodes[failures[0].node].is_measured:
-                journal.refund(ids)
+                journal.refund(run.id for run in failures if not run.bill)
             for plan in journal.plans("failed"):
                 if plan.id >= min(plans) and plan.reason.kind not in ("evaluate", "compare", "noise", "retry"):
                     journal.set_plan_state(plan.id, "open")

@@ -6,13 +6,13 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from flowbo.history.records import Call, PlanRecord, PlanState, Reason, Record, Result
-from flowbo.history.runs import total
+from flowbo.history.runs import total, with_remainder
 from flowbo.model.isolation import isolated, load_libraries
 from flowbo.model.observations import Signal, value_signals
 from flowbo.pipeline.graph import Point
@@ -23,6 +23,7 @@ from flowbo.session.equal_outputs import next_to_repeat
 from flowbo.session.state import Session
 from flowbo.tuning.limits import Pace
 from flowbo.tuning.noise import judge_repeat, repeats_for_noise
+from flowbo.tuning.retries import Rests
 from flowbo.tuning.routes import Route, find_route
 from flowbo.tuning.stored_plans import reopen
 
@@ -61,9 +62,9 @@ class Hold(NamedTuple):
 
 @dataclass(frozen=True)
 class Ready:
-    """A stage that can start. `cost` is exact if it is declared, and an estimate if it is measured.
+    """A stage that can start. `cost` is exact if it is declared, and otherwise an estimate.
 
-    A stepped stage goes on from its `checkpoint`, and `whole_cost` is that of all its steps.
+    A stepped stage goes on from its `checkpoint`. `whole_cost` is that of all its steps, whatever runs have charged.
     """
 
     plan: Plan
@@ -78,29 +79,39 @@ class Ready:
         return bool(self.call.done) and self.checkpoint is None
 
 
-@dataclass
 class _Commitments:
     """The plans that the budget admits, and the cost of each distinct stage that they have yet to finish.
 
     `loads` has how many workers each node would need to keep up with the plans that are coming to it.
     """
 
-    has_room_for: HasRoom = _always
-    committed: dict[object, float] = field(default_factory=dict)
-    admitted: list[tuple[Plan, Route]] = field(default_factory=list)
-    loads: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    def __init__(self, under_way: Mapping[Slot, float], has_room_for: HasRoom = _always) -> None:
+        self.committed: dict[object, float] = dict(under_way.items())
+        self.admitted: list[tuple[Plan, Route]] = []
+        self.loads: defaultdict[str, float] = defaultdict(float)
+        self._has_room_for, self._sum = has_room_for, with_remainder(list(under_way.values()))
 
     @property
     def full(self) -> frozenset[str]:
         """The nodes that have too few workers with their resources to take another plan."""
-        return frozenset(name for name, load in self.loads.items() if not self.has_room_for(name, math.ceil(load)))
+        return frozenset(name for name, load in self.loads.items() if not self._has_room_for(name, math.ceil(load)))
+
+    def amounts(self, costs: Mapping[object, float]) -> list[float]:
+        """Some numbers whose sum is all that is committed, with those of the `costs` that are not yet."""
+        return [*self._sum, *[cost for key, cost in costs.items() if key not in self.committed]]
+
+    def add(self, costs: Mapping[object, float]) -> None:
+        if new := {key: cost for key, cost in costs.items() if key not in self.committed}:
+            self._sum = with_remainder(self.amounts(new))
+            self.committed |= new
 
 
 class PlanQueue:
     """Holds the open plans, says which stage can start, and asks the search for more.
 
     `under_way` has the cost of each call that is running or was handed out. `holds` has the waiting stages by
-    `Call.training`. While it `is_asking`, someone is waiting for a job.
+    `Call.training`. While it `is_asking`, someone is waiting for a job. `plans` are by id, oldest first. If
+    `next_ready` has passed over a run that waits to be tried again, that is due when `rests_until` says.
     """
 
     def __init__(self, session: Session, budget: float = math.inf, confirm: bool = False) -> None:
@@ -111,23 +122,23 @@ class PlanQueue:
         self._snapshot, self._pipeline = session.snapshot, session.snapshot.pipeline
         self._deciding_seconds: dict[int | None, float] = {}
         self.stop_reason = "budget"
-        self.plans: list[Plan] = []
+        self.rests_until = math.inf
+        self.plans: dict[int | None, Plan] = {}
         self.take_up_stored()
-        plans = {plan.id: plan for plan in self.plans}
         self.under_way = {
-            slot_of(job.call, plans.get(job.plan)): job.cost
+            slot_of(job.call, self.plans.get(job.plan)): job.cost
             for job in session.journal.jobs()
             if session.history.is_current(job.call)
         }
 
     def take_up_stored(self) -> None:
         """Take up the plans that are open in the journal, in their order."""
-        known, self.plans = {plan.id: plan for plan in self.plans}, []
+        known, self.plans = self.plans, {}
         for stored in self._session.journal.plans("open"):
             if (plan := known.get(stored.id) or reopen(self._snapshot, stored)) is None:
                 self._close(stored.id, "dropped")
             else:
-                self.plans.append(plan)
+                self.plans[plan.id] = plan
 
     @property
     def busy(self) -> set[str]:
@@ -145,25 +156,29 @@ class PlanQueue:
 
     def next_ready(self, pace: Pace | None = None, has_room_for: HasRoom = _always) -> Ready | None:
         """The oldest stage that can start, from a new plan if need be. None if there is nothing to start."""
+        slots = pace.slots if pace else 1
         while True:
-            commitments = _Commitments(has_room_for, dict(self.under_way.items()))
+            commitments, rests = _Commitments(self.under_way, has_room_for), Rests(self._session, slots)
             for plan, route in self._admit(commitments):
                 for ready in self._ready(plan, route):
-                    if has_room_for(ready.call.node, 1):
+                    if has_room_for(ready.call.node, 1) and (self.is_asking or rests.lets_start(ready.call)):
                         return ready
+            self.rests_until = rests.until
+            if rests.are_many:
+                return None
             # Plans may queue behind an output that is being computed, but not without end.
-            slots = pace.slots if pace and pace.slots > 1 else 0
-            if not self._plan_more(commitments, pace, may_wait=len(commitments.admitted) - len(self.under_way) < slots):
+            may_wait = slots > 1 and len(commitments.admitted) - len(self.under_way) < slots
+            if not self._plan_more(commitments, pace, may_wait=may_wait):
                 return None
 
     def all_ready(self) -> Iterator[Ready]:
         """The stages of open plans that can start."""
-        for plan, route in self._admit(_Commitments(committed=dict(self.under_way.items()))):
+        for plan, route in self._admit(_Commitments(self.under_way)):
             yield from self._ready(plan, route)
 
     def ready_of(self, plan: Plan, node: str | None = None) -> Ready | None:
         """The next stage of one plan, or that of one of its nodes, whatever the budget."""
-        if plan.reason.kind == "noise" and not self._is_open(plan):
+        if plan.reason.kind == "noise" and plan.id not in self.plans:
             return None  # It has been judged, and its runs may count for nothing now.
         route = self.route(plan)
         steps = () if route.failure else self._ready(plan, route)
@@ -184,10 +199,10 @@ class PlanQueue:
 
     def waiting_for(self, call: Call, maker: int | None = None) -> list[Plan]:
         """The open plans whose next stages include this one, and the plan with the id `maker`."""
-        slot = slot_of(call, next((plan for plan in self.plans if plan.id == maker), None))
+        slot = slot_of(call, self.plans.get(maker))
         return [
             plan
-            for plan in self.plans
+            for plan in self.plans.values()
             if plan.id == maker or any(slot_of(own, plan) == slot for own in self.route(plan).ready.values())
         ]
 
@@ -197,7 +212,7 @@ class PlanQueue:
 
     def outputs_in_use(self) -> set[str]:
         """The keys of the cached outputs that open plans are about to use."""
-        routes = list(map(self.route, self.plans))
+        routes = list(map(self.route, self.plans.values()))
         checkpoints = {record.key for route in routes for record in route.checkpoints.values()}
         return checkpoints | {route.records[name].key for route in routes for name in route.cached}
 
@@ -222,25 +237,22 @@ class PlanQueue:
             tokens = self._snapshot.to_tokens(plan.point)
             journal.add_plan(PlanRecord(id, "open", reason, tokens, plan.free, sorted(plan.redraw), seconds))
         self._deciding_seconds[id] = seconds
-        self.plans.append(replace(plan, reason=reason, id=id))
-        return self.plans[-1]
+        self.plans[id] = replace(plan, reason=reason, id=id)
+        return self.plans[id]
 
     def settle(self, plan: Plan | None = None) -> None:
         """Close a plan, or else every plan, if it is finished or has failed."""
-        for each in [plan] if plan else list(self.plans):
+        for each in [plan] if plan else list(self.plans.values()):
             self._settle(each, self.route(each))
 
     def withdraw(self, plan: Plan, state: PlanState) -> None:
-        if self._is_open(plan):
-            self.plans = [other for other in self.plans if other.id != plan.id]
+        if plan.id in self.plans:
+            del self.plans[plan.id]
             self._close(plan.id or 0, state)
 
     def deciding_seconds(self, plan: Plan) -> float:
         """The time that it took to choose a plan, given out once so that one run is charged for it."""
         return self._deciding_seconds.pop(plan.id, 0.0)
-
-    def _is_open(self, plan: Plan) -> bool:
-        return any(other.id == plan.id for other in self.plans)
 
     def _ready(self, plan: Plan, route: Route) -> Iterator[Ready]:
         names = [name for name, call in route.ready.items() if slot_of(call, plan) not in self.under_way]
@@ -250,14 +262,16 @@ class PlanQueue:
             names.sort(key=lambda name: (name not in gated, self._cost(plan, route, name)))
         for name in names:
             call = route.ready[name]
-            whole_cost = self._cost(plan, route, name, is_whole=True) if call.step else 0.0
-            yield Ready(plan, call, self._cost(plan, route, name), whole_cost, route.checkpoints.get(name))
+            cost = whole_cost = self._cost(plan, route, name)
+            if call.step or name in self._session.history.charging:
+                whole_cost = self._cost(plan, route, name, is_whole=True)
+            yield Ready(plan, call, cost, whole_cost, route.checkpoints.get(name))
 
     def _settle(self, plan: Plan, route: Route) -> bool:
         self._waiting.pop(plan.id, None)
         if route.failure is None and route.missing:
             return False
-        is_repeat = plan.reason.kind == "noise" and self._is_open(plan)
+        is_repeat = plan.reason.kind == "noise" and plan.id in self.plans
         self.withdraw(plan, "failed" if route.failure else "done")
         if is_repeat:
             judge_repeat(self._session, plan, route)
@@ -265,7 +279,7 @@ class PlanQueue:
             # An item that fails makes its configuration fail.
             columns = [column for column in self._pipeline.columns(route.failure.node) if column != each]
             with self._session.transaction():
-                for other in list(self.plans):
+                for other in list(self.plans.values()):
                     if all(other.point.get(column) == plan.point.get(column) for column in columns):
                         self.withdraw(other, "failed")
         return True
@@ -276,16 +290,16 @@ class PlanQueue:
         def is_waiting(plan: Plan, route: Route) -> bool:
             return all(slot_of(call, plan) in self.under_way for call in route.ready.values())
 
-        for plan in list(self.plans):
+        for plan in list(self.plans.values()):
             route, costs = self._waiting.get(plan.id) or (None, {})
-            if route is None or not is_waiting(plan, route):
+            if route is None or not (waits := is_waiting(plan, route)):
                 route = self.route(plan)
-                if not any(other is plan for other in self.plans) or self._settle(plan, route):
+                if self.plans.get(plan.id) is not plan or self._settle(plan, route):
                     continue
-                costs = self._stage_costs(plan, route)
-            if is_waiting(plan, route):
+                costs, waits = self._stage_costs(plan, route), is_waiting(plan, route)
+            if waits:
                 self._waiting[plan.id] = route, costs
-            if is_waiting(plan, route) or self._fits(costs | commitments.committed):
+            if waits or self._fits(commitments, costs):
                 self._commit(commitments, route, costs)
                 commitments.admitted.append((plan, route))
                 yield plan, route
@@ -300,10 +314,10 @@ class PlanQueue:
             so_far += cost
             if key not in commitments.committed and self._pipeline.nodes[name].declared.resources:
                 commitments.loads[name] += cost / so_far if cost else 1
-        commitments.committed = costs | commitments.committed
+        commitments.add(costs)
 
-    def _fits(self, committed: Mapping[object, float]) -> bool:
-        return total([self._session.history.spent, *committed.values()]) <= self._budget
+    def _fits(self, commitments: _Commitments, costs: Mapping[object, float]) -> bool:
+        return total([self._session.history.spent, *commitments.amounts(costs)]) <= self._budget
 
     def _stage_costs(self, plan: Plan, route: Route) -> dict[object, float]:
         """Keyed so that a stage which two plans share is counted once."""
@@ -328,7 +342,7 @@ class PlanQueue:
         if name in route.ready and name in space.step_index:  # A training that ended early ends there again.
             designs[0, space.step_index[name]] = route.ready[name].step
         if is_whole:
-            return float(costs.costs(name, space.at_last_steps(designs), arrays)[0])
+            return float(costs.declared(name, designs, arrays)[0])
         is_held = name in route.checkpoints and route.ready[name].training in self.holds
         return float(costs.costs(name, designs, arrays, np.array([_done(route, name)]), np.array([is_held]))[0])
 
@@ -398,7 +412,9 @@ class PlanQueue:
         for name, step in history.nominal_steps(twin.run).items():
             point[self._pipeline.nodes[name].step_column] = step or 0
         given = {name: run for name, run in ancestors.items() if run is not twin.run}
-        filled = space.filled(space.design(point))
+        filled = space.filled(
+            space.design(point), ancestors, [name for run in ancestors.values() for name in run.call.skipped]
+        )
         plan = Plan(filled or {}, Reason("repeat", twin.run.node), given=given)
         # The old setting may lie outside today's ranges.
         is_that_call = filled is not None and all(filled.get(column) == point[column] for column in point)
@@ -409,8 +425,8 @@ class PlanQueue:
         route = find_route(self._snapshot, self._session.history, plan, self._held)
         costs = self._stage_costs(plan, route)
         can_start = any(slot_of(call, plan) not in self.under_way for call in route.ready.values())
-        is_new = bool(costs.keys() - commitments.committed.keys()) and commitments.full.isdisjoint(route.missing)
-        return is_new and not route.failure and (may_wait or can_start) and self._fits(costs | commitments.committed)
+        is_new = any(key not in commitments.committed for key in costs) and commitments.full.isdisjoint(route.missing)
+        return is_new and not route.failure and (may_wait or can_start) and self._fits(commitments, costs)
 
     def _decide(
         self, commitments: _Commitments, pace: Pace | None, may_wait: bool, request: Point | None
@@ -424,6 +440,7 @@ class PlanQueue:
         pace.begin_decision()
         with session.journal.reading():
             step, memory = session.journal.next_plan_id(), session.journal.fact("memory") or {}
+        session.costs.catch_up()
         situation = Situation(
             observations=session.observations,
             costs=session.costs,
@@ -441,6 +458,7 @@ class PlanQueue:
             request=request,
             is_asked=self.is_asking,
             seconds_left=pace.seconds_left - committed,
+            slots=pace.slots,
             wants_more=pace.wants_more,
             accepts=lambda plan: self._accepts(plan, commitments, may_wait),
         )

@@ -46,11 +46,12 @@ def find_route(
     records: dict[str, Record] = {}
     failures: dict[str, Record] = {}
     checkpoints: dict[str, Record] = {}
-    members = pipeline.needed(target, plan.free)
+    skipped = snapshot.space.skipped(snapshot.space.design(plan.point)) if pipeline.switches else ()
+    members = [name for name in pipeline.needed(target, plan.free) if name not in skipped]
     observed = pipeline.ends if target == WHOLE else (target,)
     for name in members:
         free = plan.free if name == target else {}
-        if not all(parent in records or parent in free for parent in pipeline.nodes[name].parents):
+        if not all(parent in records or parent in free or parent in skipped for parent in pipeline.nodes[name].parents):
             continue
         call = make_call(snapshot, name, plan.point, records, free)
         if call.step is None:

@@ -155,7 +155,7 @@ class Sharing:
         kind = [trace, call.done, record.is_end]
         entry = {
             "name": digest(self._shelves[call.node], self._tags[record.id], json.dumps(kind, sort_keys=True)),
-            "call": {name: getattr(call, name) for name in ("arguments", "inactive", "step", "done")},
+            "call": {name: getattr(call, name) for name in ("arguments", "inactive", "step", "done", "skipped")},
             "parents": {name: self._tags[id] for name, id in call.parents.items()},
             "result": result_fields(replace(record, progress=progress, log="", signs={}, verdict=None, repeats=None)),
             "tag": self._tags[record.id], "content": record.content, "seconds": record.seconds,
@@ -192,6 +192,7 @@ class Sharing:
             call = Call(
                 name, key, node.code, given["arguments"], tuned, inactive, [], ids, given["step"], given["done"]
             )
+            call = replace(call, skipped=given.get("skipped", []))
             if call.training in busy or self._is_had(call) or not holds(call, node):
                 continue
             is_placed = all(snapshot.number(columns[key], call.arguments[key]) is not None for key in tuned)

@@ -26,7 +26,8 @@ def run_plan(queue: PlanQueue, dispatcher: Dispatcher, plan: Plan) -> Mapping[st
     """Run one plan to its end and return its runs by node. A failure is recorded and raised."""
     # The same call may have been cut short, and is then taken up where it stopped.
     purpose = (plan.point, plan.target, plan.reason.kind)
-    plan = next((other for other in queue.plans if (other.point, other.target, other.reason.kind) == purpose), plan)
+    same = (other for other in queue.plans.values() if (other.point, other.target, other.reason.kind) == purpose)
+    plan = next(same, plan)
     if plan.id is None and queue.route(plan).missing:
         plan = queue.open(plan)
     exception = dispatcher.finish(plan)
@@ -84,6 +85,8 @@ def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, n
     space = session.snapshot.space
     known = session.observations.design(best)
     point = space.point(np.where(np.isnan(known), space.at_last_steps(known), known))
+    if name in space.skipped(space.design(point)):
+        return []
     items = space.on_every_item(point) if space.pipeline.each in space.pipeline.columns(name) else [point]
     members = session.history.members(best)
     plans = [
@@ -98,9 +101,9 @@ def compute_unused(session: Session, queue: PlanQueue, dispatcher: Dispatcher, n
 
 def restore(session: Session, queue: PlanQueue, dispatcher: Dispatcher, record: Record, problem: str) -> Record:
     """Compute a lost output again, as the one that was measured. One that flowbo itself deleted is not charged."""
-    history, space, is_damaged = session.history, session.snapshot.space, record.key in session.history.receipts
+    history, is_damaged = session.history, record.key in session.history.receipts
     session.lose_output(record, problem)
-    point = space.filled(session.observations.get(record).design) if history.is_current(record.call) else None
+    point = session.observations.point_of(record) if history.is_current(record.call) else None
     if point is None:
         raise _cannot_repeat(record.node, problem)
     plan = Plan(point, Reason("restore", record.node), given=history.lineage(record), is_charged=is_damaged)
@@ -155,7 +158,7 @@ def _can_stand_in(
         later = {child for name in swapped for child in snapshot.pipeline.descendants[name] if child in lineage}
         if later & snapshot.pipeline.noisy and all(map(history.is_steady, swapped.keys() - later)):
             continue  # Their noise would drown the difference, which a repeat has shown to be too small to matter.
-        point = snapshot.space.filled(session.observations.get(end).design)
+        point = session.observations.point_of(end)
         if point is None or not all(_is_repeatable(lineage[name]) for name in later):
             return False
         given = {name: run for name, run in lineage.items() if name not in later} | swapped

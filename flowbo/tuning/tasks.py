@@ -54,9 +54,10 @@ class TaskMaker:
             return None
         if hold is not None and is_held:
             name, destination = session.store.reserve()
-            return Task(name, call.node, {}, {}, destination, steps=order, continues=hold.task)
+            return Task(name, call, {}, {}, destination, steps=order, continues=hold.task)
         values = {name: call.arguments[name] for name in (*call.free, *call.tuned)}
         values |= {name: None for name in call.inactive if name not in (*node.defaults, *node.binding.keys)}
+        values |= dict.fromkeys(call.skipped)
         for name in call.tuned:
             if isinstance(pipeline.parameters[node.tuned[name]].range, Choice):
                 values[name] = int(ready.plan.point[node.tuned[name]])
@@ -76,7 +77,7 @@ class TaskMaker:
         runs, seconds = session.history.by_node[call.node], session.snapshot.fingerprinter.seconds[call.node]
         reports_states = len(runs) < 2 or runs[-1].seconds > 100 * seconds
         surroundings = session.ledger.surroundings_name(call.node)
-        return Task(name, call.node, values, parents, destination, reports_states, order, surroundings=surroundings)
+        return Task(name, call, values, parents, destination, reports_states, order, surroundings=surroundings)
 
     def lacks_a_file(self, ready: Ready, running: Mapping[str, float], used: Iterable[str] = ()) -> bool:
         """If an ancestor's file was overwritten since, drop the outputs from there down, so that it runs again."""

@@ -229,7 +229,7 @@ def as_used(session: Session, row: JobRow, params: Any) -> tuple[JobRow, dict[Co
     if call.done:
         raise UsageError(f"Job {row.id} goes on from step {call.done}, so its parameters were settled before it.")
     used = {column: point[column] for column in own if column in point}
-    applying = space.point(space.design(space.filled(space.design(point)) or {}))
+    applying = space.point(space.design(space.filled(space.design(point), [call.node]) or {}))
     if missing := sorted(map(str, own & applying.keys() - used.keys())):
         raise UsageError(f"{joined(missing)} is missing. Give it a value.")
     point = {column: number for column, number in asked.items() if column not in own} | used
@@ -238,7 +238,7 @@ def as_used(session: Session, row: JobRow, params: Any) -> tuple[JobRow, dict[Co
     free = {name: call.arguments[name] for name in call.free}
     numbers = {name: record.numbers for name, record in parents.items()} | free
     signals = {key: np.array([x]) for name, given in numbers.items() for key, x in value_signals(name, given).items()}
-    cost = float(session.costs.costs(call.node, space.design(point)[None], signals)[0])
+    cost = float(session.costs.costs(call.node, space.design(applying | point)[None], signals)[0])
     return row._replace(call=make_call(snapshot, call.node, point, parents, free), cost=cost), used
 
 

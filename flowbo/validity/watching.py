@@ -15,6 +15,7 @@ import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -38,7 +39,13 @@ _WRAPPED = (
 )
 # A watch belongs to a thread and not to a context, since an asyncio task may close one and open the next.
 _active: list[_Watch] = []
+# The thread whose watch the code reports to, if it runs on the event loop or in a thread that was given the context.
+_owner: ContextVar[int | None] = ContextVar("flowbo_watcher", default=None)
 _busy: set[int] = set()
+# The threads that run flowbo's own code beside stages, and by module, the thread that imported it.
+_ours: list[int] = []
+_importers: dict[str, int] = {}
+_wrapping = threading.Lock()
 _unwrapping = ExitStack()
 # By node, the name of the surroundings in which it last ran in this process.
 _surroundings: dict[str, str] = {}
@@ -60,16 +67,19 @@ def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidenc
     for name in earlier.writable if earlier else ():
         with unwatched(), suppress(OSError):
             watch.opens(name, None, os.O_RDWR)
-    for module, kind, name, event in _WRAPPED if not _active else ():
-        if (owner := sys.modules.get(module)) is not None:
-            _unwrapping.enter_context(_raising(getattr(owner, kind) if kind else owner, name, event))
-    _active.append(watch)
+    _owner.set(watch.thread)
+    with _wrapping:
+        for module, kind, name, event in _WRAPPED if not _active else ():
+            if (owner := sys.modules.get(module)) is not None:
+                _unwrapping.enter_context(_raising(getattr(owner, kind) if kind else owner, name, event))
+        _active.append(watch)
     try:
         yield watch.evidence
     finally:
-        _active.remove(watch)
-        if not _active:
-            _unwrapping.close()
+        with _wrapping:
+            _active.remove(watch)
+            if not _active:
+                _unwrapping.close()
         with unwatched():
             watch.finish()
 
@@ -83,6 +93,16 @@ def unwatched() -> Iterator[None]:
         yield
     finally:
         _busy.discard(thread)
+
+
+@contextmanager
+def working_for_flowbo() -> Iterator[None]:
+    """Keep what this thread does from being taken for the work of a stage that runs in another."""
+    _ours.append(thread := threading.get_ident())
+    try:
+        yield
+    finally:
+        _ours.remove(thread)
 
 
 def own_evidence() -> Evidence:
@@ -244,7 +264,8 @@ class _Watch:
             elif kind == "variable":
                 evidence.answers[Question(kind, subject)] = variable(subject)
         evidence.written = set(filter(os.path.lexists, evidence.written))
-        if imported := sys.modules.keys() - self._modules:
+        loaded = sys.modules.keys() - self._modules
+        if imported := {name for name in loaded if _importers.get(name, self.thread) == self.thread}:
             evidence.add(guesses.of_modules(imported))
 
     def _is_scratch(self, name: str) -> bool:
@@ -307,7 +328,7 @@ _HANDLERS: dict[str, Callable[..., None]] = {
     "flowbo.variable": _Watch.reads_variable,
     "flowbo.variables": _Watch.lists_variables,
 }
-_EVENTS = {*_HANDLERS, *chance.SIGNS}
+_EVENTS = {*_HANDLERS, *chance.SIGNS, "import"}
 
 
 @functools.cache
@@ -318,9 +339,13 @@ def _install() -> None:
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if not _active or event not in _EVENTS or (thread := threading.get_ident()) in _busy:
         return
-    own = [watch for watch in _active if watch.thread == thread][-1:]
+    owner, active = _owner.get() or thread, list(_active)
+    own = [watch for watch in active if watch.thread == owner][-1:]
     # What a thread that a stage starts does counts for whichever stages are running.
-    others = list(_active) if threading.current_thread() is not threading.main_thread() else []
+    is_helper = not own and owner not in _ours and threading.current_thread() is not threading.main_thread()
+    others = active if is_helper else []
+    if event == "import" and not is_helper:
+        _importers[arguments[0]] = owner
     _busy.add(thread)
     try:
         for watch in (watch for watch in own or others if not watch.is_deaf):
@@ -406,7 +431,7 @@ def stale_files(node: str, evidence: Evidence) -> list[str]:
             known.pop(path, None)
         else:
             known[path] = _content(path)
-    return [path for path, content in known.items() if _content(path) not in (content, None)]
+    return [path for path, content in list(known.items()) if _content(path) not in (content, None)]
 
 
 def _content(path: str) -> str | None:

@@ -9,7 +9,7 @@ measures.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property, partial
 from graphlib import TopologicalSorter
 from itertools import compress, product
@@ -26,7 +26,9 @@ from flowbo.pipeline.space.rules import MOST_TRIES, Rule
 
 # In the column of an Each, this stands for the mean over its items.
 MEAN_ITEM = -1
-_COARSE = 8
+# For a parameter that part of a design says nothing about, where NaN would mean that it is inactive.
+UNKNOWN = -1
+_COARSE, _FILLING_TRIES = 8, 256
 
 
 def _simplices(pipeline: Pipeline) -> list[Simplex]:
@@ -69,12 +71,8 @@ class Space:
             {column.node for column in self.columns if column not in (pipeline.each, pipeline.level)}
         )
         self.items = int(self.axes[self.index[pipeline.each]].count) if pipeline.each else 1
-        depends = {column: parameter.conditions for column, parameter in pipeline.parameters.items()}
-        self._conditions = [
-            (self.index[column], self.index[controller], sorted(options))
-            for column in TopologicalSorter(depends).static_order()
-            for controller, options in depends[column].items()
-        ]
+        order = TopologicalSorter(pipeline.activations).static_order()
+        self._conditional = [part for part in order if pipeline.activations[part]]
         self.simplices = _simplices(pipeline)
         self.wheres = [self._where_rule(node) for node in pipeline.nodes.values() if node.declared.where]
         self._stepped = [index for index, axis in enumerate(self.axes) if axis.step and axis.count > 1]
@@ -89,7 +87,7 @@ class Space:
         pipeline, bounds = self.pipeline, []
         for name in pipeline.gates:
             nodes, columns = [pipeline.nodes[member] for member in pipeline.lineage[name]], pipeline.columns(name)
-            if columns and all(node.declared.known and not node.declared.steps for node in nodes):
+            if columns and all(node.declared.known and node.name not in pipeline.switches for node in nodes):
                 inputs = pipeline.inputs.copies(source for node in nodes for source in node.inputs)
                 bounds.append(self._rule(name, partial(self._is_within_bounds, nodes, inputs), columns, columns))
         return [*self.wheres, *[rule for rule in bounds if rule.can_hold]]
@@ -198,10 +196,41 @@ class Space:
         return self.point(self.balanced(design[None])[0])
 
     def deactivate(self, designs: Array) -> Array:
-        """Set the parameters whose conditions fail to NaN in place, and return the designs."""
-        for index, controller, options in self._conditions:
-            designs[~np.isin(designs[:, controller], options), index] = np.nan
+        """Set the parameters whose conditions fail to NaN in place, and return the designs.
+
+        So are those that only nodes take which do not run. Such a node's step is its last.
+        """
+        self._running(designs)
         return designs
+
+    def runs(self, name: str, designs: Array) -> Array:
+        """Mark the designs in which a node runs. It does if its `when` names a parameter that is UNKNOWN."""
+        return self._running(designs.copy())[name] if name in self.pipeline.switches else np.ones(len(designs), bool)
+
+    def skipped(self, design: Array) -> set[str]:
+        """Return the nodes that do not run in one design (parameters,)."""
+        running = self._running(design[None].copy()) if self.pipeline.switches else {}
+        return {name for name, runs in running.items() if not runs[0]}
+
+    def _running(self, designs: Array) -> dict[str, Array]:
+        """Deactivate parameters in place, and mark (count,) the designs in which each node with a switch runs."""
+        pipeline, running = self.pipeline, dict[str, Array]()
+        for part in self._conditional:
+            if isinstance(part, Column):
+                conditions, also = pipeline.parameters[part].conditions, []
+            else:
+                conditions, also = pipeline.switches[part].conditions, [UNKNOWN]
+            needing = [running[node] for node in pipeline.activations[part] if isinstance(node, str)]
+            is_active: Array = np.logical_or.reduce(needing) if needing else np.ones(len(designs), bool)
+            for controller, options in conditions.items():
+                is_active = is_active & np.isin(designs[:, self.index[controller]], [*options, *also])
+            if isinstance(part, Column):
+                designs[~is_active, self.index[part]] = np.nan
+            else:
+                running[part] = is_active
+                if part in self.step_index:
+                    designs[~is_active, self.step_index[part]] = pipeline.steps[part].high
+        return running
 
     def complete(self, designs: Array, rng: np.random.Generator) -> Array:
         """Return a copy of the designs with a random value for each active parameter that they lack."""
@@ -239,9 +268,21 @@ class Space:
             rule.mend(designs, template, rng)
         return designs[self.allowed(designs, rules)]
 
-    def filled(self, design: Array) -> dict[Column, float] | None:
-        """Return a whole point that agrees with a design, always the same one, or None if a `where` rules that out."""
-        return next(map(self.point, self.sample(1, np.random.default_rng(0), design, self.wheres)), None)
+    def filled(
+        self, design: Array, ran: Collection[str] = (), skipped: Collection[str] = ()
+    ) -> dict[Column, float] | None:
+        """Return a whole point that agrees with a design, always the same one, or None if a `where` rules that out.
+
+        It is one in which the nodes that `ran` run, and the `skipped` ones do not.
+        """
+        designs = self.sample(
+            _FILLING_TRIES if self.pipeline.switches else 1, np.random.default_rng(0), design, self.wheres
+        )
+        for name in self.pipeline.switches.keys() & {*ran, *skipped}:
+            designs = designs[self.runs(name, designs) == (name in ran)]
+        if self.pipeline.switches and len(designs):
+            designs = designs[[(designs == design).sum(1).argmax()]]
+        return next(map(self.point, designs), None)
 
     def perturb(self, designs: Array, scales: Array | float, movable: Array, rng: np.random.Generator) -> Array:
         """Return a random neighbour of each design, moved by about `scales` of each range where `movable` is true."""
@@ -268,11 +309,16 @@ class Space:
         is_number = self.is_setting & ~np.array([axis.is_choice for axis in self.axes], bool)
         return self.complete(np.where(is_number, self._values(self.to_unit(designs) + shifts), designs), rng)
 
-    def grid(self, limit: int) -> Array | None:
-        """Return every design that meets the rules, or None if there may be more than `limit`."""
-        if math.prod(min(axis.count, limit + 1) for axis in self.axes) > limit:
+    def grid(self, limit: int, *, of_settings: bool = False) -> Array | None:
+        """Return every design that meets the rules, or None if there may be more than `limit`.
+
+        A grid `of_settings` has only one step, level and item.
+        """
+        is_varied = self.is_setting | (not of_settings)
+        if math.prod(min(axis.count, limit + 1) for axis in compress(self.axes, is_varied)) > limit:
             return None
-        rows = list(product(*[axis.values() for axis in self.axes]))
+        values = [axis.values() if varies else [axis.high] for axis, varies in zip(self.axes, is_varied, strict=True)]
+        rows = list(product(*values))
         designs = distinct(self.deactivate(np.array(rows, float).reshape(len(rows), self.size)))
         return designs[self.allowed(designs)]
 
@@ -298,9 +344,14 @@ class Space:
 
     def _where_rule(self, node: Node) -> Rule:
         judged = [column for name, column in node.tuned.items() if name in node.where_arguments]
-        return self._rule(
-            node.name, lambda design: node.allows(self.arguments(node, design)), node.tuned.values(), judged
+        return self._rule(node.name, partial(self.allows, node), node.tuned.values(), judged)
+
+    def allows(self, node: Node, design: Array) -> bool:
+        """Return whether a design meets a node's `where`, which it does if the node is not run."""
+        is_skipped = node.name in self.pipeline.switches and node.name in self.skipped(
+            np.nan_to_num(design, nan=UNKNOWN)
         )
+        return is_skipped or node.allows(self.arguments(node, design))
 
     def _is_within_bounds(self, nodes: list[Node], inputs: dict[str, Any], design: Array) -> bool:
         """Work out some known nodes in order at a design, and return whether the last keeps to its bounds.

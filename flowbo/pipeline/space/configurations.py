@@ -139,7 +139,10 @@ def _activate(space: Space, point: dict[Column, float]) -> None:
     """Add to a point, for each conditional parameter in it, a choice that makes that parameter apply."""
     waiting = list(point)
     while waiting:
-        for controller, options in space.pipeline.parameters[waiting.pop()].conditions.items():
+        conditions = dict(space.pipeline.parameters[column := waiting.pop()].conditions)
+        for taker in space.pipeline.takers_if_switched(column)[:1]:
+            conditions |= space.pipeline.switches[taker].conditions
+        for controller, options in conditions.items():
             if controller not in point:
                 point[controller] = min(options)
                 waiting.append(controller)

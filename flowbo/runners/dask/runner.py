@@ -24,6 +24,7 @@ from flowbo.runners.dask.worker import Order, Reply
 from flowbo.runners.protocol import Task, TaskEnd
 from flowbo.runners.shipping import Shipment
 from flowbo.storage.archives import settle, to_archive, unpacked
+from flowbo.storage.bills import bill_file
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +112,7 @@ class DaskRunner:
 
     def wait(self, timeout: float | None = None) -> list[TaskEnd]:
         # Returning now and then lets the study use workers that have joined since.
-        ended = self._collect(POLL_SECONDS if timeout is None else timeout)
+        ended = self._collect(POLL_SECONDS if timeout is None else min(timeout, POLL_SECONDS))
         return [self._receive(submission, reply) for submission, reply in ended]
 
     def close(self) -> None:
@@ -243,6 +244,8 @@ class DaskRunner:
         assert task is not None and outcome is not None
         destination = task.destination
         Event(dask_worker.claim_name(task.name), self._client).clear()
+        if reply.bill:
+            bill_file(destination.payload).write_bytes(reply.bill)
         if outcome.status == "lost":
             _, first, last = submission.seen or ("", 0, 0)
             return replace(outcome, seconds=outcome.seconds or last - first)

@@ -23,10 +23,11 @@ import diskcache
 from distributed import Event, get_worker
 from loky import cpu_count
 
-from flowbo.runners.local import THREAD_VARIABLES, Slot, take_slot, thread_limits
-from flowbo.runners.protocol import Task, TaskEnd
+from flowbo.runners.local import THREAD_VARIABLES, Slot, thread_limits
+from flowbo.runners.protocol import Task, TaskEnd, take_slot
 from flowbo.runners.shipping import Shipment
 from flowbo.storage.archives import to_archive, unpacked
+from flowbo.storage.bills import bill_file
 from flowbo.storage.run_files import OutputPlace
 
 _lock = threading.Lock()
@@ -41,6 +42,7 @@ class Reply:
     problem: str | None = None
     outcome: TaskEnd | None = None
     archive: bytes | None = None
+    bill: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ def _run(slot: Slot, shipment: Shipment, task: Task, store: WorkerStore) -> Repl
     home.mkdir()
     parents = {name: _here(store, place) for name, place in task.parents.items()}
     outcome = slot.run(shipment, replace(task, parents=parents, destination=destination, steps=steps))
+    bill = file.read_bytes() if (file := bill_file(destination.payload)).exists() else b""
     archive = to_archive(destination) if destination.payload.exists() or destination.folder.exists() else None
     if steps is None and outcome.receipt is not None and outcome.receipt.name:
         with store.using([task.name]):
@@ -122,7 +125,7 @@ def _run(slot: Slot, shipment: Shipment, task: Task, store: WorkerStore) -> Repl
         # Most checkpoints are soon overtaken, so a worker keeps none. A stage that waits still works in this folder.
         destination.payload.unlink(missing_ok=True)
         shutil.rmtree(destination.folder, ignore_errors=True)
-    return Reply(get_worker().address, outcome=outcome, archive=archive)
+    return Reply(get_worker().address, outcome=outcome, archive=archive, bill=bill)
 
 
 def claim_name(task: str) -> str:

@@ -3,6 +3,7 @@
 from flowbo.search.fitted import FittedModel
 from flowbo.search.partial.items import ItemWay
 from flowbo.search.partial.levels import LevelWay
+from flowbo.search.partial.race import Race
 from flowbo.search.partial.steps import StepWay
 from flowbo.search.partial.way import Way
 
@@ -12,4 +13,6 @@ WAYS = {"step": StepWay, "level": LevelWay, "item": ItemWay}
 
 def ways_of(model: FittedModel) -> list[Way]:
     """Return the ways in which the pipeline of one decision can be measured in part."""
+    if model.space.pipeline.has_many_items:
+        return [Race(model)]
     return [way(model) for role, way in WAYS.items() if role in model.space.roles]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.fitted import FittedModel
 from flowbo.search.plans import Plan
@@ -48,6 +49,14 @@ class Way:
         `quotas` has how many settings the start gives each node.
         """
         return None
+
+    def first_points(self, design: Array) -> list[Point]:
+        """Return the points at which to run the user's defaults or the best hint."""
+        return self.space.on_every_item(self.space.point(design))
+
+    def widened(self, plan: Plan) -> list[Plan]:
+        """Return what to run for a plan of the start."""
+        return [plan]
 
     def continuations(self, target: str) -> list[Array]:
         """Return batches of designs (count, parameters) that go on with settings which the target's lineage began."""
