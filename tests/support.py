@@ -102,7 +102,7 @@ class Project:
                 self.output, self.log = process.communicate(timeout=300)
             finally:
                 process.kill()
-        assert process.returncode == code, self.log
+        assert process.returncode == code, (process.returncode, self.log)
         last = (self.output.strip().splitlines() or [""])[-1]
         try:
             return json.loads(last)

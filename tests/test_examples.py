@@ -47,6 +47,13 @@ def test_the_circuit_example_drives_ngspice_close_to_the_wanted_response(project
     assert study.best.value < 1  # The middle of the ranges is 6 dB off.
 
 
+def test_the_questions_example_answers_with_a_real_language_model_within_its_dollars(project):
+    project.run(EXAMPLES / "questions.py", 0.1, OMP_NUM_THREADS="1")
+    study = flowbo.load(project.folder / "runs" / "questions")
+    assert {run.status for run in study.runs} == {"ok"} and 0.05 < study.spent < 0.102
+    assert study.best.value > 0.6 and f"Best configuration: {study.best.params}" in project.output
+
+
 def test_the_timed_example_asks_for_more_seconds_and_carries_on(project):
     folder = project.folder / "runs" / "finetune"
     project.run(EXAMPLES / "finetune.py", 0.001, code=1)

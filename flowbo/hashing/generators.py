@@ -18,12 +18,18 @@ _MAKERS = ("Random", "RandomState", "default_rng", "SeedSequence", "manual_seed"
 _twister_seeds: dict[int, tuple[object, int]] = {}
 
 
+def loaded(name: str) -> Any:
+    """A module if it has been imported, and otherwise None. One that another thread is importing is unsafe to use."""
+    module = sys.modules.get(name)
+    return None if getattr(getattr(module, "__spec__", None), "_initializing", False) else module
+
+
 def global_generators() -> dict[str, object]:
     """The generators that `random.seed` and its like act on, for each library that has been imported."""
     found: dict[str, object] = {"random": random.random.__self__}  # type: ignore[attr-defined]
-    if (numpy_random := sys.modules.get("numpy.random")) is not None:
+    if (numpy_random := loaded("numpy.random")) is not None:
         found["numpy.random"] = numpy_random.random.__self__
-    if (generator := getattr(sys.modules.get("torch"), "default_generator", None)) is not None:
+    if (generator := getattr(loaded("torch"), "default_generator", None)) is not None:
         found["torch"] = generator
     return found
 

@@ -245,7 +245,8 @@ class ValueHasher(Traversal):
         except Exception as error:
             if not self.captured:
                 raise Unfingerprintable(f"a {_type_name(value)}") from error
-            self.unseen.add(_type_name(value))
+            if _type_name(value) != "ssl.SSLContext":  # Every client of a service has one, which decides no result.
+                self.unseen.add(_type_name(value))
             return digest("unseen", _type_name(value))
         if isinstance(recipe, str):
             return digest(self.value(kind), recipe)

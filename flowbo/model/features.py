@@ -158,7 +158,7 @@ class Features:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        kinds = ENCODINGS | ({"item": PooledEncoding} if space.pipeline.has_many_items else {})
+        kinds = ENCODINGS | ({"item": PooledEncoding} if space.pipeline.pools_items else {})
         self.encodings = [kinds[role](axis) for role, axis in zip(space.roles, space.axes, strict=True)]
         widths = [encoding(np.empty(0), as_run=True).shape[1] for encoding in self.encodings]
         self._starts = np.cumsum([0, *widths]).tolist()

@@ -54,6 +54,7 @@ def isolated(seed: int) -> Iterator[None]:
 @contextmanager
 def beside_stages() -> Iterator[None]:
     """Have `isolated` leave torch's default type and generator alone, since stages in other threads use them."""
+    load_libraries()  # Imported later, they would hold up the stages for seconds.
     _beside_stages.append(None)
     try:
         yield

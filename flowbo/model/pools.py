@@ -69,7 +69,9 @@ class Pools(NamedTuple):
         # A run has had its own say in its item's hardness, which makes what is left of it look smaller than it is.
         left = (values - hardness[items] - means[places]) * np.sqrt((uses[items] + 2) / (uses[items] + 1))
         squares, freedom = np.bincount(places, left**2, len(means)), np.maximum(counts - 1, 0)
-        usual = squares.sum() / max(freedom.sum(), 1) or float(np.var(values)) or float(np.abs(values).max()) ** 2 or 1
+        # Until settings have had several items, the scatter of all values stands in for that within one.
+        whole = float(np.var(values)) or float(np.abs(values).max()) ** 2 or 1
+        usual = squares.sum() / max(freedom.sum(), 1) + whole / (1 + freedom.sum()) ** 2
         variances = (squares + _BORROWED * usual) / (freedom + _BORROWED)
         counts = np.where(self.items[self.lasts] == MEAN_ITEM, self.total, np.maximum(counts, 1))
         unseen = 1.0 if is_noisy else np.maximum(1 - counts / self.total, _LEAST_UNSEEN)

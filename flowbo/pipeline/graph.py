@@ -24,7 +24,7 @@ Role: TypeAlias = Literal["setting", "step", "level", "item"]
 # The name of the column that holds a node's step. No argument can have it.
 STEP = "#step"
 # Up to so many items of an Each are modelled one by one.
-_FEW_ITEMS = 32
+_FEW_ITEMS, _FEW_ITEMS_OF_A_FRONT = 32, 4
 
 
 class Column(NamedTuple):
@@ -282,13 +282,15 @@ class Pipeline:
     def _items(self) -> int:
         return math.prod(len(item.range.options) for item in self.parameters.values() if isinstance(item.range, Each))
 
-    @property
-    def has_many_items(self) -> bool:
-        return self._items > _FEW_ITEMS
+    @cached_property
+    def pools_items(self) -> bool:
+        """Whether models take all runs of a setting as one observation. Fronts gain by that even with few items."""
+        suits_a_front = self.has_front and not (self.steps or self.level)
+        return self._items > (_FEW_ITEMS_OF_A_FRONT if suits_a_front else _FEW_ITEMS)
 
     def is_pooled(self, name: str) -> bool:
-        """Return whether a node runs for so many items that models take all runs of a setting as one."""
-        return self.runs_per_result(name) > _FEW_ITEMS
+        """Return whether a node runs for each item, and models take all runs of a setting as one."""
+        return self.pools_items and self.runs_per_result(name) > 1
 
     @property
     def noisy(self) -> frozenset[str]:

@@ -19,7 +19,7 @@ import xxhash
 
 from flowbo.hashing.digests import digest, path_digest
 from flowbo.hashing.fingerprinter import content_digest
-from flowbo.hashing.generators import global_generator_name, global_generators
+from flowbo.hashing.generators import global_generator_name, global_generators, loaded
 from flowbo.history.records import Receipt
 from flowbo.storage.disk import sync, sync_tree
 from flowbo.storage.run_files import OutputPlace, RunFiles
@@ -118,7 +118,7 @@ class ValuePickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if (library := global_generator_name(value)) is not None:
             return _global_generator, (library,)
-        torch = sys.modules.get("torch")
+        torch = loaded("torch")
         if torch is not None and type(value) is torch.Tensor and not vars(value):
             # torch copies a tensor to pickle it, and stores the whole base of a small view.
             with contextlib.suppress(TypeError, RuntimeError):

@@ -85,6 +85,7 @@ def warn_of_equal_outputs(session: Session, record: Record) -> None:
     ]
     if (
         record.call.step
+        or session.snapshot.pipeline.is_pooled(record.node)
         or len(runs) < 2
         or runs[-1] is not record
         or not session.snapshot.pipeline.descendants[record.node]

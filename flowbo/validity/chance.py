@@ -9,7 +9,7 @@ from typing import Any
 
 import xxhash
 
-from flowbo.hashing.generators import global_generators
+from flowbo.hashing.generators import global_generators, loaded
 
 ENTROPY, GPU, CONNECTION, PROGRAM = "fresh entropy", "a GPU", "a connection", "another program"
 OWN_GENERATOR = "a generator of its own"
@@ -39,8 +39,9 @@ SILENT = (
 )
 # Entropy that only names a file or is overwritten at once, and the chatter of a Dask worker or a notebook.
 HARMLESS_MODULES = ("tempfile", "numpy.random._pickle", "distributed", "tornado", "ipykernel")
-# NumPy takes entropy even for a `RandomState` that has a seed. In scikit-learn and SciPy this function makes those.
-HARMLESS_FUNCTION = "check_random_state"
+# NumPy takes entropy even for a `RandomState` that has a seed. In scikit-learn and SciPy the first function makes those.
+# With the second, an event loop wakes itself.
+HARMLESS_FUNCTIONS = ("check_random_state", "_write_to_self")
 _GPU_LIBRARIES = ("jax", "cupy", "tensorflow")
 
 
@@ -66,7 +67,7 @@ class Dice:
 
 def used_cuda() -> Any:
     """`torch.cuda` if this process has used it, and otherwise None."""
-    torch = sys.modules.get("torch")
+    torch = loaded("torch")
     return torch.cuda if torch is not None and torch.cuda.is_initialized() else None
 
 

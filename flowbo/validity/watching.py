@@ -21,6 +21,7 @@ from types import FrameType
 from typing import Any
 
 from flowbo.hashing.digests import by_stamp, checksum, is_settled, stamp_of
+from flowbo.hashing.generators import loaded
 from flowbo.validity import chance, guesses
 from flowbo.validity.environment import is_exempt, note_setting, variable
 from flowbo.validity.files import is_library_file, is_within, pattern_in
@@ -70,7 +71,7 @@ def watching(payload: Path, earlier: Evidence | None = None) -> Iterator[Evidenc
     _owner.set(watch.thread)
     with _wrapping:
         for module, kind, name, event in _WRAPPED if not _active else ():
-            if (owner := sys.modules.get(module)) is not None:
+            if (owner := loaded(module)) is not None:
                 _unwrapping.enter_context(_raising(getattr(owner, kind) if kind else owner, name, event))
         _active.append(watch)
     try:
@@ -242,7 +243,7 @@ class _Watch:
         for frame in _callers():
             if (
                 _module_of(frame).startswith(chance.HARMLESS_MODULES)
-                or frame.f_code.co_name == chance.HARMLESS_FUNCTION
+                or frame.f_code.co_name in chance.HARMLESS_FUNCTIONS
             ):
                 return
             if _module_of(frame) == "uuid" and not _is_users_call():
@@ -264,8 +265,8 @@ class _Watch:
             elif kind == "variable":
                 evidence.answers[Question(kind, subject)] = variable(subject)
         evidence.written = set(filter(os.path.lexists, evidence.written))
-        loaded = sys.modules.keys() - self._modules
-        if imported := {name for name in loaded if _importers.get(name, self.thread) == self.thread}:
+        new = sys.modules.keys() - self._modules
+        if imported := {name for name in new if _importers.get(name, self.thread) == self.thread}:
             evidence.add(guesses.of_modules(imported))
 
     def _is_scratch(self, name: str) -> bool:

@@ -13,6 +13,6 @@ WAYS = {"step": StepWay, "level": LevelWay, "item": ItemWay}
 
 def ways_of(model: FittedModel) -> list[Way]:
     """Return the ways in which the pipeline of one decision can be measured in part."""
-    if model.space.pipeline.has_many_items:
+    if model.space.pipeline.pools_items:
         return [Race(model)]
     return [way(model) for role, way in WAYS.items() if role in model.space.roles]

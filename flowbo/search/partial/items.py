@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.partial.way import Way
 from flowbo.search.plans import Plan
 from flowbo.search.stock import Tally
 
 _LEADERS, _UNFINISHED, _CHECKED = 3, 16, 32
-# The weight of the other objectives at an end of a front. The very cheapest setting is seldom of any use.
-_OTHERS_SAY = 0.1
 
 
 class ItemWay(Way):
@@ -53,20 +50,17 @@ class ItemWay(Way):
         return [rows[: np.clip(self.space.items - len(rows), 1, _UNFINISHED)] for rows in lacking]
 
     def reserve(self) -> float:
-        """Keep enough to finish any of the leading settings, and every end of a front."""
+        """Keep enough to finish any of the leading settings."""
         situation = self.situation
-        near_the_end = (1 + len(self.observations.history.outline.objectives)) * situation.full_cost
-        if (not situation.confirm and self.observations.measured()) or situation.room > near_the_end:
+        if (not situation.confirm and self.observations.measured()) or situation.room > 2 * situation.full_cost:
             return 0.0
         leaders = np.concatenate([self._unfinished[:_LEADERS], self.model.maximiser[0][None]])
-        remaining = situation.inventory.remaining
-        return situation.cost_margin * float(max(remaining(leaders).max(), remaining(self._unfinished_ends).sum()))
+        return situation.cost_margin * float(situation.inventory.remaining(leaders).max())
 
     def last_plans(self, runnable: Array, ways: list[Way]) -> list[Plan]:
         """Return a plan for the most promising setting's next item, and for more of its items if workers are idle."""
         situation = self.situation
-        ends = [row for design in self._unfinished_ends for row in self._next_of(design)[:1]]
-        ranked = [*ends, *self.model.most_promising(runnable, _CHECKED)]
+        ranked = self.model.most_promising(runnable, _CHECKED)
         if (plan := situation.first_accepted(ranked, "untried", situation.left, self.pipeline.noisy)) is None:
             return []
         plans, cost = [plan], situation.price(plan)
@@ -78,48 +72,6 @@ class ItemWay(Way):
                 plans, cost = [*plans, more], cost + situation.price(more)
         return plans
 
-    def leaders(self, designs: Array, is_begun: Array) -> list[int]:
-        """Return the places of the designs that are expected to be best in each objective, if within the bounds.
-
-        One that `is_begun` goes before any that is not.
-        """
-        network = self.model.network
-        chance = network.feasibility(designs)[0] * self.model.failures.chance(designs)
-        is_rival = is_begun if is_begun.any() else ~is_begun
-        is_rival = is_rival & (chance >= min(0.5, chance[is_rival].max()))
-        goals = [goal for goal in self.pipeline.goals if goal.sign and goal in network.goals]
-        places, means = np.flatnonzero(is_rival), np.array([self.expected(goal, designs[is_rival])[0] for goal in goals])
-        shares = means.reshape(len(goals), len(places)) / np.array([np.ptp(some) or 1 for some in means])[:, None]
-        return list(dict.fromkeys(places[(shares + _OTHERS_SAY * shares.sum(0)).argmax(1)].tolist()))
-
-    def expected(self, goal: Goal, designs: Array) -> tuple[Array, Array]:
-        """Return an objective's means and deviations (count,). A setting that has had every item is as measured."""
-        network, results = self.model.network, self.observations.measured()
-        belief = network.belief(goal, designs)
-        means, deviations = belief.means.mean(1), np.sqrt(belief.means.var(1) + np.square(belief.deviations).mean(1))
-        if not results or self.pipeline.noisy:
-            return means, deviations
-        settings = partial(self.space.setting_hashes, self.pipeline.objective)
-        values = network.on_scale(results)[:, self.pipeline.goals.index(goal)]
-        known = dict(zip(settings(self.observations.result_designs(results)), values, strict=True))
-        exact = np.array([known.get(key, np.nan) for key in settings(designs)])
-        return np.where(np.isnan(exact), means, exact), deviations * np.isnan(exact)
-
-    @cached_property
-    def _unfinished_ends(self) -> Array:
-        """Under several objectives, the begun settings that promise to be an end of the front and that lack items."""
-        designs = self._begun[self.situation.inventory.remaining(self._begun) <= self.situation.room]
-        if not self.pipeline.has_front or not len(designs):
-            return designs[:0]
-        ends = designs[self.leaders(designs, np.ones(len(designs), bool))]
-        return ends[self._lacking(ends) > 0]
-
-    @cached_property
-    def _begun(self) -> Array:
-        """The settings that a last node has begun, and that can still get every item."""
-        runs = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
-        return distinct(self._open(self.observations.designs(runs)), self.space.is_setting)
-
     def _lacking(self, designs: Array) -> Array:
         """Return the most items (count,) that any last node lacks at each design's setting."""
         return np.max([self._tally.lacking(end, designs) for end in self.pipeline.ends], 0)
@@ -127,7 +79,9 @@ class ItemWay(Way):
     @cached_property
     def _unfinished(self) -> Array:
         """The most promising settings that a last node has begun, that lack items and that can still get them."""
-        return self.model.most_promising(self._begun[self._lacking(self._begun) > 0], _UNFINISHED)
+        runs = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
+        designs = distinct(self._open(self.observations.designs(runs)), self.space.is_setting)
+        return self.model.most_promising(designs[self._lacking(designs) > 0], _UNFINISHED)
 
     def _open(self, designs: Array) -> Array:
         """Return those of the designs, completed, whose settings can still get every item."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from flowbo.history.records import Reason
 from flowbo.model.network import Belief
+from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import Array, distinct
 from flowbo.search.partial.items import ItemWay
@@ -24,7 +25,7 @@ from flowbo.search.partial.way import START_SHARE
 from flowbo.search.plans import Plan
 
 _GRID_LIMIT = 1024
-# A new setting gets this share of the items, within these bounds.
+# A new setting gets this share of the items, within these bounds, and never over a fifth of them.
 _LOOK_SHARE, _FEWEST_ITEMS, _MOST_ITEMS = 1 / 64, 4, 32
 # A round takes up to this share of the budget. It has up to that share of the runs so far, within these bounds.
 _ROUND_SHARE, _GROWTH, _FEWEST_RUNS, _MOST_RUNS = 0.03, 0.08, 48, 2000
@@ -32,6 +33,8 @@ _ROUND_SHARE, _GROWTH, _FEWEST_RUNS, _MOST_RUNS = 0.03, 0.08, 48, 2000
 _DUE_SHARE = 0.5
 # The squared distance, for each parameter, within which two new settings of one round would tell much the same.
 _NEAR = 0.02
+# The weight of the other objectives at an end of a front. The very cheapest setting is seldom of any use.
+_OTHERS_SAY = 0.1
 
 
 class _Field(NamedTuple):
@@ -74,7 +77,9 @@ class Race(ItemWay):
         field = _Field(*(part[to_finish <= situation.room] for part in (designs, had, to_finish)))
         if (field.had >= self.space.items).all():
             return [], bool((had >= self.space.items).all())
-        leaders = [place for place in self.leaders(field.designs, field.had > 0) if field.had[place] < self.space.items]
+        leaders = [
+            place for place in self._leaders(field.designs, field.had > 0) if field.had[place] < self.space.items
+        ]
         due = [*self._first_guess(field), *[place for place in leaders if self._is_due(field.to_finish[place])]]
         is_reserving = situation.confirm or not self.observations.measured()
         spare = situation.room - is_reserving * field.to_finish[leaders].sum()
@@ -92,6 +97,36 @@ class Race(ItemWay):
             new = np.concatenate([new, spliced[space.allowed(spliced)]])
         designs = np.concatenate([self.observations.designs(begun), self.situation.planned(), new])
         return distinct(model.usable(self.first_look(designs)))
+
+    def _leaders(self, designs: Array, is_begun: Array) -> list[int]:
+        """Return the places of the designs that are expected to be best in each objective, if within the bounds.
+
+        One that `is_begun` goes before any that is not.
+        """
+        network = self.model.network
+        chance = network.feasibility(designs)[0] * self.model.failures.chance(designs)
+        is_rival = is_begun if is_begun.any() else ~is_begun
+        is_rival = is_rival & (chance >= min(0.5, chance[is_rival].max()))
+        goals = [goal for goal in self.pipeline.goals if goal.sign and goal in network.goals]
+        places, means = (
+            np.flatnonzero(is_rival),
+            np.array([self._expected(goal, designs[is_rival])[0] for goal in goals]),
+        )
+        shares = means.reshape(len(goals), len(places)) / np.array([np.ptp(some) or 1 for some in means])[:, None]
+        return list(dict.fromkeys(places[(shares + _OTHERS_SAY * shares.sum(0)).argmax(1)].tolist()))
+
+    def _expected(self, goal: Goal, designs: Array) -> tuple[Array, Array]:
+        """Return an objective's means and deviations (count,). A setting that has had every item is as measured."""
+        network, results = self.model.network, self.observations.measured()
+        belief = network.belief(goal, designs)
+        means, deviations = belief.means.mean(1), np.sqrt(belief.means.var(1) + np.square(belief.deviations).mean(1))
+        if not results or self.pipeline.noisy:
+            return means, deviations
+        settings = partial(self.space.setting_hashes, self.pipeline.objective)
+        values = network.on_scale(results)[:, self.pipeline.goals.index(goal)]
+        known = dict(zip(settings(self.observations.result_designs(results)), values, strict=True))
+        exact = np.array([known.get(key, np.nan) for key in settings(designs)])
+        return np.where(np.isnan(exact), means, exact), deviations * np.isnan(exact)
 
     def _first_guess(self, field: _Field) -> list[int]:
         """Return the place of the user's defaults or of the best hint, if the start can afford to finish that first."""
@@ -155,7 +190,7 @@ class Race(ItemWay):
         network = self.model.network
         if self.pipeline.has_trade_off and self.observations.front():
             return network.prospect(field.designs).improvement(0)
-        means, deviations = self.expected(self.pipeline.goals[0], field.designs)
+        means, deviations = self._expected(self.pipeline.goals[0], field.designs)
         second, first = np.sort(np.append(means, means.min()))[-2:]
         gaps = np.abs(means - np.where(means == first, second, first))
         return Belief(-gaps[:, None], deviations[:, None]).improvement(0) * network.feasibility(field.designs)[0]
@@ -177,7 +212,8 @@ class Race(ItemWay):
 
     @cached_property
     def _look(self) -> int:
-        return int(min(max(_LOOK_SHARE * self.space.items, _FEWEST_ITEMS), _MOST_ITEMS))
+        fewest = min(_FEWEST_ITEMS, math.ceil(self.space.items / 5))
+        return int(min(max(_LOOK_SHARE * self.space.items, fewest), _MOST_ITEMS))
 
     @property
     def _limit(self) -> float:
@@ -193,4 +229,4 @@ class Race(ItemWay):
         if self.situation.is_asked:
             return self._look
         runs = max(len(self.observations.of(end)) for end in self.pipeline.ends)
-        return int(min(max(_GROWTH * runs, _FEWEST_RUNS, 2 * self.situation.slots), _MOST_RUNS))
+        return int(min(max(_GROWTH * runs, min(_FEWEST_RUNS, self.space.items), 2 * self.situation.slots), _MOST_RUNS))
