@@ -30,6 +30,7 @@ def code_of(page):
         ("docs/caching.md", "runs/mesh"),
         ("docs/optuna.md", "runs/moved"),
         ("docs/cross-validation.md", "runs/folds"),
+        ("docs/language-models.md", "runs/rag"),
         ("docs/trade-offs.md", "runs/front"),
         ("docs/existing-code.md", "runs/plain"),
     ],

@@ -13,7 +13,7 @@ from copy import copy, deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from flowbo.hashing import side_effects
 from flowbo.hashing.arrays import split_array
@@ -34,6 +34,7 @@ from flowbo.hashing.values import Context
 
 _EVALUATORS = {"eval", "exec", "globals"}
 _MOST_KEYS = 1000
+Gathered = TypeVar("Gathered")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Fingerprinter:
         self._inputs: dict[str, tuple[CodeHasher, str]] = {}
         self._orders: dict[str, dict[str, dict[str, str]]] = {node: {} for node in functions}
         self._changeable: dict[str, dict[Place, Changeable]] = {}
+        self._gathered: dict[str, dict[str, Any]] = defaultdict(dict)
         for node, function in functions.items():
             self._find_state(node, function)
         self._named = NamedCode(self.context, next(iter(self.projects.values())))
@@ -138,7 +140,7 @@ class Fingerprinter:
 
     def classes(self, node: str) -> list[type]:
         """The user's classes met in a node's code, settings and inputs."""
-        return [kind for hasher in self._hashers[node] for kind in hasher.classes]
+        return self._once(node, "classes", lambda: [kind for hasher in self._hashers[node] for kind in hasher.classes])
 
     def modules(self) -> set[str]:
         """The names of the user's modules met so far."""
@@ -163,7 +165,7 @@ class Fingerprinter:
 
     def has_generator(self, node: str) -> bool:
         """Whether a node's code may draw from a random generator that it keeps from one run to the next."""
-        return any(hasher.has_generator for hasher in self._with_named(node))
+        return self._once(node, "generator", lambda: any(hasher.has_generator for hasher in self._with_named(node)))
 
     def versioned(self, node: str) -> list[str]:
         """The names of the paths that a node takes as `Versioned`."""
@@ -208,7 +210,8 @@ class Fingerprinter:
 
     def watched(self, node: str) -> dict[str, Watched]:
         """The inputs and captured objects that a run of the node may change."""
-        return {label: item for hasher in self._hashers[node] for label, item in hasher.watched.items()}
+        pairs = (pair for hasher in self._hashers[node] for pair in hasher.watched.items())
+        return self._once(node, "watched", lambda: dict(pairs))
 
     def note_run(self, node: str, left: Mapping[str, str]) -> None:
         """Remember what a run received, and the states in which it `left` those objects."""
@@ -296,7 +299,14 @@ class Fingerprinter:
         inner = inspect.unwrap(getattr(function, "func", function))
         self.context.state.note_methods(hasher.functions, but=getattr(inner, "__func__", inner))
 
+    def _once(self, node: str, subject: str, gather: Callable[[], Gathered]) -> Gathered:
+        """Remember what a node's hashers have found. Every run asks, and there is a hasher for each of its items."""
+        if subject not in self._gathered[node]:
+            self._gathered[node][subject] = gather()
+        return cast(Gathered, self._gathered[node][subject])
+
     def _hasher(self, node: str) -> CodeHasher:
+        self._gathered[node].clear()
         self._hashers[node].append(CodeHasher(self.context, self.projects[node], node))
         return self._hashers[node][-1]
 

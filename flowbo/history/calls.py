@@ -8,7 +8,7 @@ from flowbo.history.records import Call, Record
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.outline import NodeOutline, call_key
 from flowbo.pipeline.snapshot import Snapshot
-from flowbo.pipeline.tokens import Token, identity
+from flowbo.pipeline.tokens import identity
 
 
 def make_call(
@@ -53,23 +53,7 @@ def _arguments_hold(call: Call, node: NodeOutline) -> bool:
         if not is_tuned and identity(token) != identity(call.arguments[name]):
             return False
     return not any(
-        was_edited(call.arguments[name], parameter.options)
+        parameter.was_edited(call.arguments[name])
         for name, parameter in node.tuned.items()
         if parameter.options and name not in call.inactive
-    )
-
-
-def was_edited(token: Token, options: list[Token]) -> bool:
-    """Whether a stored option has been edited since, going by today's options.
-
-    An option that kept its label but not its digest is an edited function, class or file.
-    """
-    objects = [option for option in options if type(option) is dict]
-    # A string that names code is stored as bare text while that code is as an earlier release left it.
-    if type(token) is not dict:
-        return type(token) is str and any(option.get("literal") == repr(token) for option in objects)
-    if token.get("literal") == repr(token["label"]) and token["label"] in options:
-        return True
-    return all(option["digest"] != token["digest"] for option in objects) and any(
-        option["label"] == token["label"] for option in objects
     )

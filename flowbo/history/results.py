@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from flowbo.history.precision import mean_of_draws
 from flowbo.history.records import BestRecord, Record, Result
-from flowbo.history.runs import History, mean_of
+from flowbo.history.runs import History, mean_of, without_collecting
 from flowbo.pipeline.goals import Goal, is_feasible, merits, non_dominated
 from flowbo.pipeline.tokens import EVERY_ITEM, identity
 
@@ -41,6 +41,7 @@ class Results:
         self._complete: dict[str, dict[Hashable, Result]] = {name: {} for name in self._outline.ends}
         self._all: list[Result] | None = None
 
+    @without_collecting()
     def all(self) -> list[Result]:
         """Every result. It is the same list until there is a new one."""
         if self._replacements != self._history.replacements.changes:

@@ -4,10 +4,12 @@ measurement has replaced.
 
 from __future__ import annotations
 
+import gc
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
 from statistics import fmean, median
@@ -66,8 +68,9 @@ class History:
                 self.judged[record.node].append(record)
         quiet = (runs for name, runs in self.judged.items() if not outline.nodes[name].noisy)
         self._spare_plans = {run.plan for runs in quiet for run in runs if run.verdict != "noisy"}
-        for record in records:
-            self.add(record)
+        with without_collecting():
+            for record in records:
+                self.add(record)
 
     def add(self, record: Record) -> list[Record]:
         """Take in the newest record, and return the imported records that it has replaced."""
@@ -373,6 +376,18 @@ class History:
             record.id, record.node, params, value, record.cost, record.seconds, record.status, record.error,
             FrozenDict(record.metrics), free, record.call.step, FrozenDict(series(record)), record.log,
         )  # fmt: skip
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Pause Python's search for garbage, which would go through a long history again and again as it is built."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def total(amounts: Iterable[float]) -> float:

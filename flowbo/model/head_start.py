@@ -6,13 +6,11 @@ The search asks only these questions of them. Everything else that hints do happ
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from flowbo.history.records import Reason
 from flowbo.model.layout import lay_out
 from flowbo.model.network import Network
 from flowbo.model.observations import Observations
@@ -85,10 +83,10 @@ class HeadStart:
         """Say whether every source of hints agrees poorly with today's runs of the first objective."""
         return max(network.links.values(), default=1) < _DOUBTFUL_LINK
 
-    def explain(self, reason: Reason, network: Network | None) -> Reason:
-        """Return a plan's reason with each source of hints, and its link if the network and enough runs can tell."""
+    def links(self, network: Network | None) -> dict[str, float | None]:
+        """Return each source of hints by name, with its link if the network and enough runs can tell."""
         observations = self._observations
         is_telling = len(observations.successes(observations.pipeline.goals[0].node)) >= _TELLING_RUNS
         links = network.links if network and is_telling else {}
         names = [placed.source.name for placed in observations.hints.placed]
-        return replace(reason, hints={name: round(links[name], 2) if name in links else None for name in names})
+        return {name: round(links[name], 2) if name in links else None for name in names}

@@ -12,6 +12,7 @@ import numpy as np
 
 from flowbo.history.hints import Hint, Source
 from flowbo.model.fit_data import with_even_spread
+from flowbo.model.pools import Pools
 from flowbo.pipeline.goals import Goal, is_feasible
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.snapshot import Snapshot
@@ -122,7 +123,14 @@ class Placed:
         hints, designs = self._runs if self._has_same_items else self._results
         rows = [row for row, hint in enumerate(hints) if theirs in hint.numbers]
         values = np.array([flip * hints[row].numbers[theirs] for row in rows])
-        return HintTable(self.source, [hints[row] for row in rows], designs[rows], values)
+        table = HintTable(self.source, [hints[row] for row in rows], designs[rows], values)
+        if not (rows and self._space.pipeline.pools_items):
+            return table
+        pools = Pools.of(self._space, np.where(self._space.is_item, np.nan_to_num(table.designs), table.designs))
+        means, errors = pools.estimate(values, is_noisy=False)
+        # Hints all count alike, so those that rest on the fewest items are left out.
+        kept = np.flatnonzero(errors <= np.median(errors))
+        return table.rows(pools.lasts[kept])._replace(values=means[kept])
 
     def runs(self, node: str) -> HintTable:
         """Return the source's runs of a node, with the value 1 for a success and -1 for a failure."""

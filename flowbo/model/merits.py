@@ -55,6 +55,8 @@ class OneObjective(Network):
         return self.belief(self.pipeline.goals[0], designs)
 
     def _measured(self, results: Sequence[Result]) -> Array:
+        if self.pipeline.pools_items:
+            return self.scaled(self.objective, np.array([[result.value] for result in results]))
         # The mean of warped runs is not the warp of their mean.
         runs = [self.observations.get(record) for result in results for record in result.records]
         values = self.scaled(self.objective, values_of(runs, self.objective))

@@ -158,15 +158,19 @@ class Observations:
         if node == WHOLE:
             return [run for end in self.pipeline.ends for run in self.successes(end)]
         self._catch_up()
-        runs, replaced = list(self._learned[node].values()), self.history.replacements.by_id
-        runs = [run for run in runs if run.record.id not in replaced] if replaced else runs
-        if not (runs and self.pipeline.is_pooled(node)):
-            return runs
+        if not self.pipeline.is_pooled(node):
+            return self._unreplaced(node)
         if self._pooled.get(node, (None,))[0] != len(self._by_node[node]):
-            self._pooled[node] = len(self._by_node[node]), self._pool(node, runs)
+            self._pooled[node] = len(self._by_node[node]), self._pool(node, self._unreplaced(node))
         return list(self._pooled[node][1])
 
+    def _unreplaced(self, node: str) -> list[Observation]:
+        runs, replaced = list(self._learned[node].values()), self.history.replacements.by_id
+        return [run for run in runs if run.record.id not in replaced] if replaced else runs
+
     def _pool(self, node: str, runs: list[Observation]) -> list[Observation]:
+        if not runs:
+            return []
         pools, is_noisy = Pools.of(self.space, self.designs(runs)), self.pipeline.has_noise(node)
         lasts = [runs[place] for place in pools.lasts]
         signals = dict.fromkeys(signal for run in lasts for signal in run.signals)

@@ -46,6 +46,24 @@ class ParameterOutline:
         low, high, number = map(math.log if self.log else float, (self.low, self.high, token))
         return (number - low) / (high - low) if high > low else 0.5
 
+    def was_edited(self, token: Token) -> bool:
+        """Whether a stored option has been edited since.
+
+        An option that kept its label but not its digest is an edited function, class or file.
+        """
+        # A string that names code is stored as bare text while that code is as an earlier release left it.
+        if type(token) is not dict:
+            return type(token) is str and ("literal", repr(token)) in self._traits
+        if token.get("literal") == repr(token["label"]) and ("text", token["label"]) in self._traits:
+            return True
+        return ("digest", token["digest"]) not in self._traits and ("label", token["label"]) in self._traits
+
+    @cached_property
+    def _traits(self) -> set[tuple[str, object]]:
+        """What today's options are known by. There may be thousands, and every stored run is held against them."""
+        fields = (option if type(option) is dict else {"text": option} for option in self.options or ())
+        return {pair for some in fields for pair in some.items() if type(pair[1]) is str}
+
     def __str__(self) -> str:
         if self.options is not None:
             return str([option["label"] if type(option) is dict else option for option in self.options])

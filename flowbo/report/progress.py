@@ -23,6 +23,8 @@ from flowbo.storage.under_way import RunningStage
 
 _RECOUNT_SECONDS, _SLOW_SECONDS = 0.2, 5
 _LEADERS, _MOST_RUNNING = 3, 8
+# Beyond so many items, a line is printed for only one of their successes in so many seconds.
+_MANY_ITEMS, _LINE_SECONDS = 100, 2.0
 
 
 class Display:
@@ -74,6 +76,7 @@ class _Lines(Display):
     def __init__(self, data: Callable[[], ReportData], budget: float) -> None:
         self._report_data, self._budget = data, budget
         self._announced: set[float] = set()
+        self._next_line = 0.0
         self._leading = [member.records for member in data().front()]
         if runs := data().history.runs:
             verb = "Starting from" if all(run.is_imported for run in runs) else "Resuming after"
@@ -90,6 +93,18 @@ class _Lines(Display):
 
     def finished(self, record: Record) -> None:
         data = self._report_data()
+        is_one_of_many = len(data.outline.items) > _MANY_ITEMS and data.history.item(record) is not None
+        if not is_one_of_many or record.status != "ok" or time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + is_one_of_many * _LINE_SECONDS
+            self._print_run(data, record)
+        if record.node in data.outline.ends:
+            front = data.front()
+            if new := [member for member in front if member.records not in self._leading]:
+                place = "best" if len(data.outline.objectives) == 1 else "on the front"
+                self._print(f"  new {place}: {summary.described(data, new[0])}")
+            self._leading = [member.records for member in front]
+
+    def _print_run(self, data: ReportData, record: Record) -> None:
         is_end = record.node in data.outline.ends
         result = short(record.numbers) if isinstance(record.numbers, float | tuple) else "done"
         numbers = {**record.reading.named, **record.metrics} if is_end else record.metrics
@@ -99,12 +114,6 @@ class _Lines(Display):
             result += f" ({assignments(dict(list(numbers.items())[:8]))})"
         stage = RunningStage.of(record.call)
         self._print(f"run {record.id} {summary.running_text(stage)}: {result}; {_standing(data, self._budget)}")
-        if is_end:
-            front = data.front()
-            if new := [member for member in front if member.records not in self._leading]:
-                place = "best" if len(data.outline.objectives) == 1 else "on the front"
-                self._print(f"  new {place}: {summary.described(data, new[0])}")
-            self._leading = [member.records for member in front]
 
     def stopped(self, reason: str) -> None:
         data = self._report_data()

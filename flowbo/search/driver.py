@@ -47,8 +47,8 @@ def decide(situation: Situation, strategy: Strategy) -> Proposal:
     if situation.request is not None:
         return Proposal(_requested(model, situation.request), situation.memory)
     answer = _chosen(model, strategy)
-    network = model.network if model.is_fitted else None
-    plans = [replace(plan, reason=model.head_start.explain(plan.reason, network)) for plan in answer.plans]
+    hints = model.head_start.links(model.network if model.is_fitted else None) if answer.plans else {}
+    plans = [replace(plan, reason=replace(plan.reason, hints=hints)) for plan in answer.plans]
     return replace(answer, plans=plans)
 
 

@@ -187,12 +187,12 @@ class Situation:
         """Whether a nearly free plan may run. A budget cannot bound those, so a streak of them is bounded."""
         if np.isinf(self.budget) and not self.whole_cost:
             return True
-        return not self._has_run_free(_FREE_RUNS_PER_PARAMETER * (self.space.size + 1))
+        return not self.has_run_free(_FREE_RUNS_PER_PARAMETER * (self.space.size + 1))
 
     @cached_property
     def least_price(self) -> float:
         """The least that a strategy's own choice must cost, which is raised so that `ask` comes to a job soon."""
-        if self.is_asked and self._has_run_free(_FREE_RUNS_PER_JOB):
+        if self.is_asked and self.has_run_free(_FREE_RUNS_PER_JOB):
             return self.least_cost
         return self.least_useful_price
 
@@ -202,11 +202,11 @@ class Situation:
 
         A formula of curves is tuned in the model, so after a few free runs of it, more would gain nothing.
         """
-        if self._has_run_free(_FREE_RUNS_PER_CURVE) and gives_curves(self.observations):
+        if self.has_run_free(_FREE_RUNS_PER_CURVE) and gives_curves(self.observations):
             return self.least_cost
         return 0.0
 
-    def _has_run_free(self, count: int) -> bool:
+    def has_run_free(self, count: int) -> bool:
         """Say whether the last `count` runs were all nearly free."""
         recent = self.observations.history.records[-count:]
         return len(recent) == count and all(record.cost < self.least_cost for record in recent)

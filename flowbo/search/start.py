@@ -84,7 +84,8 @@ class Start:
     def plan(self) -> Plan | None:
         """Return the start's next plan, or None once it is over."""
         situation, allowance = self._situation, self._situation.left
-        plan = situation.first_accepted(self._rescorings(), "rescore", allowance)
+        # A race finds cached outputs by their low price.
+        plan = situation.first_accepted(() if self._pipeline.pools_items else self._rescorings(), "rescore", allowance)
         if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
             allowance -= situation.full_cost
         if plan is None and not (self._is_over and situation.observations.has_result):

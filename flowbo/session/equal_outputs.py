@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,6 +21,8 @@ from flowbo.validity.changes import Change, Changes
 from flowbo.validity.relabelling import relabel, with_key
 
 logger = logging.getLogger(__name__)
+
+_GROWTH, _MOST_REPEATS = 7, 4000
 
 
 class Twin(NamedTuple):
@@ -58,8 +61,11 @@ def likeness(session: Session, run: Record) -> set[str]:
     return found
 
 
-def next_to_repeat(session: Session) -> Twin | None:
-    """The best run that is worth repeating for what it may bring back, until one has come out different."""
+def next_to_repeat(session: Session) -> list[Twin]:
+    """The best run that is worth repeating for what it may bring back, until one has come out different.
+
+    Of a node that runs for many items it is several, and more each time.
+    """
     history, twins = session.history, [twin for some in _twins_by_key(session).values() for twin in some]
     refuted = {twin.change.name for twin in twins if history.attempts(twin.call.key)}
 
@@ -68,85 +74,100 @@ def next_to_repeat(session: Session) -> Twin | None:
         is_first = twin.merit > -math.inf and not history.by_node[twin.run.node]
         return twin.change.name not in refuted and (is_first or history.cost_to_reach(twin.run) < twin.worth)
 
-    worthwhile = filter(is_worthwhile, twins)
-    return max(worthwhile, key=lambda twin: (twin.merit, twin.worth), default=None)
+    worthwhile = sorted(filter(is_worthwhile, twins), key=lambda twin: (-twin.merit, -twin.worth))
+    if not worthwhile or not session.snapshot.pipeline.is_pooled(node := worthwhile[0].run.node):
+        return worthwhile[:1]
+    count = min(1 + _GROWTH * len(history.by_node[node]), _MOST_REPEATS)
+    return [twin for twin in worthwhile if twin.run.node == node][:count]
 
 
-def bring_back_equal(session: Session, fresh: Record | None = None) -> None:
-    """Bring back the runs that were built on an output which today's study has too, or on that of a `fresh` run."""
-    while pair := _equal_pair(session, fresh):
-        _trade_places(session, *pair)
-        fresh = None
+def bring_back_equal(session: Session, fresh: Record | None = None) -> bool:
+    """Bring back the runs that were built on an output which today's study has too, or on that of a `fresh` run.
+
+    Returns whether any came back. That rewrites the journal, so runs for many items wait for a call with no `fresh`.
+    """
+    has_traded = False
+    while not (fresh and session.snapshot.pipeline.is_pooled(fresh.node)) and (pairs := _equal_pairs(session, fresh)):
+        _trade_places(session, pairs)
+        fresh, has_traded = None, True
+    return has_traded
 
 
-def _equal_pair(session: Session, fresh: Record | None) -> tuple[Twin, Record] | None:
-    """An old run and a run of today's with an equal output, if there are such.
+def _equal_pairs(session: Session, fresh: Record | None) -> list[tuple[Twin, Record]]:
+    """Old runs, each with a different run of today's whose output is equal.
 
     Without a `fresh` run, only outputs with equal digests are loaded to be compared.
     """
-    twins = _twins_by_key(session)
+    twins, history = _twins_by_key(session), session.history
+    pairs: dict[str, tuple[Twin, Record]] = {}
+    is_constant = cache(partial(_is_constant, history))
     for twin in twins.get(fresh.call.key, ()) if fresh else [twin for some in twins.values() for twin in some]:
-        new = session.history.head(twin.call.key)
-        if new is None or new.source != "stage" or new.is_end != twin.run.is_end:
+        new = history.head(twin.call.key)
+        if new is None or new.source != "stage" or new.is_end != twin.run.is_end or new.call.training in pairs:
             continue
-        if (fresh or new.content == twin.run.content) and _are_equal(session, twin.run, new):
-            return twin, new
-    return None
+        if not (fresh or new.content == twin.run.content):
+            continue
+        says_nothing = is_constant(twin.run.node, twin.run.call.code) and _says_nothing(session, new)
+        if not says_nothing and _are_equal(session, twin.run, new):
+            pairs[new.call.training] = twin, new
+    return list(pairs.values())
 
 
 def _are_equal(session: Session, old: Record, new: Record) -> bool:
     goals = [goal for goal in session.snapshot.pipeline.goals if goal.node == old.node]
-    if any(goal.read(old.reading) != goal.read(new.reading) for goal in goals) or _says_nothing(session, old, new):
+    if any(goal.read(old.reading) != goal.read(new.reading) for goal in goals):
         return False
     if old.key not in session.history.receipts:
         return old.content == new.content and not session.ledger.handed.passes_on_files(old.node)
     return not likeness(session, old).isdisjoint(likeness(session, new))
 
 
-def _says_nothing(session: Session, old: Record, new: Record) -> bool:
-    """Whether a stage returns a mere word or None, whatever it does. It then passes its work on out of sight."""
-    history, handed = session.history, session.ledger.handed
-    if handed.wanted_of(new.node) & handed.left(new).keys() or history.receipts[new.key].files:
+def _is_constant(history: History, node: str, code: str) -> bool:
+    """Whether all the runs of a version that was set aside gave one output."""
+    return len({run.content for run in history.set_aside if run.node == node and run.call.code == code} - {None}) == 1
+
+
+def _says_nothing(session: Session, run: Record) -> bool:
+    """Whether a run gave a mere word or None. A stage that always does so passes its work on out of sight."""
+    handed, receipt = session.ledger.handed, session.history.receipts.get(run.key)
+    if handed.wanted_of(run.node) & handed.left(run).keys() or (receipt and receipt.files):
         return False
-    contents = {run.content for run in history.set_aside if run.node == old.node and run.call.code == old.call.code}
     try:
-        return len(contents - {None}) == 1 and isinstance(session.load(new), str | bool | None)
+        return isinstance(session.load(run), str | bool | None)
     except StorageError:
         return True
 
 
-def _trade_places(session: Session, twin: Twin, new: Record) -> None:
-    """The old run becomes today's, with the fresh output. The fresh run is as good a run of the old version.
+def _trade_places(session: Session, pairs: list[tuple[Twin, Record]]) -> None:
+    """Each old run becomes today's, with the fresh output. The fresh run is as good a run of the old version.
 
     So nothing is charged twice, and undoing the edit trades them back. A fresh run with runs of its own on it stays.
     """
-    history, journal, old = session.history, session.journal, twin.run
-    own = history.training(new.call).records or [new]
-    is_built_on = not {run.id for run in own}.isdisjoint(
-        id for run in history.records for id in run.call.parents.values()
-    )
-    leaving = set() if is_built_on else {run.id for run in own}
-    old_training = [run for run in history.set_aside if run.call.training == old.call.training]
-    coming = {run.id for run in old_training if old.call.step is not None or run.key == old.key}
-
-    def moved(run: Record) -> Record:
-        if run.id in coming:
-            run = replace(run, call=twin.change.translate(run.call))
-        elif run.id in leaving:
-            run = replace(run, call=replace(old.call, step=run.call.step, done=run.call.done))
-        if run.id in (old.id, new.id):
-            reading = old.reading if run.id in leaving else new.reading
-            run = replace(run.with_reading(reading), content=new.content)
-        return run
-
+    history, journal = session.history, session.journal
+    built_on = {id for run in history.records for id in run.call.parents.values()}
+    old_trainings: dict[str, list[Record]] = defaultdict(list)
+    for run in history.set_aside:
+        old_trainings[run.call.training].append(run)
+    moved: dict[int, Record] = {}
     with session.transaction():
-        if leaving:
-            journal.set_receipt(old.key, history.receipts.get(new.key))
-            journal.set_receipt(new.key, history.receipts.get(old.key))
-        relabel(journal, session.snapshot.outline, moved)
+        stored = {run.id: run for run in journal.records()}
+        for twin, new in pairs:
+            old, own = twin.run, history.training(new.call).records or [new]
+            leaving = own if built_on.isdisjoint(run.id for run in own) else []
+            for run in old_trainings[old.call.training]:
+                if old.call.step is not None or run.key == old.key:
+                    moved[run.id] = replace(stored[run.id], call=twin.change.translate(run.call))
+            for run in leaving:
+                moved[run.id] = replace(stored[run.id], call=replace(old.call, step=run.call.step, done=run.call.done))
+            moved[old.id] = replace(moved[old.id].with_reading(new.reading), content=new.content)
+            if leaving:
+                moved[new.id] = replace(moved[new.id].with_reading(old.reading), content=new.content)
+                journal.set_receipt(old.key, history.receipts.get(new.key))
+                journal.set_receipt(new.key, history.receipts.get(old.key))
+            logger.info("%s gave the same output as run %d, so what was built on that is back.", old.node, old.id)
+        relabel(journal, session.snapshot.outline, lambda run: moved.get(run.id, run))
         session.reload()
         session.note_best()
-    logger.info("%s gave the same output as run %d, so what was built on that is back.", old.node, old.id)
 
 
 def _twins_by_key(session: Session) -> dict[str, list[Twin]]:

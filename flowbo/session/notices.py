@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 
 from flowbo.hashing.details import differing_lines, differing_parts
 from flowbo.hashing.sources import FunctionSource
-from flowbo.history.calls import was_edited
 from flowbo.history.records import Record
 from flowbo.history.runs import History, total
 from flowbo.pipeline.outline import NodeOutline
@@ -129,7 +128,7 @@ def _causes(old: NodeOutline, new: NodeOutline, others: list[str]) -> list[str]:
         f"the option {option['label']} of {name!r} was edited"
         for name, parameter in new.tuned.items()
         for option in parameter.options or ()
-        if name in old.tuned and was_edited(option, old.tuned[name].options or [])
+        if name in old.tuned and old.tuned[name].was_edited(option)
     ]
     return causes
 

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from flowbo.errors import StorageError
 from flowbo.history.doubts import Doubt
 from flowbo.history.records import Call, Curve, PlanRecord, PlanState, Progress, Reason, Receipt, Record
+from flowbo.history.runs import without_collecting
 from flowbo.storage.disk import sync
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal_file import connect, undo_file
@@ -148,6 +149,7 @@ class Journal:
         """By version of a node, the change that its older runs have yet to be checked against."""
         return {scope: Doubt(**fields) for scope, fields in (self.fact("unchecked") or {}).items()}
 
+    @without_collecting()
     def records(self) -> list[Record]:
         """Every run that was not discarded, oldest first, whatever code made it."""
         rows = self._rows(

@@ -19,7 +19,7 @@ from flowbo.pipeline.graph import Point
 from flowbo.search.plans import Plan
 from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
-from flowbo.session.equal_outputs import next_to_repeat
+from flowbo.session.equal_outputs import Twin, bring_back_equal, next_to_repeat
 from flowbo.session.state import Session
 from flowbo.tuning.limits import Pace
 from flowbo.tuning.noise import judge_repeat, repeats_for_noise
@@ -350,8 +350,11 @@ class PlanQueue:
         journal = self._session.journal
         if any(plan.reason.kind == "repeat" for plan, _ in commitments.admitted):
             return False  # What it may bring back would otherwise be run again meanwhile.
-        if (plan := self._repetition()) is not None and self._accepts(plan, commitments, may_wait):
-            self.open(plan)
+        if self._pipeline.pools_items and bring_back_equal(self._session):
+            return True
+        repeats = [] if self.is_asking else list(filter(None, map(self._repetition, next_to_repeat(self._session))))
+        if repeats and self._accepts(repeats[0], commitments, may_wait):
+            self._open_all(repeats, commitments, may_wait)
             return True
         for request in journal.requests():
             if request.state is None:
@@ -375,9 +378,18 @@ class PlanQueue:
         if not decision.plans:
             self.stop_reason = decision.stop
             return self._look_for_noise(commitments, may_wait, self._session.observations.feasible())
-        plans = []
-        for plan in decision.plans:
-            # Each was checked alone, and here against those before it.
+        with self._session.transaction():
+            self._open_all(decision.plans, commitments, may_wait, seconds)
+            journal.set_fact("memory", decision.memory)
+            if self._pipeline.noisy and decision.best is not None:
+                self._session.favourite = decision.best
+                self._session.note_best()
+        return True
+
+    def _open_all(self, wanted: list[Plan], commitments: _Commitments, may_wait: bool, seconds: float = 0.0) -> None:
+        """Open the first of some plans, and each other one that still fits beside those before it."""
+        plans: list[Plan] = []
+        for plan in wanted:
             if not plans or self._accepts(plan, commitments, may_wait):
                 plans.append(plan)
                 route = self.route(plan)
@@ -385,11 +397,6 @@ class PlanQueue:
         with self._session.transaction():
             for plan in plans:
                 self.open(plan, seconds / len(plans))
-            journal.set_fact("memory", decision.memory)
-            if self._pipeline.noisy and decision.best is not None:
-                self._session.favourite = decision.best
-                self._session.note_best()
-        return True
 
     def _look_for_noise(self, commitments: _Commitments, may_wait: bool, among: Sequence[Result] = ()) -> bool:
         """Open a plan that finds out if a stage is noisy, one at a time, and return whether one was due."""
@@ -401,11 +408,8 @@ class PlanQueue:
                 return True
         return False
 
-    def _repetition(self) -> Plan | None:
+    def _repetition(self, twin: Twin) -> Plan | None:
         """A plan to run an edited stage at an old setting, since an equal output brings back what was built on it."""
-        twin = None if self.is_asking else next_to_repeat(self._session)
-        if twin is None:
-            return None
         history, space = self._session.history, self._snapshot.space
         point = self._snapshot.from_tokens(history.call_tokens(twin.call))
         ancestors = history.lineage(twin.run)

@@ -39,8 +39,8 @@ SILENT = (
 )
 # Entropy that only names a file or is overwritten at once, and the chatter of a Dask worker or a notebook.
 HARMLESS_MODULES = ("tempfile", "numpy.random._pickle", "distributed", "tornado", "ipykernel")
-# NumPy takes entropy even for a `RandomState` that has a seed. In scikit-learn and SciPy the first function makes those.
-# With the second, an event loop wakes itself.
+# NumPy takes entropy even for a `RandomState` that has a seed. In scikit-learn and SciPy the first function makes
+# those. With the second, an event loop wakes itself.
 HARMLESS_FUNCTIONS = ("check_random_state", "_write_to_self")
 _GPU_LIBRARIES = ("jax", "cupy", "tensorflow")
 

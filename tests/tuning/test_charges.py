@@ -162,3 +162,28 @@ def test_pooled_means_allow_for_hard_items_and_their_errors_are_honest():
         scores.append(np.array([means - cells.mean(1), plain - cells.mean(1), errors])[:, 3:])
     ours, plain, stated = np.sqrt(np.square(scores).mean((0, 2)))
     assert ours < 0.7 * plain and stated == pytest.approx(ours, rel=0.25)
+
+
+def test_an_edit_that_changes_no_output_brings_back_what_was_paid_for_on_many_items(tmp_path):
+    calls = []
+
+    def study(version):
+        @node(cost=0, params={"question": Each(range(80)), "k": [1, 2]}, version=version)
+        def retrieve(question, k):
+            return [question, k]
+
+        @node(cost=1, version="1")
+        def answer(retrieve):
+            calls.append(retrieve)
+            return luck(retrieve)
+
+        return study_of([retrieve, answer], path=tmp_path)
+
+    assert study("old").optimize(progress=False).value == study("new").optimize(progress=False).value
+    assert len(calls) == 160
+
+
+def test_settings_that_cost_nothing_do_not_run_for_ever():
+    answer = node(1, {"question": Each(range(40))}, name="answer")(lambda question: [luck(question)])
+    judge = node(0, {"level": (0, 1)}, name="judge")(lambda answer, level: -abs(answer[0] - level))
+    assert study_of([answer, judge]).optimize(40, progress=False).value > -0.3

@@ -31,6 +31,8 @@ _LOOK_SHARE, _FEWEST_ITEMS, _MOST_ITEMS = 1 / 64, 4, 32
 _ROUND_SHARE, _GROWTH, _FEWEST_RUNS, _MOST_RUNS = 0.03, 0.08, 48, 2000
 # A leader is finished once that costs no more than this share of what has been spent since the last result.
 _DUE_SHARE = 0.5
+# For each parameter, how many whole settings may follow one another that cost nearly nothing.
+_FREE_SETTINGS = 2
 # The squared distance, for each parameter, within which two new settings of one round would tell much the same.
 _NEAR = 0.02
 # The weight of the other objectives at an end of a front. The very cheapest setting is seldom of any use.
@@ -89,13 +91,18 @@ class Race(ItemWay):
     def _candidates(self) -> Array:
         """Return designs at the first item: every setting that has been begun, and new ones that look good."""
         model, space = self.model, self.space
-        begun = [run for run in self.observations.successes(self.pipeline.objective) if run.inside]
+        pooled = filter(self.pipeline.is_pooled, self.pipeline.nodes)
+        runs = [run for name in pooled for run in self.observations.successes(name) if run.inside]
+        begun = self.observations.designs(runs)
+        if np.isnan(begun).any():  # An earlier stage's setting goes with what looks best for the later ones.
+            is_later = ~np.array([space.masks[run.record.node] for run in runs])
+            begun = np.where(is_later, model.maximiser[0], begun)
         new = space.grid(_GRID_LIMIT, of_settings=True)
         if new is None:
             new = np.concatenate([model.contenders, space.sample(model.breadth // 4, model.rng)])
             spliced = self.situation.inventory.splice(self.pipeline.objective, np.tile(new, (2, 1)), model.rng)
             new = np.concatenate([new, spliced[space.allowed(spliced)]])
-        designs = np.concatenate([self.observations.designs(begun), self.situation.planned(), new])
+        designs = np.concatenate([begun, self.situation.planned(), new])
         return distinct(model.usable(self.first_look(designs)))
 
     def _leaders(self, designs: Array, is_begun: Array) -> list[int]:
@@ -161,7 +168,8 @@ class Race(ItemWay):
         prices = self.situation.inventory.remaining(field.designs, field.had + batches)
         gains = self._gains(field) * self.model.failures.weight(field.designs)
         # What a batch can show grows only as the root of its size.
-        scores = np.where(batches > 0, gains / np.sqrt(np.maximum(prices, self.situation.least_cost)), -1)
+        is_open = (batches > 0) & ((prices >= self.situation.least_cost) | self._may_run_free)
+        scores = np.where(is_open, gains / np.sqrt(np.maximum(prices, self.situation.least_cost)), -1)
         features, plans, cost = self.model.network.features(field.designs), list[Plan](), 0.0
         while len(plans) < self._most_runs and (cost < self._round_cost or len(plans) < self.situation.slots):
             if scores[place := int(scores.argmax())] < 0:
@@ -209,6 +217,13 @@ class Race(ItemWay):
         order = self.observations.shuffled_items
         turn = self.space.setting_hashes(self.pipeline.objective, design[None])[0] % len(order)
         return order[turn:] + order[:turn]
+
+    @property
+    def _may_run_free(self) -> bool:
+        """Whether more nearly free items may run. A budget cannot bound those, so a streak of them is bounded."""
+        stages = sum(map(self.pipeline.is_pooled, self.pipeline.nodes))
+        streak = _FREE_SETTINGS * (self.space.size + 1) * self.space.items * stages
+        return math.isinf(self.situation.budget) or not self.situation.has_run_free(streak)
 
     @cached_property
     def _look(self) -> int:
