@@ -15,8 +15,9 @@ from pathlib import Path
 from flowbo.errors import FlowboError, UsageError
 from flowbo.pipeline.tokens import as_json
 from flowbo.report import summary, tables
-from flowbo.report.advice import advice
-from flowbo.report.data import require
+from flowbo.report.advice import advice, ends_of_ranges
+from flowbo.report.data import ReportData, require
+from flowbo.report.fits import fit_findings, uncertainty, with_errors
 from flowbo.report.overrides import overrides
 from flowbo.report.text import (
     STOP_REASONS,
@@ -92,6 +93,8 @@ def _status(study: SavedStudy, _: argparse.Namespace) -> None:
         print(f"Running {summary.running_text(stage)}, for {cost_text(max(time.time() - stage.started, 0), True)}.")
     if leaders := summary.leaderboard(data, 5):
         print(*leaders, *filter(None, [how_chosen(data)]), "", sep="\n")
+    if (fit := data.fit()) is not None and fit.errors:
+        print(aligned([("The best fit", "Value and standard error"), *_best_rows(data)], left={0, 1}), end="\n\n")
     print(aligned([summary.STAGE_HEADERS, *summary.stage_rows(data)]))
     print(f"\n{summary.savings(data)}")
     if failure := next((record for record in reversed(history.records) if record.status != "ok"), None):
@@ -118,14 +121,27 @@ def _best(study: SavedStudy, options: argparse.Namespace) -> None:
         print(*overrides(data, data.front()[0]), sep="\n")
     elif options.json:
         front = {"pareto": list(map(_described, study.pareto))} if has_front else {}
-        print(json.dumps(_described(best) | front, indent=2))
+        print(json.dumps(_described(best) | _errors(data) | front, indent=2))
     elif has_front:
         print(aligned(summary.ranking(data, data.front())))
     else:
         metrics = [(printable(name), short(value)) for name, value in best.metrics.items()]
-        print(
-            aligned([("value", short(best.value, data.digits)), *metrics, *summary.result_rows(data, data.front()[0])])
-        )
+        print(aligned([("value", short(best.value, data.digits)), *metrics, *_best_rows(data)]))
+        for line in (*fit_findings(data), *ends_of_ranges(data)) if data.fit() else ():
+            print(line)
+
+
+def _best_rows(data: ReportData) -> list[tuple[str, str]]:
+    return with_errors(data, summary.result_rows(data, data.front()[0]))
+
+
+def _errors(data: ReportData) -> dict[str, object]:
+    """The errors of a fit as JSON, which has null for an infinite one."""
+    if (fit := data.fit()) is None or not fit.errors:
+        return {}
+    found = uncertainty(data)
+    std = {node: {name: error for owner, name, error in fit.errors if owner == node} for node in found.std}
+    return vars(found) | {"std": std}
 
 
 def _described(best: Best) -> dict[str, object]:

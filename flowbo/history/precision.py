@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
-from statistics import fmean, stdev, variance
+from statistics import fmean, median_low, stdev, variance
 from typing import NamedTuple
 
 from flowbo.history.records import Record, Result
@@ -15,6 +15,9 @@ from flowbo.pipeline.goals import Goal
 MOST_BORROWED, _MODELS_SAY = 8, 2
 # Draws that scatter so many times more than their given errors show that those are too small.
 _UNDERSTATED = 3
+# A gain of less than this share of `scale_of` is too small to matter to a user.
+NEGLIGIBLE = 1e-3
+_FIRST_RESULTS, _ROUNDING = 12, 1e-8
 
 
 class Scatter(NamedTuple):
@@ -76,6 +79,17 @@ def error_of_mean(goal: Goal, runs: Sequence[Record], noise: Scatter) -> Scatter
 def error_of(values: Sequence[float]) -> Scatter:
     """The standard error of the mean of independent values, which is 0 for one."""
     return Scatter(stdev(values) / math.sqrt(len(values)) if len(values) > 1 else 0.0, len(values) - 1)
+
+
+def scale_of(merits: Sequence[float]) -> float:
+    """The size beside which a gain is small or large, given signed results, oldest first, of which more is better.
+
+    It is that of the best, or its lead over the first results if that is less, as it is where all share an offset.
+    """
+    best = max(merits)
+    lead = best - median_low(merits[:_FIRST_RESULTS])
+    # A misfit that falls to 0 would otherwise go on halving until it is all rounding.
+    return min(abs(best), lead) + _ROUNDING * lead
 
 
 def mean_of_draws(results: Sequence[Result]) -> Mapping[str, float]:

@@ -19,10 +19,11 @@ from flowbo.model.scaling import Scaling
 from flowbo.pipeline.space import Array
 
 COMPONENTS = 32
-# Closing in on a fit needs a model that is all but exact at its runs.
-_JITTER = 1e-9
+# Closing in on a fit needs a model that is all but exact at its runs. A solver's own error is learned as noise.
+_JITTER = 1e-14
 _NOISES = 10.0 ** np.arange(-6, 2.5, 0.5)
-_LOG_NOISE, _LOG_NOISE_DEVIATION = -5.0, 3.0
+# The centre and the deviation of the prior on the log noise, for a noisy node and for any other.
+NOISY, EXACT = (-5.0, 3.0), (-28.0, 5.0)
 # The components have about as much say over the kernel as this many independent functions would.
 _SAY = 3
 _ITERATIONS = 15
@@ -44,30 +45,39 @@ class CurveProcess:
     """
 
     def __init__(
-        self, inputs: Array, curves: Curves, features: int, memory: Mapping[str, Any] | None, *, is_noisy: bool
+        self,
+        inputs: Array,
+        curves: Curves,
+        features: int,
+        memory: Mapping[str, Any] | None,
+        *,
+        is_noisy: bool,
+        components: int = COMPONENTS,
     ) -> None:
         self.as_output, self.size, self._is_noisy = curves.decode, curves.values.shape[1], is_noisy
         self._scaling = Scaling.of(inputs, np.ones(1), features)
         self._inputs = self._scaled(inputs)
         # Under noise the mean is what counts, and another scale would bias it.
         self._scale = CurveScale() if is_noisy else _best_scale(curves, self._inputs)
-        self._weights, sizes = self._reduce(curves)
+        self._weights, sizes = self._reduce(curves, components)
 
-        start = np.append(np.zeros(inputs.shape[1]), [_LOG_NOISE] * is_noisy)
+        prior = NOISY if is_noisy else EXACT
+        start = np.append(np.zeros(inputs.shape[1]), prior[0])
         if memory and len(memory["logs"]) == len(start):
             start = np.array(memory["logs"])
         says = sizes / (sizes.sum() or 1) * min(_SAY, len(sizes))
         logs = minimize(
             curve_loss,
             start,
-            args=(self._inputs, self._weights, says),
+            args=(self._inputs, self._weights, says, prior),
             method="L-BFGS-B",
             jac=True,
-            bounds=[(-14.0, 5.0)] * len(start),
+            bounds=[*[(-14.0, 5.0)] * inputs.shape[1], (-34.0, 5.0)],
             options={"maxiter": _ITERATIONS},
         ).x
         self.memory, self._lengthscales = {"logs": logs.tolist()}, np.exp(logs[: inputs.shape[1]])
-        self._noises, self._variances = np.full(len(sizes), _JITTER), None
+        self._noises = np.full(len(sizes), np.exp(logs[-1]) + _JITTER)
+        self._variances: Any = None
         self._factorise()
 
     def predict(self, inputs: Array) -> tuple[Array, Array]:
@@ -75,8 +85,28 @@ class CurveProcess:
         points = self._scaled(inputs)
         cross = _kernel(points, self._inputs, self._lengthscales) @ self._axes
         prior_variance = 2 + np.square(points - 0.5).sum(1)
-        doubt = prior_variance[:, None] - cross**2 @ self._precisions - 2 * _JITTER
+        doubt = prior_variance[:, None] - cross**2 @ self._precisions - (0 if self._is_noisy else 2 * self._noises)
         return cross @ self._solved, np.sqrt(np.maximum(doubt, 0) * self._variances)
+
+    def draw(self, inputs: Array, rng: np.random.Generator) -> Array:
+        """Return the weights (n, components) of one random function at inputs (n, d)."""
+        points = self._scaled(inputs)
+        cross, prior = (
+            _kernel(points, self._inputs, self._lengthscales) @ self._axes,
+            _kernel(points, points, self._lengthscales),
+        )
+        gaps = rng.normal(size=(len(points), len(self._noises)))
+        for noise in np.unique(self._noises):
+            is_own = self._noises == noise
+            spectrum, axes = np.linalg.eigh(prior - (cross * self._precisions[:, is_own.argmax()]) @ cross.T)
+            gaps[:, is_own] = (axes * np.sqrt(np.maximum(spectrum, 0))) @ gaps[:, is_own]
+        return np.asarray(cross @ self._solved + gaps * np.sqrt(self._variances))
+
+    def interval(self, inputs: Array, deviations: float) -> Array:
+        """Return the curves (3, size) that lie so many deviations under the mean at inputs (1, d), at it, and above."""
+        means, spreads = self.predict(inputs)
+        reach = deviations * np.sqrt(spreads**2 @ self._basis**2)
+        return self._scale.stretched(means @ self._basis + self._base + np.array([[-1], [0], [1]]) * reach)
 
     def decode(self, weights: Array) -> Array:
         """Turn weights (n, components) into curves (n, size)."""
@@ -111,14 +141,13 @@ class CurveProcess:
     def _scaled(self, inputs: Array) -> Array:
         return (inputs - self._scaling.offsets) / self._scaling.widths
 
-    def _reduce(self, curves: Curves) -> tuple[Array, Array]:
+    def _reduce(self, curves: Curves, count: int) -> tuple[Array, Array]:
         """Find the components, and return each curve's weights (runs, components) and the components' sizes."""
         best = self._scale.squeezed(curves.values[curves.anchor])
         gaps = np.nan_to_num(self._scale.squeezed(curves.values) - best, copy=False, posinf=0, neginf=0)
         mean = gaps.mean(0)
         gaps -= mean
         squares, weights = np.linalg.eigh(gaps @ gaps.T)
-        count = min(len(gaps) - 1, COMPONENTS)
         weights = weights[:, ::-1][:, :count]
         self._basis = weights.T @ gaps
         # What the components leave out of the best curve is kept, so that the model is exact there.
@@ -140,11 +169,14 @@ class CurveProcess:
             self._variances = (self._solved * projected).mean(0)
 
 
-def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple[float, Array]:
+def curve_loss(
+    logs: Array, inputs: Array, weights: Array, says: Array, prior: tuple[float, float]
+) -> tuple[float, Array]:
     """Return minus the log posterior of `logs`, and its gradient.
 
-    `logs` has a log lengthscale for each of the inputs (n, d), and may end in a log noise. Each column of `weights` (n,
-    components) has its own variance, which is profiled out, and counts as much as its entry in `says`.
+    `logs` has a log lengthscale for each of the inputs (n, d), and then a log noise, whose `prior` is a centre and a
+    deviation. Each column of `weights` (n, components) has its own variance, which is profiled out, and counts as
+    much as its entry in `says`.
     """
     count, size = inputs.shape
     noise = np.exp(logs[size:]).sum()
@@ -154,13 +186,13 @@ def curve_loss(logs: Array, inputs: Array, weights: Array, says: Array) -> tuple
     inverse = (axes / spectrum) @ axes.T
     solved = inverse @ weights
     variances = (solved * weights).mean(0)
-    offsets = np.append(logs[:size], (logs[size:] - _LOG_NOISE) / _LOG_NOISE_DEVIATION)
+    offsets = np.append(logs[:size], (logs[size:] - prior[0]) / prior[1])
     loss = says @ (count * np.log(variances) + np.log(spectrum).sum()) / 2 + offsets @ offsets / 2
     sensitivity = (says.sum() * inverse - (solved * says / variances) @ solved.T) / 2
     distance = np.sqrt(squares.sum(-1))
     steepness = (3 + 3 * distance + distance**2) * np.exp(-distance) / 15
     slopes = np.einsum("ij,ijk->k", sensitivity * steepness, squares) + offsets[:size]
-    return float(loss), np.append(slopes, noise * np.trace(sensitivity) + offsets[size:] / _LOG_NOISE_DEVIATION)
+    return float(loss), np.append(slopes, noise * np.trace(sensitivity) + offsets[size:] / prior[1])
 
 
 def _kernel(first: Array, second: Array, lengthscales: Array | float) -> Array:

@@ -7,6 +7,7 @@ import math
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from itertools import compress
 from numbers import Number
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ _MOST_PARTS = 64
 logger = logging.getLogger(__name__)
 
 # With 100,000 numbers each, this many take under 100 MB.
-_MOST_CURVES = 96
+MOST_CURVES = 96
 # A curve is left out if it lacks more than this share of the best one's numbers, or lies so many times further off.
 _MOST_MISSING, _WILD = 0.1, 1e3
 
@@ -145,7 +146,8 @@ class CurveStore:
 
     def __init__(self, history: History, load: Callable[[Record], object]) -> None:
         self._history, self._load = history, load
-        self._encoded: dict[str, dict[int, Encoded]] = {}
+        self._encoded = lru_cache(2 * MOST_CURVES)(lambda run: encode(load(run)))
+        self._samples: dict[str, object] = {}
         # By node: the length of the history when its curves were last gathered, and those curves.
         self._latest: dict[str, tuple[int, Curves | None]] = {}
         self._problems: dict[str, str] = {}
@@ -166,11 +168,34 @@ class CurveStore:
         count = len(self._history.records)
         if name not in self._latest or self._latest[name][0] != count:
             try:
-                curves, problem = self._gather(name, runs, self._leaders(name, results, front)), ""
+                curves, problem = self._gather(runs, self._leaders(name, results, front)), ""
             except NotNumeric as error:
                 curves, problem = None, f"{name}() returns {error}"
             self._latest[name], self._problems[name] = (count, curves), problem
         return self._latest[name][1]
+
+    def stacked(self, runs: list[Record], anchor: Record) -> Curves:
+        """Return the curves of those runs that can be loaded, of which `anchor` must be one.
+
+        Raises NotNumeric if they are not of one form, and LookupError if the anchor's cannot be loaded.
+        """
+        best, loaded = self._encoded(anchor), {}
+        for run in runs:
+            with suppress(LookupError):
+                loaded[run] = self._encoded(run)
+        if any(encoded.form != best.form for encoded in loaded.values()):
+            raise NotNumeric("outputs whose shape or labels vary")
+        values = np.array([encoded.numbers for encoded in loaded.values()])
+        is_kept = _mend(values, best.numbers)
+        kept, strays = list(compress(loaded, is_kept)), list(compress(loaded, ~is_kept))
+        return Curves(kept, values[is_kept], kept.index(anchor), best.decode, strays)
+
+    def sample(self, run: Record) -> object:
+        """Return some output of a run's node, to tell its kind by. It is None if this run's is needed and is lost."""
+        if run.node not in self._samples:
+            with suppress(LookupError):
+                self._samples[run.node] = self._load(run)
+        return self._samples.get(run.node)
 
     def warn_if_unusable(self, formula: str, parent: str) -> None:
         """Tell the user if a parent's outputs can never serve as curves. That is done once for each formula."""
@@ -186,39 +211,26 @@ class CurveStore:
     def _leaders(self, name: str, results: list[Result], front: list[Result]) -> list[int]:
         """Return the ids of a node's runs that led to the best results, best first."""
         ranked = sorted(results, key=lambda result: -self._history.outline.sign * result.value)
-        best = [*front[:1], *ranked[: _MOST_CURVES // 3]]
+        best = [*front[:1], *ranked[: MOST_CURVES // 3]]
         return [run.id for result in best for run in self._history.members(result).get(name, ())]
 
-    def _gather(self, name: str, runs: list[Record], leaders: list[int]) -> Curves | None:
-        """Load and stack the outputs of some of a node's runs. Raises NotNumeric if they are not of one form."""
-        runs = _thinned([run for run in runs if run.content], leaders)
-        earlier, loaded = self._encoded.get(name, {}), {}
-        for run in runs:
-            with suppress(LookupError):
-                loaded[run.id] = earlier.get(run.id) or encode(self._load(run))
-        self._encoded[name] = loaded
-        runs = [run for run in runs if run.id in loaded]
-        if len(runs) < 2:
+    def _gather(self, runs: list[Record], leaders: list[int]) -> Curves | None:
+        """Stack the outputs of some of a node's runs, if two are of use. Raises NotNumeric if their form varies."""
+        runs = [run for run in runs if run.content and run.key in self._history.receipts]
+        if len(runs := _thinned(runs, leaders)) < 2:
             return None
-
-        best_id = next((id for id in leaders if id in loaded), runs[-1].id)
-        best = loaded[best_id]
-        if any(encoded.form != best.form for encoded in loaded.values()):
-            raise NotNumeric("outputs whose shape or labels vary")
-        values = np.array([encoded.numbers for encoded in loaded.values()])
-        is_kept = _mend(values, best.numbers)
-        if is_kept.sum() < 2:
-            return None
-        anchor = int(is_kept[: list(loaded).index(best_id)].sum())
-        kept, strays = list(compress(runs, is_kept)), list(compress(runs, ~is_kept))
-        return Curves(kept, values[is_kept], anchor, best.decode, strays)
+        by_id = {run.id: run for run in runs}
+        with suppress(LookupError):
+            curves = self.stacked(runs, next((by_id[id] for id in leaders if id in by_id), runs[-1]))
+            return curves if len(curves.runs) > 1 else None
+        return None
 
 
 def _thinned(runs: list[Record], leaders: list[int]) -> list[Record]:
-    """Return at most _MOST_CURVES runs: the first of the `leaders`, the latest, and a spread of the others."""
-    if len(runs) <= _MOST_CURVES:
+    """Return at most MOST_CURVES runs: the first of the `leaders`, the latest, and a spread of the others."""
+    if len(runs) <= MOST_CURVES:
         return runs
-    third = _MOST_CURVES // 3
+    third = MOST_CURVES // 3
     spread = [runs[place] for place in np.linspace(0, len(runs) - third - 1, third).astype(int)]
     ids = {*leaders[:third], *[run.id for run in (*spread, *runs[-third:])]}
     return [run for run in runs if run.id in ids]

@@ -22,24 +22,59 @@ _PROBES = 5
 _CHUNK = 2_000_000
 
 
-class Formula:
+class FormulaCalls:
+    """Calls the function of a `known` node. `constants` has the outputs of its parents that only ever have one.
+
+    Attributes:
+        columns: The positions of the node's parameters in a design.
+    """
+
+    def __init__(self, node: Node, space: Space, constants: Mapping[str, object]) -> None:
+        self._node, self._space = node, space
+        self.columns = [space.index[column] for column in node.tuned.values()]
+        defaults = node.defaults if node.binding.keys else {}
+        self._fixed = {**defaults, **space.pipeline.inputs.copies(node.inputs), **constants}
+
+    def result(self, arguments: Mapping[str, Any]) -> Any:
+        """Return what the function does, or None if it raises."""
+        try:
+            return self._node.function(**self._node.binding.arguments(arguments))
+        except Exception:
+            return None
+
+    def arguments(self, entries: Any, first: Array) -> dict[str, Any]:
+        """Return the function's parameters, inputs and constants by name.
+
+        `entries` has a number or an array for each parameter. `first` is one row of them, which gives the options of
+        choices and says which parameters are inactive.
+        """
+        arguments = dict(self._fixed)
+        for position, (name, index) in enumerate(zip(self._node.tuned, self.columns, strict=True)):
+            axis, entry = self._space.axes[index], entries[position]
+            if np.isnan(first[position]):
+                if name not in self._node.binding.keys:
+                    arguments[name] = self._node.defaults.get(name)
+            elif axis.is_choice or not np.ndim(entry):
+                arguments[name] = axis.native(first[position])
+            else:
+                arguments[name] = entry
+        return arguments
+
+
+class Formula(FormulaCalls):
     """The function of a `known` node, over rows of numbers.
 
     A row has the node's parameters as they are in a design, and then its parents' values. NaN marks a failure.
 
     Attributes:
-        columns: The positions of the node's parameters in a design.
         upstream: The signals of its parents' values.
     """
 
     def __init__(self, node: Node, layouts: Mapping[str, NodeLayout], space: Space) -> None:
-        self._node, self._space = node, space
+        super().__init__(node, space, layouts[node.name].constants)
         self._outputs = layouts[node.name].values
         self._parents = {parent: layouts[parent].values for parent in node.parents if layouts[parent].values}
-        self.columns = [space.index[column] for column in node.tuned.values()]
         self.upstream = [signal for signals in self._parents.values() for signal in signals]
-        defaults = node.defaults if node.binding.keys else {}
-        self._fixed = {**defaults, **space.pipeline.inputs.copies(node.inputs), **layouts[node.name].constants}
         self._takes_arrays = True
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -107,10 +142,7 @@ class Formula:
 
     def _call(self, arguments: Mapping[str, Any]) -> list[float]:
         """Call the function once, and return its value's components, or NaN for each if it fails."""
-        try:
-            result = self._node.function(**self._node.binding.arguments(arguments))
-        except Exception:
-            result = None
+        result = self.result(arguments)
         if isinstance(result, float) and self._outputs[0].part is None:
             return [result]
         name = self._node.name
@@ -118,21 +150,8 @@ class Formula:
         return [signals.get(signal, np.nan) for signal in self._outputs]
 
     def _arguments(self, entries: Any, first: Array) -> dict[str, Any]:
-        """Return what the function takes, by name.
-
-        `entries` has a number or an array for each input. `first` is one row of them, which gives the options of
-        choices and says which parameters are inactive.
-        """
-        arguments = dict(self._fixed)
-        for position, (name, index) in enumerate(zip(self._node.tuned, self.columns, strict=True)):
-            axis, entry = self._space.axes[index], entries[position]
-            if np.isnan(first[position]):
-                if name not in self._node.binding.keys:
-                    arguments[name] = self._node.defaults.get(name)
-            elif axis.is_choice or not np.ndim(entry):
-                arguments[name] = axis.native(first[position])
-            else:
-                arguments[name] = entry
+        """Return all that the function takes. `entries` has its parameters, and then its parents' values."""
+        arguments = self.arguments(entries, first)
         values: dict[Signal, Any] = dict(zip(self.upstream, entries[len(self.columns) :], strict=False))
         for parent, signals in self._parents.items():
             if signals[0].part is None:

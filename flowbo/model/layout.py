@@ -69,7 +69,7 @@ def gives_curves(observations: Observations) -> bool:
     parents = {
         parent for node in observations.pipeline.nodes.values() if node.declared.known for parent in node.parents
     }
-    opaque = (name for name in parents if not all(run.shape for run in observations.successes(name)[-1:]))
+    opaque = (name for name in parents if observations.is_curve(name))
     return any(map(observations.curves, opaque))
 
 
@@ -81,6 +81,8 @@ def _node_layout(
     node = pipeline.nodes[name]
     shapes = {run.shape for run in runs}
     values = list(shapes.pop()) if len(shapes) == 1 else []
+    if has_curves and _is_short_curve(observations, name):
+        values = []
     goals = {}
     for goal in pipeline.goals:
         if goal.node == name and runs:
@@ -140,6 +142,14 @@ def _node_layout(
     )
 
 
+def _is_short_curve(observations: Observations, name: str) -> bool:
+    """Say whether a stage's few numbers are a curve that only formulas take. It is modelled as a long one is."""
+    nodes = observations.pipeline.nodes
+    children = [node for node in nodes.values() if name in node.parents]
+    is_for_formulas = bool(children) and all(child.declared.known for child in children)
+    return is_for_formulas and not nodes[name].declared.known and observations.is_curve(name)
+
+
 def _taken_whole(
     observations: Observations, formula: str, parents: list[str]
 ) -> tuple[tuple[str, ...], dict[str, object]] | None:
@@ -147,13 +157,13 @@ def _taken_whole(
 
     Returns None if one of them is neither. If that is for good, the user is told.
     """
-    pipeline, store, constants = observations.pipeline, observations.curve_store, {}
+    pipeline, constants = observations.pipeline, {}
     for name in parents:
-        if not pipeline.columns(name) and pipeline.is_exact(name) and (runs := observations.successes(name)):
+        if not pipeline.columns(name) and pipeline.is_exact(name):
             with suppress(LookupError):
-                constants[name] = store.constant(runs[-1].record)
+                constants[name] = observations.constant(name)
     curve_parents = tuple(name for name in parents if name not in constants)
     lacking = [name for name in curve_parents if observations.curves(name) is None]
     for name in lacking:
-        store.warn_if_unusable(formula, name)
+        observations.curve_store.warn_if_unusable(formula, name)
     return None if lacking else (curve_parents, constants)

@@ -17,6 +17,7 @@ from flowbo.history.runs import History
 from flowbo.model.curves import Curves, CurveStore
 from flowbo.model.hints import Hints
 from flowbo.model.pools import Pools
+from flowbo.pipeline.fits import fit_in
 from flowbo.pipeline.goals import WHOLE, Goal, Numbers, is_feasible
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.snapshot import Snapshot
@@ -223,6 +224,30 @@ class Observations:
         """Return a node's outputs as curves, or None if it has too few or they are not arrays of one shape."""
         runs = [run.record for run in self.successes(node)]
         return self.curve_store.curves(node, runs, self.measured(), self.front())
+
+    def is_curve(self, node: str) -> bool:
+        """Say whether a node gives more than a number or a record of a few. An array or a list counts at any length."""
+        if (run := self._latest_stored(node)) is None or isinstance(run.numbers, float | Mapping):
+            return False
+        return run.numbers is None or not isinstance(self.curve_store.sample(run), tuple)
+
+    @property
+    def gives_fits(self) -> bool:
+        """Whether the node of the first objective returns a `Fit` for it."""
+        goal = self.pipeline.goals[0]
+        run = self._latest_stored(goal.node)
+        return run is not None and fit_in(self.curve_store.sample(run), goal.key) is not None
+
+    def _latest_stored(self, node: str) -> Record | None:
+        runs = (run.record for run in reversed(self.of(node)) if run.is_sound)
+        return next((run for run in runs if run.key in self.history.receipts), None)
+
+    def constant(self, node: str, design: Array | None = None) -> object:
+        """Return a node's output at a design (parameters,), or its only one. Raises LookupError if there is none."""
+        runs, mask = self.successes(node), self.space.masks[node]
+        if design is not None:
+            runs = [run for run in runs if np.array_equal(run.design[mask], design[mask], equal_nan=True)]
+        return self.curve_store.constant(runs[-1].record)
 
     def design(self, result: Result) -> Array:
         """Return the design (parameters,) of a result. With an Each, it has one of the items."""

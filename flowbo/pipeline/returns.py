@@ -12,6 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.bindings import named_parts
+from flowbo.pipeline.fits import Fit
 from flowbo.pipeline.goals import Goal, Numbers, Reading
 
 MAX_COMPONENTS = 8
@@ -97,7 +98,7 @@ def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
     numbers = _components(output) if real is None else real
     if isinstance(numbers, Mapping):
         entries = {}
-    if expected.is_number and real is not None:
+    if expected.is_number and real is not None and not isinstance(output, Fit):
         output = real  # A plain float needs no file.
     return output, Reading(numbers, _finite(metrics), entries=_finite(entries))
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from itertools import accumulate, combinations, pairwise
 from statistics import median
 
+from flowbo.history.precision import NEGLIGIBLE, scale_of
 from flowbo.history.records import Result
 from flowbo.history.results import front
 from flowbo.history.traits import shown_noisy
@@ -13,6 +14,7 @@ from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.outline import ParameterOutline
 from flowbo.pipeline.tokens import Token, identity, readable
 from flowbo.report.data import ReportData
+from flowbo.report.fits import fit_findings
 from flowbo.report.lead import lead_findings
 from flowbo.report.text import counted, joined, parameter_name, printable, short
 from flowbo.report.trust import model_findings, noise_finding
@@ -36,8 +38,9 @@ def advice(data: ReportData) -> list[str]:
     return [
         *_sources(data),
         *lead_findings(data),
+        *fit_findings(data),
         *_rough_levels(data),
-        *_ends_of_ranges(data, idle),
+        *ends_of_ranges(data, idle),
         *_idle_parameters(data, idle),
         *_unsteady_stages(data),
         *_more_budget(data),
@@ -118,7 +121,7 @@ def _pairs_text(pairs: list[tuple[float, float]]) -> str:
     return words
 
 
-def _ends_of_ranges(data: ReportData, idle: list[tuple[str, str]]) -> Iterator[str]:
+def ends_of_ranges(data: ReportData, idle: Container[tuple[str, str]] = ()) -> Iterator[str]:
     """Name the parameters whose best value is at an end of the range. The ends of a front lie there by nature."""
     if (best := data.best()) is None or len(data.outline.objectives) > 1 or len(data.scores()) < 3:
         return
@@ -149,7 +152,8 @@ def _idle(data: ReportData) -> list[tuple[str, str]]:
     scores, parameters = data.scores(), data.parameters
     if len(scores) < max(_FEWEST_RESULTS, _RESULTS_PER_PARAMETER * len(parameters)) or len(data.outline.goals) > 1:
         return []
-    if data.importance is None:
+    # A fit's errors say better which parameters matter.
+    if data.fit() is not None or data.importance is None:
         return []
     ranked = sorted(scores[-_LATEST_RESULTS:], key=lambda result: -data.outline.sign * result.value)
     configurations = list(map(data.tokens, ranked))
@@ -207,6 +211,8 @@ def _more_budget(data: ReportData) -> Iterator[str]:
         yield "Every configuration has been tried. Give optimize a budget to measure the leading ones again."
     elif data.stop_reason == "exhausted":
         yield "More budget will not help, since every configuration has been tried."
+    elif (fit := data.fit()) is not None and fit.is_converged:
+        yield "The fit has converged. More budget would only look for a lower minimum elsewhere."
     elif len(scores) < max(2 * len(data.parameters) + 1, 5):
         yield "More budget is likely to help, since there are still few results for so many parameters."
     elif spent:
@@ -226,7 +232,8 @@ def _more_budget(data: ReportData) -> Iterator[str]:
 def _keeps_rising(data: ReportData, scores: list[Result], count: int) -> bool:
     """Return whether most results after the first `count`, of at least 1, were a new best by the first objective."""
     merits = [data.outline.sign * result.value for result in scores]
-    is_best = [later > earlier for earlier, later in pairwise(accumulate(merits, max))][count - 1 :]
+    least = NEGLIGIBLE * scale_of(merits)
+    is_best = [later > earlier + least for earlier, later in pairwise(accumulate(merits, max))][count - 1 :]
     return sum(is_best) > len(is_best) / 2
 
 

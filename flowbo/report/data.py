@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from flowbo.errors import FlowboError
 from flowbo.history.doubts import Doubt, doubt_about, unchecked
+from flowbo.history.fits import FitSummary
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.history.results import Results
@@ -63,6 +64,7 @@ class ReportData:
     outlook: Callable[[], Outlook | None] = lambda: None
     version: Version | None = None
     doubts: Mapping[str, Doubt] = field(default_factory=dict)
+    fit: Callable[[], FitSummary | None] = lambda: None
 
     @property
     def outline(self) -> Outline:

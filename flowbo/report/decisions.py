@@ -18,7 +18,10 @@ _REASONS = {
     "check": "It looks away from the earlier results, in case they mislead",
     "defaults": "It has your own defaults",
     "start": "It is part of the initial design",
-    "rescore": "An edit left a cached output without a score",
+    "rescore": "It scores a stored output that an edit or an import left without a score",
+    "probe": "It shows how the fit changes in a direction that the runs near it leave open",
+    "descent": "It is the best fit that a model of the nearest runs can be trusted to find",
+    "elsewhere": "It looks for a better fit away from the runs so far",
     "enqueued": "It was enqueued",
     "evaluate": "It was asked for with evaluate",
     "restore": "Its output was asked for and was no longer on disk",
@@ -39,7 +42,8 @@ class Decision:
     Attributes:
         id: Its number, counted from the study's first decision.
         kind: "gain" for p-KGFN's choice, a baseline's name, or "hint", "check", "defaults", "start", "rescore",
-            "enqueued", "evaluate", "compare", "restore", "retry", "recheck", "repeat", "noise", "confirm" or "untried".
+            "probe", "descent", "elsewhere", "enqueued", "evaluate", "compare", "restore", "retry", "recheck",
+            "repeat", "noise", "confirm" or "untried".
         target: The node whose output was wanted, or the last nodes of several branches, as in "a and b".
         stages: The nodes that had to run for it.
         cached: The cached outputs that it built on: the id of a run by node, or None if it was never used.

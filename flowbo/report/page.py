@@ -20,6 +20,7 @@ from flowbo.report.advice import advice
 from flowbo.report.data import ReportData
 from flowbo.report.decisions import decisions
 from flowbo.report.figures import telling_figures
+from flowbo.report.fits import correlation_rows, with_errors
 from flowbo.report.text import STOP_REASONS, as_shown, cost_text, counted, headline, printable, short, shortened
 from flowbo.report.trust import how_chosen
 from flowbo.storage.under_way import running_stages
@@ -108,7 +109,8 @@ def findings(data: ReportData) -> dict[str, Markup]:
         "findings.html",
         best=best,
         no_best=None if best else summary.why_no_best(data),
-        parameters=summary.result_rows(data, best) if best else [],
+        parameters=with_errors(data, summary.result_rows(data, best)) if best else [],
+        correlations=correlation_rows(fit) if (fit := data.fit()) else [],
         numbers=[(printable(name), short(number)) for name, number in numbers.items()][1:],
         how_chosen=how_chosen(data),
         has_front=len(data.outline.objectives) > 1,

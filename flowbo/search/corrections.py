@@ -2,7 +2,7 @@
 
 Each correction has a name in `CORRECTIONS`, and the benchmark's method `pkgfn-no-NAME` runs without it. One stays
 only while that is measurably worse. Most change the score of a plan, and are methods of `Corrector`. The others act
-in `Fitter`, in `FittedModel.network` and through `needs_check`.
+in `Fitter`, in `Descent`, in `FittedModel.network` and through `needs_check`.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from flowbo.search.fitted import FittedModel
 
 CORRECTIONS = (
     *MODEL_CORRECTIONS,
+    "descent",
     "dead_ends",
     "checks",
     "measuring",

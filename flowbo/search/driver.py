@@ -12,6 +12,7 @@ from flowbo.history.records import Reason
 from flowbo.pipeline.graph import Point
 from flowbo.pipeline.space import distinct
 from flowbo.search.corrections import needs_check
+from flowbo.search.descent import Descent
 from flowbo.search.finish import Finish
 from flowbo.search.fitted import FittedModel
 from flowbo.search.maximise import best_first
@@ -46,21 +47,28 @@ def decide(situation: Situation, strategy: Strategy) -> Proposal:
     model = FittedModel(situation, strategy.settings)
     if situation.request is not None:
         return Proposal(_requested(model, situation.request), situation.memory)
-    answer = _chosen(model, strategy)
+    descent = Descent(model)
+    answer = _chosen(model, strategy, descent)
     hints = model.head_start.links(model.network if model.is_fitted else None) if answer.plans else {}
     plans = [replace(plan, reason=replace(plan.reason, hints=hints)) for plan in answer.plans]
-    return replace(answer, plans=plans)
+    return replace(answer, plans=plans, memory={**answer.memory, **descent.memory})
 
 
-def _chosen(model: FittedModel, strategy: Strategy) -> Proposal:
-    """Return the answer of the first phase that has one: the first result, the start, the strategy or the finish."""
+def _chosen(model: FittedModel, strategy: Strategy, descent: Descent) -> Proposal:
+    """Return the first answer of the phases: the first result, a descent, the start, the strategy and the finish."""
     situation = model.situation
     ways = ways_of(model)
     way = ways[-1] if ways else Way(model)
     if plans := first_plans(model, way):
         return Proposal(plans, situation.memory)
     start = Start(model, ways)
-    if (plan := start.plan()) is not None:
+    if (plan := start.rescoring()) is not None:
+        return Proposal(way.widened(plan), situation.memory)
+    # Rough levels are cheap, so their initial design comes first.
+    plan = start.plan() if situation.pipeline.level else None
+    if plan is None and (plans := descent.plans()):
+        return Proposal(plans, model.memory)
+    if (plan := plan or start.plan()) is not None:
         return Proposal(way.widened(plan), situation.memory)
     if needs_check(model) and (plan := start.check()) is not None:
         return Proposal(way.widened(plan), model.memory)

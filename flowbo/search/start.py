@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
+from flowbo.history.records import Reason
 from flowbo.model.observations import Observation
 from flowbo.pipeline.space import Array, distinct, row_hashes
 from flowbo.pipeline.space.rules import Rule
+from flowbo.search.descent import may_descend
 from flowbo.search.fitted import FittedModel
 from flowbo.search.partial.way import START_SHARE, Way
 from flowbo.search.plans import Plan
@@ -70,6 +72,7 @@ class Start:
         self._observations = situation.observations
         self._space, self._pipeline = self._observations.space, self._observations.pipeline
         self._is_in_parts = bool(ways)
+        self._may_be_a_fit = "descent" in model.settings.corrections and may_descend(self._pipeline)
         self._ways = ways if self._is_tree else []
         self._costs = {
             name: cost * math.prod(way.start_share(name) for way in self._ways)
@@ -81,14 +84,23 @@ class Start:
         self._unsound = [run for name in self._pipeline.nodes for run in self._observations.failures(name)]
         self._failures = sum(not run.record.is_imported for run in self._unsound)
 
+    def rescoring(self) -> Plan | None:
+        """Return a plan that scores a cached output again after an edit. One that is free needs no budget."""
+        situation, objective = self._situation, self._pipeline.objective
+        # A race finds cached outputs by their low price.
+        for design in () if self._pipeline.pools_items else self._rescorings():
+            plan = Plan(self._space.point(design), Reason("rescore", objective))
+            is_open = self._inventory.quote(objective, design[None]).is_open[0]
+            if is_open and situation.price(plan) <= max(situation.left, 0) and situation.accepts(plan):
+                return plan
+        return None
+
     def plan(self) -> Plan | None:
         """Return the start's next plan, or None once it is over."""
-        situation, allowance = self._situation, self._situation.left
-        # A race finds cached outputs by their low price.
-        plan = situation.first_accepted(() if self._pipeline.pools_items else self._rescorings(), "rescore", allowance)
+        situation, allowance, plan = self._situation, self._situation.left, None
         if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
             allowance -= situation.full_cost
-        if plan is None and not (self._is_over and situation.observations.has_result):
+        if not (self._is_over and situation.observations.has_result):
             plan = situation.first_accepted(self._designs(), "start", allowance)
         for way in self._ways:
             plan = plan or way.follow_up(self._quotas, allowance)
@@ -136,6 +148,10 @@ class Start:
         # Until something has succeeded, it may be that only an end of a range works.
         is_central = self._scored or not (self._failures or self._broken)
         widths = np.where(self._space.is_fine & bool(is_central), _MIDDLE, 1.0)
+        if self._may_be_a_fit and not any(counts.values()):
+            # A descent goes on from the first run, and the middle is the best guess.
+            units = np.where(self._space.is_fine, 0.5, points[0, : self._space.size])
+            yield from self._allowed(self._first_look(units), self._space.rules, self._rng)
         for skip in range(_TRIES):
             units = 0.5 + widths * (points[rows + skip, np.arange(self._space.size)] - 0.5)
             design = self._first_look(units)

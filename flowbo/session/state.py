@@ -17,6 +17,7 @@ import numpy as np
 from flowbo.errors import StorageError
 from flowbo.hashing.digests import is_marked
 from flowbo.hashing.memory import Memory
+from flowbo.history.fits import FitSummary
 from flowbo.history.hints import Source
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Call, Receipt, Record, Result
@@ -60,6 +61,7 @@ class Session:
         cache: The one that it shares with other studies, if any. `sharing` is how far the exchange with it has got.
         favourite: Under noise, the id of the run that the model thinks best.
         favourite_basis: The history, and its length, that the model saw when it was last asked for that.
+        fit: The latest summary of the best fit, after what it was worked out from.
     """
 
     def __init__(
@@ -155,6 +157,7 @@ class Session:
                 self._described: dict[Result, BestRecord] = {}
                 self._noted: list[Result] | None = None
                 self.outlook: Outlook | None = None
+                self.fit: tuple[object, FitSummary] | None = None
                 self.favourite = (self.journal.fact("best") or {}).get("run")
                 self._revision = revision
 
@@ -366,6 +369,9 @@ class Session:
 
     def note_outlook(self, outlook: Outlook | None) -> None:
         self._note("outlook", outlook and json.loads(json.dumps(asdict(outlook))))
+
+    def note_fit(self, fit: FitSummary | None) -> None:
+        self._note("fit", fit and json.loads(json.dumps(vars(fit))))
 
     def _sources(self, history: History) -> list[Source]:
         return [] if self.copies is None else load_sources(self.journal, history, self.copies)

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from datetime import timedelta
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from types import ModuleType
@@ -41,6 +42,7 @@ from flowbo.storage.folder import Folder, remove_temporary
 from flowbo.storage.outputs import LostOutput
 from flowbo.storage.pruning import discard, prune, records_of_run
 from flowbo.storage.under_way import Job
+from flowbo.study.fits import fit_summary
 from flowbo.study.opening import locked, open_session, settle_noisy_best
 from flowbo.study.predictions import Prediction, outlook, predict
 from flowbo.study.reading import Best, Loaded, StudyView
@@ -199,6 +201,10 @@ class Study(StudyView):
 
                 def on_run(record: Record) -> None:
                     display.finished(record)
+                    if record.node in session.snapshot.pipeline.ends and any(
+                        record is item.record for item in session.front()[:1]
+                    ):
+                        self._note_fit()
                     for listener in listeners:
                         listener(self, self._report_data().run(record))
 
@@ -254,7 +260,8 @@ class Study(StudyView):
 
         Args:
             params: A whole configuration, or a list of them. One that was measured without noise gives its measurement.
-            result: The name of an objective or of a bounded result. By default it is the first objective.
+            result: The name of an objective, of a bounded result, or of a node that gives a curve. By default it is
+                the first objective.
 
         Raises:
             UsageError: A parameter is missing or out of range, or no such result is modelled.
@@ -484,7 +491,7 @@ class Study(StudyView):
                 # Runs that an edit set aside go too, or undoing the edit would bring back what the user distrusts.
                 ids = {id for id, record in history.by_id.items() if record.node == node}
             else:
-                ids = records_of_run(history, self._record_of(node))
+                ids = records_of_run(history, self._record_of(node, "discard takes a node's name,"))
             if sharing := sharing_of(session):
                 sharing.withdraw(node if isinstance(node, str) else ids)
             count = discard(session.journal, session.store, history, ids)
@@ -519,8 +526,14 @@ class Study(StudyView):
                 queue = PlanQueue(session, budget, confirm)
                 with Dispatcher(session, queue, interrupts, placement) as dispatcher:
                     yield queue, dispatcher
+                self._note_fit()
             finally:
                 self._is_running, self._loop = False, None
+
+    def _note_fit(self) -> None:
+        """Store the summary of the best fit for readers, unless the study is a temporary one, which has none."""
+        if not self._is_temporary:
+            self._session.note_fit(fit_summary(self._session))
 
     def _evaluated(self, params: Mapping[str, Mapping[str, Any]], steps: Mapping[str, int] | None) -> Result:
         point = to_point(self._space, params, steps)
@@ -563,15 +576,6 @@ class Study(StudyView):
         if node not in nodes:
             raise UsageError(f"{node!r} is no node.{suggestion(node, nodes) or f' Choose from {list(nodes)}.'}")
 
-    def _record_of(self, run: object) -> Record:
-        id = run.id if isinstance(run, Run) else run
-        if isinstance(id, bool) or not isinstance(id, Integral):
-            raise UsageError(f"discard takes a node's name, one of study.runs, or its id, not {run!r:.80}.")
-        for record in self._session.history.runs:
-            if record.id == id and (not isinstance(run, Run) or (run.node, run.cost) == (record.node, record.cost)):
-                return record
-        raise UsageError(f"This study has no such run {id}. See study.runs.")
-
     def _check_idle(self) -> None:
         if self._is_running:
             raise UsageError("The study is already running. A callback may read it, enqueue, add_results or stop.")
@@ -590,7 +594,8 @@ class Study(StudyView):
 
         history = session.history
         results, doubts = session.observations.results, session.ledger.traces.doubts
-        return ReportData(session.folder, history, results, front, session.snapshot.value, latest, doubts=doubts)
+        value_of, fit = session.snapshot.value, partial(fit_summary, session)
+        return ReportData(session.folder, history, results, front, value_of, latest, doubts=doubts, fit=fit)
 
     def _output(self, record: Record, *, with_artifact: bool) -> Loaded:
         try:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flowbo.errors import UsageError, suggestion
+from flowbo.errors import FlowboError, UsageError, suggestion
 from flowbo.history.outlook import Outlook, basis_of, version_of
+from flowbo.model.curves import NotNumeric
 from flowbo.model.observations import goal_signal, values_of
 from flowbo.pipeline.goals import Goal
 from flowbo.pipeline.space import Array, Space, row_hashes
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast
 
 _MOST_CONFIGURATIONS = 100_000
+_CURVE_DEVIATIONS = 1.645
 FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
 
 
@@ -29,7 +31,8 @@ FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
 class Prediction:
     """What the model expects of a result, in the result's own unit.
 
-    `Study.predict` returns one for each configuration, and `Study.compare` one for the difference between two.
+    `Study.predict` returns one for each configuration, and `Study.compare` one for the difference between two. For
+    a node that gives a curve, each field has the type and shape of that curve.
 
     Attributes:
         value: The median. Under noise, and over an `Each`, it is that of the mean.
@@ -42,9 +45,9 @@ class Prediction:
         0.062, from 0.062 to 0.062
     """
 
-    value: float
-    low: float
-    high: float
+    value: Any
+    low: Any
+    high: Any
 
 
 def predict(session: Session, configurations: Sequence[object], result: object) -> list[Prediction]:
@@ -53,7 +56,7 @@ def predict(session: Session, configurations: Sequence[object], result: object) 
     One that was measured without noise gets its measurement. Raises UsageError for a wrong configuration or name, and
     FlowboError if a model is needed and the goal has not been measured.
     """
-    space, goal = session.snapshot.space, _goal(session, result)
+    space = session.snapshot.space
     if len(configurations) > _MOST_CONFIGURATIONS:
         raise UsageError(f"predict takes at most {_MOST_CONFIGURATIONS:,} configurations at a time. Ask in batches.")
     designs = np.reshape(
@@ -61,6 +64,15 @@ def predict(session: Session, configurations: Sequence[object], result: object) 
     )
     if space.is_rough(designs).any():
         raise UsageError(f"predict is for the last level of {space.pipeline.level}. Leave that parameter out.")
+    goals = {goal.name: goal for goal in space.pipeline.goals}
+    if (
+        isinstance(result, str)
+        and result not in goals
+        and result in space.pipeline.nodes
+        and session.observations.is_curve(result)
+    ):
+        return [_curve(session, result, design) for design in designs]
+    goal = _goal(goals, result)
     quantiles = np.repeat(_measurements(session, goal, designs)[:, None], 3, 1)
     if (is_open := np.isnan(quantiles[:, 0])).any():
         with forecasting(session, goal) as forecast:
@@ -89,13 +101,34 @@ def outlook(session: Session) -> Outlook | None:
     return session.outlook
 
 
-def _goal(session: Session, result: object) -> Goal:
-    goals = {goal.name: goal for goal in session.snapshot.pipeline.goals}
+def _curve(session: Session, name: str, design: Array) -> Prediction:
+    """Predict the output of a node that gives a curve. If it runs on each item of an Each, that is a list of them."""
+    from flowbo.model.nearby import NearbyCurves
+
+    space, found = session.snapshot.space, []
+    for item in range(space.pipeline.runs_per_result(name)):
+        try:
+            model = NearbyCurves(session.observations, name, own := np.where(space.is_item, item, design), is_wide=True)
+        except (NotNumeric, LookupError) as cause:
+            fault = f"it returns {cause}" if isinstance(cause, NotNumeric) else "it has no stored curve for some item"
+            raise FlowboError(f"{name}() cannot be predicted, because {fault}.") from None
+        if len(model.designs) < 2:
+            raise FlowboError(
+                f"There is no model yet, because {name}() has only one stored curve. Call optimize first."
+            )
+        found.append(list(map(model.process.as_output, model.interval(own, _CURVE_DEVIATIONS))))
+    low, value, high = found[0] if len(found) == 1 else map(list, zip(*found, strict=True))
+    return Prediction(value, low, high)
+
+
+def _goal(goals: Mapping[str, Goal], result: object) -> Goal:
     if result is None:
         return next(iter(goals.values()))
     if not isinstance(result, str) or result not in goals:
         remedy = suggestion(str(result), goals) or f" Choose from {list(goals)}."
-        raise UsageError(f"{result!r} is neither an objective nor bounded, so it has no model.{remedy}")
+        raise UsageError(
+            f"{result!r} is neither an objective nor bounded, and gives no curve, so it has no model.{remedy}"
+        )
     return goals[result]
 
 

@@ -6,10 +6,12 @@ import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowbo.errors import FlowboError, StorageError, UsageError
+from flowbo.history.fits import FitSummary
 from flowbo.history.outlook import Outlook
 from flowbo.history.records import BestRecord, Record, Result, Run
 from flowbo.history.results import Results, noted_front
@@ -21,6 +23,8 @@ from flowbo.pipeline.tokens import shown_value
 from flowbo.report import summary
 from flowbo.report.data import ReportData, require
 from flowbo.report.decisions import Decision, decisions
+from flowbo.report.fits import Uncertainty, uncertainty
+from flowbo.report.text import headline
 from flowbo.report.trust import standard_error
 from flowbo.storage.folder import Folder
 from flowbo.storage.journal import Journal
@@ -213,6 +217,45 @@ class StudyView:
         found = earlier_versions(stored_versions(Journal(data.folder)), data.history)
         return [_EarlierStudy(self, _version_data(data.folder, *pair)) for pair in found]
 
+    def uncertainty(self) -> Uncertainty:
+        """The standard errors and correlations of the best `Fit`'s continuous parameters. Nothing is run.
+
+        They come from the slopes of the fit there, which are learned from the runs nearby.
+
+        Raises:
+            FlowboError: The objective is no `Fit`, or the runs near the best do not fix the slopes yet. The message
+                then says how many more are needed.
+
+        Example:
+            >>> study.uncertainty().std  # doctest: +SKIP
+            {'simulate': {'rate': 0.012, 'size': 0.04}}
+        """
+        data = self._report_data()
+        if data.best() is None:
+            raise FlowboError(summary.why_no_best(data))
+        return uncertainty(data)
+
+    def output(self, run: Run | int) -> Any:
+        """Load what one run returned.
+
+        Args:
+            run: One of `runs`, or its id.
+
+        Raises:
+            UsageError: The study has no such run, or that run failed.
+            StorageError: The output is gone, and cannot be computed again.
+
+        Example:
+            >>> study.output(study.runs[0])
+            0.0625
+        """
+        record = self._record_of(run, "output takes")
+        if record.status != "ok":
+            raise UsageError(f"Run {record.id} has no output, because it failed: {headline(record.error)}")
+        if record.is_imported and record.content is None:
+            return self._report_data().run(record).value
+        return self._output(record, with_artifact=False)[1]
+
     def to_dataframe(self, view: Literal["runs", "configurations", "jobs"] = "runs") -> pandas.DataFrame:
         """One row for each run, each whole configuration that reached the objective, or each pending job.
 
@@ -240,8 +283,8 @@ class StudyView:
         """Draw one of the report's figures, and return it as a Plotly figure.
 
         Args:
-            kind: "progress", "pareto", "curves", "parallel", "parameters", "slices", "validation", "importance",
-                "pipeline", "reuse" or "timeline".
+            kind: "progress", "fit", "pareto", "curves", "parallel", "parameters", "slices", "validation",
+                "importance", "pipeline", "reuse" or "timeline".
 
         Raises:
             FlowboError: The kind is unknown, or Plotly is not installed.
@@ -281,6 +324,16 @@ class StudyView:
     def _report_data(self) -> ReportData:
         raise NotImplementedError
 
+    def _record_of(self, run: object, taker: str) -> Record:
+        """The record of a `Run` or of its id. An error begins with the words of `taker`."""
+        id = run.id if isinstance(run, Run) else run
+        if isinstance(id, bool) or not isinstance(id, Integral):
+            raise UsageError(f"{taker} one of study.runs, or its id, not {run!r:.80}.")
+        for record in self._report_data().whole_runs:
+            if record.id == id and (not isinstance(run, Run) or (run.node, run.cost) == (record.node, record.cost)):
+                return record
+        raise UsageError(f"This study has no such run {id}. See study.runs.")
+
     def _displayed(self) -> StudyView:
         """The version that the command, the report and the dashboard show."""
         return self
@@ -310,7 +363,7 @@ class StudyView:
                 return take(whole) if history.item(members[owner][0]) is None else list(map(take, whole))
         if (records := members.get(name)) is None:
             found = self._unused_outputs(name, result, with_artifact=has_artifact)
-        elif any(record.is_imported for record in records):
+        elif any(record.is_imported and record.content is None for record in records):
             raise FlowboError(
                 "The best result came from add_results, so it has no outputs. Call study.evaluate(best.params)."
             )
@@ -405,8 +458,9 @@ class SavedStudy(StudyView):
                 history = History(Outline.from_json(outline), journal.records(), {})
                 front, results = noted_front(journal.fact("best"), history), Results(history)
                 outlook = Outlook.stored(journal.fact("outlook"), history.outline)
+                fit = FitSummary.stored(journal.fact("fit"), history.outline, next(iter(front), None))
                 data = ReportData(journal.folder, history, results, lambda: front, shown_value, lambda: outlook)
-                self._latest = revision, replace(data, doubts=journal.doubts())
+                self._latest = revision, replace(data, doubts=journal.doubts(), fit=lambda: fit)
         return self._latest[1]
 
     def _unused_outputs(self, name: str, best: Result, *, with_artifact: bool) -> list[Loaded]:

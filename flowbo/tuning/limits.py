@@ -13,6 +13,7 @@ from numbers import Integral
 import numpy as np
 
 from flowbo.errors import UsageError
+from flowbo.history.precision import NEGLIGIBLE, scale_of
 from flowbo.history.records import Result
 from flowbo.history.runs import total
 from flowbo.pipeline.goals import Goal
@@ -49,12 +50,18 @@ class Limits:
         """Whether `patience` has been spent with no better result.
 
         It counts from the newest member of the front, or while nothing is within the bounds from the first run.
+        With one objective, it counts from the first result that was all but as good as the best.
         """
         if math.isinf(self.patience):
             return False
         leaders, history = [*session.front(), *session.observations.front()], session.history
         if not leaders and not any(goal.is_bounded for goal in history.outline.goals):
             return False
+        if len(history.outline.objectives) == 1 and leaders and not session.snapshot.pipeline.noisy:
+            results = sorted(session.observations.feasible(), key=lambda result: result.record.id)
+            merits = [history.outline.sign * result.value for result in results]
+            enough = max(merits) - NEGLIGIBLE * scale_of(merits)
+            leaders = [next(result for result, merit in zip(results, merits, strict=True) if merit >= enough)]
         # A noisy setting that is measured again is no new result.
         is_repeated = session.snapshot.pipeline.noisy and not session.snapshot.pipeline.each
         since = max((item.records[0 if is_repeated else -1].id for item in leaders), default=0)

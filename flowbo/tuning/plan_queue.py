@@ -317,6 +317,8 @@ class PlanQueue:
         commitments.add(costs)
 
     def _fits(self, commitments: _Commitments, costs: Mapping[object, float]) -> bool:
+        if not any(costs.values()):
+            return True
         return total([self._session.history.spent, *commitments.amounts(costs)]) <= self._budget
 
     def _stage_costs(self, plan: Plan, route: Route) -> dict[object, float]:

@@ -48,6 +48,7 @@ class Space:
         step_index: By stepped node, the position of its step.
         is_setting: Marks the columns of a setting. `is_item` and `is_level` mark those of an Each and a Fidelity.
         is_fine: Marks the parameters that have enough values in order to have a middle and ends.
+        is_real: Marks the parameters that can take any number in a range, whatever the others are.
         masks: By node, and for `WHOLE`, marks the columns that its output depends on.
         items: The number of items of the pipeline's Each, or 1 if it has none.
         wheres: The rules that come from a node's `where`.
@@ -74,6 +75,9 @@ class Space:
         order = TopologicalSorter(pipeline.activations).static_order()
         self._conditional = [part for part in order if pipeline.activations[part]]
         self.simplices = _simplices(pipeline)
+        self.is_real = np.array([axis.count == math.inf for axis in self.axes], bool)
+        for simplex in self.simplices:
+            self.is_real[simplex.indices] = False
         self.wheres = [self._where_rule(node) for node in pipeline.nodes.values() if node.declared.where]
         self._stepped = [index for index, axis in enumerate(self.axes) if axis.step and axis.count > 1]
 
@@ -308,6 +312,17 @@ class Space:
         """Return the designs moved by `shifts` on the unit cube, in the setting's parameters that are numbers."""
         is_number = self.is_setting & ~np.array([axis.is_choice for axis in self.axes], bool)
         return self.complete(np.where(is_number, self._values(self.to_unit(designs) + shifts), designs), rng)
+
+    def moved(self, design: Array, shifts: Array) -> Array:
+        """Return a design moved by each of `shifts` (count, parameters) on the unit cube, as far as its ranges go.
+
+        What is not shifted stays exactly as it was. An integer is not rounded.
+        """
+        designs = np.tile(design, (len(shifts), 1))
+        for index in np.flatnonzero(shifts.any(0)):
+            axis, own = self.axes[index], shifts[:, index]
+            designs[own != 0, index] = axis.between(axis.to_unit(design[index]) + own[own != 0])
+        return designs
 
     def grid(self, limit: int, *, of_settings: bool = False) -> Array | None:
         """Return every design that meets the rules, or None if there may be more than `limit`.

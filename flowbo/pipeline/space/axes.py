@@ -54,9 +54,13 @@ class Axis:
 
     def from_unit(self, units: Array) -> Array:
         """Return the values that the parameter can take at places on the unit interval."""
+        return self.snap(self.between(units))
+
+    def between(self, units: Array) -> Array:
+        """Return the numbers at places on the unit interval, which may lie between the range's steps."""
         values = self._start + np.clip(units, 0, 1) * (self._end - self._start)
         values = np.where(units <= 0, self.low, np.exp(values) if self.log else values)
-        return self.snap(np.where(units >= 1, self.high, values))
+        return np.where(units >= 1, self.high, values.clip(self.low, self.high))
 
     def slope(self, values: Array) -> Array:
         """Return how fast the value grows with the unit coordinate, at each of some values."""

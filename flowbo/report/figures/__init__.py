@@ -12,10 +12,11 @@ from plotly.graph_objects import Figure
 
 from flowbo.errors import UsageError
 from flowbo.report.data import ReportData
-from flowbo.report.figures import curves, parallel, parameters, results, stages
+from flowbo.report.figures import curves, fit, parallel, parameters, results, stages
 
 KINDS = {
     "progress": results.progress,
+    "fit": fit.fit,
     "pareto": results.pareto,
     "curves": curves.curves,
     "parallel": parallel.parallel,
