@@ -89,7 +89,7 @@ class Start:
         if any(way.is_piecemeal for way in self._ways) and not self._observations.measured():
             allowance -= situation.full_cost
         if plan is None and not (self._is_over and situation.observations.has_result):
-            plan = situation.first_accepted(self._designs(), "start", allowance)
+            plan = situation.first_accepted(filter(self._is_new, self._designs()), "start", allowance)
         for way in self._ways:
             plan = plan or way.follow_up(self._quotas, allowance)
         return plan
@@ -144,6 +144,13 @@ class Start:
                 yield from self._allowed(self._graft(design, counts), self._space.wheres, self._rng)
             else:
                 yield from self._allowed(design, self._space.rules, self._rng)
+
+    def _is_new(self, design: Array) -> bool:
+        """Say whether a setting is still to be begun. In a race, one that is drawn twice would get ever more items."""
+        if not self._pipeline.pools_items:
+            return True
+        is_begun = self._inventory.quote(self._pipeline.objective, design[None]).is_begun
+        return not all(is_begun[name][0] for name in self._pipeline.ends)
 
     def _sobol(self, count: int) -> Array:
         """Return the first points (count, parameters) of the study's own Sobol sequence."""

@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -126,6 +127,15 @@ def test_a_race_finishes_the_best_setting_that_the_budget_can_pay_for(seed):
     assert best.params["answer"]["model"] == "good" and best.value > 0.72 and study.spent < 3.06
     assert len(best.output("answer")) == 200 and study.evaluate(best.params) == best.value
     assert study.predict(best.params).value == pytest.approx(best.value)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_start_looks_once_at_a_setting_that_it_draws_twice(seed):
+    params = {"question": Each(range(200)), "first": list("abc"), "second": list("ab")}
+    study = study_of([node(1, params, name="answer")(lambda **setting: luck(setting))], seed=seed)
+    study.optimize(2000, max_runs=40, progress=False)
+    looks = [decision.params["answer"] for decision in study.decisions if decision.kind == "start"]
+    assert set(Counter((look["first"], look["second"]) for look in looks).values()) == {4}
 
 
 def test_a_front_over_items_has_both_its_ends():

@@ -179,7 +179,7 @@ def test_a_table_holds_means_and_is_read_back_as_such(tmp_path, project):
     ("settings", "message"),
     [
         ({"params": {"a": Each(range(2)), "b": Each(range(2))}}, "one Each"),
-        ({"params": {"a": Each(range(10**12)), "b": (0, 1)}}, "more than 1,000 items"),
+        ({"params": {"a": Each(range(10**12)), "b": (0, 1)}}, "more than 20,000 items"),
         ({"params": {"a": Each([]), "b": (0, 1)}}, "some items"),
         ({"params": {"a": Each(5), "b": (0, 1)}}, "some items"),
         ({"params": {"a": Each([1, 1]), "b": (0, 1)}}, "twice"),
