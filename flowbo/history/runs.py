@@ -61,6 +61,7 @@ class History:
         self._unlisted: list[Record] = []
         self._marks: dict[str, dict[str, str]] = defaultdict(dict)
         self._showing_chance: set[str] = set()
+        self.imported_outputs: list[Record] = []
         self.judged: dict[str, list[Record]] = {name: [] for name in outline.nodes}
         records = list(records)
         for record in records:
@@ -92,6 +93,8 @@ class History:
             self._spent = with_remainder([*self._spent, record.cost])
             self.by_node[record.node].append(record)
             self._note_signs(record)
+            if record.is_imported and record.content:
+                self.imported_outputs.append(record)
             if record.plan in self._spare_plans:
                 self.spare.add(record.id)
                 return []

@@ -13,6 +13,7 @@ from flowbo.history.calls import make_call
 from flowbo.history.records import Record, Source
 from flowbo.imports.cells import comma_hint, is_blank, parameter_number
 from flowbo.imports.corrections import correct_earlier_table, note_disagreements
+from flowbo.imports.curves import check_one_shape, curves_in, record_curve
 from flowbo.imports.tables import (
     COMPLETE,
     PRUNED,
@@ -26,6 +27,7 @@ from flowbo.imports.tables import (
 from flowbo.pipeline.goals import Goal, Reading
 from flowbo.pipeline.graph import Column
 from flowbo.pipeline.parameters import Choice
+from flowbo.pipeline.returns import Expected, read_result
 from flowbo.pipeline.space import MEAN_ITEM, UNKNOWN, Array, Space
 from flowbo.session.state import Session
 from flowbo.session.verdicts import conclude
@@ -34,7 +36,7 @@ from flowbo.validity.relabelling import imported_key
 
 @dataclass(frozen=True)
 class ImportedRow:
-    """A point, and the numbers and standard error of each node that was measured there.
+    """A point, and the numbers, standard error and curve of each node that was measured there.
 
     A row gives one, or one for each of some steps.
     """
@@ -42,6 +44,7 @@ class ImportedRow:
     point: dict[Column, float]
     readings: dict[str, Reading]
     errors: dict[str, float | None] = field(default_factory=dict)
+    curves: dict[str, object] = field(default_factory=dict)
 
 
 def read_results(space: Space, rows: list[Row], *, is_sheet: bool) -> tuple[list[list[ImportedRow]], list[str]]:
@@ -116,7 +119,11 @@ def number_in(space: Space, cells: Cells, column: Column) -> float:
 def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     """Return the result in some cells, or None if they have no measurement. Raises Unusable if they are wrong."""
     pipeline = space.pipeline
-    if not (readings := readings_in(cells)):
+    curves = curves_in(pipeline, cells)
+    readings = {goal.node: read_result(curve, Expected(goal.node))[1] for goal, curve in curves.items()}
+    for name, reading in readings_in({key: cell for key, cell in cells.items() if key not in curves}).items():
+        readings[name] = replace(readings[name], metrics=reading.metrics) if name in readings else reading
+    if not readings:
         return None
     design = _design(space, cells, space.mask(column for name in readings for column in pipeline.columns(name)))
     for simplex in space.simplices:
@@ -127,7 +134,7 @@ def _read_row(space: Space, cells: Cells) -> ImportedRow | None:
     for name in {member for measured in readings for member in pipeline.lineage[measured]}:
         if not space.allows(pipeline.nodes[name], design):
             raise Unusable(f"it fails the where of {name}()")
-    return ImportedRow(space.rescaled(design), readings)
+    return ImportedRow(space.rescaled(design), readings, curves={goal.node: curves[goal] for goal in curves})
 
 
 def _design(space: Space, cells: Cells, needed: Array) -> Array:
@@ -154,6 +161,7 @@ def add_results(session: Session, rows: list[list[ImportedRow]]) -> tuple[int, l
 
     Returns how many rows had some, and sentences about those that contradict earlier ones.
     """
+    check_one_shape(session, [pair for results in rows for result in results for pair in result.curves.items()])
     first_id, noisy = session.journal.next_record_id(), session.snapshot.pipeline.noisy
     made = _record_all(session, rows, first_id)
     notes = [correct_earlier_table(session, made, first_id), note_disagreements(session, first_id)]
@@ -196,6 +204,10 @@ def _record(
         call = replace(call, key=imported_key(call.key, reading, max(repeats[key], 1)))
         source: Source = "placeholder" if reading is None else "imported"
         draft = Record(call=call, source=source, std=result.errors.get(name), table=table)
-        records[name] = session.history.head(call.key) or session.record(draft.with_reading(reading or Reading()))
+        draft = draft.with_reading(reading or Reading())
+        if name in result.curves:
+            records[name] = record_curve(session, draft, result.curves[name])
+        else:
+            records[name] = session.history.head(call.key) or session.record(draft)
         if reading is not None:
             yield records[name], draft.std

@@ -35,7 +35,7 @@ class NotNumeric(Exception):
 class Encoded(NamedTuple):
     """An output as flat `numbers`, with a function to `decode` any such numbers into an output of the same form.
 
-    `form` is equal for outputs of the same types, shapes and labels.
+    `form` is equal for outputs of the same shapes and labels.
     """
 
     numbers: Array
@@ -59,11 +59,11 @@ def _encode(output: Any) -> Encoded:
     if type(output) is np.ndarray or isinstance(output, Number):
         return _array(np.asarray(output))
     if torch is not None and isinstance(output, torch.Tensor):
-        return _wrapped(output.detach().cpu().numpy(), "tensor", lambda values: torch.from_numpy(values).to(output))
+        return _wrapped(output.detach().cpu().numpy(), lambda values: torch.from_numpy(values).to(output))
     if pandas is not None and isinstance(output, pandas.Series | pandas.DataFrame):
         return _labelled(output)
     if type(output) in (list, tuple) and all(isinstance(item, Number) for item in output):
-        return _wrapped(np.array(output), type(output), lambda values: type(output)(values.tolist()))
+        return _wrapped(np.array(output), lambda values: type(output)(values.tolist()))
     if isinstance(output, list | tuple | dict) and len(output) <= _MOST_PARTS:
         return _container(output)
     raise NotNumeric(f"a {type(output).__name__}, which is no array of numbers")
@@ -85,10 +85,10 @@ def _array(array: Array) -> Encoded:
     return Encoded(flat, (shape, is_complex), decode)
 
 
-def _wrapped(array: Array, kind: object, wrap: Callable[[Array], Any]) -> Encoded:
-    """Encode an array that came out of another `kind` of object, which `wrap` makes again."""
+def _wrapped(array: Array, wrap: Callable[[Array], Any]) -> Encoded:
+    """Encode an array that came out of another kind of object, which `wrap` makes again."""
     numbers, form, decode = _array(array)
-    return Encoded(numbers, (kind, form), lambda values: wrap(np.asarray(decode(values))))
+    return Encoded(numbers, form, lambda values: wrap(np.asarray(decode(values))))
 
 
 def _labelled(table: Any) -> Encoded:
@@ -99,7 +99,8 @@ def _labelled(table: Any) -> Encoded:
     kind = type(table)
     labels = {"name": table.name} if table.ndim == 1 else {"columns": table.columns}
     form, index = (kind, hash(tuple(map(tuple, table.axes)))), table.index
-    return _wrapped(table.to_numpy(float, na_value=math.nan), form, lambda values: kind(values, index, **labels))
+    encoded = _wrapped(table.to_numpy(float, na_value=math.nan), lambda values: kind(values, index, **labels))
+    return encoded._replace(form=form)
 
 
 def _container(output: Any) -> Encoded:

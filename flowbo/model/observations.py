@@ -235,8 +235,11 @@ class Observations:
     def gives_fits(self) -> bool:
         """Whether the node of the first objective returns a `Fit` for it."""
         goal = self.pipeline.goals[0]
-        run = self._latest_stored(goal.node)
-        return run is not None and fit_in(self.curve_store.sample(run), goal.key) is not None
+        return fit_in(self.sample(goal.node), goal.key) is not None
+
+    def sample(self, node: str) -> object:
+        """Return some stored output of a node, to tell its kind by, or None if it has none."""
+        return (run := self._latest_stored(node)) and self.curve_store.sample(run)
 
     def _latest_stored(self, node: str) -> Record | None:
         runs = (run.record for run in reversed(self.of(node)) if run.is_sound)

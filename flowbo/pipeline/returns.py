@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from flowbo.errors import UsageError
 from flowbo.pipeline.bindings import named_parts
-from flowbo.pipeline.fits import Fit
+from flowbo.pipeline.fits import Fit, fit_in
 from flowbo.pipeline.goals import Goal, Numbers, Reading
 
 MAX_COMPONENTS = 8
@@ -93,6 +93,9 @@ def read_result(result: object, expected: Expected) -> tuple[object, Reading]:
     for place, number in checked.items():
         if number is not None and not math.isfinite(number):
             return output, Reading(problem=f"{expected.node}() returned {number}{place}, which is not a finite number.")
+    for goal in expected.goals:
+        if goal.sign > 0 and fit_in(output, goal.key) is not None:
+            return output, Reading(problem=f"{expected.node}() returned a Fit. Give the study direction='minimize'.")
     if output is None and expected.is_number:
         return output, Reading(problem=not_a_number(expected.node, "a NoneType"))
     numbers = _components(output) if real is None else real

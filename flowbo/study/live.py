@@ -348,7 +348,7 @@ class Study(StudyView):
             rows: A DataFrame or a list of dicts, with a `node.param` column for each parameter and a column
                 for each measured node. An Optuna study's `trials_dataframe()` works too. So does a filled-in
                 `to_dataframe("jobs")`, whose jobs are then told. A table that repeats an earlier one but for a few
-                values corrects it.
+                values corrects it. The column of a stage before a known node may hold its curves.
 
         Raises:
             UsageError: A column fits no parameter, or a cell cannot be read. Nothing is added then.
@@ -363,9 +363,9 @@ class Study(StudyView):
             self._check_idle()
         with locked(self._session) as session:
             count, notes = add_table(session, headers, table)
-            if count and headers.job is not None:
+            if count and (headers.job is not None or (session.history.imported_outputs and not self._is_running)):
                 with self._running(_ELSEWHERE) as (queue, dispatcher):
-                    jobs.run_known(session, queue, dispatcher)
+                    jobs.score_imported(session, queue, dispatcher)
         for note in notes:
             warnings.warn(note, FlowboWarning, stacklevel=2)
         return count

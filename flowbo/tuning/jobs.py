@@ -16,6 +16,7 @@ from flowbo.storage.journal import JobRow, JobState
 from flowbo.storage.outputs import LostOutput, UnloadableOutput
 from flowbo.storage.under_way import Job, job_of
 from flowbo.tuning.dispatch import Dispatcher
+from flowbo.tuning.imported_curves import scorings
 from flowbo.tuning.plan_queue import PlanQueue, Ready
 
 logger = logging.getLogger(__name__)
@@ -49,6 +50,16 @@ def run_known(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> Non
         dispatcher.start(ready)
         while dispatcher.running:
             dispatcher.collect()
+
+
+def score_imported(session: Session, queue: PlanQueue, dispatcher: Dispatcher) -> None:
+    """Run the known nodes that are due, also on each imported curve that needs nothing else for a result."""
+    nodes = session.snapshot.pipeline.nodes
+    for plan in list(scorings(session)):
+        route = queue.route(plan)
+        if route.missing and not route.failure and all(nodes[name].declared.known for name in route.missing):
+            dispatcher.finish(queue.open(plan))
+    run_known(session, queue, dispatcher)
 
 
 def _is_run_here(session: Session, ready: Ready) -> bool:

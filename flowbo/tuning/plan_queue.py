@@ -21,6 +21,7 @@ from flowbo.search.situation import Situation
 from flowbo.search.strategies import load_strategy
 from flowbo.session.equal_outputs import Twin, bring_back_equal, next_to_repeat
 from flowbo.session.state import Session
+from flowbo.tuning.imported_curves import scorings
 from flowbo.tuning.limits import Pace
 from flowbo.tuning.noise import judge_repeat, repeats_for_noise
 from flowbo.tuning.retries import Rests
@@ -358,6 +359,10 @@ class PlanQueue:
         if repeats and self._accepts(repeats[0], commitments, may_wait):
             self._open_all(repeats, commitments, may_wait)
             return True
+        for plan in scorings(self._session):
+            if self._accepts(plan, commitments, may_wait):
+                self.open(plan)
+                return True
         for request in journal.requests():
             if request.state is None:
                 point = self._snapshot.from_tokens(request.configuration)
