@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from flowbo.benchmarks import intervals, many_runs, questions, releases, scaling, scripts, speed, tables
+from flowbo.benchmarks import fits, intervals, many_runs, questions, releases, scaling, scripts, speed, tables
 from flowbo.benchmarks.harness import ignore_edits, run_all
 from flowbo.benchmarks.methods import METHODS
 from flowbo.benchmarks.problems import PROBLEMS, Data
@@ -63,12 +63,13 @@ def main() -> int:
         "--data",
         type=Path,
         metavar="FOLDER",
-        help="has yahpo/, taskset/, agents/ and freesolv.csv, or their problems are skipped",
+        help="has yahpo/, taskset/, agents/, nist/ and freesolv.csv, or their problems are skipped",
     )
     parser.add_argument("--freesolv", type=Path, metavar="CSV", help="the FreeSolv table, if it lies elsewhere")
     parser.add_argument("--speed", nargs="+", choices=_SPEED, help="measure time and memory instead of scores")
     parser.add_argument("--intervals", action="store_true", help="measure the intervals of predict instead")
     parser.add_argument("--questions", action="store_true", help="race on pipelines of language models instead")
+    parser.add_argument("--fits", action="store_true", help="race on least-squares fits instead")
     parser.add_argument("--workers", type=_positive, help="measure the speed-up of this many workers instead")
     parser.add_argument(
         "--budget", type=_positive, default=500, help="for --workers, in seconds of sleep (default: 500)"
@@ -100,8 +101,8 @@ def main() -> int:
             print(*_SPEED[name](options.seeds), sep="\n", flush=True)
         return 0
     seeds, data = range(options.first_seed, options.first_seed + options.seeds), Data(options.data, options.freesolv)
-    if options.questions:
-        for line in questions.race(seeds, options.jobs, options.out, data):
+    if options.questions or options.fits:
+        for line in (fits if options.fits else questions).race(seeds, options.jobs, options.out, data):
             print(line, flush=True)
         return 0
     if options.intervals:

@@ -1,10 +1,11 @@
-"""The peers for simulations: SciPy's least squares for a curve, and successive halving for a Fidelity."""
+"""The peers for simulations: SciPy's least squares and DFO-LS for a curve, and successive halving for a Fidelity."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import accumulate, takewhile
 
 import numpy as np
@@ -35,6 +36,29 @@ def _least_squares(instance: Instance, budget: float, _: int) -> Calls:
     return ((1, value) for value in values)
 
 
+def dfo_ls(residuals: Callable[[Array], Array], size: int, calls: float, *, has_restarts: bool) -> list[float]:
+    """The sum of squares at each call of DFO-LS, from the centre of the unit cube."""
+    import dfols
+
+    squares: list[float] = []
+
+    def counted(units: Array) -> Array:
+        squares.append(float(np.square(found := residuals(units)).sum()))
+        return found
+
+    # At its usual precision, it would never come to a restart within so few calls.
+    restarts = {"user_params": {"restarts.use_restarts": True}, "rhoend": 1e-3} if has_restarts else {}
+    bounds = np.zeros(size), np.ones(size)
+    dfols.solve(counted, np.full(size, 0.5), bounds=bounds, maxfun=int(calls), rhobeg=0.1, do_logging=False, **restarts)
+    return squares
+
+
+def _dfo_ls(instance: Instance, budget: float, _: int, *, has_restarts: bool = False) -> Calls:
+    assert instance.residuals is not None
+    squares = dfo_ls(instance.residuals, instance.space.size, budget, has_restarts=has_restarts)
+    return ((1, -value) for value in squares)
+
+
 def _halving(instance: Instance, _: float, seed: int) -> Calls:
     """As in ASHA, a setting in the best third of its level goes on to the next. Otherwise a new one starts."""
     space, rng, column = instance.space, np.random.default_rng(seed), instance.space.roles.index("level")
@@ -56,12 +80,14 @@ def _halving(instance: Instance, _: float, seed: int) -> Calls:
 
 SIMULATION_PEERS: dict[str, Callable[[Instance, float, int], Calls]] = {
     "least-squares": _least_squares,
+    "dfo-ls": _dfo_ls,
+    "dfo-ls-restarts": partial(_dfo_ls, has_restarts=True),
     "halving-levels": _halving,
 }
 
 
 def suits_simulation(method: str, instance: Instance) -> bool:
-    return (instance.residuals if method == "least-squares" else instance.pipeline.level) is not None
+    return (instance.pipeline.level if method == "halving-levels" else instance.residuals) is not None
 
 
 def run_simulation_peer(problem: Problem, instance: Instance, method: str, seed: int) -> Attempt:

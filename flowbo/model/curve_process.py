@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ COMPONENTS = 32
 _JITTER = 1e-14
 _NOISES = 10.0 ** np.arange(-6, 2.5, 0.5)
 # The centre and the deviation of the prior on the log noise, for a noisy node and for any other.
-NOISY, EXACT = (-5.0, 3.0), (-28.0, 5.0)
+NOISY, EXACT = (-5.0, 3.0), (-28.0, 6.0)
+_LOG_ROUGHNESS = -12.0
 # The components have about as much say over the kernel as this many independent functions would.
 _SAY = 3
 _ITERATIONS = 15
@@ -66,15 +68,18 @@ class CurveProcess:
         if memory and len(memory["logs"]) == len(start):
             start = np.array(memory["logs"])
         says = sizes / (sizes.sum() or 1) * min(_SAY, len(sizes))
-        logs = minimize(
+        # The loss is flat in a noise that is far too small, so a rough solver's is found only from a start near it.
+        starts = [start] if is_noisy else [start, np.append(0 * start[:-1], _LOG_ROUGHNESS)]
+        fit = partial(
+            minimize,
             curve_loss,
-            start,
             args=(self._inputs, self._weights, says, prior),
             method="L-BFGS-B",
             jac=True,
             bounds=[*[(-14.0, 5.0)] * inputs.shape[1], (-34.0, 5.0)],
             options={"maxiter": _ITERATIONS},
-        ).x
+        )
+        logs = min(map(fit, starts), key=lambda found: found.fun).x
         self.memory, self._lengthscales = {"logs": logs.tolist()}, np.exp(logs[: inputs.shape[1]])
         self._noises = np.full(len(sizes), np.exp(logs[-1]) + _JITTER)
         self._variances: Any = None

@@ -5,7 +5,7 @@ Far from a good fit, curves can be of quite another shape and size. A model that
 
 from __future__ import annotations
 
-from itertools import compress, islice
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from flowbo.pipeline.space import Array
 
 # So many runs are taken for each parameter, and for one more.
 _RUNS_PER_PARAMETER = 2
+# Runs that lie this near may differ by little but a solver's own error, so some further ones are always taken too.
+_CROWDED = 0.01
 
 
 class NearbyCurves:
@@ -39,18 +41,22 @@ class NearbyCurves:
         space, pipeline = observations.space, observations.pipeline
         self._features, self.columns = Features(space), space.masks[name] & (space.is_setting | space.is_level)
         self._indices = self._features.indices(compress(space.columns, self.columns))
-        runs = [run for run in observations.of(name) if run.is_sound and run.placed and run.record.content]
-        runs = list({run.record.key: run for run in runs if not run.record.call.free}.values())
-        designs, fixed = observations.designs(runs), space.masks[name] & ~self.columns
-        points = self._inputs(designs)
-        order = np.argsort(np.square(points - self._inputs(design[None])).sum(1), kind="stable")
+        receipts, fixed = observations.history.receipts, space.masks[name] & ~self.columns
+        runs = [run for run in observations.of(name) if run.is_sound and run.placed and not run.record.call.free]
+        runs = list({run.record.key: run for run in runs if run.record.key in receipts}.values())
+        designs = observations.designs(runs)
+        distances = np.linalg.norm(self._inputs(designs) - self._inputs(design[None]), axis=1)
+        order = np.argsort(distances, kind="stable")
         order = order[np.isclose(designs[order][:, fixed], design[fixed], 0, 0, equal_nan=True).all(1)]
-
-        is_noisy, levels = pipeline.has_noise(name), 1 + int(space.is_rough(designs).any())
-        count = MOST_CURVES if is_wide or is_noisy else _RUNS_PER_PARAMETER * levels * (int(self.columns.sum()) + 1)
-        stored = (runs[place].record for place in order if runs[place].record.key in observations.history.receipts)
-        if not (records := list(islice(stored, min(count, MOST_CURVES)))):
+        if not len(order):
             raise LookupError(name)
+
+        is_noisy, size = pipeline.has_noise(name), int(self.columns.sum()) + 1
+        count = _RUNS_PER_PARAMETER * size * (1 + int(space.is_rough(designs).any()))
+        count = MOST_CURVES if is_wide or is_noisy else count
+        apart = order[distances[order] > _CROWDED][: min(size, MOST_CURVES // 2)].tolist()
+        places = dict.fromkeys([*order[: min(count, MOST_CURVES - len(apart))].tolist(), *apart])
+        records = [runs[place].record for place in places]
         curves = observations.curve_store.stacked(sorted(records, key=lambda run: run.id), records[0])
         self.designs = observations.designs(list(map(observations.get, curves.runs)))
         self._is_noisy = is_noisy

@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh, null_space, orth
+from scipy.linalg import eigh, null_space
 from scipy.sparse.csgraph import connected_components
 
 from flowbo.model.misfit import Misfit
@@ -17,11 +17,12 @@ from flowbo.pipeline.space import Array
 
 _STEP, _DRAWS = 5e-4, 4
 # A slope is known if the doubt about it is under this share of it. Differences are never more exact than the floor.
-_KNOWN, _FLOOR = 0.1, 1e-7
-# The data say nothing of a direction whose error spans so many ranges, or whose slope is this share of its parts'.
-_WIDEST, _FLAT = 3.0, 1e-4
-# A parameter belongs to such a direction if it has this share of it.
-_SHARE = 1e-3
+_KNOWN, _KNOWN_UNDER_NOISE, _FLOOR = 0.1, 0.25, 1e-7
+# The data say nothing of a direction whose error spans so many ranges, or whose slope is lost in the doubt and is this
+# share of its parameters'. That share is larger for data that scatter by almost nothing beside the slopes.
+_WIDEST, _FLAT, _FLAT_IF_EXACT, _EXACT = 3.0, 2e-4, 3e-3, 1e-7
+# Two parameters are in one group if they correlate so much within the flat directions.
+_LINKED = 0.1
 
 
 class Slopes:
@@ -57,25 +58,34 @@ class Slopes:
         strengths, doubts = np.linalg.norm(basis @ slopes, axis=1), np.sqrt(((basis @ doubt) * basis).sum(1))
         directions = basis / self._lengths
         widths = np.linalg.norm(directions, axis=1)
-        is_known, steepest = doubts < _KNOWN * strengths, strengths + 2 * doubts
+        is_known, steepest = (
+            doubts < (_KNOWN_UNDER_NOISE if space.pipeline.noisy else _KNOWN) * strengths,
+            strengths + 2 * doubts,
+        )
         is_flat = self._scatter * widths > np.where(is_known, _WIDEST * strengths, steepest)
-        is_flat |= ~is_known & (steepest < _FLAT)
-        self.unknown: Array = (directions / widths[:, None])[~is_known & ~is_flat]
-        if len(untried := self._untried()):
-            self.unknown = untried
-        self._flat, self.flatness = basis[is_flat], directions[is_flat].T @ (directions / widths[:, None] ** 2)[is_flat]
-        spans = directions[~is_flat] / np.maximum(strengths[~is_flat, None], _FLOOR)
-        self.freedom = self.count - len(spans)
-        self.covariance: Array = spans.T @ spans
+        is_exact = self._scatter < _EXACT * lengths.max(initial=0)  # Beside such data, any slope would count.
+        is_flat |= (doubts > strengths / 2) & (steepest < (_FLAT_IF_EXACT if is_exact else _FLAT))
+        directions /= widths[:, None]
+        self.unknown: Array = untried if len(untried := self._untried()) else directions[~is_known & ~is_flat]
 
-    @cached_property
+        others = null_space(directions[is_flat]) if is_flat.any() else np.eye(len(lengths))
+        _, sizes, axes = np.linalg.svd(slopes.T @ (self._lengths[:, None] * others), full_matrices=False)
+        spans = others @ axes.T / np.maximum(sizes, _FLOOR**2 * lengths.max(initial=0) or 1.0)
+        self.freedom, self.covariance = self.count - others.shape[1], spans @ spans.T
+        # A parameter is part of a flat direction if that moves it further than its error, and than the doubt could.
+        flatness, slack = (
+            np.eye(len(lengths)) - others @ others.T,
+            (3 * steepest / widths)[is_flat].max(initial=self._scatter),
+        )
+        is_open = flatness.diagonal() > (slack**2 * self.covariance.diagonal()).clip(1e-10, 0.5 / max(len(lengths), 1))
+        self.flatness = flatness * np.outer(is_open, is_open)
+
+    @property
     def undetermined(self) -> list[list[int]]:
         """The groups of parameters that the data cannot tell apart, as positions in `indices`."""
-        if not len(self._flat):
+        if not len(members := np.flatnonzero(shares := self.flatness.diagonal())):
             return []
-        space = orth(self._flat.T)
-        is_linked = np.abs(space @ space.T) > _SHARE
-        members = np.flatnonzero(is_linked.diagonal())
+        is_linked = self.flatness**2 > _LINKED**2 * np.outer(shares, shares)
         count, labels = connected_components(is_linked[np.ix_(members, members)])
         return [members[labels == label].tolist() for label in range(count)]
 

@@ -106,23 +106,24 @@ def _series(name: object, predicted: Any, observed: Any, sigma: Any, x: Any) -> 
     """Check one series, and leave out what is missing. Complex numbers make two series."""
     label, where = ("", "") if name is None else (str(name), f" for {name!r}")
     observed = _numbers(observed, "observed", where)
-    is_kept = ~np.isnan(observed)
+    shape, is_missing = observed.shape, np.isnan(observed)
+    # The search makes thousands of fits, so the usual case copies nothing.
+    places = np.flatnonzero(~is_missing) if is_missing.any() else slice(None)
 
     def kept(values: NDArray[Any], role: str) -> NDArray[Any]:
         try:
-            return np.asarray(
-                (values if values.shape == is_kept.shape else np.broadcast_to(values, is_kept.shape))[is_kept]
-            )
+            whole = values if values.shape == shape else np.full(shape, values)
         except ValueError:
             raise UsageError(
-                f"Fit's `{role}`{where} has the shape {values.shape}, and `observed` has {is_kept.shape}. Give one "
-                "value for each observation. np.interp gives a curve's values at other times."
+                f"Fit's `{role}`{where} has the shape {values.shape}, and `observed` has {shape}. Give one value for "
+                "each observation. np.interp gives a curve's values at other times."
             ) from None
+        return whole.ravel()[places]
 
     predicted = kept(_numbers(predicted, "predicted", where), "predicted")
-    if sigma is not None and not ((sigma := kept(_numbers(sigma, "sigma", where), "sigma")) > 0).all():
+    if sigma is not None and not (sigma := kept(_numbers(sigma, "sigma", where), "sigma")).min(initial=1) > 0:
         raise UsageError(f"Fit's `sigma`{where} must be above 0 for every observation, and has {sigma.min()}.")
-    x, observed = None if x is None else kept(np.asarray(x), "x"), observed[is_kept]
+    x, observed = None if x is None else kept(np.asarray(x), "x"), kept(observed, "observed")
     if "c" not in (predicted.dtype.kind, observed.dtype.kind):
         return {label: Series(predicted, observed, sigma, x)}
     parts = {"real": np.real, "imaginary": np.imag}
@@ -131,6 +132,8 @@ def _series(name: object, predicted: Any, observed: Any, sigma: Any, x: Any) -> 
 
 def _numbers(value: Any, role: str, where: str) -> NDArray[Any]:
     """Return an argument as real or complex numbers, with NaN for what is missing."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype == float):
+        return np.asarray(value)
     try:
         if hasattr(value, "detach"):
             value = value.detach().cpu().numpy()

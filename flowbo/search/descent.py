@@ -32,10 +32,13 @@ _PROBE, _RADIUS, _WIDEST, _FINE_PROBE = 0.15, 0.25, 0.5, 0.02
 _SAME_MINIMUM = 0.05
 # A gain matters if it is this share of the misfit, or this share of what one number of the curves adds to it.
 _MATTERS, _MATTERS_OF_ONE = 1e-4, 0.01
+# Under noise it takes this share, and so many whole runs are left to the general search.
+_MATTERS_OF_NOISE, _KEPT_RUNS = 0.02, 4
 # After so many steps in a row that gain nothing, a probe mends the model. After the most, the descent ends.
 _MISSES, _MOST_MISSES = 3, 9
 # A descent that is behind the best ends once a step promises less than this share of the gap.
 _HOPELESS = 0.03
+_RESULTS_AFTER_ROUGH = 3
 _CANDIDATES, _CHEAP, _LEAST_PRICE = 96, 0.5, 0.02
 
 
@@ -70,7 +73,7 @@ class Blocked(Exception):
 
 def may_descend(pipeline: Pipeline) -> bool:
     """Say whether a pipeline is of a kind that descents suit. Only its runs show if its objective is a misfit."""
-    if pipeline.noisy or pipeline.has_front or pipeline.steps or pipeline.pools_items:
+    if pipeline.has_front or pipeline.steps or pipeline.pools_items:
         return False
     return len(pipeline.ends) == 1 and pipeline.nodes[pipeline.goals[0].node].declared.known
 
@@ -95,6 +98,12 @@ class Descent:
             may_descend(self._pipeline) and "descent" in self._model.settings.corrections and self._observations.front()
         ):
             return []
+        if self._pipeline.noisy and (
+            self._state.settled or self._situation.room < _KEPT_RUNS * self._situation.full_cost
+        ):
+            return []  # Only the general search measures leaders again.
+        if self._pipeline.level and len(self._observations.measured()) < _RESULTS_AFTER_ROUGH:
+            return []  # Only the general search uses rough levels, which teach the same model for less.
         is_fit = self._observations.gives_fits
         has_curve = any(map(self._observations.is_curve, self._pipeline.parents(self._pipeline.goals[0].node)))
         with suppress(NotNumeric, LookupError, Blocked):
@@ -109,6 +118,8 @@ class Descent:
             if (plans := self._descend(base)) is not None:
                 return plans
             self._state = State(settled=[*self._state.settled, base.record.id], starts=self._state.starts)
+            if self._pipeline.noisy:
+                return []
         return self._look_elsewhere()
 
     def _judge_steps(self) -> None:
@@ -146,13 +157,13 @@ class Descent:
         if not state.has_stepped and self._least_covered(misfit, centre, _PROBE, ())[1] < 0.15:
             return self._probe(misfit, centre, _PROBE, along_axis=True) or self._while_waiting()
         if state.misses >= (_MISSES if gap else _MOST_MISSES):
-            return None
+            return None if gap else self._fix_slopes(misfit, centre)
         if state.misses and not state.misses % _MISSES and not state.steps:
             state.misses += 1
             if plans := self._probe(misfit, centre, min(state.radius, _PROBE / 3), is_needed=True):
                 return plans
 
-        share = min(_MATTERS, _MATTERS_OF_ONE / max(misfit.size, 1))
+        share = _MATTERS_OF_NOISE if self._pipeline.noisy else min(_MATTERS, _MATTERS_OF_ONE / max(misfit.size, 1))
         least = max(
             share * scale_of([-self._loss(result) for result in self._observations.feasible()]), _HOPELESS * gap
         )
@@ -170,7 +181,8 @@ class Descent:
             if promise > least and not self._is_under_way(other, length):
                 return self._take(base, other, promise, self._length(misfit, centre, other))
         reach = float(np.clip(length / 2, _FINE_PROBE / 2, _PROBE))
-        return self._probe(misfit, design, reach) or self._look_elsewhere()
+        is_needed = len(self._situation.pending) < (self._is_movable.sum() + 3) * self._space.items
+        return self._probe(misfit, design, reach, is_needed=is_needed) or self._look_elsewhere()
 
     def _step(self, misfit: Misfit, centre: Array, radius: float, least: float) -> tuple[Array, float]:
         """Return the design that promises most for its price within a radius, and that promise.
@@ -232,9 +244,11 @@ class Descent:
             return self._look_elsewhere()
         with suppress(FloatingPointError):
             slopes = Slopes(misfit)
-            if state.probes < 2 * len(slopes.indices):
+            if state.probes < 3 * len(slopes.indices):
                 for direction in slopes.unknown @ np.eye(self._space.size)[slopes.indices]:
-                    sizes = (_FINE_PROBE, _FINE_PROBE / 4, 2 * _FINE_PROBE)
+                    # If a fine probe has not fixed a slope, noise may drown it.
+                    size = _FINE_PROBE * (3 if self._pipeline.noisy or state.probes >= len(slopes.indices) else 1)
+                    sizes = (size, 2 * size, size / 4)
                     if plans := self._along(misfit, centre, [size * direction for size in sizes]):
                         state.probes += 1
                         return plans

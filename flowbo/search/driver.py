@@ -64,11 +64,9 @@ def _chosen(model: FittedModel, strategy: Strategy, descent: Descent) -> Proposa
     start = Start(model, ways)
     if (plan := start.rescoring()) is not None:
         return Proposal(way.widened(plan), situation.memory)
-    # Rough levels are cheap, so their initial design comes first.
-    plan = start.plan() if situation.pipeline.level else None
-    if plan is None and (plans := descent.plans()):
+    if plans := descent.plans():
         return Proposal(plans, model.memory)
-    if (plan := plan or start.plan()) is not None:
+    if (plan := start.plan()) is not None:
         return Proposal(way.widened(plan), situation.memory)
     if needs_check(model) and (plan := start.check()) is not None:
         return Proposal(way.widened(plan), model.memory)

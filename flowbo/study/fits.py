@@ -54,7 +54,11 @@ def _with_fit(session: Session, summary: FitSummary, best: Result) -> FitSummary
         if (fits := misfit.nearest_fits()) is None:
             raise FloatingPointError
         summary = replace(summary, series=_shown(session, fits), squares=float(sum(fits)))
-        return _with_errors(session, summary, Slopes(misfit), misfit.centre)
+        if len((slopes := Slopes(misfit)).unknown):
+            # The nearest runs may crowd on one line, and further ones may fill that in.
+            wide = Slopes(Misfit(observations, misfit.centre, is_wide=True))
+            slopes = min(slopes, wide, key=lambda slopes: len(slopes.unknown))
+        return _with_errors(session, summary, slopes, misfit.centre)
     except NotNumeric as cause:
         problem = f"A stage that {name}() takes returns {cause}. Errors need arrays of numbers, of one shape."
     except LookupError:
