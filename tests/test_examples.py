@@ -15,7 +15,6 @@ EXAMPLES = ROOT / "examples"
         ("epidemic", 160, "misfit"),
         ("lab", 70, "assay"),
         ("boosting", 600, "boost"),
-        ("calibrate", 6, "misfit"),
         ("bracket", 4, "bracket"),
     ],
 )
@@ -25,6 +24,13 @@ def test_an_example_prints_the_best_of_its_study(name, budget, objective, projec
     assert counts(study.runs)[objective] >= 1
     assert {run.status for run in study.runs} == {"ok"}
     assert f"Best configuration: {study.best.params}" in project.output
+
+
+def test_the_calibration_ends_with_a_table_and_a_figure(project):
+    project.run(EXAMPLES / "calibrate.py")
+    std = flowbo.load(project.folder / "runs" / "calibrate").uncertainty().std["simulate"]["volume"]
+    assert any(line.startswith("simulate.volume") and f"{std:.3g}" in line for line in project.output.splitlines())
+    assert (project.folder / "runs" / "calibrate.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_script_example_stops_poor_settings_and_its_best_is_what_the_script_prints(project):

@@ -58,7 +58,7 @@ def race(seeds: Sequence[int], jobs: int, folder: Path, data: Data) -> Iterator[
         for has_sigma in (True, False):
             found = each(_covered, [has_sigma], range(seeds[0], seeds[0] + _DATA_SETS))
             shares = np.mean([some for some in found if some], 0).round(2).tolist()
-            yield f"90% intervals, {'with' if has_sigma else 'no'} sigma: they cover {shares}, {found.count([])} had none"
+            yield f"90% intervals, {'with' if has_sigma else 'no'} sigma: cover {shares}, none in {found.count([])}"
 
 
 def _nist_lines(each: Each, names: list[str], methods: list[str]) -> Iterator[str]:

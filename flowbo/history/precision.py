@@ -17,7 +17,7 @@ MOST_BORROWED, _MODELS_SAY = 8, 2
 _UNDERSTATED = 3
 # A gain of less than this share of `scale_of` is too small to matter to a user.
 NEGLIGIBLE = 1e-3
-_FIRST_RESULTS, _ROUNDING = 12, 1e-8
+_FIRST_RESULTS, _ROUNDING = 5, 1e-8
 
 
 class Scatter(NamedTuple):

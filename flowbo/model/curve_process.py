@@ -31,7 +31,7 @@ _SAY = 3
 _ITERATIONS = 15
 _TRIAL_LENGTHSCALES = (0.5, 1, 2)
 # The knees that are tried, as shares of the best curve's root mean square.
-_KNEES = (1, 0.1, 0.003)
+_KNEES = (1, 0.1, 0.003, 1e-5)
 _FEWEST_CURVES, _MOST_NUMBERS, _LARGEST_EXPONENT = 4, 500, 30
 
 

@@ -18,11 +18,15 @@ from flowbo.pipeline.space import Array
 _STEP, _DRAWS = 5e-4, 4
 # A slope is known if the doubt about it is under this share of it. Differences are never more exact than the floor.
 _KNOWN, _KNOWN_UNDER_NOISE, _FLOOR = 0.1, 0.25, 1e-7
+# The model is often too sure of itself, so a slope is worth one more run until the doubt is under this share.
+_SURE = 0.025
 # The data say nothing of a direction whose error spans so many ranges, or whose slope is lost in the doubt and is this
 # share of its parameters'. That share is larger for data that scatter by almost nothing beside the slopes.
 _WIDEST, _FLAT, _FLAT_IF_EXACT, _EXACT = 3.0, 2e-4, 3e-3, 1e-7
 # Two parameters are in one group if they correlate so much within the flat directions.
 _LINKED = 0.1
+# With exact data, a parameter with less than this share of a flat direction has it only from the model's own error.
+_LEAST_SHARE = 5e-5
 
 
 class Slopes:
@@ -32,6 +36,7 @@ class Slopes:
         indices: The positions of the continuous parameters in a design. The other arrays follow their order.
         count: The number of observations.
         unknown: The directions (count, indices) along which the runs do not fix the slope, least known first.
+        doubtful: Those, and then the directions in which one more run would be of use.
         covariance: The covariance (indices, indices) in the directions that the data determine.
         flatness: A matrix of that shape which spans the other directions.
         freedom: The number of observations, less that of the determined directions.
@@ -67,6 +72,9 @@ class Slopes:
         is_flat |= (doubts > strengths / 2) & (steepest < (_FLAT_IF_EXACT if is_exact else _FLAT))
         directions /= widths[:, None]
         self.unknown: Array = untried if len(untried := self._untried()) else directions[~is_known & ~is_flat]
+        self.doubtful: Array = np.concatenate(
+            [self.unknown, directions[is_known & ~is_flat & (doubts > _SURE * strengths)]]
+        )
 
         others = null_space(directions[is_flat]) if is_flat.any() else np.eye(len(lengths))
         _, sizes, axes = np.linalg.svd(slopes.T @ (self._lengths[:, None] * others), full_matrices=False)
@@ -77,7 +85,10 @@ class Slopes:
             np.eye(len(lengths)) - others @ others.T,
             (3 * steepest / widths)[is_flat].max(initial=self._scatter),
         )
-        is_open = flatness.diagonal() > (slack**2 * self.covariance.diagonal()).clip(1e-10, 0.5 / max(len(lengths), 1))
+        least = (slack**2 * self.covariance.diagonal()).clip(
+            _LEAST_SHARE * is_exact + 1e-10, 0.5 / max(len(lengths), 1)
+        )
+        is_open = flatness.diagonal() > least
         self.flatness = flatness * np.outer(is_open, is_open)
 
     @property

@@ -245,7 +245,8 @@ class Descent:
         with suppress(FloatingPointError):
             slopes = Slopes(misfit)
             if state.probes < 3 * len(slopes.indices):
-                for direction in slopes.unknown @ np.eye(self._space.size)[slopes.indices]:
+                directions = slopes.doubtful if state.probes < len(slopes.indices) else slopes.unknown
+                for direction in directions @ np.eye(self._space.size)[slopes.indices]:
                     # If a fine probe has not fixed a slope, noise may drown it.
                     size = _FINE_PROBE * (3 if self._pipeline.noisy or state.probes >= len(slopes.indices) else 1)
                     sizes = (size, 2 * size, size / 4)

@@ -190,6 +190,10 @@ class Start:
         if not old:
             return
         used = history.parent_keys(record.call for record in history.records)
+        # A free stage that was run again only to compare its output has not led to a score.
+        idle = (run for run in history.records if run.key not in used and run.node not in self._pipeline.ends)
+        ids = {run.id for run in idle if run.status == "ok" and run.cost < self._situation.least_cost}
+        used = history.parent_keys(record.call for record in history.records if record.id not in ids) if ids else used
         current = {record.id for record in history.records}
         for run in sorted(old, key=lambda run: -goal.sign * (old[run] or 0)):
             kept = {name: record for name, record in history.lineage(run).items() if record.id in current}

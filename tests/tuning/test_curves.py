@@ -8,7 +8,7 @@ from support import counts, history
 
 import flowbo
 from flowbo import Each, Fidelity, Study, node
-from flowbo.model.curve_process import CurveProcess, curve_loss
+from flowbo.model.curve_process import EXACT, NOISY, CurveProcess, curve_loss
 from flowbo.model.curves import Curves, encode
 
 TIMES = np.linspace(0, 3, 60)
@@ -73,10 +73,10 @@ def test_an_output_comes_back_from_its_numbers(output):
     np.testing.assert_array_equal(encode(again).numbers, numbers)
 
 
-@pytest.mark.parametrize("is_noisy", [False, True])
-def test_the_gradient_of_the_fit_is_that_of_its_loss(is_noisy):
+@pytest.mark.parametrize("prior", [EXACT, NOISY])
+def test_the_gradient_of_the_fit_is_that_of_its_loss(prior):
     rng = np.random.default_rng(0)
-    logs, data = rng.normal(-0.5, 0.5, 3 + is_noisy), (rng.random((9, 3)), rng.normal(size=(9, 4)), rng.random(4))
+    logs, data = rng.normal(-0.5, 0.5, 4), (rng.random((9, 3)), rng.normal(size=(9, 4)), rng.random(4), prior)
     steps = 1e-5 * np.eye(len(logs))
     slopes = [(curve_loss(logs + step, *data)[0] - curve_loss(logs - step, *data)[0]) / 2e-5 for step in steps]
     np.testing.assert_allclose(curve_loss(logs, *data)[1], slopes, rtol=1e-4)
