@@ -138,6 +138,18 @@ def test_the_start_looks_once_at_a_setting_that_it_draws_twice(seed):
     assert set(Counter((look["first"], look["second"]) for look in looks).values()) == {4}
 
 
+def test_there_is_a_result_also_if_the_leader_turns_out_too_dear_to_finish():
+    asked = Counter()
+
+    @node(cost=0.001, params={"question": Each(range(200)), "model": ["cheap", "dear", "other"]}, version="1")
+    def answer(question, model):
+        asked[model] += 1
+        charge(0.0004 if model == "cheap" else 0.01 * (1 if asked[model] < 150 else 10))
+        return float(luck(question, model) < {"cheap": 0.3, "dear": 0.9, "other": 0.5}[model])
+
+    assert study_of([answer]).optimize(3, progress=False).params["answer"]["model"] == "cheap"
+
+
 def test_a_front_over_items_has_both_its_ends():
     @node(cost=1, params={"batch": Each(range(10)), "model": ["small", "large"], "k": range(1, 21)})
     def answer(batch, model, k):

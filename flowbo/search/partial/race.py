@@ -31,6 +31,8 @@ _LOOK_SHARE, _FEWEST_ITEMS, _MOST_ITEMS = 1 / 64, 4, 32
 _ROUND_SHARE, _GROWTH, _FEWEST_RUNS, _MOST_RUNS = 0.03, 0.08, 48, 2000
 # A leader is finished once that costs no more than this share of what has been spent since the last result.
 _DUE_SHARE = 0.5
+# The most of the budget that goes to a first result which is only there in case the leader cannot be finished.
+_SAFEGUARD_SHARE = 0.04
 # For each parameter, how many whole settings may follow one another that cost nearly nothing.
 _FREE_SETTINGS = 2
 # The squared distance, for each parameter, within which two new settings of one round would tell much the same.
@@ -83,6 +85,7 @@ class Race(ItemWay):
             place for place in self._leaders(field.designs, field.had > 0) if field.had[place] < self.space.items
         ]
         due = [*self._first_guess(field), *[place for place in leaders if self._is_due(field.to_finish[place])]]
+        due += self._safeguard(field, leaders)
         is_reserving = situation.confirm or not self.observations.measured()
         spare = situation.room - is_reserving * field.to_finish[leaders].sum()
         plans = self._finishing(field, due, math.inf) or self._exploring(field, spare, leaders)
@@ -143,6 +146,19 @@ class Race(ItemWay):
         mask = self.space.is_setting & ~np.isnan(guess)
         is_fit = (field.had > 0) & (field.had < self.space.items) & (field.to_finish <= START_SHARE * self._limit)
         return np.flatnonzero(is_fit & (field.designs[:, mask] == guess[mask]).all(1))[:1].tolist()
+
+    def _safeguard(self, field: _Field, leaders: list[int]) -> list[int]:
+        """Return the place of a cheap setting to finish, if the only result would be that of a dear leader.
+
+        A few items may cost a hundred times the others, and the budget could then end before that leader does.
+        """
+        room, most = self.situation.room, _SAFEGUARD_SHARE * self._limit
+        is_cheap = (field.had > 0) & (field.to_finish <= most)
+        is_late = room < self._limit / 2 or room < field.to_finish[leaders].sum() + 3 * most
+        if self.observations.measured() or not is_late or is_cheap[leaders].any() or not is_cheap.any():
+            return []
+        # One that is nearly finished is not given up for another.
+        return self._leaders(field.designs, is_cheap & (field.had >= field.had[is_cheap].max() / 2))[:1]
 
     def _is_due(self, to_finish: float) -> bool:
         """Say whether to finish a leader now. A study may be stopped at any time, and should then have a good best."""
