@@ -48,7 +48,7 @@ def race(seeds: Sequence[int], jobs: int, folder: Path, data: Data) -> Iterator[
             except Unavailable as reason:
                 yield f"Skipping {len(names)} of NIST's sets: {reason}"
         for name in ("spill", "seir", "plume", "culture", "ringing"):
-            for method in ("pkgfn", "pkgfn-no-descent", *[peer + "-restarts" * (name == "ringing") for peer in peers]):
+            for method in ("pkgfn", *[peer + "-restarts" * (name == "ringing") for peer in peers]):
                 early, late = np.array(each(_misfits, [name], [method], seeds)).T
                 yield (
                     f"{name} {method}: median {np.median(early):.3g} and geometric mean {_mean(early):.3g} after 20 "

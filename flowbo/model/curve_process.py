@@ -32,7 +32,7 @@ _ITERATIONS = 15
 _TRIAL_LENGTHSCALES = (0.5, 1, 2)
 # The knees that are tried, as shares of the best curve's root mean square.
 _KNEES = (1, 0.1, 0.003, 1e-5)
-_FEWEST_CURVES, _MOST_NUMBERS, _LARGEST_EXPONENT = 4, 500, 30
+_FEWEST_CURVES, _ENOUGH_CURVES, _MOST_NUMBERS, _LARGEST_EXPONENT = 4, 32, 500, 30
 
 
 class CurveProcess:
@@ -233,7 +233,8 @@ def _best_scale(curves: Curves, points: Array) -> CurveScale:
     """Return the scale that best predicts each curve near the best from the others, at scaled inputs (runs, d)."""
     columns = np.flatnonzero(np.isfinite(curves.values[curves.anchor]))
     values = curves.values[:, columns[:: len(columns) // _MOST_NUMBERS + 1]]
-    if len(values) < _FEWEST_CURVES or not values[curves.anchor].any():
+    # With only one run along each input, none can be predicted from the others.
+    if len(values) < max(_FEWEST_CURVES, min(points.shape[1] + 2, _ENOUGH_CURVES)) or not values[curves.anchor].any():
         return CurveScale()
     near = np.square(values - values[curves.anchor]).sum(1).argsort()[: max(len(values) // 2, _FEWEST_CURVES)]
     covariances = [_kernel(points, points, length) + _JITTER * np.eye(len(points)) for length in _TRIAL_LENGTHSCALES]

@@ -26,8 +26,12 @@ from flowbo.search.fitted import FittedModel
 from flowbo.search.plans import Plan
 from flowbo.search.solving import solve
 
-# On the unit cube: the first probes, the first and the widest radius, and the probes that fix a fit's slopes.
-_PROBE, _RADIUS, _WIDEST, _FINE_PROBE = 0.15, 0.25, 0.5, 0.02
+# On the unit cube: the first probes, those that must show through noise, and those that fix a fit's slopes.
+_PROBE, _WIDE_PROBE, _FINE_PROBE = 0.05, 0.15, 0.02
+# The first radius, and the widest.
+_RADIUS, _WIDEST = 0.25, 0.5
+# The runs cover a direction if they differ in it by this share of a first probe, or that share of a later one.
+_FIRST_COVER, _COVER = 0.15, 0.5
 # A descent that comes this near to a minimum that is known would only find it again.
 _SAME_MINIMUM = 0.05
 # A gain matters if it is this share of the misfit, or this share of what one number of the curves adds to it.
@@ -154,13 +158,14 @@ class Descent:
         """Return the next plans of the descent from a result, or None if it has ended."""
         state, misfit, centre = self._state, self._misfit(base), self._observations.design(base)
         gap = self._loss(base) - self._loss(self._observations.front()[0])
-        if not state.has_stepped and self._least_covered(misfit, centre, _PROBE, ())[1] < 0.15:
-            return self._probe(misfit, centre, _PROBE, along_axis=True) or self._while_waiting()
+        reach = _WIDE_PROBE if self._pipeline.noisy else _PROBE
+        if not state.has_stepped and self._least_covered(misfit, centre, reach, ())[1] < _FIRST_COVER:
+            return self._probe(misfit, centre, reach, along_axis=True) or self._while_waiting()
         if state.misses >= (_MISSES if gap else _MOST_MISSES):
             return None if gap else self._fix_slopes(misfit, centre)
         if state.misses and not state.misses % _MISSES and not state.steps:
             state.misses += 1
-            if plans := self._probe(misfit, centre, min(state.radius, _PROBE / 3), is_needed=True):
+            if plans := self._probe(misfit, centre, min(state.radius, reach / 3), is_needed=True):
                 return plans
 
         share = _MATTERS_OF_NOISE if self._pipeline.noisy else min(_MATTERS, _MATTERS_OF_ONE / max(misfit.size, 1))
@@ -180,7 +185,7 @@ class Descent:
             other, promise = self._step(misfit, centre, radius, least)
             if promise > least and not self._is_under_way(other, length):
                 return self._take(base, other, promise, self._length(misfit, centre, other))
-        reach = float(np.clip(length / 2, _FINE_PROBE / 2, _PROBE))
+        reach = float(np.clip(length / 2, _FINE_PROBE / 2, _WIDE_PROBE))
         is_needed = len(self._situation.pending) < (self._is_movable.sum() + 3) * self._space.items
         return self._probe(misfit, design, reach, is_needed=is_needed) or self._look_elsewhere()
 
@@ -260,7 +265,7 @@ class Descent:
     ) -> list[Plan]:
         """Return a plan in the direction that the runs, and those under way, cover least. If all are covered, none."""
         direction, cover = self._least_covered(misfit, centre, reach, self._situation.planned())
-        if cover >= (0.15 if along_axis else 0.5) and not is_needed:
+        if cover >= (_FIRST_COVER if along_axis else _COVER) and not is_needed:
             return []
         if along_axis:
             # Along one axis, a probe of a late stage keeps the outputs of the early ones.

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from flowbo.model.forecast import Forecast
 
 _MOST_CONFIGURATIONS = 100_000
-_CURVE_DEVIATIONS = 1.645
+# A model of curves is about twice too sure, so its 90% interval reaches twice as many deviations.
+_CURVE_DEVIATIONS = 3.3
 FEWEST_RESULTS, _SLICE_POINTS, _MOST_SLICES = 5, 17, 24
 
 
