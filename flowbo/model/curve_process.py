@@ -25,7 +25,8 @@ _JITTER = 1e-14
 _NOISES = 10.0 ** np.arange(-6, 2.5, 0.5)
 # The centre and the deviation of the prior on the log noise, for a noisy node and for any other.
 NOISY, EXACT = (-5.0, 3.0), (-28.0, 6.0)
-_LOG_ROUGHNESS = -12.0
+# A typical log noise of a solver, and the least that counts as one.
+_LOG_ROUGHNESS, _LEAST_ROUGHNESS = -12.0, -20.0
 # The components have about as much say over the kernel as this many independent functions would.
 _SAY = 3
 _ITERATIONS = 15
@@ -42,6 +43,7 @@ class CurveProcess:
 
     Attributes:
         size: How many numbers a curve has.
+        is_rough: Whether the curves show noise, or the error of a solver.
         as_output: Turns a curve (size,) into an output of the node's own type.
         memory: What the next fit starts from, as JSON. The journal stores it.
     """
@@ -82,6 +84,7 @@ class CurveProcess:
         logs = min(map(fit, starts), key=lambda found: found.fun).x
         self.memory, self._lengthscales = {"logs": logs.tolist()}, np.exp(logs[: inputs.shape[1]])
         self._noises = np.full(len(sizes), np.exp(logs[-1]) + _JITTER)
+        self.is_rough = is_noisy or logs[-1] > _LEAST_ROUGHNESS
         self._variances: Any = None
         self._factorise()
 

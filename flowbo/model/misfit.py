@@ -96,6 +96,11 @@ class Misfit:
         return next(self.fits(self.centre[None], self._nudged(np.zeros(1))))
 
     @property
+    def is_rough(self) -> bool:
+        """Whether some parent's curves show noise, or the error of a solver or of rounding."""
+        return any(model.process.is_rough for model in self.parents[0].values())
+
+    @property
     def is_smooth(self) -> bool:
         """Whether the value follows small changes of the curves, which a count of right answers does not."""
         here, near, far = self.values(np.tile(self.centre, (3, 1)), self._nudged(np.array([0, 1e-6, 1e-5])))

@@ -6,14 +6,13 @@ Scheinberg and Vicente, 2009). The rest of the budget looks elsewhere, and desce
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from flowbo.history.precision import scale_of
 from flowbo.history.records import Reason, Result
@@ -23,6 +22,7 @@ from flowbo.model.slopes import Slopes
 from flowbo.pipeline.graph import Pipeline
 from flowbo.pipeline.space import Array
 from flowbo.search.fitted import FittedModel
+from flowbo.search.places import FIRST_COVER, SAME_PLACE, Places
 from flowbo.search.plans import Plan
 from flowbo.search.solving import solve
 
@@ -30,10 +30,6 @@ from flowbo.search.solving import solve
 _PROBE, _WIDE_PROBE, _FINE_PROBE = 0.05, 0.15, 0.02
 # The first radius, and the widest.
 _RADIUS, _WIDEST = 0.25, 0.5
-# The runs cover a direction if they differ in it by this share of a first probe, or that share of a later one.
-_FIRST_COVER, _COVER = 0.15, 0.5
-# A descent that comes this near to a minimum that is known would only find it again.
-_SAME_MINIMUM = 0.05
 # A gain matters if it is this share of the misfit, or this share of what one number of the curves adds to it.
 _MATTERS, _MATTERS_OF_ONE = 1e-4, 0.01
 # Under noise it takes this share, and so many whole runs are left to the general search.
@@ -42,8 +38,10 @@ _MATTERS_OF_NOISE, _KEPT_RUNS = 0.02, 4
 _MISSES, _MOST_MISSES = 3, 9
 # A descent that is behind the best ends once a step promises less than this share of the gap.
 _HOPELESS = 0.03
+# With a Fidelity, a descent begins once so many settings have had the last level.
 _RESULTS_AFTER_ROUGH = 3
-_CANDIDATES, _CHEAP, _LEAST_PRICE = 96, 0.5, 0.02
+# A step may keep some outputs if that costs at most this share of a whole run. None is rated as cheaper than that one.
+_CHEAP, _LEAST_PRICE = 0.5, 0.02
 
 
 @dataclass
@@ -88,8 +86,8 @@ class Descent:
     def __init__(self, model: FittedModel) -> None:
         self._model, self._situation, self._observations = model, model.situation, model.observations
         self._space, self._pipeline = model.space, model.space.pipeline
-        self._state = State(**model.situation.memory.get("descent", {}))
-        self._state.plans, self._state.starts = list(self._state.plans), list(self._state.starts)
+        self._places, self._misfits = Places(model), dict[Result, Misfit]()
+        self._state = State(**deepcopy(model.situation.memory.get("descent", {})))
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -111,7 +109,7 @@ class Descent:
         is_fit = self._observations.gives_fits
         has_curve = any(map(self._observations.is_curve, self._pipeline.parents(self._pipeline.goals[0].node)))
         with suppress(NotNumeric, LookupError, Blocked):
-            if (is_fit or has_curve) and self._is_movable.any():
+            if (is_fit or has_curve) and self._places.is_movable.any():
                 misfit = self._misfit(self._observations.front()[0])
                 return self._next() if is_fit or misfit.is_smooth else []
         return []
@@ -120,6 +118,8 @@ class Descent:
         self._judge_steps()
         while (base := self._base()) is not None:
             if (plans := self._descend(base)) is not None:
+                if plans and plans[0].reason.kind != "elsewhere":
+                    self._state.plans.append(self._situation.step)
                 return plans
             self._state = State(settled=[*self._state.settled, base.record.id], starts=self._state.starts)
             if self._pipeline.noisy:
@@ -145,7 +145,7 @@ class Descent:
         own += [result for result in self._observations.feasible() if result.record.id == state.base]
         if best.record.id not in state.settled and best not in own:
             own, self._state = [best], State(settled=state.settled, starts=state.starts)
-        elif not own and state.looks >= self._is_movable.sum():
+        elif not own and state.looks >= self._places.is_movable.sum():
             starts = [id for id in state.starts if id in self._by_plan]
             if (id := min(starts, key=lambda id: self._loss(self._by_plan[id]), default=None)) is not None:
                 state.starts.remove(id)
@@ -159,13 +159,13 @@ class Descent:
         state, misfit, centre = self._state, self._misfit(base), self._observations.design(base)
         gap = self._loss(base) - self._loss(self._observations.front()[0])
         reach = _WIDE_PROBE if self._pipeline.noisy else _PROBE
-        if not state.has_stepped and self._least_covered(misfit, centre, reach, ())[1] < _FIRST_COVER:
-            return self._probe(misfit, centre, reach, along_axis=True) or self._while_waiting()
+        if not state.has_stepped and self._places.least_covered(misfit, centre, reach, ())[1] < FIRST_COVER:
+            return self._places.probe(misfit, centre, reach, along_axis=True) or self._while_waiting()
         if state.misses >= (_MISSES if gap else _MOST_MISSES):
             return None if gap else self._fix_slopes(misfit, centre)
         if state.misses and not state.misses % _MISSES and not state.steps:
             state.misses += 1
-            if plans := self._probe(misfit, centre, min(state.radius, reach / 3), is_needed=True):
+            if plans := self._places.probe(misfit, centre, min(state.radius, reach / 3), is_needed=True):
                 return plans
 
         share = _MATTERS_OF_NOISE if self._pipeline.noisy else min(_MATTERS, _MATTERS_OF_ONE / max(misfit.size, 1))
@@ -173,21 +173,21 @@ class Descent:
             share * scale_of([-self._loss(result) for result in self._observations.feasible()]), _HOPELESS * gap
         )
         design, promise = self._step(misfit, centre, state.radius, least)
-        if gap and self._distances(design[None], self._minima).min(initial=1) < _SAME_MINIMUM:
+        if gap and self._places.distances(design[None], self._minima).min(initial=1) < SAME_PLACE:
             return None
         if promise <= least:
             return (self._while_waiting() if state.steps else None) if gap else self._fix_slopes(misfit, centre)
         length = self._length(misfit, centre, design)
-        if not self._is_under_way(design, length):
+        if not self._places.is_under_way(design, length):
             return self._take(base, design, promise, length) or None
         # Beside a step that is under way: a longer and a shorter one, and then probes around where it leads.
         for radius in (min(2 * state.radius, 1), length / 2):
             other, promise = self._step(misfit, centre, radius, least)
-            if promise > least and not self._is_under_way(other, length):
+            if promise > least and not self._places.is_under_way(other, length):
                 return self._take(base, other, promise, self._length(misfit, centre, other))
         reach = float(np.clip(length / 2, _FINE_PROBE / 2, _WIDE_PROBE))
-        is_needed = len(self._situation.pending) < (self._is_movable.sum() + 3) * self._space.items
-        return self._probe(misfit, design, reach, is_needed=is_needed) or self._look_elsewhere()
+        is_needed = len(self._situation.pending) < (self._places.is_movable.sum() + 3) * self._space.items
+        return self._places.probe(misfit, design, reach, is_needed=is_needed) or self._look_elsewhere()
 
     def _step(self, misfit: Misfit, centre: Array, radius: float, least: float) -> tuple[Array, float]:
         """Return the design that promises most for its price within a radius, and that promise.
@@ -196,17 +196,17 @@ class Descent:
         """
         costs, offers = self._situation.typical_costs, []
         for kept in self._keepable:
-            moving = self._is_movable & ~kept
+            moving = self._places.is_movable & ~kept
             price = sum(cost for name, cost in costs.items() if (self._space.masks[name] & moving).any())
             share = price / (self._situation.whole_cost or 1)
             if moving.any() and (share <= _CHEAP or not kept.any()):
                 design, promise = self._solved(misfit, centre, radius, moving)
-                if promise > least and not self._is_clear(design):
+                if promise > least and not self._places.is_clear(design):
                     design, promise = self._solved(misfit, centre, self._length(misfit, centre, design) / 3, moving)
-                    if promise <= least or not self._is_clear(design):
+                    if promise <= least or not self._places.is_clear(design):
                         offers.append((0.0, centre, np.nan))
                         continue
-                is_new = promise > least and not (kept.any() and self._is_under_way(design, 0))
+                is_new = promise > least and not (kept.any() and self._places.is_under_way(design, 0))
                 offers.append((promise / max(share, _LEAST_PRICE) if is_new else -1.0, design, promise))
         _, design, promise = max(offers, key=lambda offer: offer[0])
         if np.isnan(promise):
@@ -233,13 +233,12 @@ class Descent:
             plan = Plan(self._space.point(design), Reason("descent", self._pipeline.objective), given=given)
             plans = [plan] if self._situation.accepts(plan) else []
         else:
-            plans = self._first_planned([design], "descent")
-        if not plans and not self._is_tried(design):
+            plans = self._places.first_planned([design], "descent")
+        if not plans and not self._places.is_tried(design):
             raise Blocked  # It cannot be paid for, or no worker is free for it.
         if plans:
             self._state.has_stepped |= length > 0
             self._state.steps = [*self._state.steps, (self._situation.step, self._loss(base), promise, length)]
-            self._state.plans.append(self._situation.step)
         return plans
 
     def _fix_slopes(self, misfit: Misfit, centre: Array) -> list[Plan] | None:
@@ -252,60 +251,15 @@ class Descent:
             if state.probes < 3 * len(slopes.indices):
                 directions = slopes.doubtful if state.probes < len(slopes.indices) else slopes.unknown
                 for direction in directions @ np.eye(self._space.size)[slopes.indices]:
-                    # If a fine probe has not fixed a slope, noise may drown it.
-                    size = _FINE_PROBE * (3 if self._pipeline.noisy or state.probes >= len(slopes.indices) else 1)
+                    # If the first probes have not fixed a slope, either noise drowns it or the curves bend within them.
+                    size = _FINE_PROBE
+                    if self._pipeline.noisy or state.probes >= len(slopes.indices):
+                        size *= 3 if misfit.is_rough else 1 / 8
                     sizes = (size, 2 * size, size / 4)
-                    if plans := self._along(misfit, centre, [size * direction for size in sizes]):
+                    if plans := self._places.along(misfit, centre, [size * direction for size in sizes]):
                         state.probes += 1
                         return plans
         return None
-
-    def _probe(
-        self, misfit: Misfit, centre: Array, reach: float, *, along_axis: bool = False, is_needed: bool = False
-    ) -> list[Plan]:
-        """Return a plan in the direction that the runs, and those under way, cover least. If all are covered, none."""
-        direction, cover = self._least_covered(misfit, centre, reach, self._situation.planned())
-        if cover >= (_FIRST_COVER if along_axis else _COVER) and not is_needed:
-            return []
-        if along_axis:
-            # Along one axis, a probe of a late stage keeps the outputs of the early ones.
-            direction = np.eye(len(direction))[np.abs(direction).argmax()]
-        return self._along(misfit, centre, [share * reach * direction for share in (1, 0.4, 2)])
-
-    def _along(self, misfit: Misfit, centre: Array, shifts: list[Array]) -> list[Plan]:
-        """Return a plan at the first of some shifts that can be run, on whichever side the model expects more."""
-        space = self._space
-        grains = np.array([1 / axis.count if axis.step else 0.0 for axis in space.axes])
-        for shift in shifts:
-            shift = np.where(
-                np.abs(shift) == np.abs(shift).max(), np.sign(shift) * np.maximum(abs(shift), grains), shift
-            )
-            designs = np.where(shift != 0, space.confine(space.moved(centre, np.array([shift, -shift]))), centre)
-            lengths = self._distances(designs, centre[None])[:, 0]
-            designs = designs[lengths > lengths.max() / 2]
-            designs = designs[self._distances(designs, self._tried).min(1) > np.abs(shift).max() / 4]
-            order = misfit.values(designs).argsort(kind="stable") if len(designs) else np.arange(0)
-            if plans := self._first_planned((item for item in designs[order] if self._is_clear(item, 0)), "probe"):
-                self._state.plans.append(self._situation.step)
-                return plans
-        return []
-
-    def _least_covered(self, misfit: Misfit, centre: Array, reach: float, more: Iterable[Array]) -> tuple[Array, float]:
-        """Return the direction (parameters,) in which a parent's runs near a design differ least.
-
-        With it comes how much they do, as a share of `reach`. `more` has the designs of further runs.
-        """
-        space, least = self._space, (np.zeros(self._space.size), np.inf)
-        for model in misfit.parents[0].values():
-            if (own := model.columns & self._is_movable & ~np.isnan(centre)).any():
-                designs = np.array([*model.designs, *more])
-                offsets = np.nan_to_num(space.to_unit(designs) - space.to_unit(centre[None]))[:, own]
-                weights = np.minimum(2 * reach / np.abs(offsets).max(1).clip(1e-12), 1)[:, None] ** 2
-                offsets = (offsets - (weights**2 * offsets).sum(0) / (weights**2).sum()) * weights
-                spectrum, axes = np.linalg.eigh(offsets.T @ offsets)
-                if (cover := max(spectrum[0], 0) ** 0.5 / reach) < least[1]:
-                    least = axes[:, 0] @ np.eye(space.size)[own], cover
-        return least
 
     def _while_waiting(self) -> list[Plan]:
         """Return what to run while the descent's own runs are under way. If none is, it cannot go on."""
@@ -314,78 +268,18 @@ class Descent:
         return self._look_elsewhere()
 
     def _look_elsewhere(self) -> list[Plan]:
-        """Return a plan at an untried option or integer beside the best, or at a promising place far from all runs."""
-        space, rng, best = self._space, self._model.rng, self._observations.front()[0]
-        centre, misfit = self._observations.design(best), self._misfit(best)
-        beside = (
-            [design for design in self._neighbours(centre) if self._is_clear(design, 0)] if self._minima.size else []
-        )
-        if plans := self._first_planned(beside, "elsewhere"):
-            self._state.looks += space.size
-        else:
-            designs = space.in_full(space.sample(_CANDIDATES, rng))
-            designs = designs[self._model.failures.chance(designs) >= 0.5]
-            remoteness = self._distances(designs, self._tried, "euclidean").min(1, initial=np.inf)
-            designs = designs[np.argsort(-remoteness, kind="stable")[: _CANDIDATES // 2]]
-            if len(designs):
-                wide = Misfit(self._observations, centre, is_wide=True) if misfit.size else misfit
-                plans = self._first_planned(designs[wide.values(designs).argsort(kind="stable")[:8]], "elsewhere")
+        """Return a plan from which a later descent may begin. One beside the best is due for that at once."""
+        centre = self._observations.design(self._observations.front()[0])
+        if self._minima.size and (plans := self._places.beside(centre)):
+            self._state.looks += self._space.size
+        elif plans := self._places.remote(centre):
+            self._state.looks += 1
         if plans:
             self._state.starts.append(self._situation.step)
-            self._state.looks += 1
         return plans
 
-    def _neighbours(self, centre: Array) -> Iterator[Array]:
-        """Yield the best design with one option or integer changed, unless a run near it has had that change."""
-        space = self._space
-        for index in np.flatnonzero(space.is_setting & ~space.is_real & ~np.isnan(centre)):
-            axis = space.axes[index]
-            if axis.step and (axis.is_choice or isinstance(axis.native(centre[index]), int)):
-                for value in (
-                    axis.values() if axis.is_choice else axis.snap(centre[index] + np.array([1, -1]) * axis.step)
-                ):
-                    design = space.complete(
-                        np.where(np.arange(space.size) == index, value, centre)[None], self._model.rng
-                    )
-                    others = self._tried[self._tried[:, index] == value]
-                    others[:, index] = centre[index]
-                    if self._distances(centre[None], others).min(initial=1) > _SAME_MINIMUM:
-                        yield design[0]
-
-    def _first_planned(self, designs: Iterable[Array], kind: str) -> list[Plan]:
-        """Return the plans for every item of the first design that can be run and paid for."""
-        situation, space = self._situation, self._space
-        for design in designs:
-            if situation.inventory.remaining(design[None])[0] <= situation.left:
-                items = (space.design(point) for point in space.on_every_item(space.point(design)))
-                if plans := [
-                    plan for item in items if (plan := situation.first_accepted([item], kind, situation.left))
-                ]:
-                    return plans
-        return []
-
-    def _is_clear(self, design: Array, chance: float = 0.5) -> bool:
-        """Say whether a design meets the rules, is unlikely to fail, and has this chance to be within the bounds."""
-        designs, model = design[None], self._model
-        if not self._space.allowed(designs)[0] or model.failures.chance(designs)[0] < 0.5:
-            return False
-        return not (chance and self._pipeline.has_trade_off) or model.network.feasibility(designs)[0][0] >= chance
-
-    def _is_under_way(self, design: Array, length: float) -> bool:
-        return bool(self._distances(design[None], self._situation.planned()).min(initial=np.inf) <= length / 3)
-
-    def _is_tried(self, design: Array) -> bool:
-        return not self._distances(design[None], self._tried).min()
-
     def _length(self, misfit: Misfit, centre: Array, design: Array) -> float:
-        return float(self._distances(centre[None], np.where(misfit.is_modelled, design, centre)[None])[0, 0])
-
-    def _distances(self, first: Array, second: Array, metric: str = "chebyshev") -> Array:
-        """Return the distances (m, n) between the settings of m and of n designs, on the unit cube."""
-        points = (
-            np.nan_to_num(self._space.to_unit(part)[:, self._space.is_setting], nan=0.5) for part in (first, second)
-        )
-        return np.asarray(cdist(*points, metric))
+        return float(self._places.distances(centre[None], np.where(misfit.is_modelled, design, centre)[None])[0, 0])
 
     def _loss(self, result: Result) -> float:
         return -self._pipeline.goals[0].sign * result.value
@@ -394,10 +288,6 @@ class Descent:
         if result not in self._misfits:
             self._misfits[result] = Misfit(self._observations, self._observations.design(result))
         return self._misfits[result]
-
-    @cached_property
-    def _misfits(self) -> dict[Result, Misfit]:
-        return {}
 
     @cached_property
     def _by_plan(self) -> dict[int, Result]:
@@ -410,25 +300,10 @@ class Descent:
         results = [result for result in self._observations.feasible() if result.record.id in self._state.settled]
         return self._observations.result_designs(results)
 
-    @cached_property
-    def _tried(self) -> Array:
-        """The designs of the objective's runs, of the failures, and of the plans under way."""
-        observations = self._observations
-        runs = [run for name in self._pipeline.nodes for run in observations.failures(name)]
-        designs = observations.designs([*observations.of(self._pipeline.objective), *runs])
-        return np.concatenate([designs, self._situation.planned()])
-
-    @cached_property
-    def _is_movable(self) -> Array:
-        """Marks the parameters that a step can move, which are numbers that are active in the best design."""
-        space, best = self._space, self._observations.design(self._observations.front()[0])
-        is_integer = np.array([bool(axis.step) and axis.count > 1 and not axis.is_choice for axis in space.axes], bool)
-        return np.asarray((space.is_real | (is_integer & space.is_setting)) & ~np.isnan(best))
-
     @property
     def _keepable(self) -> list[Array]:
         """Masks of the parameters that a step may leave alone: none, those of one stage, or all but the formula's."""
         space, objective = self._space, self._pipeline.objective
         masks = [space.masks[name] for name in self._pipeline.lineage[objective][:-1]]
         masks = [np.zeros(space.size, bool), *masks, ~space.own_settings(objective)]
-        return list(np.unique(np.array(masks) & self._is_movable, axis=0))
+        return list(np.unique(np.array(masks) & self._places.is_movable, axis=0))
