@@ -62,9 +62,12 @@ def _quoted(value: float, std: float | None) -> str:
     """Return a value to the place of its error's second digit, as papers give it."""
     if std is None:
         return f"{short(value)} (undetermined)"
-    places = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2 if value and std else 4
-    digits = min(max(places, 1), 12)
-    return f"{short(float(f'{value:.{digits}g}'), max(digits, 4))} ± {short(float(f'{std:.2g}'))}"
+    if not (value and std):
+        return f"{short(value)} ± {short(std, 2)}"
+    places = 1 - math.floor(math.log10(std))
+    if 0 <= places <= 7 and abs(value) < 1e7:
+        return f"{value:.{places}f} ± {std:.{places}f}"
+    return f"{value:.{min(max(math.floor(math.log10(abs(value))) + places, 0), 12)}e} ± {std:.1e}"
 
 
 def correlation_rows(fit: FitSummary) -> list[tuple[str, ...]]:

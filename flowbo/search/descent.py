@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from flowbo.history.outlook import version_of
 from flowbo.history.precision import scale_of
 from flowbo.history.records import Reason, Result
 from flowbo.model.curves import NotNumeric
@@ -87,22 +88,30 @@ class Descent:
         self._model, self._situation, self._observations = model, model.situation, model.observations
         self._space, self._pipeline = model.space, model.space.pipeline
         self._places, self._misfits = Places(model), dict[Result, Misfit]()
-        self._state = State(**deepcopy(model.situation.memory.get("descent", {})))
+        self._memory = model.situation.memory.get("descent", {})
+        self._state = State()
+        # A minimum at the end of a range is none once that range is wider.
+        if self._memory and self._memory["version"] == self._version:
+            self._state = State(**deepcopy(self._memory["state"]))
 
     @property
     def memory(self) -> dict[str, Any]:
         """What to add to the decision's memory."""
-        return {} if self._state == State() else {"descent": asdict(self._state)}
+        if self._state == State() and not self._memory:
+            return {}
+        return {"descent": {"version": self._version, "state": asdict(self._state)}}
+
+    @cached_property
+    def _version(self) -> str:
+        return version_of(self._observations.history.outline)
 
     def plans(self) -> list[Plan]:
         """Return the next plan, or one for each item. With none, the general search makes this decision."""
-        if not (
-            may_descend(self._pipeline) and "descent" in self._model.settings.corrections and self._observations.front()
-        ):
+        is_wanted = "descent" in self._model.settings.corrections and may_descend(self._pipeline)
+        if not (is_wanted and self._observations.front()):
             return []
-        if self._pipeline.noisy and (
-            self._state.settled or self._situation.room < _KEPT_RUNS * self._situation.full_cost
-        ):
+        is_late = self._pipeline.noisy and self._situation.room < _KEPT_RUNS * self._situation.full_cost
+        if is_late or (self._pipeline.noisy and self._state.settled):
             return []  # Only the general search measures leaders again.
         if self._pipeline.level and len(self._observations.measured()) < _RESULTS_AFTER_ROUGH:
             return []  # Only the general search uses rough levels, which teach the same model for less.
@@ -250,6 +259,8 @@ class Descent:
             slopes = Slopes(misfit)
             if state.probes < 3 * len(slopes.indices):
                 directions = slopes.doubtful if state.probes < len(slopes.indices) else slopes.unknown
+                if len(directions) and self._situation.left < self._situation.full_cost:
+                    raise Blocked  # A larger budget is to go on from here.
                 for direction in directions @ np.eye(self._space.size)[slopes.indices]:
                     # If the first probes have not fixed a slope, either noise drowns it or the curves bend within them.
                     size = _FINE_PROBE

@@ -9,6 +9,7 @@ import numpy as np
 
 from flowbo.history.fits import FitSummary
 from flowbo.history.outlook import basis_of, version_of
+from flowbo.history.precision import NEGLIGIBLE, scale_of
 from flowbo.history.records import Result
 from flowbo.model.curves import NotNumeric
 from flowbo.model.isolation import isolated
@@ -30,9 +31,14 @@ def fit_summary(session: Session) -> FitSummary | None:
     pipeline = session.snapshot.pipeline
     if not pipeline.nodes[pipeline.goals[0].node].declared.known or not (front := session.front()):
         return None
-    best, memory = front[0], session.journal.fact("memory") or {}
-    is_converged = best.record.id in memory.get("descent", {}).get("settled", ())
-    summary = FitSummary(version_of(session.history.outline), best.record.id, is_converged)
+    best, version = front[0], version_of(session.history.outline)
+    descent = (session.journal.fact("memory") or {}).get("descent", {})
+    settled = descent["state"]["settled"] if descent.get("version") == version and not pipeline.noisy else ()
+    # A later run may have beaten the end of a descent by next to nothing.
+    results = session.observations.feasible() if settled else []
+    least = NEGLIGIBLE * scale_of([pipeline.goals[0].sign * result.value for result in results]) if results else 0
+    is_converged = any(item.record.id in settled and abs(item.value - best.value) <= least for item in results)
+    summary = FitSummary(version, best.record.id, is_converged)
     if not session.observations.gives_fits:
         return summary if is_converged else None
     basis = summary, basis_of(session.history)

@@ -132,6 +132,7 @@ def test_a_parameter_at_the_end_of_its_range_and_a_poor_fit_are_named(tmp_path, 
     fitted([simulator(params=RANGES | {"size": (0.5, 1.5)}), fit_to()], path=tmp_path)
     main(["best", str(tmp_path)])
     assert "size, 1.5, is at the high end" in (printed := capsys.readouterr().out) and "misses the data" in printed
+    assert fitted([simulator(), fit_to()], 22, path=tmp_path).best.value < 1.01 * LEAST
 
 
 def test_too_few_runs_give_no_errors_and_say_how_many_more_are_needed():
