@@ -30,7 +30,10 @@ def test_the_calibration_ends_with_a_table_and_a_figure(project):
     project.run(EXAMPLES / "calibrate.py")
     std = flowbo.load(project.folder / "runs" / "calibrate").uncertainty().std["simulate"]["volume"]
     assert any(line.startswith("simulate.volume") and f"{std:.3g}" in line for line in project.output.splitlines())
-    assert "The fit has converged" in project.output
+    assert (
+        "has converged."
+        in flowbo.load(project.folder / "runs" / "calibrate").report(project.folder / "report.html").read_text()
+    )
     assert (project.folder / "runs" / "calibrate.pdf").read_bytes().startswith(b"%PDF")
 
 

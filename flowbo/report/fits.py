@@ -25,8 +25,14 @@ class Uncertainty:
         undetermined: The groups of column names that the data cannot tell apart.
 
     Example:
-        >>> study.uncertainty().std  # doctest: +SKIP
-        {'simulate': {'rate': 0.012, 'size': 0.04}}
+        >>> from flowbo import Fit, Study, node
+        >>> @node(known=True, params={"level": (0, 5)})
+        ... def misfit(level):
+        ...     return Fit(level, [1.0, 2.0, 2.0, 3.0], sigma=0.5)
+        >>> study = Study([misfit], direction="minimize")
+        >>> best = study.optimize(max_runs=3, progress=False)
+        >>> print(f"{best.params['misfit']['level']:.2f} +- {study.uncertainty().std['misfit']['level']:.2f}")
+        2.00 +- 0.25
     """
 
     std: dict[str, dict[str, float]]
