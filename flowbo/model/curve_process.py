@@ -30,6 +30,7 @@ _LOG_ROUGHNESS, _LEAST_ROUGHNESS = -12.0, -20.0
 # The components have about as much say over the kernel as this many independent functions would.
 _SAY = 3
 _ITERATIONS = 15
+_MOST_GROWTH = 1.5
 _TRIAL_LENGTHSCALES = (0.5, 1, 2)
 # The knees that are tried, as shares of the best curve's root mean square.
 _KNEES = (1, 0.1, 0.003, 1e-5)
@@ -61,6 +62,7 @@ class CurveProcess:
         self.as_output, self.size, self._is_noisy = curves.decode, curves.values.shape[1], is_noisy
         self._scaling = Scaling.of(inputs, np.ones(1), features)
         self._inputs = self._scaled(inputs)
+        self._most = _MOST_GROWTH * np.abs(curves.values[np.isfinite(curves.values)]).max(initial=0)
         # Under noise the mean is what counts, and another scale would bias it.
         self._scale = CurveScale() if is_noisy else _best_scale(curves, self._inputs)
         self._weights, sizes = self._reduce(curves, components)
@@ -121,6 +123,11 @@ class CurveProcess:
         values = weights @ self._basis
         values += self._base
         return self._scale.stretched(values)
+
+    def decode_anywhere(self, weights: Array) -> Array:
+        """Turn weights into curves of a plausible size. Far from the runs, a logarithm's error makes them explode."""
+        curves = self.decode(weights)
+        return curves if self._scale.knee is None else curves.clip(-self._most, self._most, out=curves)
 
     def expect(self, inputs: Array) -> None:
         """Condition on inputs (n, d) in place, as if each had given its posterior mean."""

@@ -112,7 +112,7 @@ class Formula(FormulaCalls):
         with np.errstate(all="ignore"), torch.inference_mode(False), torch.no_grad():
             for start in range(0, len(rows), size):
                 chunks = [
-                    (name, process, process.decode(weights[start : start + size]))
+                    (name, process, process.decode_anywhere(weights[start : start + size]))
                     for name, (process, weights) in curves.items()
                 ]
                 for place in range(start, min(start + size, len(rows))):

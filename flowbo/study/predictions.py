@@ -110,9 +110,10 @@ def _curve(session: Session, name: str, design: Array) -> Prediction:
     for item in range(space.pipeline.runs_per_result(name)):
         try:
             model = NearbyCurves(session.observations, name, own := np.where(space.is_item, item, design), is_wide=True)
-        except (NotNumeric, LookupError) as cause:
-            fault = f"it returns {cause}" if isinstance(cause, NotNumeric) else "it has no stored curve for some item"
-            raise FlowboError(f"{name}() cannot be predicted, because {fault}.") from None
+        except NotNumeric as cause:
+            raise UsageError(f"{name!r} is neither an objective, bounded nor a curve. It returns {cause}.") from None
+        except LookupError:
+            raise FlowboError(f"There is no model yet, because {name}() has no stored curve for some item.") from None
         if len(model.designs) < 2:
             raise FlowboError(
                 f"There is no model yet, because {name}() has only one stored curve. Call optimize first."
