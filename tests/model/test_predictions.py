@@ -68,7 +68,7 @@ def test_a_measured_setting_gives_its_measurement_and_asking_changes_nothing():
     assert [run.params for run in asked.runs] == [run.params for run in other.runs]
     for params, result, problem in (
         ({"prep": {"a": 0}}, None, "missing"),
-        (point(), "prep", "neither"),
+        (point(), "prep.size", "neither"),
         (3, None, "dict"),
     ):
         with pytest.raises(UsageError, match=problem):
